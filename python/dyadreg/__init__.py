@@ -1,0 +1,3 @@
+from dyadreg._errors import DyadregWarning, InputError
+
+__all__ = ["DyadregWarning", "InputError"]

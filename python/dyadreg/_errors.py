@@ -1,0 +1,51 @@
+"""The package's one error class and one warning class."""
+
+from __future__ import annotations
+
+import difflib
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+from types import FrameType
+
+_PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
+
+
+class InputError(ValueError):
+    """Something that the user can mend: the data, a formula, a hypothesis or an option."""
+
+    __module__ = "dyadreg"
+
+
+class DyadregWarning(UserWarning):
+    """Something that the user should know about a result."""
+
+    __module__ = "dyadreg"
+
+
+def warn(message: str) -> None:
+    """Issue a `DyadregWarning` that points at the caller's line, not at ours."""
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, DyadregWarning, stacklevel=level)
+
+
+def listing(items: Iterable[object], most: int = 6) -> str:
+    """Join items for a message, counting those past `most` instead of naming them."""
+    texts = [str(item) for item in items]
+    if len(texts) <= most:
+        return ", ".join(texts)
+    return f"{', '.join(texts[:most])} and {len(texts) - most:,} more"
+
+
+def unknown(what: str, name: str, known: Iterable[str]) -> InputError:
+    """The error for a name that does not exist, with the nearest that does."""
+    names = list(known)
+    by_lower_case = {candidate.lower(): candidate for candidate in names}
+    nearest = difflib.get_close_matches(name.lower()[:200], by_lower_case, n=1, cutoff=0.5)
+    if nearest:
+        return InputError(f"Unknown {what} {name!r}. Did you mean {by_lower_case[nearest[0]]!r}?")
+    return InputError(f"Unknown {what} {name!r}. The choices are: {listing(names, 12)}.")
