@@ -1,0 +1,69 @@
+"""Parquet and Feather, which store types and can be read a few columns at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from dyadreg._files.cells import is_text
+from dyadreg._files.header import column_names
+from dyadreg._files.source import BATCH_ROWS, Role, Source, naming_faults, regrouped
+
+
+class ParquetFile(Source):
+    """A Parquet file."""
+
+    def __init__(self, path: Path) -> None:
+        with naming_faults(path), pq.ParquetFile(path) as file:
+            self._schema = file.schema_arrow
+            super().__init__(path, column_names(self._schema.names))
+
+    def stored_type(self, position: int) -> pa.DataType:
+        return self._schema.field(position).type
+
+    def tables(self, wanted: Mapping[int, Role], *, whole: bool) -> Iterator[pa.Table]:
+        fields = {at: self._schema.field(at) for at in wanted}
+        names = [field.name for field in fields.values()]
+        coded = [
+            field.name
+            for at, field in fields.items()
+            if is_text(field.type) and wanted[at] is not Role.UNKNOWN
+        ]
+        # Without a buffer Arrow holds a row group's whole column, and with pre_buffer the file's.
+        settings = {} if whole else {"buffer_size": 1 << 20, "pre_buffer": False}
+        with (
+            naming_faults(self.path),
+            pq.ParquetFile(self.path, read_dictionary=coded, **settings) as file,
+        ):
+            if whole:
+                yield file.read(names).select(names)
+                return
+            for batch in file.iter_batches(BATCH_ROWS, columns=names):
+                yield pa.Table.from_batches([batch]).select(names)
+
+
+class FeatherFile(Source):
+    """A Feather (Arrow IPC) file."""
+
+    def __init__(self, path: Path) -> None:
+        with naming_faults(path), pa.OSFile(str(path)) as file:
+            self._schema = pa.ipc.open_file(file).schema
+            super().__init__(path, column_names(self._schema.names))
+
+    def stored_type(self, position: int) -> pa.DataType:
+        return self._schema.field(position).type
+
+    def tables(self, wanted: Mapping[int, Role], *, whole: bool) -> Iterator[pa.Table]:
+        in_file_order = sorted(wanted)
+        order = [in_file_order.index(at) for at in wanted]
+        settings = pa.ipc.IpcReadOptions(included_fields=in_file_order)
+        with naming_faults(self.path), pa.OSFile(str(self.path)) as file:
+            reader = pa.ipc.open_file(file, options=settings)
+            if whole:
+                yield reader.read_all().select(order)
+                return
+            batches = map(reader.get_batch, range(reader.num_record_batches))
+            yield from regrouped(pa.Table.from_batches([b]).select(order) for b in batches)

@@ -1,0 +1,254 @@
+"""CSV, TSV and their gzip forms.
+
+Arrow parses the columns whose first rows are plain numbers, and hands over the rest as text.
+Rows are walked in Python only to say on which line a fault lies.
+"""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+import re
+from collections.abc import Iterator, Mapping
+from functools import cached_property, reduce
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv as arrow_csv
+
+from dyadreg._errors import InputError
+from dyadreg._files import cells
+from dyadreg._files.conversion import CODED_TEXT
+from dyadreg._files.encoding import byte_encoding, open_bytes
+from dyadreg._files.layout import BLANK, HEAD_BYTES, Record, detect_layout, records
+from dyadreg._files.options import ReadOptions
+from dyadreg._files.source import ReadAgain, Role, Source, naming_faults, regrouped
+
+
+class DelimitedFile(Source):
+    """A text file with one row a line."""
+
+    typed = False
+
+    def __init__(self, path: Path, options: ReadOptions) -> None:
+        with naming_faults(path), open_bytes(path) as stream:
+            self._layout = detect_layout(stream.read(HEAD_BYTES), options, str(path))
+        super().__init__(path, self._layout.names)
+        # Semicolons and UTF-16 are how spreadsheets save where 1.234 can be over a thousand.
+        wide = (self._layout.encoding or "").startswith("utf-16")
+        self.point_is_usual = self._layout.sep != ";" and not wide
+        self._options = options
+        self._not_plain: set[int] = set()  # columns whose first rows promised too much
+        self._blank_rows = False
+
+    def decimal_marks(self) -> set[str]:
+        return self._marks
+
+    def place(self, row: int) -> str:
+        with naming_faults(self.path, [csv.Error]):
+            record = next(islice(self._records(), row, None), None)
+        return f"line {record.first_line}" if record else super().place(row)
+
+    def tables(self, wanted: Mapping[int, Role], *, whole: bool) -> Iterator[pa.Table]:
+        types = {str(at): self._type(at, role) for at, role in wanted.items()}
+        if not self._layout.has_rows:
+            yield pa.schema(types).empty_table()
+            return
+        with naming_faults(self.path, [csv.Error]):
+            try:
+                for table in self._parse(types, whole):
+                    yield self._tidied(table, list(types))
+            except pa.ArrowInvalid as error:
+                raise self._explained(error, types) from error
+
+    @cached_property
+    def _marks(self) -> set[str]:
+        return cells.decimal_marks(self._layout.sample)
+
+    @cached_property
+    def _plain_mark(self) -> str | None:
+        """The decimal mark with which Arrow may parse numbers unaided."""
+        if self._options.decimal_mark:
+            return self._options.decimal_mark
+        return next(iter(self._marks)) if len(self._marks) == 1 else None
+
+    def _type(self, position: int, role: Role) -> pa.DataType:
+        sample = [c for c in self._layout.sample[position] if c not in cells.MISSING_NUMBER]
+        if role is Role.ID or not sample or position in self._not_plain or self._blank_rows:
+            return CODED_TEXT
+        mark = self._plain_mark
+        if all(re.fullmatch(r"-?[0-9]{1,18}([.,]0{1,2})?", cell) for cell in sample):
+            if role is Role.UNKNOWN:  # could be ids, with leading zeros further down
+                return CODED_TEXT
+            if all(cell.lstrip("-").isdigit() for cell in sample):
+                return pa.int64()
+        if mark and any(mark in cell for cell in sample):
+            plain = re.compile(cells.number_pattern(mark, ""))
+            if all(map(plain.match, sample)) and not any(re.match("0[0-9]", c) for c in sample):
+                return pa.float64()
+        return CODED_TEXT
+
+    def _parse(self, types: dict[str, pa.DataType], whole: bool) -> Iterator[pa.Table]:
+        encoding, quoted = self._scanned
+        every = [str(at) for at in range(len(self.names))]
+        if self._blank_rows:  # only the whole row shows whether it is blank
+            types = dict.fromkeys(every, pa.binary()) | types
+        settings = {
+            "read_options": arrow_csv.ReadOptions(
+                column_names=every,
+                skip_rows=self._layout.lines_before_data,
+                encoding="utf8" if encoding == "utf-8" else encoding,
+                # Arrow's workers must not call into Python, which can hang at exit.
+                use_threads=encoding == "utf-8" and not self._blank_rows,
+            ),
+            "parse_options": arrow_csv.ParseOptions(
+                delimiter=self._layout.sep,
+                newlines_in_values=quoted,
+                invalid_row_handler=self._skip_if_blank if self._blank_rows else None,
+            ),
+            "convert_options": arrow_csv.ConvertOptions(
+                include_columns=list(types),
+                column_types=types,
+                null_values=list(cells.MISSING_NUMBER),
+                decimal_point=self._plain_mark or ".",
+            ),
+        }
+        # Left for Arrow to close, since it may still be reading ahead when a pass ends early.
+        stream = open_bytes(self.path)
+        if whole:
+            yield arrow_csv.read_csv(stream, **settings)
+        else:
+            reader = arrow_csv.open_csv(stream, **settings)
+            yield from regrouped(pa.Table.from_batches([batch]) for batch in reader)
+
+    def _skip_if_blank(self, row: Any) -> str:
+        return "error" if row.text.strip(BLANK + self._layout.sep + '"') else "skip"
+
+    def _tidied(self, table: pa.Table, keys: list[str]) -> pa.Table:
+        blank = _blank_rows(table)
+        if blank is not None:
+            if not self._blank_rows:
+                self._blank_rows = True
+                raise ReadAgain
+            table = table.filter(pc.invert(blank))
+        table = table.select(keys)
+        if not self._layout.wrapped:
+            return table
+        return pa.table([_unwrapped(column) for column in table.columns], names=keys)
+
+    def _explained(self, error: Exception, types: dict[str, pa.DataType]) -> Exception:
+        """What to raise for Arrow's complaint: `ReadAgain` if a slower way may succeed."""
+        message = str(error)
+        if column := re.match(r"In CSV column #(\d+)", message):
+            at = int(column[1])
+            if types.get(str(at)) != CODED_TEXT and at not in self._not_plain:
+                # After a second surprise, stop paying a read for each one.
+                self._not_plain |= set(range(len(self.names))) if self._not_plain else {at}
+                return ReadAgain()
+            rows = (row for row in self._records() if "\ufffd" in "".join(row.cells[at : at + 1]))
+            where = next((f", line {row.first_line}" for row in rows), "")
+            return InputError(
+                f"{self.path}{where}: the column {self.names[at]!r} has text that is not UTF-8. "
+                "Save the file as UTF-8, or give `encoding` (--encoding)."
+            )
+        if not self._blank_rows and re.search(r"columns, got \d+: [\s,;|\x1a\"]*$", message):
+            self._blank_rows = True
+            return ReadAgain()
+        for row in self._records():
+            if len(row.cells) != len(self.names):
+                return self._ragged(row)
+        return InputError(f"{self.path} cannot be read as a table ({message[:200]}).")
+
+    def _ragged(self, row: Record) -> InputError:
+        advice = (
+            "The file may be cut off there; complete the line, or remove it if it is a note."
+            if len(row.cells) < len(self.names)
+            else f"Put quotes around values that hold {self._layout.sep!r}, or give `sep` (--sep)."
+        )
+        return InputError(
+            f"{self.path}, line {row.first_line}: the file is ragged. The header has "
+            f"{len(self.names)} fields, but {self._layout.sep.join(row.cells)[:60]!r} has "
+            f"{len(row.cells)}. {advice}"
+        )
+
+    @cached_property
+    def _scanned(self) -> tuple[str, bool]:
+        """The encoding, and whether there are quotes, from one quick pass over the bytes."""
+        encoding, quotes, size = self._layout.encoding, 0, 0
+        # Arrow checks UTF-8 itself, and only in the columns that are wanted.
+        decoder = None
+        if encoding not in (None, "utf-8"):
+            decoder = codecs.getincrementaldecoder(encoding or "")()
+        with open_bytes(self.path) as stream:
+            while block := stream.read(HEAD_BYTES):
+                size += len(block)
+                if decoder:
+                    quotes += decoder.decode(block).count('"')
+                    continue
+                encoding = encoding or byte_encoding(block)
+                quotes += block.count(b'"') if b'"' in block else 0
+        if decoder:
+            decoder.decode(b"", final=True)
+        if quotes % 2 or (quotes and size <= HEAD_BYTES):
+            self._check_quotes(encoding)
+        return encoding or "utf-8", quotes > 0
+
+    def _check_quotes(self, encoding: str | None) -> None:
+        """Refuse a quote that never closes: Arrow would take the rows after it for one value."""
+        with self._text(encoding) as lines:
+            skipped = self._layout.lines_before_data
+            reader = csv.reader(
+                islice(lines, skipped, None), delimiter=self._layout.sep, strict=True
+            )
+            while True:
+                first = reader.line_num + 1
+                try:
+                    if next(reader, None) is None:
+                        return
+                except csv.Error as error:
+                    if reader.line_num > first or "end of data" in str(error):
+                        raise InputError(
+                            f"{self.path}, line {skipped + first}: a quote opens and is not "
+                            "closed. The file may be cut off; close or remove the quote."
+                        ) from None
+
+    def _text(self, encoding: str | None) -> io.TextIOWrapper:
+        name = "utf-8-sig" if encoding in (None, "utf-8") else encoding
+        return io.TextIOWrapper(open_bytes(self.path), name, errors="replace", newline="")
+
+    def _records(self) -> Iterator[Record]:
+        with self._text(self._scanned[0]) as lines:
+            for record in records(lines, self._layout.sep):
+                if record.first_line > self._layout.lines_before_data:
+                    yield record
+
+
+def _blank_rows(table: pa.Table) -> pa.ChunkedArray | None:
+    """Which rows have nothing in any column, or None if there are none."""
+    masks = []
+    for column in table.columns:
+        masks.append(pa.chunked_array(map(_blank_cells, column.chunks), pa.bool_()))
+        if not pc.any(masks[-1]).as_py():
+            return None
+    blank = reduce(pc.and_, masks)
+    return blank if pc.any(blank).as_py() else None
+
+
+def _blank_cells(chunk: pa.Array) -> pa.Array:
+    if pa.types.is_dictionary(chunk.type):
+        blank = pc.equal(pc.utf8_trim(chunk.dictionary, BLANK), "")
+        return blank.take(chunk.indices) if blank.true_count else pa.repeat(False, len(chunk))
+    if pa.types.is_binary(chunk.type):
+        return pc.match_substring_regex(chunk, r"^(?:[ \t\r\n\x1a]|\xc2\xa0)*$")
+    return chunk.is_null()
+
+
+def _unwrapped(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    if not cells.is_text(column.type):
+        return column
+    text = pc.replace_substring_regex(column.cast(pa.string()), r'^(?: +|=)"(.*)" *$', r"\1")
+    return text.dictionary_encode()

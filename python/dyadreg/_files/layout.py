@@ -1,0 +1,148 @@
+"""The layout of a delimited text file, detected from its head."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import islice
+
+from dyadreg._errors import InputError
+from dyadreg._files.cells import is_number
+from dyadreg._files.encoding import head_encoding
+from dyadreg._files.header import HEAD_ROWS, column_names, find_header
+from dyadreg._files.options import ReadOptions, is_separator
+
+HEAD_BYTES = 1 << 20
+BLANK = " \t\r\n\xa0\x1a"  # the last is the end-of-file mark of old Windows programs
+_ANY_SEPARATOR = re.compile("[,;\t|]")
+
+
+@dataclass(frozen=True)
+class Record:
+    """The trimmed cells of one row, and the lines (from 1) on which it begins and ends."""
+
+    cells: list[str]
+    first_line: int
+    last_line: int
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where a text file's table is, and how its fields are set apart."""
+
+    encoding: str | None  # None while only ASCII has been seen
+    sep: str
+    lines_before_data: int
+    names: list[str]
+    sample: list[list[str]]  # the first rows, by column
+    has_rows: bool
+    wrapped: bool  # values come as ` "text"` or `="007"`, whose quotes Arrow would keep
+
+
+def records(lines: Iterable[str], sep: str) -> Iterator[Record]:
+    """The rows that are not blank."""
+    reader = csv.reader(lines, delimiter=sep)
+    first = 1
+    for row in reader:
+        cells = [cell.strip(BLANK) for cell in row]
+        if any(cells):
+            yield Record(cells, first, reader.line_num)
+        first = reader.line_num + 1
+
+
+def detect_layout(head: bytes, options: ReadOptions, file: str) -> Layout:
+    """The layout of a file that begins with `head`, which is all of it if under `HEAD_BYTES`."""
+    encoding = options.encoding or head_encoding(head)
+    decoder = codecs.getincrementaldecoder(encoding or "utf-8")("replace")
+    text = decoder.decode(head).removeprefix("\ufeff")
+    if "\0" in text[:4096]:
+        raise InputError(
+            f"{file} is not a table in a known format, or is not in the encoding "
+            f"{encoding or 'utf-8'}. Save it as CSV or Parquet, or give `encoding` (--encoding)."
+        )
+    lines = list(io.StringIO(text, newline=""))
+    if len(head) >= HEAD_BYTES:
+        lines.pop()  # it may be cut short
+        if len(lines) < 2:
+            raise InputError(f"{file} has a line of about 1 MB or more. Save it as Parquet.")
+    sep = options.sep
+    if lines and (hint := re.match(r'"?sep=(.)"?[,;\t]*\s*$', lines[0], re.IGNORECASE)):
+        sep = sep or (hint[1] if is_separator(hint[1]) else None)
+        lines[0] = "\n"
+    sep = sep or _separator(lines)
+    rows = _head_records(lines, sep)
+    at = find_header([row.cells for row in rows], file)
+    body = [row.cells for row in rows[at + 1 :]]
+    header = _fitted_to_body(rows[at].cells, body)
+    if sep == " " and len(header) != _usual_width(body or [header]):
+        raise InputError(
+            f"{file} has no commas, semicolons, tabs or bars between its columns, and single "
+            "spaces do not line up. Give `sep` (--sep), or save it as CSV."
+        )
+    wrapped = any(re.fullmatch('=?".*"', cell) for row in [header, *body] for cell in row)
+    if wrapped:
+        header = [re.sub('^=?"(.*)"$', r"\1", cell) for cell in header]
+    regular = [row for row in body if len(row) == len(header)]
+    return Layout(
+        encoding=encoding,
+        sep=sep,
+        lines_before_data=rows[at].last_line,
+        names=column_names(header),
+        sample=[[row[column] for row in regular] for column in range(len(header))],
+        has_rows=len(head) >= HEAD_BYTES or bool("".join(lines[rows[at].last_line :]).strip()),
+        wrapped=wrapped,
+    )
+
+
+def _head_records(lines: list[str], sep: str) -> list[Record]:
+    rows = []
+    try:
+        for row in islice(records(lines, sep), HEAD_ROWS):
+            rows.append(row)
+    except csv.Error:
+        pass  # A quote that never closes. The full read finds it and names its line.
+    return rows
+
+
+def _usual_width(rows: list[list[str]]) -> int:
+    counts = Counter(map(len, rows))
+    return max(counts, key=lambda width: (counts[width], width), default=0)
+
+
+def _separator(lines: list[str]) -> str:
+    """The separator that yields most cells that are numbers or hold no other separator."""
+    scores = {}
+    for sep in ",\t;|":
+        rows = [record.cells for record in _head_records(lines, sep)]
+        split = [row for row in rows if len(row) > 1]
+        width = _usual_width(split)
+        table = [row for row in split if len(row) == width]
+        if table and (len(rows[-1]) > 1 or 2 * len(split) >= len(rows)):
+            cells = (cell for row in table for cell in row)
+            scores[sep] = sum(is_number(c) or not _ANY_SEPARATOR.search(c) for c in cells)
+    if scores:
+        return max(scores, key=lambda sep: scores[sep])
+    spaced = [record.cells for record in _head_records(lines, " ")]
+    return " " if _usual_width(spaced) > 2 else ","
+
+
+def _fitted_to_body(header: list[str], body: list[list[str]]) -> list[str]:
+    """Allow for separators that trail only the header or only the rows, and for R's row names."""
+    width = _usual_width(body)
+    if not body or width == len(header):
+        return header
+    if width < len(header):
+        return header if any(header[width:]) else header[:width]
+    rows = [row for row in body if len(row) == width]
+    labels = [row[0] for row in rows]
+    numbered = all(label.isdigit() for label in labels) and len(set(labels)) == len(labels)
+    if not any(cell for row in rows for cell in row[len(header) :]):
+        return header + [""] * (width - len(header))
+    if width == len(header) + 1 and numbered and len(rows) == len(body) > 1:
+        return ["", *header]
+    return header

@@ -1,0 +1,76 @@
+"""From what the user typed to a list of local files."""
+
+from __future__ import annotations
+
+import glob
+import os
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+from dyadreg._errors import InputError, listing
+
+PathName = str | os.PathLike[str]
+
+_DATA_SUFFIXES = (".csv", ".tsv", ".parquet", ".pq", ".feather", ".arrow", ".dta", ".xlsx")
+
+
+def expand(paths: PathName | Iterable[PathName]) -> list[Path]:
+    """The files that one or several paths, folders or glob patterns name, in order."""
+    several = isinstance(paths, Iterable) and not isinstance(paths, str | bytes)
+    given: list[object] = list(paths) if several else [paths]  # type: ignore[arg-type]
+    files = [file for item in given for file in _expand_one(item)]
+    if not files:
+        raise InputError("No file was given. Name a file, a folder or a pattern such as '*.csv'.")
+    seen: set[Path] = set()
+    for file in files:
+        if file.resolve() in seen:
+            raise InputError(f"{file} is named twice, which would double its rows. Name it once.")
+        seen.add(file.resolve())
+    return files
+
+
+def _expand_one(item: object) -> list[Path]:
+    text = os.fspath(item) if isinstance(item, os.PathLike) else item
+    if not isinstance(text, str):
+        raise InputError(f"Expected the path of a file, not a {type(item).__name__}.")
+    if re.match(r"[A-Za-z][A-Za-z0-9+]+://", text):
+        raise InputError(f"{text} is not a local file. Download it first and give its path.")
+    text = os.path.expanduser(text)
+    if os.path.exists(text):
+        return _files_at(Path(text))
+    if not text or "\0" in text or not re.search(r"[*?[]", text):
+        raise InputError(f"There is no file {text!r}. Check the path and the working folder.")
+    found: list[Path] = []
+    for match in sorted(map(Path, glob.glob(text, recursive=True))):
+        found += _data_files(match) if match.is_dir() else [match]
+    if not os.path.basename(text).startswith(("_", "~$")):
+        found = [file for file in found if not file.name.startswith(("_", "~$"))]
+    if not found:
+        raise InputError(f"No file matches {text!r}. Check the pattern and the working folder.")
+    return list(dict.fromkeys(found))  # `**` matches both a folder and the files in it
+
+
+def _files_at(path: Path) -> list[Path]:
+    if path.is_file():
+        return [path]
+    if not path.is_dir():
+        raise InputError(f"{path} is a pipe or a device. Save the data to a file first.")
+    if found := _data_files(path):
+        return found
+    suffixes = listing((*_DATA_SUFFIXES, ".txt"), most=12)
+    raise InputError(f"The folder {path} holds no data files ({suffixes}).")
+
+
+def _data_files(folder: Path) -> list[Path]:
+    visible = [
+        file
+        for file in sorted(folder.rglob("*"))
+        if file.is_file()
+        and not any(part.startswith((".", "_", "~$")) for part in file.relative_to(folder).parts)
+    ]
+    return [file for file in visible if _is_data_name(file.name.lower().removesuffix(".gz"))]
+
+
+def _is_data_name(name: str) -> bool:
+    return name.endswith((*_DATA_SUFFIXES, ".txt")) and not name.startswith(("readme.", "license."))

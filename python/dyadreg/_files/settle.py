@@ -1,0 +1,213 @@
+"""Choosing each column's type, decimal mark and meaning of NA, over all the files at once."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import pyarrow as pa
+
+from dyadreg._errors import InputError, warn
+from dyadreg._files import cells
+from dyadreg._files.conversion import CODED_TEXT, Conversion
+from dyadreg._files.source import Role, Source
+from dyadreg._files.survey import Cell, Kind, Survey, distinct_count
+
+_MISSING_BUT_NA = tuple(marker for marker in cells.MISSING if marker != "NA")
+
+
+@dataclass(frozen=True)
+class Column:
+    """A wanted column, with its survey in each file."""
+
+    name: str
+    role: Role
+    parts: list[tuple[Source, Survey]]
+
+    def count(self, kind: Kind) -> int:
+        """How many cells are of a kind."""
+        return sum(survey.counts[kind] for _, survey in self.parts)
+
+    @property
+    def types(self) -> set[pa.DataType]:
+        """The types of the parts that were not surveyed as text."""
+        return {kind for _, survey in self.parts for kind in survey.types} - {pa.null()}
+
+    @property
+    def has_text(self) -> bool:
+        """Whether any part was surveyed as text."""
+        return any(survey.has_text for _, survey in self.parts)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A conversion for each column and file, and what the user should be told."""
+
+    conversions: list[list[Conversion]]
+    notes: tuple[str, ...]
+
+
+def is_kept_as_stored(role: Role, kind: pa.DataType) -> bool:
+    """Whether a column of a format with types needs no look at its values."""
+    return (
+        role in (Role.ID, Role.UNKNOWN) or not cells.is_text(kind) or pa.types.is_dictionary(kind)
+    )
+
+
+def settle(columns: Sequence[Column], marks_in: Callable[[Source], set[str]]) -> Plan:
+    """The plan for surveyed columns. `marks_in` gives the decimal marks that a file proves."""
+    ids = [column for column in columns if column.role is Role.ID]
+    namibia = all(any(c.count(kind) for c in ids) for kind in (Kind.NA, Kind.TWO_LETTERS))
+    notes = ["The id NA was read as a unit (Namibia), not as missing."] if namibia else []
+    conversions = [
+        _ids(column, namibia) if column.role is Role.ID else _values(column, marks_in, notes)
+        for column in columns
+    ]
+    return Plan(conversions, tuple(dict.fromkeys(notes)))
+
+
+def _ids(column: Column, namibia: bool) -> list[Conversion]:
+    target = CODED_TEXT
+    if not column.has_text and not any(map(cells.is_text, column.types)):
+        if len(column.types) == 1:
+            (target,) = column.types
+        elif all(map(pa.types.is_signed_integer, column.types)):
+            target = pa.int64()
+    return _as_text(column, target, namibia)
+
+
+def _as_text(column: Column, target: pa.DataType, namibia: bool) -> list[Conversion]:
+    missing = _MISSING_BUT_NA if namibia else cells.MISSING
+    return [
+        Conversion(target, missing=missing if survey.has_text else None)
+        for _, survey in column.parts
+    ]
+
+
+def _values(
+    column: Column, marks_in: Callable[[Source], set[str]], notes: list[str]
+) -> list[Conversion]:
+    stored = _stored_target(column)
+    if not column.has_text:
+        return [Conversion(stored, missing=None)] * len(column.parts)
+    if column.count(Kind.WORD) == 0 and stored in (pa.bool_(), pa.int64(), pa.float64()):
+        try:
+            if (numeric := _as_numbers(column, marks_in)) is not None:
+                return numeric
+        except _MixedMarks as error:
+            _refuse(column, str(error))
+        except InputError:
+            if column.role is not Role.LABEL:
+                raise
+    elif column.role is not Role.LABEL and _is_meant_as_numbers(column):
+        source, survey = next(part for part in column.parts if Kind.WORD in part[1].first)
+        _refuse(
+            column,
+            f"{_locate(column, source, survey.first[Kind.WORD])}, which is not a number. Correct "
+            f"it or leave the cell empty; for categories, write C({column.name}).",
+        )
+    namibia = column.count(Kind.NA) > 0 and column.count(Kind.COUNTRY_CODE) > 0
+    if namibia and column.role is not Role.UNKNOWN:
+        notes.append(f"NA in {column.name} was read as a category (Namibia), not as missing.")
+    return _as_text(column, pa.string(), namibia)
+
+
+class _MixedMarks(InputError):
+    """One column has both decimal points and decimal commas."""
+
+
+def _refuse(column: Column, message: str) -> None:
+    if column.role is Role.VALUE:
+        raise InputError(message) from None
+    if column.role is Role.UNKNOWN:
+        warn(f"{message} The column was kept as text.")
+
+
+def _locate(column: Column, source: Source, cell: Cell) -> str:
+    place = f"{source.path}, {source.place(cell.row)}"
+    return f"{place}: the column {column.name!r} holds {cell.text[:80]!r}"
+
+
+def _stored_target(column: Column) -> pa.DataType:
+    """The type that holds all the parts that came with one."""
+    types = column.types
+    if all(map(pa.types.is_boolean, types)):
+        return pa.bool_() if types or column.has_text else pa.float64()
+    if types == {pa.uint64()} and column.role is not Role.VALUE:
+        return pa.uint64()
+    whole = {t for t in types if pa.types.is_integer(t) or pa.types.is_boolean(t)}
+    if types == whole - {pa.uint64()}:
+        return pa.int64()
+    if all(pa.types.is_floating(t) or pa.types.is_decimal(t) for t in types - whole):
+        exact = all(pa.types.is_decimal(t) and t.scale == 0 for t in types)
+        if not exact or column.role is Role.VALUE:
+            return pa.float64()
+        return pa.int64() if all(t.precision <= 18 for t in types) else pa.string()
+    return next(iter(types)) if len(types) == 1 else pa.string()
+
+
+def _is_meant_as_numbers(column: Column) -> bool:
+    """Whether words are the exception: by cells, or by variety when one word fills many cells."""
+    words = column.count(Kind.WORD)
+    if words == 0:
+        return False
+    decorated = column.count(Kind.DECORATED)
+    numbers = column.count(Kind.NUMBER) + column.count(Kind.TRUTH) + decorated
+    surveys = [survey for _, survey in column.parts]
+    varied = distinct_count(surveys, Kind.NUMBER) > distinct_count(surveys, Kind.WORD)
+    return numbers >= words - decorated or varied
+
+
+def _as_numbers(column: Column, marks_in: Callable[[Source], set[str]]) -> list[Conversion] | None:
+    """Conversions to numbers, or None if they would lose something that may tell ids apart."""
+    if column.role is Role.UNKNOWN and column.count(Kind.PADDED):
+        return None
+    if column.count(Kind.NUMBER) == 0:
+        target = pa.bool_() if column.count(Kind.TRUTH) else pa.float64()
+        return [Conversion(target)] * len(column.parts)
+    marks = [_decimal_mark(column, *part, marks_in) for part in column.parts]
+    digits = [survey.digits[mark] for (_, survey), mark in zip(column.parts, marks, strict=True)]
+    whole = all(d.only_whole for d in digits) and _stored_target(column) != pa.float64()
+    exact = whole and column.role is not Role.VALUE and any(d.past_float for d in digits)
+    if any(d.past_int64 for d in digits):
+        if exact:
+            return None
+        target = pa.float64()
+    elif exact or (whole and not any(d.fractional for d in digits)):
+        target = pa.int64()
+    else:
+        target = pa.float64()
+    return [Conversion(target, mark) for mark in marks]
+
+
+def _decimal_mark(
+    column: Column,
+    source: Source,
+    survey: Survey,
+    marks_in: Callable[[Source], set[str]],
+) -> str:
+    """The mark of one file's column: given, proved by the column, or proved by the others."""
+    if survey.options.decimal_mark:
+        return survey.options.decimal_mark
+    first = survey.first
+    if Kind.NEEDS_POINT in first and Kind.NEEDS_COMMA in first:
+        rare, usual = sorted((Kind.NEEDS_COMMA, Kind.NEEDS_POINT), key=lambda k: survey.counts[k])
+        raise _MixedMarks(
+            f"{_locate(column, source, first[rare])}, but also {first[usual].text!r}. "
+            "Write all its numbers with one decimal mark."
+        )
+    own = "." if Kind.NEEDS_POINT in first else "," if Kind.NEEDS_COMMA in first else None
+    unclear = first.get(Kind.UNCLEAR_COMMA) or first.get(Kind.UNCLEAR_POINT)
+    if unclear is None or (own and source.one_style_a_column):
+        return own or "."
+    marks = marks_in(source)
+    if len(marks) == 1:
+        return next(iter(marks))
+    if Kind.UNCLEAR_COMMA not in first and own != "," and source.point_is_usual:
+        return "."
+    mark = "comma" if "," in unclear.text else "point"
+    raise InputError(
+        f"{_locate(column, source, unclear)}, which is ambiguous: nothing in the file settles "
+        f"whether the {mark} marks decimals or thousands. Give decimal=',' or decimal='.' "
+        "(--decimal), or `thousands` (--thousands)."
+    )
