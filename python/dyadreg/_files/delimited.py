@@ -28,6 +28,9 @@ from dyadreg._files.layout import BLANK, HEAD_BYTES, Record, detect_layout, reco
 from dyadreg._files.options import ReadOptions
 from dyadreg._files.source import ReadAgain, Role, Source, naming_faults, regrouped
 
+# Each wrong guess at a type costs a read, so after this many all columns are read as text.
+_MOST_RETRIES = 4
+
 
 class DelimitedFile(Source):
     """A text file with one row a line."""
@@ -42,7 +45,7 @@ class DelimitedFile(Source):
         wide = (self._layout.encoding or "").startswith("utf-16")
         self.point_is_usual = self._layout.sep != ";" and not wide
         self._options = options
-        self._not_plain: set[int] = set()  # columns whose first rows promised too much
+        self._failed: set[tuple[int, pa.DataType]] = set()  # what first rows wrongly promised
         self._blank_rows = False
 
     def decimal_marks(self) -> set[str]:
@@ -67,30 +70,34 @@ class DelimitedFile(Source):
 
     @cached_property
     def _marks(self) -> set[str]:
-        return cells.decimal_marks(self._layout.sample)
+        marks = cells.decimal_marks(self._layout.sample)
+        # Between commas, a quoted "1,2" may be a list of codes, so it never rules out the point.
+        return marks | {"."} if marks and self._layout.sep == "," else marks
 
     @cached_property
     def _plain_mark(self) -> str | None:
         """The decimal mark with which Arrow may parse numbers unaided."""
         if self._options.decimal_mark:
             return self._options.decimal_mark
-        return next(iter(self._marks)) if len(self._marks) == 1 else None
+        marks = self._marks or ({"."} if self._layout.sep == "," else set())
+        return next(iter(marks)) if len(marks) == 1 else None
 
     def _type(self, position: int, role: Role) -> pa.DataType:
-        sample = [c for c in self._layout.sample[position] if c not in cells.MISSING_NUMBER]
-        if role is Role.ID or not sample or position in self._not_plain or self._blank_rows:
+        """The narrowest type that the column's first rows promise and that has not failed."""
+        if role is Role.ID or self._blank_rows or len(self._failed) > _MOST_RETRIES:
             return CODED_TEXT
-        mark = self._plain_mark
-        if all(re.fullmatch(r"-?[0-9]{1,18}([.,]0{1,2})?", cell) for cell in sample):
-            if role is Role.UNKNOWN:  # could be ids, with leading zeros further down
-                return CODED_TEXT
-            if all(cell.lstrip("-").isdigit() for cell in sample):
-                return pa.int64()
-        if mark and any(mark in cell for cell in sample):
-            plain = re.compile(cells.number_pattern(mark, ""))
-            if all(map(plain.match, sample)) and not any(re.match("0[0-9]", c) for c in sample):
-                return pa.float64()
-        return CODED_TEXT
+        sample = [c for c in self._layout.sample[position] if c not in cells.MISSING_NUMBER]
+        whole = all(re.fullmatch(r"[-+]?[0-9]+([.,]0+)?", cell) for cell in sample)
+        if role is Role.UNKNOWN and (whole or any(re.match("0[0-9]", c) for c in sample)):
+            return CODED_TEXT  # these could be ids, with leading zeros or many digits
+        promised = []
+        if sample and all(re.fullmatch("-?[0-9]{1,18}", cell) for cell in sample):
+            promised.append(pa.int64())
+        if self._plain_mark and sample and (role is Role.VALUE or not whole):
+            plain = re.compile(cells.number_pattern(self._plain_mark, ""))
+            if all(map(plain.match, sample)):
+                promised.append(pa.float64())
+        return next((kind for kind in promised if (position, kind) not in self._failed), CODED_TEXT)
 
     def _parse(self, types: dict[str, pa.DataType], whole: bool) -> Iterator[pa.Table]:
         encoding, quoted = self._scanned
@@ -145,9 +152,8 @@ class DelimitedFile(Source):
         message = str(error)
         if column := re.match(r"In CSV column #(\d+)", message):
             at = int(column[1])
-            if types.get(str(at)) != CODED_TEXT and at not in self._not_plain:
-                # After a second surprise, stop paying a read for each one.
-                self._not_plain |= set(range(len(self.names))) if self._not_plain else {at}
+            if types[str(at)] != CODED_TEXT:
+                self._failed.add((at, types[str(at)]))
                 return ReadAgain()
             rows = (row for row in self._records() if "\ufffd" in "".join(row.cells[at : at + 1]))
             where = next((f", line {row.first_line}" for row in rows), "")
