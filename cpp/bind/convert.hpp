@@ -1,0 +1,120 @@
+// Between numpy's arrays and the core's views. Inputs are borrowed and outputs are handed over, so
+// nothing is copied. Shapes are checked here; the range of codes is the caller's promise.
+#pragma once
+
+#include <pybind11/numpy.h>
+#include <pybind11/pybind11.h>
+#include <pybind11/stl.h>
+
+#include <optional>
+
+#include "core/parallel.hpp"
+#include "core/rows.hpp"
+
+namespace dyadreg::bind {
+
+namespace py = pybind11;
+
+template <class T>
+using Contiguous = py::array_t<T, py::array::c_style>;
+template <class T>
+using AnyLayout = py::array_t<T, 0>;
+
+inline void require(bool condition, const char* message) {
+  if (!condition) throw py::value_error(message);
+}
+
+template <class T>
+View<const T> view(const Contiguous<T>& array) {
+  require(array.ndim() == 1 || array.ndim() == 2, "expected a vector or a matrix");
+  return {array.data(), array.shape(0), array.ndim() == 2 ? array.shape(1) : 1};
+}
+
+template <class T>
+Index stride_of(const AnyLayout<T>& array, int axis) {
+  constexpr Index kSize = sizeof(T);
+  const bool aligned = reinterpret_cast<std::uintptr_t>(array.data()) % alignof(T) == 0;
+  require(aligned && array.strides(axis) % kSize == 0, "expected an aligned array");
+  return array.strides(axis) / kSize;
+}
+
+template <class T>
+Strided<T> column(const AnyLayout<T>& array, Index count) {
+  require(array.ndim() == 1 && array.shape(0) == count, "expected one entry for each row");
+  return {array.data(), stride_of(array, 0)};
+}
+
+template <class T>
+py::object hand_over(Array<T>&& array, bool as_matrix) {
+  if (!array.data) return py::none();
+  auto owner = std::make_unique<Array<T>>(std::move(array));
+  const View<T> contents = *owner;
+  const py::capsule keeper(owner.get(), [](void* kept) { delete static_cast<Array<T>*>(kept); });
+  owner.release();
+  if (!as_matrix) return py::array_t<T>(contents.size(), contents.data, keeper);
+  return py::array_t<T>({contents.rows, contents.cols}, contents.data, keeper);
+}
+
+template <class T>
+py::object matrix(Array<T>&& array) {
+  return hand_over(std::move(array), true);
+}
+
+template <class T>
+py::object vector(Array<T>&& array) {
+  return hand_over(std::move(array), false);
+}
+
+inline py::array flags(const char* values, Index count) {
+  py::array_t<bool> result(count);
+  std::copy_n(values, count, result.mutable_data());
+  return result;
+}
+
+inline py::array flags(const std::vector<char>& values) {
+  return flags(values.data(), static_cast<Index>(values.size()));
+}
+
+// A view of arrays, together with the arrays, which it keeps alive.
+template <class Viewed>
+struct Borrowed {
+  Viewed view;
+  std::vector<py::object> owners;
+};
+
+struct BorrowedRows : Borrowed<Rows> {};
+
+struct BorrowedDyads : Borrowed<Dyads> {
+  Index count = 0;
+
+  const Dyads& matching(const Rows& rows) const {
+    require(count == rows.count, "expected a pair of units for each row");
+    return view;
+  }
+};
+
+inline MatrixView coefficients(const Contiguous<double>& coef, const Rows& rows) {
+  require(coef.ndim() == 1 && coef.size() == rows.width(),
+          "expected a coefficient for each column");
+  return view(coef);
+}
+
+// Runs work(team) without the GIL, taking it back now and then to see Ctrl-C and report progress.
+template <class Work>
+auto run(int threads, const Work& work, const py::object& progress = py::object()) {
+  require(threads >= 1, "expected at least one thread");
+  Monitor monitor([&progress](Index steps) {
+    const py::gil_scoped_acquire acquired;
+    if (PyErr_CheckSignals() != 0) throw py::error_already_set();
+    if (progress) progress(steps);
+  });
+  const py::gil_scoped_release released;
+  return work(Team{monitor, threads});
+}
+
+void register_rows(py::module_& module);
+void register_sums(py::module_& module);
+void register_factors(py::module_& module);
+void register_models(py::module_& module);
+
+}  // namespace dyadreg::bind

@@ -1,0 +1,90 @@
+// Rows, their units, and the coding of ids.
+#include "bind/convert.hpp"
+#include "core/build_info.hpp"
+#include "core/checks.hpp"
+#include "core/codes.hpp"
+
+namespace dyadreg::bind {
+namespace {
+
+// Each of `parts` is one column or a matrix of them.
+BorrowedRows borrow_rows(const std::vector<AnyLayout<double>>& parts, const AnyLayout<double>& y,
+                         const std::optional<AnyLayout<double>>& weights,
+                         const std::optional<Contiguous<double>>& basis) {
+  BorrowedRows borrowed;
+  Rows& rows = borrowed.view;
+  rows.count = y.size();
+  rows.y = column(y, rows.count);
+  borrowed.owners.assign(parts.begin(), parts.end());
+  borrowed.owners.push_back(y);
+  for (const auto& part : parts) {
+    if (part.ndim() != 2) {
+      rows.x.push_back(column(part, rows.count));
+      continue;
+    }
+    require(part.shape(0) == rows.count, "expected one entry for each row");
+    for (Index k = 0; k < part.shape(1); ++k) {
+      rows.x.push_back({part.data() + k * stride_of(part, 1), stride_of(part, 0)});
+    }
+  }
+  if (weights) {
+    rows.weights = column(*weights, rows.count);
+    borrowed.owners.push_back(*weights);
+  }
+  if (basis) {
+    rows.basis = view(*basis);
+    require(rows.basis.rows == static_cast<Index>(rows.x.size()), "the basis does not fit");
+    borrowed.owners.push_back(*basis);
+  }
+  require(!rows.x.empty() && rows.width() > 0, "expected at least one column");
+  return borrowed;
+}
+
+BorrowedDyads borrow_dyads(const Contiguous<Code>& first, const Contiguous<Code>& second,
+                           Index units) {
+  require(first.size() == second.size(), "expected two units for each row");
+  return {{{first.data(), second.data(), units}, {first, second}}, first.size()};
+}
+
+template <class Id>
+py::tuple code_ids(const std::vector<AnyLayout<Id>>& arrays, int threads) {
+  require(!arrays.empty(), "expected at least one column");
+  const Index count = arrays[0].size();
+  std::vector<Strided<Id>> columns;
+  for (const auto& array : arrays) columns.push_back(column(array, count));
+  Coding coding =
+      run(threads, [&](const Team& team) { return code_integers(columns, count, team); });
+  return py::make_tuple(vector(std::move(coding.values)), matrix(std::move(coding.codes)));
+}
+
+}  // namespace
+
+void register_rows(py::module_& module) {
+  py::class_<BorrowedRows>(module, "Rows", py::module_local()).def(py::init(&borrow_rows));
+  py::class_<BorrowedDyads>(module, "Dyads", py::module_local()).def(py::init(&borrow_dyads));
+  module.def("code_integers", &code_ids<std::int64_t>);
+  module.def("code_integers", &code_ids<std::int32_t>);
+  module.def(
+      "find_faults", [](const std::vector<AnyLayout<double>>& arrays, Index count, int threads) {
+        std::vector<Column> columns;
+        for (const auto& array : arrays) columns.push_back(column(array, count));
+        return vector(run(threads, [&](const Team& t) { return find_faults(columns, count, t); }));
+      });
+  module.def("fingerprint", [](const BorrowedRows& rows, const BorrowedDyads& dyads, int threads) {
+    const Dyads& units = dyads.matching(rows.view);
+    return run(threads, [&](const Team& team) { return fingerprint(rows.view, units, team); });
+  });
+}
+
+void register_all(py::module_& module) {
+  prepare_for_forks();
+  module.attr("eigen") = eigen_version();
+  module.attr("compiler") = compiler_version();
+  module.attr("openmp") = has_openmp();
+  register_rows(module);
+  register_sums(module);
+  register_factors(module);
+  register_models(module);
+}
+
+}  // namespace dyadreg::bind

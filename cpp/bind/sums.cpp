@@ -1,0 +1,136 @@
+// The passes of least squares.
+#include "bind/convert.hpp"
+#include "core/by_unit.hpp"
+#include "core/gram.hpp"
+#include "core/leave_out.hpp"
+#include "core/pair_table.hpp"
+
+namespace dyadreg::bind {
+namespace {
+
+py::tuple to_python(NormalEquations&& sums) {
+  return py::make_tuple(matrix(std::move(sums.gram)), vector(std::move(sums.moment)));
+}
+
+py::tuple to_python(LeaveOneOut&& solved) {
+  return py::make_tuple(matrix(std::move(solved.shifts)), solved.fragile);
+}
+
+py::tuple to_python(PairTotals&& totals) {
+  const PairCounts& counts = totals.counts;
+  return py::make_tuple(matrix(std::move(totals.pair_meat)), matrix(std::move(totals.self_meat)),
+                        matrix(std::move(totals.ordered_meat)), vector(std::move(totals.gradient)),
+                        totals.residual_squares, matrix(std::move(totals.degrees)), counts.pairs,
+                        counts.both_directions, counts.self_pairs, counts.max_multiplicity,
+                        counts.squares, counts.self_squares);
+}
+
+MatrixView gram_table(const Contiguous<double>& table, Index width) {
+  const MatrixView grams = view(table);
+  require(grams.rows >= kExtraGramRows && grams.cols == unit_gram_size(width),
+          "the table does not fit");
+  return grams;
+}
+
+void register_grams(py::module_& module) {
+  module.def("normal_equations", [](const BorrowedRows& rows, int threads) {
+    return to_python(run(threads, [&](const Team& t) { return normal_equations(rows.view, t); }));
+  });
+  module.def("unit_gram_size", &unit_gram_size);
+  module.def("unit_gram_table",
+             [](Index units, Index width) { return matrix(unit_gram_table(units, width)); });
+  module.def("add_unit_grams", [](const BorrowedRows& rows, const BorrowedDyads& dyads,
+                                  Index first_unit, AnyLayout<double> table, int threads) {
+    require(table.flags() & py::array::c_style, "the table is not contiguous");
+    const MatrixView shape = gram_table(table, rows.view.width());
+    const View<double> grams{table.mutable_data(), shape.rows, shape.cols};
+    const Dyads& units = dyads.matching(rows.view);
+    run(threads, [&](const Team& t) { add_unit_grams(rows.view, units, first_unit, grams, t); });
+  });
+  module.def("normal_equations_of_table", [](const Contiguous<double>& table, Index width) {
+    return to_python(normal_equations_of_table(gram_table(table, width), width));
+  });
+  module.def("row_meat", [](const BorrowedRows& rows, const Contiguous<double>& coef, int threads) {
+    const MatrixView beta = coefficients(coef, rows.view);
+    return matrix(run(threads, [&](const Team& t) { return row_meat(rows.view, beta, t); }));
+  });
+  module.def("centred_gram", [](const Contiguous<double>& vectors, int threads) {
+    const MatrixView rows = view(vectors);
+    return matrix(run(threads, [&](const Team& team) { return centred_gram(rows, team); }));
+  });
+}
+
+void register_pair_table(py::module_& module) {
+  py::class_<PairTable>(module, "PairTable", py::module_local())
+      .def(py::init<Index, Index, bool, bool>())
+      .def("add_rows",
+           [](PairTable& table, const BorrowedRows& rows, const BorrowedDyads& dyads,
+              const Contiguous<double>& coef, int threads) {
+             const Dyads& units = dyads.matching(rows.view);
+             require(units.units == table.units() && rows.view.width() == table.width(),
+                     "the rows do not fit the table");
+             const MatrixView beta = coefficients(coef, rows.view);
+             run(threads, [&](const Team& team) { table.add_rows(rows.view, units, beta, team); });
+           })
+      .def("add_records",
+           [](PairTable& table, const Contiguous<std::int64_t>& counts,
+              const Contiguous<double>& sums) {
+             const auto pairs = view(counts);
+             const MatrixView scores = view(sums);
+             require(pairs.cols == 4 && scores.rows == pairs.rows &&
+                         scores.cols == table.directions() * table.width(),
+                     "the records do not fit the table");
+             run(1, [&](const Team&) { table.add_records(pairs, scores); });
+           })
+      .def("records",
+           [](const PairTable& table) {
+             PairRecords records = run(1, [&](const Team&) { return table.records(); });
+             return py::make_tuple(matrix(std::move(records.counts)),
+                                   matrix(std::move(records.sums)));
+           })
+      .def("residual_squares", &PairTable::residual_squares)
+      .def("totals", [](const PairTable& table, int threads) {
+        TableTotals totals = run(threads, [&](const Team& team) { return table.totals(team); });
+        return py::make_tuple(to_python(std::move(totals.pairs)),
+                              matrix(std::move(totals.unit_sums)));
+      });
+}
+
+void register_unit_solves(py::module_& module) {
+  module.def("downdate_limit", &downdate_limit);
+  module.def("solve_units", [](const Contiguous<double>& gram, const Contiguous<double>& unit_grams,
+                               const Contiguous<double>& unit_sums, int threads) {
+    const MatrixView whole = view(gram), sums = view(unit_sums);
+    const MatrixView grams = gram_table(unit_grams, sums.cols);
+    require(whole.rows == sums.cols && whole.cols == sums.cols &&
+                grams.rows == sums.rows + kExtraGramRows,
+            "the tables do not fit");
+    return to_python(
+        run(threads, [&](const Team& t) { return solve_units(whole, grams, sums, t); }));
+  });
+  module.def("visit_units", [](const BorrowedRows& rows, const BorrowedDyads& dyads,
+                               const Contiguous<double>& coef,
+                               const std::optional<Contiguous<double>>& gram, bool directed,
+                               Index downdate_rows, int threads) {
+    const Dyads& units = dyads.matching(rows.view);
+    const MatrixView beta = coefficients(coef, rows.view),
+                     whole = gram ? view(*gram) : MatrixView{};
+    require(!gram || (whole.rows == beta.rows && whole.cols == beta.rows), "the Gram does not fit");
+    UnitPass pass = run(threads, [&](const Team& team) {
+      return visit_units(rows.view, units, beta, whole, directed, downdate_rows, team);
+    });
+    return py::make_tuple(to_python(std::move(pass.pairs)), matrix(std::move(pass.unit_meat)),
+                          matrix(std::move(pass.first_meat)), matrix(std::move(pass.second_meat)),
+                          to_python(std::move(pass.leave_one_out)));
+  });
+}
+
+}  // namespace
+
+void register_sums(py::module_& module) {
+  register_grams(module);
+  register_pair_table(module);
+  register_unit_solves(module);
+}
+
+}  // namespace dyadreg::bind
