@@ -24,8 +24,10 @@ class DyadregWarning(UserWarning):
     __module__ = "dyadreg"
 
 
-def warn(message: str) -> None:
-    """Issue a `DyadregWarning` that points at the caller's line, not at ours."""
+def warn(message: str | None) -> None:
+    """Issue a `DyadregWarning`, if there is a message, that points at the caller's line."""
+    if message is None:
+        return
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):

@@ -1,0 +1,1 @@
+"""From what the user has to blocks of numbers and unit codes. Nothing is estimated here."""

@@ -1,0 +1,80 @@
+"""Rows that are ready for the kernels, and what their columns are."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dyadreg._native import core
+from dyadreg._types import Codes, Floats
+
+
+@dataclass(frozen=True)
+class Block:
+    """Float64 rows with positive weights and unit codes in [0, units). The arrays are borrowed."""
+
+    y: Floats
+    x: Sequence[Floats]  # each is one column, or a matrix of them
+    first: Codes
+    second: Codes
+    units: int
+    weights: Floats | None = None
+    offset: Floats | None = None
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    @property
+    def columns(self) -> list[Floats]:
+        return [column for part in self.x for column in (part.T if part.ndim == 2 else (part,))]
+
+    def rows(self, basis: Floats | None = None) -> core.Rows:
+        return core.Rows(self.x, self.y, self.weights, basis)
+
+    def dyads(self) -> core.Dyads:
+        return core.Dyads(self.first, self.second, self.units)
+
+    def select(self, places: Sequence[int]) -> Block:
+        columns = self.columns
+        return replace(self, x=[columns[place] for place in places])
+
+    def combine(self, coef: Floats) -> Floats:
+        """X @ coef, without building X."""
+        total = np.zeros(len(self))
+        for column, factor in zip(self.columns, coef, strict=True):
+            if factor:
+                total += factor * column
+        return total
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The names of a block's columns, which come in this order."""
+
+    exogenous: tuple[str, ...]
+    instruments: tuple[str, ...] = ()
+    instrumented: tuple[str, ...] = ()
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.exogenous + self.instruments + self.instrumented
+
+    @property
+    def regressors(self) -> list[int]:
+        """The places of the columns that get coefficients, in the order that these are shown."""
+        exogenous = list(range(len(self.exogenous)))
+        lead = int(self.exogenous[:1] == ("Intercept",))
+        instrumented = range(len(self.names) - len(self.instrumented), len(self.names))
+        return [*exogenous[:lead], *instrumented, *exogenous[lead:]]
+
+    def only(self, places: Sequence[int]) -> Layout:
+        kept = {self.names[place] for place in places}
+        parts = (self.exogenous, self.instruments, self.instrumented)
+        return Layout(*(tuple(name for name in part if name in kept) for part in parts))
+
+
+def ones(count: int) -> Floats:
+    """A column of ones that takes no memory."""
+    return np.broadcast_to(1.0, count)

@@ -1,0 +1,150 @@
+"""Reads a column of ids by value, whatever its type: 7, 7.0 and "7" are one id."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import re
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from dyadreg._errors import InputError
+from dyadreg._native import core
+from dyadreg._types import Integers, Mask
+
+Id: TypeAlias = int | str
+
+# "NA" is absent because it may be Namibia.
+MISSING_MARKERS = frozenset({"", "N/A", "#N/A", "NaN", "NULL", ".", ".."})
+_INTEGER_TEXT = re.compile(r"(-?(?:0|[1-9][0-9]{0,999}))(?:\.0+)?")
+
+
+@dataclass(frozen=True)
+class IdColumn:
+    """Each row's id is `keys` itself, or its entry in `ids`. Missing rows have a valid key too."""
+
+    keys: Integers
+    ids: list[Id | None] | None = None
+    missing: Mask | None = None
+
+    def take(self, rows: Mask) -> IdColumn:
+        missing = None if self.missing is None else self.missing[rows]
+        return IdColumn(self.keys[rows], self.ids, missing)
+
+    def distinct(self, threads: int) -> tuple[list[Id | None], Integers]:
+        """The ids that occur, and each row's place among them."""
+        values, (places,) = core.code_integers([self.keys], threads)
+        keys = values.tolist()
+        ids = keys if self.ids is None else [self.ids[key] for key in keys]
+        if self.missing is None or not self.missing.any():
+            return ids, places
+        occurs = np.bincount(places[~self.missing], minlength=len(ids)) > 0
+        ids = [value if seen else None for value, seen in zip(ids, occurs, strict=True)]
+        return [*ids, None], np.where(self.missing, len(ids), places)
+
+
+def read_ids(values: Any, name: str, markers: frozenset[str] = MISSING_MARKERS) -> IdColumn:
+    """Read a numpy, pandas, polars or Arrow column, or a list."""
+    if isinstance(values, np.ma.MaskedArray):
+        values = np.where(np.ma.getmaskarray(values), None, values.data)
+    elif type(values).__module__.partition(".")[0] in ("polars", "pyarrow"):
+        return _from_arrow(values, name, markers)
+    elif hasattr(values, "factorize") and not isinstance(values.dtype, np.dtype):
+        keys, distinct = values.factorize()
+        return _from_distinct(keys, distinct.tolist(), name, markers)
+    # A list goes through objects, since numpy would round its large integers or quote its NaNs.
+    array = np.asarray(values, dtype=object if isinstance(values, list | tuple) else None)
+    if array.ndim != 1:
+        raise InputError(f"{name} must be one column of ids, but its shape is {array.shape}.")
+    if array.dtype.kind in "ib" or (array.dtype.kind == "u" and array.max(initial=0) < 2**63):
+        direct = array.dtype in (np.int32, np.int64) and array.flags.aligned
+        return IdColumn(array if direct else array.astype(np.int64))
+    if array.dtype.kind == "f":
+        return _from_floats(array, name)
+    if array.dtype.kind in "USu":
+        distinct, keys = np.unique(array, return_inverse=True)
+        return _from_distinct(keys, distinct.tolist(), name, markers)
+    import pandas as pd
+
+    try:
+        keys, distinct = pd.factorize(array)
+    except TypeError as error:
+        raise InputError(f"{name} holds values that cannot be ids ({error}).") from None
+    return _from_distinct(keys, distinct.tolist(), name, markers)
+
+
+def _from_arrow(values: Any, name: str, markers: frozenset[str]) -> IdColumn:
+    import pyarrow as pa
+
+    column = values.to_arrow() if hasattr(values, "to_arrow") else values
+    if not isinstance(column, pa.ChunkedArray):
+        column = pa.chunked_array([column])
+    if pa.types.is_floating(column.type) or (
+        pa.types.is_integer(column.type) and not column.null_count
+    ):
+        return read_ids(column.to_numpy(), name, markers)
+    try:
+        coded = column if pa.types.is_dictionary(column.type) else column.dictionary_encode()
+        coded = coded.combine_chunks()
+    except pa.ArrowException:
+        return read_ids(column.to_pylist(), name, markers)
+    keys = coded.indices.cast(pa.int32())
+    keys = keys.fill_null(-1) if keys.null_count else keys
+    return _from_distinct(keys.to_numpy(), coded.dictionary.to_pylist(), name, markers)
+
+
+def _from_floats(array: Any, name: str) -> IdColumn:
+    missing = np.isnan(array)
+    present = np.where(missing, 0, array)
+    exact = 2.0 ** min(np.finfo(array.dtype).nmant + 1, 53)
+    bad = (present != np.rint(present)) | (np.abs(present) > exact)
+    if bad.any():
+        raise _not_an_id(float(array[bad.argmax()]), name, int(bad.argmax()))
+    return IdColumn(present.astype(np.int64), None, missing if missing.any() else None)
+
+
+def _from_distinct(
+    keys: Integers, distinct: list[Any], name: str, markers: frozenset[str]
+) -> IdColumn:
+    """A key of -1 is a missing id."""
+    ids = [_by_value(value, name, markers) for value in distinct]
+    if keys.dtype not in (np.int32, np.int64):
+        keys = keys.astype(np.int32)
+    if None not in ids and keys.min(initial=0) >= 0:
+        return IdColumn(keys, ids)
+    ids.append(None)
+    missing = np.array([value is None for value in ids])[keys]
+    return IdColumn(keys % len(ids), ids, missing if missing.any() else None)
+
+
+def _by_value(value: object, name: str, markers: frozenset[str]) -> Id | None:
+    if isinstance(value, bytes):
+        value = value.decode(errors="backslashreplace")
+    if isinstance(value, str):
+        text = value.strip()
+        if whole := _INTEGER_TEXT.fullmatch(text):
+            return int(whole[1])
+        return None if text in markers else text
+    if isinstance(value, numbers.Integral):
+        return int(value)
+    if isinstance(value, numbers.Real):
+        if math.isnan(value):
+            return None
+        if abs(float(value)) > 2**53 or not float(value).is_integer():
+            raise _not_an_id(float(value), name)
+        return int(float(value))
+    return None if value is None else _by_value(str(value), name, markers)
+
+
+def _not_an_id(value: float, name: str, row: int | None = None) -> InputError:
+    place = "" if row is None else f" in row {row} (counting from 0)"
+    cause = (
+        "is too large for a float to hold exactly, so two ids may have been merged"
+        if value.is_integer()
+        else "is not a whole number"
+    )
+    return InputError(
+        f"The id {value!r} of {name}{place} {cause}. Store the ids as integers or as text."
+    )

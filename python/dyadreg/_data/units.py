@@ -1,0 +1,136 @@
+"""The units: one sorted set of ids shared by both columns, or one for each side."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dyadreg._data.ids import Id, IdColumn
+from dyadreg._errors import listing
+from dyadreg._native import core
+from dyadreg._types import Codes, Integers, Labels, Mask
+
+_LEADING_ZEROS = re.compile(r"(?<![0-9])0+(?=[0-9])")
+
+
+def _sorted_ids(ids: Iterable[Id | None]) -> Labels:
+    distinct = {value for value in ids if value is not None}
+    if any(isinstance(value, str) for value in distinct):
+        return np.array(sorted(distinct, key=str), dtype=object)
+    small = all(-(2**63) <= int(value) < 2**63 for value in distinct)
+    return np.array(sorted(distinct), dtype=np.int64 if small else object)
+
+
+@dataclass(frozen=True)
+class Units:
+    """A unit's code is its place in the sets, taken one after the other."""
+
+    sets: tuple[Labels, ...]
+
+    @classmethod
+    def of(cls, first: Iterable[Id | None], second: Iterable[Id | None], bipartite: bool) -> Units:
+        if bipartite:
+            return cls((_sorted_ids(first), _sorted_ids(second)))
+        return cls((_sorted_ids([*first, *second]),))
+
+    def __len__(self) -> int:
+        return sum(map(len, self.sets))
+
+    def __reduce__(self) -> tuple[type[Units], tuple[tuple[Labels, ...]]]:
+        return Units, (self.sets,)
+
+    @property
+    def bipartite(self) -> bool:
+        return len(self.sets) == 2
+
+    @cached_property
+    def labels(self) -> Labels:
+        """The ids as users see them: a set with any text in it is all text."""
+        shown = [
+            np.array([str(value) for value in ids], dtype=object)
+            if ids.dtype == object and any(isinstance(value, str) for value in ids)
+            else ids
+            for ids in self.sets
+        ]
+        return np.concatenate(shown)
+
+    @property
+    def sides(self) -> Integers | None:
+        return np.repeat([0, 1], [len(ids) for ids in self.sets]) if self.bipartite else None
+
+    def name(self, code: int) -> str:
+        if not self.bipartite:
+            return str(self.labels[code])
+        return f"{self.labels[code]} ({'first' if code < len(self.sets[0]) else 'second'} column)"
+
+    @cached_property
+    def _codes(self) -> list[dict[Id | None, int]]:
+        starts = (0, len(self.sets[0]))
+        return [
+            dict(zip(ids.tolist(), range(start, start + len(ids)), strict=True))
+            for ids, start in zip(self.sets, starts, strict=False)
+        ]
+
+    def look_up(self, ids: Sequence[Id | None], side: int) -> Codes:
+        """The code of each id in the first (0) or second (1) column, or -1 if it has none."""
+        known = self._codes[side if self.bipartite else 0]
+        return np.array([known.get(value, -1) for value in ids], dtype=np.int32)
+
+    def encode(self, column: IdColumn, side: int, threads: int) -> Codes:
+        ids, places = column.distinct(threads)
+        return self.look_up(ids, side)[places]
+
+    def only(self, kept: Mask) -> tuple[Units, Integers]:
+        """The units that are kept, and the old code of each."""
+        parts = np.split(kept, [len(self.sets[0])])
+        sets = tuple(
+            _sorted_ids(ids[part].tolist()) for ids, part in zip(self.sets, parts, strict=False)
+        )
+        old = [self.look_up(ids.tolist(), side) for side, ids in enumerate(sets)]
+        return Units(sets), np.concatenate(old)
+
+    def lookalike_warning(self) -> str | None:
+        groups: dict[tuple[int, str], list[Id]] = defaultdict(list)
+        for side, ids in enumerate(self.sets):
+            for value in ids if ids.dtype == object else ():
+                plain = unicodedata.normalize("NFKC", str(value)).casefold().replace("’", "'")
+                groups[side, _LEADING_ZEROS.sub("", plain)].append(value)
+        alike = [
+            " and ".join(repr(str(value)) for value in group)
+            for group in groups.values()
+            if len(group) > 1
+        ]
+        if not alike:
+            return None
+        return (
+            "Some ids differ only in letter case, leading zeros or the form of a character, and "
+            f"were kept apart: {listing(alike)}. If they are one unit, make them the same."
+        )
+
+
+def code_units(
+    first: IdColumn, second: IdColumn, bipartite: bool, threads: int
+) -> tuple[Units, Codes, Codes]:
+    """Code two whole columns, neither with a missing id."""
+    if first.ids is None and second.ids is None:
+        if not bipartite:
+            values, codes = core.code_integers([first.keys, second.keys], threads)
+            return Units((values,)), codes[0], codes[1]
+        senders, (sender_codes,) = core.code_integers([first.keys], threads)
+        receivers, (receiver_codes,) = core.code_integers([second.keys], threads)
+        receiver_codes += len(senders)
+        return Units((senders, receivers)), sender_codes, receiver_codes
+    first_ids, first_places = first.distinct(threads)
+    second_ids, second_places = second.distinct(threads)
+    units = Units.of(first_ids, second_ids, bipartite)
+    return (
+        units,
+        units.look_up(first_ids, 0)[first_places],
+        units.look_up(second_ids, 1)[second_places],
+    )

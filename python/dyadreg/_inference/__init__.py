@@ -1,0 +1,1 @@
+"""From variances to tests, intervals and diagnostics."""

@@ -1,0 +1,75 @@
+"""How large a job may be, and how many threads it may use."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import numbers
+import os
+import sys
+from pathlib import Path
+
+from dyadreg._errors import InputError
+
+MOST_COLUMNS = 2_000
+MOST_CHARACTERS = 100_000
+MOST_NESTING = 50
+_MOST_THREADS = 256
+_ALWAYS_FITS = 2**26
+
+
+def thread_count(threads: int | None) -> int:
+    if threads is None:
+        usable = os.sched_getaffinity(0) if sys.platform == "linux" else range(os.cpu_count() or 1)
+        cap = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+        return min(len(usable), int(cap)) if cap.isdecimal() and int(cap) else len(usable)
+    if isinstance(threads, bool) or not isinstance(threads, numbers.Integral) or threads < 1:
+        raise InputError(f"threads must be None or a whole number from 1 up, not {threads!r}.")
+    return min(int(threads), _MOST_THREADS)
+
+
+@functools.cache
+def _machine_memory() -> float:
+    sizes = [float("inf")]
+    if sys.platform != "win32":
+        sizes.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for cgroup_file in ("memory.max", "memory/memory.limit_in_bytes"):
+        with contextlib.suppress(OSError, ValueError):
+            sizes.append(int(Path("/sys/fs/cgroup", cgroup_file).read_text()))
+    return min(sizes)
+
+
+def memory_limit() -> float:
+    """Bytes that this process can never exceed: the machine's, its container's or its own cap."""
+    if sys.platform == "win32":
+        return _machine_memory()
+    import resource
+
+    caps = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+    return min([_machine_memory(), *(cap for cap in caps if cap != resource.RLIM_INFINITY)])
+
+
+def require_memory(size: float, what: str, way_out: str) -> None:
+    if size > _ALWAYS_FITS and size > memory_limit():
+        raise InputError(
+            f"{what} would need about {size / 1e9:,.1f} GB of memory, and this process can have "
+            f"{memory_limit() / 1e9:,.1f} GB. {way_out}"
+        )
+
+
+def require_columns(count: int, way_out: str) -> None:
+    if count > MOST_COLUMNS:
+        raise InputError(
+            f"The model has {count:,} columns, and the limit is {MOST_COLUMNS:,}. {way_out}"
+        )
+
+
+def require_text(text: object, what: str) -> str:
+    if not isinstance(text, str):
+        raise InputError(f"The {what} must be text, not {type(text).__name__}.")
+    if len(text) > MOST_CHARACTERS:
+        raise InputError(
+            f"The {what} has {len(text):,} characters, and the limit is {MOST_CHARACTERS:,}. "
+            "The functions in dyadreg.arrays take matrices in place of text."
+        )
+    return text

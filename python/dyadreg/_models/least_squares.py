@@ -1,0 +1,179 @@
+"""Weighted least squares with every sum that the variances need, on any source."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dyadreg._errors import InputError, listing
+from dyadreg._limits import require_memory
+from dyadreg._models.fitted import Fitted, require_rows, require_units
+from dyadreg._native import core
+from dyadreg._sums.source import TABLE_BYTES, Source
+from dyadreg._sums.totals import Downdates, Needs
+from dyadreg._types import Floats, Mask
+
+# Of the scaled Gram. Above it, normal equations would lose more than five digits.
+_WELL_CONDITIONED = 1e5
+# The squared share of the residuals that an error in the coefficients may make up.
+_NEGLIGIBLE_ERROR = 1e-20
+# Sums of squares outside this range leave too little room for the products that follow.
+_SMALLEST, _LARGEST = 1e-120, 1e120
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The normal equations in coordinates where they are safe: X itself, or X @ basis."""
+
+    kept: list[int]
+    basis: Floats | None  # has a zero row for each dropped column
+    gram: Floats
+    inverse: Floats
+    working_coef: Floats
+    unit_grams: Floats | None
+
+    def to_columns(self, working: Floats) -> Floats:
+        """Map the last axis from working coordinates to the kept columns."""
+        return working if self.basis is None else working @ self.basis[self.kept].T
+
+
+def column_norms(matrix: Floats) -> Floats:
+    return np.asarray(np.sqrt(np.einsum("nk,nk->k", matrix, matrix)))
+
+
+def solve(
+    source: Source,
+    names: Sequence[str],
+    *,
+    downdates: bool = False,
+    norms: Floats | None = None,
+    strict: bool = False,
+) -> Solution:
+    """Solve, passing over collinear columns or, if `strict`, refusing them.
+
+    `norms` are the columns' norms from before any fixed effects were partialled out.
+    """
+    width = len(names)
+    require_units(len(source.units))
+    gram, moment, table = source.normal_equations(width, None, downdates)
+    require_rows(source.rows, width)
+    _require_ordinary_numbers(source, names, gram, moment)
+    inverse, condition = core.invert_gram(gram)
+    if inverse is not None and condition <= _WELL_CONDITIONED:
+        # A column's residual on all the others is no larger than that on the earlier ones.
+        if norms is None or (inverse.diagonal() * norms**2).max() < 1e12:
+            return Solution(list(range(width)), None, gram, inverse, inverse @ moment, table)
+
+    del table
+    root = source.root(width)
+    own_norms = column_norms(root[:, :-1]) if norms is None else norms
+    _, full_basis, _, collinear, _ = core.factor_columns(root, own_norms)
+    if strict and collinear.any():
+        raise InputError(
+            f"Collinear with earlier columns: {listing(np.array(names)[collinear])}. Remove "
+            "them, or use the formula layer, which drops and names them."
+        )
+    require_a_column(names, collinear)
+    basis = np.ascontiguousarray(full_basis[:, ~collinear])
+    gram, moment, table = source.normal_equations(basis.shape[1], basis, downdates)
+    inverse, _ = core.invert_gram(gram)
+    assert inverse is not None  # the columns are now orthonormal
+    return Solution(
+        np.flatnonzero(~collinear).tolist(), basis, gram, inverse, inverse @ moment, table
+    )
+
+
+def require_a_column(names: Sequence[str], collinear: Mask) -> None:
+    if collinear.all():
+        raise InputError(
+            f"No coefficient is left to estimate: every term ({listing(names)}) is zero in the "
+            "rows used, or absorbed by the fixed effects."
+        )
+
+
+def fit(
+    source: Source,
+    names: Sequence[str],
+    needs: Needs,
+    *,
+    norms: Floats | None = None,
+    strict: bool = False,
+    effect_rank: int = 0,
+) -> Fitted:
+    """Here the downdates are the exact refits. A model for which they are not must replace them."""
+    downdating = needs.downdates or needs.refits
+    require_memory(
+        16.0 * len(source.units) * len(names) * downdating,
+        f"The jackknife of {len(names):,} coefficients over {len(source.units):,} units",
+        'Use vcov="dyadic", or absorb dummies as fixed effects, behind |.',
+    )
+    solution = solve(source, names, downdates=downdating, norms=norms, strict=strict)
+    require_rows(source.rows, len(solution.kept), effect_rank)
+    basis, coef = solution.basis, solution.working_coef
+    gram = solution.gram if downdating else None
+
+    scores, downdates = source.scores(basis, coef, needs.directed, gram, solution.unit_grams)
+    # In a very close fit, the rounding error of the normal equations is a visible part of the
+    # residuals. Their sum of scores measures it, and one more pass takes it out.
+    error = solution.inverse @ scores.pairs.gradient
+    if error @ scores.pairs.gradient > _NEGLIGIBLE_ERROR * scores.pairs.residual_squares:
+        coef = coef + error
+        del scores, downdates
+        scores, downdates = source.scores(basis, coef, needs.directed, gram, solution.unit_grams)
+    if not (scores.pairs.residual_squares < _LARGEST):
+        raise InputError("The outcome is too large to square safely. Rescale it.")
+    if needs.row_meat:
+        scores = replace(scores, row_meat=source.row_meat(basis, coef))
+
+    shifts = None if downdates is None else _shifts(source, solution, coef, downdates)
+    return Fitted(
+        terms=tuple(names[place] for place in solution.kept),
+        coef=solution.to_columns(coef),
+        units=source.units,
+        rows=source.rows,
+        scores=scores,
+        bread=solution.to_columns(solution.inverse).T,
+        basis=None if basis is None else basis[solution.kept],
+        gram=solution.gram,
+        dispersion=scores.pairs.residual_squares / (source.rows - len(coef) - effect_rank),
+        downdates=shifts,
+        refits=shifts if needs.refits else None,
+    )
+
+
+def _shifts(source: Source, solution: Solution, coef: Floats, downdates: Downdates) -> Floats:
+    """β_(g) - β on the kept columns, with a real refit for each unit that defeats a downdate."""
+    if not downdates.fragile:
+        return solution.to_columns(downdates.shifts)
+    fragile = np.array(downdates.fragile, dtype=np.int32)
+    downdates.shifts[fragile] = 0
+    shifts = solution.to_columns(downdates.shifts)
+    kept, beta = solution.kept, solution.to_columns(coef)
+    kept_columns = source.mapped(lambda block, _: block.select(kept))
+    reach = max(1, TABLE_BYTES // (8 * (len(kept) + 1) ** 2))
+    for units in np.split(fragile, range(reach, len(fragile), reach)):
+        for unit, root in zip(units, kept_columns.roots_without(None, beta, units), strict=True):
+            *_, shift, _, unidentified = core.factor_columns(root, column_norms(root[:, :-1]))
+            shifts[unit] = np.where(unidentified, np.nan, shift)
+    return shifts
+
+
+def _require_ordinary_numbers(
+    source: Source, names: Sequence[str], gram: Floats, moment: Floats
+) -> None:
+    """Any NaN or infinity reaches these sums, so the rows need no pass of their own to find one."""
+    squares = gram.diagonal().tolist()
+    extreme = [
+        name
+        for name, square in zip(names, squares, strict=True)
+        if square != 0 and not _SMALLEST < square < _LARGEST
+    ]
+    if extreme or not math.isfinite(moment.sum()):
+        source.explain_non_finite()
+        raise InputError(
+            f"Too large or too small to square safely: {listing(extreme or ['the outcome'])}. "
+            "Rescale the values or the weights."
+        )

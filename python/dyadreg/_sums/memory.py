@@ -1,0 +1,77 @@
+"""Rows in memory: one block, which can also be visited unit by unit."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from dyadreg._data.block import Block
+from dyadreg._data.units import Units
+from dyadreg._native import core
+from dyadreg._sums.source import Source, State, Step, Transform, dense_pair_bytes
+from dyadreg._sums.totals import Downdates, PairTotals, Scores
+from dyadreg._types import Floats
+
+
+class MemorySource(Source):
+    def __init__(
+        self,
+        block: Block,
+        units: Units,
+        threads: int,
+        explain_non_finite: Callable[[], None] | None = None,
+    ) -> None:
+        super().__init__(units, threads)
+        self.block = block
+        self._explain = explain_non_finite
+
+    @property
+    def rows(self) -> int:
+        return len(self.block)
+
+    def fold(self, step: Step[State], merge: Callable[[State, State], State]) -> State:
+        return step(self.block, None, self.threads)
+
+    def _apply(self, transform: Transform) -> None:
+        self.block = transform(self.block, self.threads)
+
+    def explain_non_finite(self) -> None:
+        if self._explain:
+            self._explain()
+
+    def scores(
+        self,
+        basis: Floats | None,
+        coef: Floats,
+        directed: bool,
+        gram: Floats | None = None,
+        unit_grams: Floats | None = None,
+    ) -> tuple[Scores, Downdates | None]:
+        if self._holds_unit_grams(len(coef)):
+            return super().scores(basis, coef, directed, gram, unit_grams)
+        rows, dyads, limit = (
+            self.block.rows(basis),
+            self.block.dyads(),
+            core.downdate_limit(len(coef)),
+        )
+        pairs, unit_meat, first_meat, second_meat, solved = core.visit_units(
+            rows, dyads, coef, gram, directed, limit, self.threads
+        )
+        scores = Scores(PairTotals(*pairs), unit_meat, first_meat, second_meat)
+        return scores, None if gram is None else Downdates(*solved)
+
+    def _holds_unit_grams(self, width: int) -> bool:
+        """Tables let the rows be read in order, and win unless they rival the rows in size."""
+        units, data_bytes = len(self.units), 8 * self.rows * width
+        return (
+            dense_pair_bytes(units, width, False) <= 0.6 * data_bytes + 2**16
+            and 8 * units * core.unit_gram_size(width) <= 0.1 * data_bytes + 2**16
+            and super()._holds_unit_grams(width)
+        )
+
+    def _pair_totals(
+        self, basis: Floats | None, coef: Floats, directed: bool
+    ) -> tuple[PairTotals, Floats]:
+        table = core.PairTable(len(self.units), len(coef), directed, True)
+        table.add_rows(self.block.rows(basis), self.block.dyads(), coef, self.threads)
+        pairs, unit_sums = table.totals(self.threads)
+        return PairTotals(*pairs), unit_sums

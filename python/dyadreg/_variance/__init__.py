@@ -1,0 +1,1 @@
+"""From a fitted model to variances. `kinds` lists them, with the sums that each one needs."""

@@ -1,0 +1,67 @@
+"""The delete-one-unit jackknife: V = (G - 1) / G * Σ_g (β_(g) - mean)(β_(g) - mean)'."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from dyadreg._data.block import ones
+from dyadreg._native import core
+from dyadreg._types import Floats, Mask
+from dyadreg._variance.base import Variance
+
+
+class Jackknife(Variance):
+    trouble = (
+        "is singular, or involves a coefficient that some deletion leaves without an estimate. "
+        'Test fewer terms, or see kind="dyadic".'
+    )
+
+    def __init__(self, shifts: Floats, threads: int) -> None:
+        self.shifts = shifts
+        self._threads = threads
+
+    @cached_property
+    def _matrix(self) -> Floats:
+        return core.centred_gram(self.shifts, self._threads) * (1 - 1 / len(self.shifts))
+
+    @cached_property
+    def undefined(self) -> Mask:
+        return np.isnan(self._matrix.diagonal())
+
+    def matrix(self) -> Floats:
+        return self._matrix.copy()
+
+    def standard_errors(self) -> Floats:
+        variances = self._matrix.diagonal()
+        return np.sqrt(np.where(variances > 0, variances, np.nan))
+
+    def shares(self, term: int) -> Floats:
+        """Each unit's share of one coefficient's variance."""
+        squares = (self.shifts[:, term] - self.shifts[:, term].mean()) ** 2
+        total = squares.sum()
+        return np.asarray(squares / total) if total > 0 else np.full(len(squares), np.nan)
+
+    def whiten(self, restrictions: Floats) -> tuple[Floats, Floats] | None:
+        """U with U'(R V R')U = I, and each unit's term z_g, with Σ z_g z_g' = I; if they exist."""
+        units, count = len(self.shifts), len(restrictions)
+        used = restrictions.any(axis=0)
+        if count >= units or self.undefined[used].any():
+            return None
+        terms = self.shifts[:, used] @ restrictions[:, used].T
+        terms -= terms.mean(axis=0)
+        terms *= math.sqrt(1 - 1 / units)
+        # From the terms and not from V, whose condition number is the square of theirs.
+        root = core.root_of_rows(core.Rows([terms], ones(units), None, None), np.zeros(count), 1)
+        # Judged against the sizes that were added up, since their differences may be only noise.
+        gross = np.abs(restrictions[:, used]) @ np.sqrt(self._matrix.diagonal()[used])
+        _, basis, _, dependent, _ = core.factor_columns(root, 1e-2 * gross)
+        return None if dependent.any() else (basis, terms @ basis)
+
+    def test(self, restrictions: Floats, gap: Floats) -> tuple[float, float] | None:
+        whitened = self.whiten(restrictions)
+        if whitened is None:
+            return None
+        return float(((gap @ whitened[0]) ** 2).sum()), math.inf

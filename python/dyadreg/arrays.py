@@ -1,0 +1,198 @@
+"""Dyadic inference on plain arrays, for other packages to build on.
+
+Importing this module loads numpy and the compiled core, and neither pandas nor scipy. It adds no
+intercept and drops only rows of weight zero: a NaN, an infinity or a missing id is an error.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dyadreg._data.block import ones
+from dyadreg._data.raw_arrays import as_floats, read_arrays
+from dyadreg._errors import InputError, warn
+from dyadreg._inference.estimate import Estimate
+from dyadreg._inference.inference import Inference
+from dyadreg._limits import thread_count
+from dyadreg._models import least_squares
+from dyadreg._models import scores as given_scores
+from dyadreg._models.fitted import Fitted
+from dyadreg._sums.array_batches import open_batches
+from dyadreg._sums.memory import MemorySource
+from dyadreg._variance.kinds import Request, Unsupported, Vcov, request
+
+__all__ = ["Estimate", "from_scores", "ols", "ols_batches"]
+
+_NOT_FROM_SCORES = Unsupported(
+    ("jackknife", "corrected", "onestep", "iid"),
+    "Scores and a Hessian determine only dyadic, pair, twoway, oneway and hetero.",
+)
+
+
+def __dir__() -> list[str]:
+    return __all__
+
+
+def ols(
+    y: ArrayLike,
+    X: ArrayLike,
+    i: ArrayLike,
+    j: ArrayLike,
+    *,
+    weights: ArrayLike | None = None,
+    vcov: Vcov = "jackknife",
+    bipartite: bool = False,
+    threads: int | None = None,
+) -> Estimate:
+    """Least squares on rows that belong to pairs of units.
+
+    Parameters
+    ----------
+    y : array of N
+    X : N by K array or data frame
+        Float64 columns are read where they lie, in any layout.
+    i, j : arrays of N
+        Each row's two units, as integers, whole floats, text or categoricals.
+    weights : array of N, optional
+        Not negative, and never frequencies.
+    vcov : str or list of str
+        The kinds of variance, or "all". The first is the default of the result's methods.
+    bipartite : bool
+        Whether `i` and `j` name different units even where their ids are equal.
+    threads : int, optional
+        By default, the cores that this process may use. The result does not depend on it.
+
+    Returns
+    -------
+    Estimate
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from dyadreg import arrays
+    >>> rng = np.random.default_rng(0)
+    >>> i, j = np.triu_indices(30, 1)
+    >>> X = np.column_stack([np.ones(len(i)), rng.normal(size=len(i))])
+    >>> y = X @ [1.0, 2.0] + rng.normal(size=len(i))
+    >>> arrays.ols(y, X, i, j).wald(([0, 1], 0)).reject()
+    True
+    """
+    wanted, team = request(vcov), thread_count(threads)
+    raw = read_arrays(y, X, i, j, weights)
+    units, block = raw.coded(bipartite, team)
+    source = MemorySource(block, units, team, raw.require_finite)
+    fitted = least_squares.fit(source, _column_names(raw.width), wanted.needs, strict=True)
+    return _estimate(fitted, wanted, team)
+
+
+def ols_batches(
+    batches: Callable[[], Iterable[tuple[Any, ...]]],
+    *,
+    vcov: Vcov = "jackknife",
+    bipartite: bool = False,
+    threads: int | None = None,
+) -> Estimate:
+    """Least squares on more rows than fit in memory.
+
+    Parameters
+    ----------
+    batches : function
+        Called once for each pass, at least three times. It yields (y, X, i, j) or (y, X, i, j, w),
+        as for `ols`. The rows may come in any order and any split, but must be the same each time.
+    vcov, bipartite, threads
+        As for `ols`.
+
+    Returns
+    -------
+    Estimate
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from dyadreg import arrays
+    >>> def batches():
+    ...     rng = np.random.default_rng(0)
+    ...     for _ in range(5):
+    ...         i, j = rng.integers(30, size=(2, 1000))
+    ...         X = rng.normal(size=(1000, 2))
+    ...         yield X @ [1.0, 2.0] + rng.normal(size=1000), X, i, j
+    >>> arrays.ols_batches(batches).diagnostics.rows
+    5000
+    """
+    wanted, team = request(vcov), thread_count(threads)
+    source, width = open_batches(batches, bipartite, team)
+    fitted = least_squares.fit(source, _column_names(width), wanted.needs, strict=True)
+    return _estimate(fitted, wanted, team)
+
+
+def from_scores(
+    coef: ArrayLike,
+    scores: ArrayLike,
+    hessian: ArrayLike,
+    i: ArrayLike,
+    j: ArrayLike,
+    *,
+    vcov: Vcov = "dyadic",
+    bipartite: bool = False,
+    threads: int | None = None,
+) -> Estimate:
+    """Sandwich variances, H⁻¹ Ω H⁻ᵀ, for any M-estimator.
+
+    Parameters
+    ----------
+    coef : array of K
+    scores : N by K array
+        Each row's estimating function at `coef`, with any weight already applied.
+    hessian : K by K array
+        The derivative of the summed scores, with a row for each score. Its sign does not matter,
+        and it need not be symmetric.
+    i, j, bipartite, threads
+        As for `ols`.
+    vcov : str or list of str
+        Any of "dyadic", "pair", "twoway", "oneway" and "hetero", or "all".
+
+    Returns
+    -------
+    Estimate
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from dyadreg import arrays
+    >>> i, j = np.triu_indices(30, 1)
+    >>> y = np.sin(i) + np.sin(j)
+    >>> mean = arrays.from_scores([y.mean()], y - y.mean(), [[len(y)]], i, j)
+    >>> mean.se().round(2)
+    array([0.24])
+    """
+    wanted, team = request(vcov, _NOT_FROM_SCORES), thread_count(threads)
+    matrix = as_floats(scores, "scores")
+    raw = read_arrays(ones(len(matrix) if matrix.ndim else 0), matrix, i, j, x_name="scores")
+    estimate = as_floats(coef, "coef").ravel()
+    slope = np.atleast_2d(as_floats(hessian, "hessian"))
+    if len(estimate) != raw.width or slope.shape != (raw.width, raw.width):
+        raise InputError(
+            f"The scores have {raw.width} columns, so coef must have {raw.width} entries and the "
+            f"Hessian be {raw.width} by {raw.width}. They have {len(estimate)} and {slope.shape}."
+        )
+    if not (np.isfinite(estimate).all() and np.isfinite(slope).all()):
+        raise InputError("coef or the Hessian holds a NaN or an infinity.")
+    units, block = raw.coded(bipartite, team)
+    source = MemorySource(block, units, team, raw.require_finite)
+    fitted = given_scores.fit(source, _column_names(raw.width), estimate, slope, wanted.needs)
+    return _estimate(fitted, wanted, team)
+
+
+def _column_names(width: int) -> list[str]:
+    return [f"column {place}" for place in range(width)]
+
+
+def _estimate(fitted: Fitted, wanted: Request, threads: int) -> Estimate:
+    inference = Inference(fitted, wanted, threads)
+    for message in (fitted.units.lookalike_warning(), *inference.deletion_warnings()):
+        warn(message)
+    return Estimate(inference)
