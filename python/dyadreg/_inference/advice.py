@@ -1,0 +1,89 @@
+"""Plain sentences for the summary, on the rare fits whose variances need a second look.
+
+The thresholds come from `benchmarks/size_study.py`, and docs/variances.md gives the evidence.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dyadreg._errors import listing
+from dyadreg._inference.inference import Inference
+from dyadreg._types import Floats, Integers
+from dyadreg._variance.corrected import Corrected, PerTerm
+
+FEW_EFFECTIVE_UNITS = 10.0
+DOMINANT_SHARE = 0.5
+CONSERVATIVE_SHARE = 0.3
+_MOST_TERMS = 3
+
+
+def advise(inference: Inference) -> list[str]:
+    """At most one message for each kind of trouble, and none for a healthy fit."""
+    messages = []
+    if "corrected" in inference.request.kinds:
+        corrected = inference.variance("corrected")
+        assert isinstance(corrected, Corrected)
+        for check in (_few_units, _dominant_unit, _conservative_jackknife):
+            messages.append(check(inference, corrected.per_term))
+    messages.append(_indefinite_sandwich(inference))
+    return [message for message in messages if message is not None]
+
+
+def _worst_first(excess: Floats) -> Integers:
+    """The terms whose excess is positive. A NaN never is."""
+    flagged = np.flatnonzero(excess > 0)
+    return flagged[np.argsort(-excess[flagged], kind="stable")]
+
+
+def _listed(inference: Inference, terms: Integers, figures: Floats, style: str) -> str:
+    names = inference.fitted.terms
+    return listing((f"{names[term]} ({figures[term]:{style}})" for term in terms), _MOST_TERMS)
+
+
+def _leads_with_corrected(inference: Inference) -> bool:
+    return inference.request.resolve(None) == "corrected"
+
+
+def _few_units(inference: Inference, figures: PerTerm) -> str | None:
+    terms = _worst_first(FEW_EFFECTIVE_UNITS - figures.effective_units)
+    if not len(terms):
+        return None
+    way_out = "The corrected test" if _leads_with_corrected(inference) else 'vcov="corrected"'
+    return (
+        f"Few effective units for {_listed(inference, terms, figures.effective_units, '.1f')}, "
+        f"so the standard errors are themselves noisy. {way_out} allows for that."
+    )
+
+
+def _dominant_unit(inference: Inference, figures: PerTerm) -> str | None:
+    terms = _worst_first(figures.largest_unit_share - DOMINANT_SHARE)
+    if not len(terms):
+        return None
+    leaders = np.array([inference.jackknife.shares(int(term)).argmax() for term in terms])
+    own, others = terms[leaders == leaders[0]], int((leaders != leaders[0]).sum())
+    rest = f" Other units dominate {others:,} more term{'s' * (others > 1)}." if others else ""
+    return (
+        f"Unit {inference.fitted.units.name(int(leaders[0]))} dominates the jackknife variance of "
+        f"{_listed(inference, own, figures.largest_unit_share, '.0%')}. Check its rows.{rest}"
+    )
+
+
+def _conservative_jackknife(inference: Inference, figures: PerTerm) -> str | None:
+    terms = _worst_first(figures.within_pair_share - CONSERVATIVE_SHARE)
+    if not len(terms) or _leads_with_corrected(inference):
+        return None
+    names = listing((inference.fitted.terms[term] for term in terms), _MOST_TERMS)
+    return (
+        f"The jackknife is likely to be conservative for {names}: much of the variance arises "
+        'within pairs, which it counts twice. vcov="corrected" counts it once.'
+    )
+
+
+def _indefinite_sandwich(inference: Inference) -> str | None:
+    if inference.sandwich_is_positive_definite:
+        return None
+    return (
+        "The dyadic sandwich is not positive definite, so some of its tests are undefined and "
+        "others may reject too often. The jackknife is never negative."
+    )
