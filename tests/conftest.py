@@ -1,0 +1,28 @@
+"""Hypothesis profiles and the folder of real data. HYPOTHESIS_PROFILE=thorough searches longer."""
+
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "quick",
+    max_examples=25,
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.register_profile("thorough", settings.get_profile("quick"), max_examples=500)
+settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
+
+
+@pytest.fixture(scope="session")
+def data_folder():
+    beside_checkout = Path(__file__).resolve().parents[2] / "shared" / "data"
+    folder = Path(os.environ.get("DYADREG_DATA") or beside_checkout)
+    if not folder.is_dir():
+        reason = f"The real data is not at {folder}. Set DYADREG_DATA to its folder."
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+    return folder

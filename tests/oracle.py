@@ -1,0 +1,183 @@
+"""The estimators, straight from their definitions: slow, and independent of the package.
+
+The variance functions take scores, a bread and refit coefficients, so any model can use them.
+Ids are any arrays that numpy can compare and sort.
+"""
+
+import math
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+SANDWICH_KINDS = ("dyadic", "pair", "twoway", "oneway", "hetero")
+
+
+def linked(kind, i, j):
+    """The N × N indicator of the pairs of rows whose scores enter the middle matrix."""
+    i, j = np.asarray(i), np.asarray(j)
+    same_i, same_j, crossed = i[:, None] == i, j[:, None] == j, i[:, None] == j
+    return {
+        "dyadic": same_i | same_j | crossed | crossed.T,
+        "pair": (same_i & same_j) | (crossed & crossed.T),
+        "twoway": same_i | same_j,
+        "oneway": same_i,
+        "hetero": np.eye(len(i), dtype=bool),
+    }[kind]
+
+
+def meat(kind, scores, i, j):
+    """The double sum of v_n v_m' over linked rows."""
+    return scores.T @ (linked(kind, i, j) @ scores)
+
+
+def sandwich(kind, scores, bread, i, j):
+    """bread · meat · bread', where bread is the inverse Hessian."""
+    return meat(kind, scores @ bread.T, i, j)
+
+
+def within_pair_variance(scores, bread, i, j):
+    """The `pair` sandwich over pairs of two different units."""
+    apart = np.asarray(i) != np.asarray(j)
+    return sandwich("pair", scores[apart], bread, np.asarray(i)[apart], np.asarray(j)[apart])
+
+
+def units_of(i, j):
+    return np.unique(np.concatenate([i, j]))
+
+
+def refits(fit_rows, i, j):
+    """β_(g) for each unit in sorted order; `fit_rows` maps a mask of kept rows to coefficients."""
+    return np.array([fit_rows((i != unit) & (j != unit)) for unit in units_of(i, j)])
+
+
+def jackknife(leave_one_out):
+    count = len(leave_one_out)
+    centred = leave_one_out - leave_one_out.mean(axis=0)
+    return (count - 1) / count * np.einsum("ga,gb->ab", centred, centred)
+
+
+def least_squares(y, X, weights=None):
+    """Coefficients by QR, with NaN for each one that the rows do not identify."""
+    root = np.ones(len(y)) if weights is None else np.sqrt(weights)
+    y, X = y * root, X * root[:, None]
+    if not X.any():
+        return np.full(X.shape[1], np.nan)
+    norms = np.linalg.norm(X, axis=0)
+    norms[norms == 0] = 1
+    X = X / norms
+    singular, directions = np.linalg.svd(np.linalg.qr(X, mode="r"))[1:]
+    rank = int((singular > 1e-11).sum())
+    if rank == X.shape[1]:
+        q, r = np.linalg.qr(X)
+        return np.linalg.solve(r, q.T @ y) / norms
+    coef = np.linalg.lstsq(X, y, rcond=1e-11 / singular[0])[0] / norms
+    coef[np.linalg.norm(directions[rank:], axis=0) > 1e-8] = np.nan
+    return coef
+
+
+def scaled_condition(X):
+    return np.linalg.cond(X / np.linalg.norm(X, axis=0))
+
+
+def wald_statistic(gap, variance):
+    """W, or NaN unless the variance of the gap Rβ − r is positive definite."""
+    diagonal = np.diag(variance)
+    if not (np.isfinite(variance).all() and (diagonal > 0).all()):
+        return math.nan
+    scale = np.sqrt(diagonal)
+    correlation = variance / np.outer(scale, scale)
+    if np.linalg.eigvalsh(correlation)[0] < 1e-12:
+        return math.nan
+    return float(gap / scale @ np.linalg.solve(correlation, gap / scale))
+
+
+@dataclass(frozen=True)
+class Corrected:
+    statistic: float
+    nu: float
+    shares: np.ndarray
+    df_denom: float
+    f_statistic: float
+    se: float  # meaningful for one restriction
+
+
+def corrected_test(coef, leave_one_out, within_pair, R, r=0.0):
+    """The corrected test, or None where it is undefined."""
+    R = np.atleast_2d(R)
+    used = R.any(axis=0)
+    R, coef, leave_one_out = R[:, used], coef[used], leave_one_out[:, used]
+    q, G = len(R), len(leave_one_out)
+    J = R @ jackknife(leave_one_out) @ R.T
+    P = R @ within_pair[np.ix_(used, used)] @ R.T
+    gap = R @ coef - r
+    if q > G - 2 or math.isnan(wald_statistic(gap, J)):
+        return None
+    whiten = np.linalg.inv(np.linalg.cholesky(J))
+    shares, rotation = np.linalg.eigh(whiten @ P @ whiten.T)
+    U = whiten.T @ rotation
+    variance = np.maximum(1 - shares, shares)
+    W = float(((U.T @ gap) ** 2 / variance).sum())
+    z = math.sqrt((G - 1) / G) * (leave_one_out - leave_one_out.mean(axis=0)) @ R.T @ U
+    spread = ((z**2).sum(axis=1) ** 2).sum() - q / G
+    nu = min(max(q * (q + 1) / spread, q + 1), G - 1) if spread > 0 else G - 1
+    se = math.sqrt(J[0, 0] * variance[0])
+    return Corrected(W, nu, shares, nu - q + 1, W * (nu - q + 1) / (nu * q), se)
+
+
+def counts(i, j):
+    """The exact diagnostics, by brute force."""
+    rows = list(zip(np.asarray(i).tolist(), np.asarray(j).tolist(), strict=True))
+    degrees = Counter(unit for row in rows for unit in set(row))
+    pairs = Counter(frozenset(row) for row in rows)
+    seen = set(rows)
+    return {
+        "rows": len(rows),
+        "units": len(degrees),
+        "pairs": len(pairs),
+        "max_degree": max(degrees.values()),
+        "min_degree": min(degrees.values()),
+        "max_multiplicity": max(pairs.values()),
+        "same_pair_count": int(linked("pair", i, j).sum()),
+        "dependent_count": int(linked("dyadic", i, j).sum()),
+        "self_rows": sum(a == b for a, b in rows),
+        "two_way_pairs": sum(a < b and (b, a) in seen for a, b in seen),
+        "units_on_both_sides": len({a for a, _ in rows} & {b for _, b in rows}),
+    }
+
+
+class LeastSquares:
+    """A weighted fit with every variance. Rows of weight zero are left out."""
+
+    def __init__(self, y, X, i, j, weights=None):
+        w = np.ones(len(y)) if weights is None else np.asarray(weights, dtype=float)
+        y, X, i, j, w = (np.asarray(each)[w > 0] for each in (y, X, i, j, w))
+        self.y, self.X, self.i, self.j, self.weights = y, X, i, j, w
+        self.units = units_of(i, j)
+        self.coef = least_squares(y, X, w)
+        self.residuals = y - X @ self.coef
+        self.scores = X * (w * self.residuals)[:, None]
+        q, r = np.linalg.qr(X * np.sqrt(w)[:, None])
+        inverse = np.linalg.inv(r)
+        self.bread = inverse @ inverse.T
+        # A⁻¹ v_n by way of Q, which does not square the condition number.
+        self.influences = (q * (np.sqrt(w) * self.residuals)[:, None]) @ inverse.T
+        # Refitting the residuals gives β_(g) − β with no cancellation.
+        self.shifts = refits(lambda k: least_squares(self.residuals[k], X[k], w[k]), i, j)
+        self.leave_one_out = self.coef + self.shifts
+
+    def vcov(self, kind):
+        if kind in ("jackknife", "onestep"):
+            return jackknife(self.shifts)
+        if kind == "iid":
+            rows, columns = self.X.shape
+            return self.weights @ self.residuals**2 / (rows - columns) * self.bread
+        return meat(kind, self.influences, self.i, self.j)
+
+    def se(self, kind):
+        variances = np.diag(self.vcov(kind))
+        return np.sqrt(np.where(variances < 0, np.nan, variances))
+
+    def corrected(self, R, r=0.0):
+        within = within_pair_variance(self.influences, np.eye(len(self.coef)), self.i, self.j)
+        return corrected_test(self.coef, self.shifts, within, R, r)
