@@ -1,0 +1,1 @@
+"""Simulation designs, the runner of experiments, and the replication of the paper."""
