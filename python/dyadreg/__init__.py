@@ -1,3 +1,67 @@
-from dyadreg._errors import DyadregWarning, InputError
+"""Inference for regressions on pairs: the dyadic sandwich and the delete-one-unit jackknife.
 
-__all__ = ["DyadregWarning", "InputError"]
+Start with `ols`, `poisson` or `logit`. Other packages can build on `dyadreg.arrays`.
+"""
+
+import importlib as _importlib
+import typing as _typing
+
+from dyadreg._errors import DyadregWarning, InputError
+from dyadreg._version import __version__
+
+if _typing.TYPE_CHECKING:
+    from dyadreg import arrays, simulate
+    from dyadreg._adapters import from_model
+    from dyadreg._api import logit, ols, poisson
+    from dyadreg._config import show_config
+    from dyadreg._files import read
+    from dyadreg._fit import Fit
+    from dyadreg._inference.wald import WaldTest
+    from dyadreg._pipeline.inputs import scan
+    from dyadreg._pipeline.join import join_units
+
+__all__ = [
+    "DyadregWarning",
+    "Fit",
+    "InputError",
+    "WaldTest",
+    "__version__",
+    "arrays",
+    "from_model",
+    "join_units",
+    "logit",
+    "ols",
+    "poisson",
+    "read",
+    "scan",
+    "show_config",
+    "simulate",
+]
+
+# Loaded on first use, so that the array layer and `dyadreg --help` never wait for pandas.
+_HOMES = {
+    "Fit": "_fit",
+    "WaldTest": "_inference.wald",
+    "from_model": "_adapters",
+    "join_units": "_pipeline.join",
+    "logit": "_api",
+    "ols": "_api",
+    "poisson": "_api",
+    "read": "_files",
+    "scan": "_pipeline.inputs",
+    "show_config": "_config",
+}
+
+
+def __dir__() -> list[str]:
+    return __all__
+
+
+if not _typing.TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name in _HOMES:
+            return getattr(_importlib.import_module(f"dyadreg.{_HOMES[name]}"), name)
+        if name in __all__:
+            return _importlib.import_module(f"dyadreg.{name}")
+        raise AttributeError(f"module 'dyadreg' has no attribute {name!r}")

@@ -62,10 +62,8 @@ def solve(
     require_rows(source.rows, width)
     _require_ordinary_numbers(source, names, gram, moment)
     inverse, condition = core.invert_gram(gram)
-    if inverse is not None and condition <= _WELL_CONDITIONED:
-        # A column's residual on all the others is no larger than that on the earlier ones.
-        if norms is None or (inverse.diagonal() * norms**2).max() < 1e12:
-            return Solution(list(range(width)), None, gram, inverse, inverse @ moment, table)
+    if inverse is not None and condition <= _WELL_CONDITIONED and _survive(inverse, norms):
+        return Solution(list(range(width)), None, gram, inverse, inverse @ moment, table)
 
     del table
     root = source.root(width)
@@ -84,6 +82,11 @@ def solve(
     return Solution(
         np.flatnonzero(~collinear).tolist(), basis, gram, inverse, inverse @ moment, table
     )
+
+
+def _survive(inverse: Floats, norms: Floats | None) -> bool:
+    """Whether every column keeps a clear residual, after the effects and all the other columns."""
+    return norms is None or bool((inverse.diagonal() * norms**2).max() < 1e12)
 
 
 def require_a_column(names: Sequence[str], collinear: Mask) -> None:

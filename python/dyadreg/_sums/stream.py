@@ -105,11 +105,11 @@ class StreamSource(Source):
         self._batches = batches
         self._prepare = prepare
         self._transforms: tuple[Transform, ...] = ()
-        self._receipts: list[Receipt] = []  # shared with every mapped copy
+        self.receipts: list[Receipt] = []  # shared with every mapped copy
 
     @property
     def receipt(self) -> Receipt:
-        return self._receipts[0]
+        return self.receipts[0]
 
     @property
     def rows(self) -> int:
@@ -129,8 +129,8 @@ class StreamSource(Source):
         return result[0]
 
     def _expect(self, receipt: Receipt) -> None:
-        if not self._receipts:
-            self._receipts.append(receipt)
+        if not self.receipts:
+            self.receipts.append(receipt)
         if receipt != self.receipt or receipt.rows + receipt.dropped.total() != self._rows_in:
             raise InputError(ROWS_CHANGED)
 

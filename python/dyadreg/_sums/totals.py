@@ -36,7 +36,7 @@ class PairTotals(NamedTuple):
 
     def merge(self, other: PairTotals) -> PairTotals:
         """Only for totals over disjoint sets of pairs."""
-        added = PairTotals(*(a + b for a, b in zip(self, other, strict=True)))  # type: ignore[operator,arg-type]
+        added = PairTotals(*(a + b for a, b in zip(self, other, strict=True)))  # type: ignore[operator]
         return added._replace(max_multiplicity=max(self.max_multiplicity, other.max_multiplicity))
 
 

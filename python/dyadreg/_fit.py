@@ -1,0 +1,170 @@
+"""The result of the formula layer."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dyadreg._errors import InputError, unknown, warn
+from dyadreg._inference import hypothesis as hypothesis_text
+from dyadreg._inference.diagnostics import Diagnostics
+from dyadreg._inference.estimate import Estimate
+from dyadreg._inference.result import Result, Sample, sample_of
+from dyadreg._inference.wald import WaldTest
+from dyadreg._pipeline.predict import Predictor
+from dyadreg._pipeline.run import predict
+from dyadreg._types import Floats
+from dyadreg._version import Frozen
+
+
+class Fit(Frozen):
+    """A fitted model with its variances. `ols`, `poisson`, `logit` and `from_model` make it.
+
+    It cannot be changed, and keeps no reference to the data. Wherever `kind` is None, the first
+    kind in the call's `vcov` is used.
+    """
+
+    _result: Result
+    _estimate: Estimate
+    _predictor: Predictor | None
+
+    def __init__(self, result: Result, predictor: Predictor | None = None) -> None:
+        vars(self).update(
+            _result=result, _estimate=Estimate(result.inference), _predictor=predictor
+        )
+        for message in result.warnings:
+            warn(message)
+
+    @property
+    def coef(self) -> pd.Series:
+        """The coefficients, by term."""
+        return self._by_term(self._estimate.coef, "estimate")
+
+    @property
+    def dropped_terms(self) -> list[str]:
+        """The columns that were dropped as collinear."""
+        return list(self._result.dropped_terms)
+
+    @property
+    def sample(self) -> Sample:
+        """Which rows were used, and why the others were not."""
+        sample = self._result.description.sample
+        return sample_of(sample.rows_used, sample.dropped, sample.used)
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        """The network's counts, and figures by term that qualify the variances."""
+        record = self._estimate.diagnostics
+        arrays = {k: v for k, v in vars(record).items() if isinstance(v, np.ndarray)}
+        return replace(record, **{name: self._by_term(v, name) for name, v in arrays.items()})
+
+    @property
+    def leave_one_out(self) -> pd.DataFrame:
+        """The coefficients from deleting each unit in turn: unit by term."""
+        return pd.DataFrame(self._estimate.leave_one_out, self._units(), self._terms())
+
+    def se(self, kind: str | None = None) -> pd.Series:
+        """The standard errors; NaN, with a warning, where a variance is not positive."""
+        return self._by_term(self._estimate.se(kind), "std_error")
+
+    def vcov(self, kind: str | None = None) -> pd.DataFrame:
+        """The variance matrix, as it is, even if it is indefinite."""
+        return pd.DataFrame(self._estimate.vcov(kind), self._terms(), self._terms())
+
+    def confint(self, *, level: float = 0.95, kind: str | None = None) -> pd.DataFrame:
+        """The confidence limits `conf_low` and `conf_high`, by term."""
+        return self.tidy(level=level, kind=kind)[["conf_low", "conf_high"]]
+
+    def tidy(self, *, level: float = 0.95, kind: str | None = None) -> pd.DataFrame:
+        """By term: the estimate, its standard error, their ratio, and the test and interval."""
+        inference = self._result.inference
+        table = inference.table(kind, level)
+        warn(inference.standard_error_warning(kind))
+        return pd.DataFrame(asdict(table), self._terms())
+
+    def wald(self, hypothesis: Any, *, kind: str | None = None) -> WaldTest:
+        """Test linear restrictions on the coefficients.
+
+        Parameters
+        ----------
+        hypothesis : str, list of str, matrix R, or tuple (R, r)
+            Text such as "a = b = c" or "2*a - b = 1, log(dist) = -1". A list is one joint test.
+            R has a column for each coefficient.
+        kind : str, optional
+
+        Examples
+        --------
+        >>> import dyadreg
+        >>> flows = {"i": [1, 1, 2, 2, 3, 4], "j": [2, 3, 3, 4, 4, 1], "y": [3, 1, 4, 1, 5, 9]}
+        >>> dyadreg.ols("y ~ 1", flows, dyad=("i", "j")).wald("Intercept = 4").reject()
+        False
+        """
+        texts = hypothesis if isinstance(hypothesis, list | tuple) else [hypothesis]
+        if not texts or not any(isinstance(text, str) for text in texts):
+            return self._estimate.wald(self._in_term_order(hypothesis), kind=kind)
+        terms = self._result.inference.fitted.terms
+        restrictions = hypothesis_text.parse(texts, terms, self._result.dropped_terms)
+        return self._estimate._test(restrictions, kind)
+
+    def first_stage(self, *, kind: str | None = None) -> dict[str, WaldTest]:
+        """For each instrumented term, the test that the excluded instruments do not explain it."""
+        result = self._result
+        if not result.first_stages:
+            raise InputError("This fit has no first stage. Write y ~ x | endogenous ~ instruments.")
+        return {
+            term: Estimate(stage)._test(result.first_stage_restrictions(term), kind)
+            for term, stage in result.first_stages.items()
+        }
+
+    def influence(self, term: str) -> pd.DataFrame:
+        """The units, ranked by their `share` of this term's jackknife variance.
+
+        `estimate` is the coefficient without the unit, and `change` is that less the full fit's.
+        """
+        terms = self._result.inference.fitted.terms
+        if term not in terms:
+            raise unknown("term", str(term), terms)
+        place = terms.index(term)
+        without = self._estimate.leave_one_out[:, place]
+        jackknife = self._result.inference.jackknife
+        table = {
+            "share": jackknife.shares(place),
+            "estimate": without,
+            "change": jackknife.shifts[:, place],
+        }
+        return pd.DataFrame(table, self._units()).sort_values(
+            "share", ascending=False, kind="stable"
+        )
+
+    def predict(self, data: Any) -> Floats:
+        """Fitted values on the scale of the outcome, one for each row of `data`, in its order.
+
+        A row with a missing value gets NaN. So, with a warning, does a row with a category or a
+        combination of fixed effects that the fit did not estimate.
+        """
+        if self._predictor is None:
+            raise InputError("This fit came from another library. Use that library's predict.")
+        return predict(self._predictor, data)
+
+    def _terms(self) -> pd.Index:
+        return pd.Index(self._result.inference.fitted.terms, name="term")
+
+    def _by_term(self, values: Floats, name: str) -> pd.Series:
+        return pd.Series(values, self._terms(), name=name)
+
+    def _units(self) -> pd.Index:
+        ids, sides = self._estimate.units, self._estimate.sides
+        if sides is None:
+            return pd.Index(ids, name="unit")
+        columns = np.array(self._result.description.dyad)[sides]
+        return pd.MultiIndex.from_arrays([columns, ids], names=["side", "id"])
+
+    def _in_term_order(self, hypothesis: Any) -> Any:
+        """If R's columns are labelled with the terms, they are matched by name."""
+        if isinstance(hypothesis, tuple) and len(hypothesis) == 2:
+            return self._in_term_order(hypothesis[0]), hypothesis[1]
+        labels = hypothesis.axes[-1] if isinstance(hypothesis, pd.DataFrame | pd.Series) else ()
+        return hypothesis[self._terms()] if set(labels) == set(self._terms()) else hypothesis

@@ -1,0 +1,58 @@
+"""Numbers the levels of fixed effects, and finds the same levels again in new rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from dyadreg._formula.pair_means import RowPairs, find, joint_keys
+from dyadreg._formula.split import PAIR, UNIT, Term
+from dyadreg._formula.table import Table
+from dyadreg._formula.terms import as_labels
+from dyadreg._native import core
+from dyadreg._types import Codes, Integers
+
+
+@dataclass
+class EffectCoder:
+    """Learns from the first rows it sees. In later rows, a level that is new gets -1."""
+
+    term: Term
+    _labels: dict[int, pd.Index] = field(default_factory=dict)
+    _keys: dict[int, Integers] = field(default_factory=dict)
+
+    @property
+    def levels(self) -> int:
+        return len(self._keys[len(self.term) - 1])
+
+    def encode(self, table: Table, pairs: RowPairs | None, threads: int) -> Codes:
+        """One row of codes, or two for an effect with unit()."""
+        codes = np.zeros((1, table.rows), dtype=np.int32)
+        for step, factor in enumerate(self.term):
+            if factor not in (UNIT, PAIR):
+                part, levels = self._label_codes(step, table)
+            elif pairs is None:
+                raise AssertionError("the caller must supply the units")
+            elif factor == UNIT:
+                part, levels = np.stack([pairs.first, pairs.second]), pairs.units
+            else:
+                part = self._renumber(-1 - step, pairs.keys()[None], threads)
+                levels = len(self._keys[-1 - step])
+            codes = self._renumber(step, joint_keys(codes, part, levels), threads)
+        return codes
+
+    def _label_codes(self, step: int, table: Table) -> tuple[Integers, int]:
+        factor = self.term[step]
+        places, distinct = as_labels(factor.evaluate(table), factor, table).factorize()
+        distinct = pd.Index(np.asarray(distinct))
+        if step in self._labels:
+            places = np.append(self._labels[step].get_indexer(distinct), -1)[places]
+        return places[None], len(self._labels.setdefault(step, distinct))
+
+    def _renumber(self, step: int, keys: Integers, threads: int) -> Codes:
+        if step in self._keys:
+            return find(self._keys[step], keys)
+        self._keys[step], codes = core.code_integers(list(keys), threads)
+        return codes

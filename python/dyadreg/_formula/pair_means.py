@@ -1,0 +1,60 @@
+"""between(x) and within(x): a column's weighted mean over its pair's rows, and the rest."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dyadreg._native import core
+from dyadreg._types import Codes, Floats, Integers
+
+
+@dataclass(frozen=True)
+class RowPairs:
+    """Each row's two unit codes, with -1 for a unit that the fit did not have."""
+
+    first: Codes
+    second: Codes
+    units: int
+    weights: Floats | None = None
+
+    def keys(self, directed: bool = False) -> Integers:
+        low, high = self.first, self.second
+        if not directed:
+            low, high = np.minimum(low, high), np.maximum(low, high)
+        return joint_keys(low, high, self.units)
+
+    def between(self, x: Any, directed: bool = False, *, _state: dict[str, Any]) -> Floats:
+        """The first call leaves the means in `_state`, and later calls look them up."""
+        if not _state:
+            keys, (places,) = core.code_integers([self.keys(directed)], 1)
+            weights = np.ones(len(places)) if self.weights is None else self.weights
+            values = np.asarray(x, dtype=np.float64)
+            # Around one of the pair's own values, so that a constant pair gives exactly zero within.
+            origins = np.empty(len(keys))
+            origins[places] = values
+            sums = np.bincount(places, weights * (values - origins[places]))
+            _state.update(keys=keys, means=origins + sums / np.bincount(places, weights))
+        places = find(_state["keys"], self.keys(directed))
+        return np.where(places >= 0, _state["means"][places], np.nan)
+
+    def within(self, x: Any, directed: bool = False, *, _state: dict[str, Any]) -> Floats:
+        return np.asarray(x, dtype=np.float64) - self.between(x, directed, _state=_state)
+
+
+def joint_keys(codes: Integers, other: Integers, other_levels: int) -> Integers:
+    """One integer for each combination of two codes, or -1 if either is."""
+    keys = codes.astype(np.int64) * other_levels + other
+    return (
+        keys
+        if min(codes.min(initial=0), other.min(initial=0)) >= 0
+        else np.where((codes < 0) | (other < 0), -1, keys)
+    )
+
+
+def find(sorted_keys: Integers, keys: Integers) -> Codes:
+    """Each key's place among `sorted_keys`, or -1."""
+    places = np.minimum(np.searchsorted(sorted_keys, keys), len(sorted_keys) - 1)
+    return np.where(sorted_keys[places] == keys, places, -1).astype(np.int32)

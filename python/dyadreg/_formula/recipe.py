@@ -1,0 +1,107 @@
+"""Everything that a call says about which rows and columns to use."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dyadreg._data.ids import MISSING_MARKERS, IdColumn, read_ids
+from dyadreg._errors import InputError
+from dyadreg._formula.expression import Expression, expression
+from dyadreg._formula.split import PAIR, UNIT, Formula
+from dyadreg._formula.table import Table
+
+
+@dataclass(frozen=True)
+class Recipe:
+    family: str
+    formula: Formula
+    dyad: tuple[str, str]
+    bipartite: bool
+    weights: Expression | None = None
+    offset: Expression | None = None
+    where: Expression | None = None
+    missing_ids: frozenset[str] = MISSING_MARKERS
+    # Whether ids are text to an expression. If None, the table at hand settles it.
+    text_ids: tuple[bool, bool] | None = None
+
+    @property
+    def effect_factors(self) -> list[Expression]:
+        return [f for term in self.formula.effects for f in term if f not in (UNIT, PAIR)]
+
+    @property
+    def values(self) -> list[Expression]:
+        """The expressions that a row needs, if it is to be used."""
+        formula = self.formula
+        terms = formula.exogenous + formula.instrumented + formula.instruments
+        factors = [factor for term in terms for factor in term] + self.effect_factors
+        extras = [extra for extra in (self.weights, self.offset) if extra]
+        return list(dict.fromkeys([formula.outcome, *factors, *extras]))
+
+    @property
+    def expressions(self) -> list[Expression]:
+        return self.values + ([self.where] if self.where else [])
+
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys([*self.dyad, *(c for e in self.expressions for c in e.columns)]))
+
+    @property
+    def label_columns(self) -> set[str]:
+        """Columns that may be text, however much they look like numbers."""
+        labels: set[str] = set()
+        numbers: set[str] = set()
+        for used in self.expressions:
+            textual = used.is_label or (not used.bare and bool({"'", '"'} & set(used.text)))
+            (labels if textual else numbers).update(used.columns)
+        return labels - numbers - set(self.dyad)
+
+    def read_ids(self, table: Table) -> tuple[IdColumn, IdColumn]:
+        first, second = (
+            read_ids(table.raw(name), f"column {name!r}", self.missing_ids) for name in self.dyad
+        )
+        return first, second
+
+    def with_ids(self, table: Table, ids: tuple[IdColumn, IdColumn]) -> Table:
+        """Let expressions and effects see the ids by value, as the units do."""
+
+        def column(side: int) -> pd.Series:
+            sides = [side] if self.bipartite else [0, 1]
+            if self.text_ids is None:
+                text = any(isinstance(one, str) for s in sides for one in ids[s].ids or ())
+            else:
+                text = any(self.text_ids[s] for s in sides)
+            distinct, places = ids[side].distinct(1)
+            values = [str(one) if text and one is not None else one for one in distinct]
+            return pd.Series(pd.array(values, dtype="string" if text else None).take(places))
+
+        return table.with_columns(
+            {self.dyad[0]: lambda: column(0), self.dyad[1]: lambda: column(1)}
+        )
+
+
+def dyad_columns(dyad: Any) -> tuple[str, str]:
+    names = tuple(dyad) if isinstance(dyad, list | tuple) else ()
+    if len(names) != 2 or not all(isinstance(name, str) for name in names):
+        raise InputError('dyad must name the two id columns, as in dyad=("exporter", "importer").')
+    if names[0] == names[1]:
+        raise InputError(f"dyad names the column {names[0]!r} twice, and needs two different ones.")
+    return names[0], names[1]
+
+
+def option(value: Any, name: str, columns: list[Any]) -> Expression | None:
+    """A weight or an offset: a column's name, an expression, or an array that stands as a column."""
+    if value is None:
+        return None
+    if not isinstance(value, str):
+        if np.ndim(value) != 1:
+            raise InputError(f"{name} must be a column's name, an expression, or an array.")
+        return Expression(array_column(name), bare=True)
+    return Expression(value, bare=True) if value in columns else expression(value, what=name)
+
+
+def array_column(name: str) -> str:
+    return f"({name} array)"

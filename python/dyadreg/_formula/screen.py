@@ -1,0 +1,151 @@
+"""Decides which rows are used. A row is dropped from everything at once, for one counted reason."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from dyadreg._data.block import Block, Layout
+from dyadreg._data.ids import IdColumn
+from dyadreg._errors import InputError
+from dyadreg._formula.expression import Expression
+from dyadreg._formula.functions import truth
+from dyadreg._formula.pair_means import RowPairs
+from dyadreg._formula.recipe import Recipe
+from dyadreg._formula.table import Table
+from dyadreg._formula.terms import TermEncoder, as_numbers
+from dyadreg._native import core
+from dyadreg._types import Codes, Floats, Mask
+
+_NOT_A_NUMBER, _INFINITE = 1, 2  # the core's faults
+
+
+@dataclass(frozen=True)
+class Screened:
+    """The rows that are left, and where they were."""
+
+    table: Table
+    first: IdColumn
+    second: IdColumn
+    used: Mask
+    dropped: Counter[str]
+
+    def without(self, reasons: dict[str, Mask | None]) -> Screened:
+        """Drop more rows. The first reason that applies to a row is the one counted."""
+        kept, dropped = np.ones(self.table.rows, dtype=bool), self.dropped.copy()
+        for reason, rows in reasons.items():
+            if rows is not None and (count := int(np.count_nonzero(rows & kept))):
+                dropped[reason] += count
+                kept &= ~rows
+        if dropped == self.dropped:
+            return self
+        used = self.used.copy()
+        used[self.used] = kept
+        first, second = (replace(ids.take(kept), missing=None) for ids in (self.first, self.second))
+        return Screened(self.table.take(kept), first, second, used, dropped)
+
+    def refuse(self, rows: Mask, values: Floats, fault: str) -> None:
+        if rows.any():
+            at = int(rows.argmax())
+            row = np.flatnonzero(self.used)[at]
+            raise InputError(f"Row {row} (counting from 0) has {fault}: {values[at]:g}.")
+
+
+def screen(recipe: Recipe, table: Table, threads: int) -> Screened:
+    first, second = recipe.read_ids(table)
+    table = recipe.with_ids(table, (first, second))
+    missing_ids = [ids.missing for ids in (first, second) if ids.missing is not None]
+    missing, infinite = find_gaps(recipe.values, table, threads)
+    everything = Screened(table, first, second, np.ones(table.rows, dtype=bool), Counter())
+    screened = everything.without(
+        {
+            "filtered": _filtered(recipe.where, table) if recipe.where else None,
+            "missing_id": np.any(missing_ids, axis=0) if missing_ids else None,
+            "missing_value": missing,
+            "infinite": infinite,
+        }
+    )
+    if recipe.weights is None or not screened.table.rows:
+        return screened
+    weights = numbers(recipe.weights, screened.table, "weight")
+    screened.refuse(weights < 0, weights, "a negative weight")
+    return screened.without({"zero_weight": weights == 0})
+
+
+def find_gaps(
+    expressions: Iterable[Expression], table: Table, threads: int
+) -> tuple[Mask | None, Mask | None]:
+    """The rows in which a column or a transform of one is missing, and those where it is infinite."""
+    floats: list[Floats] = []
+    absent: list[Mask] = []
+    checked: set[str] = set()
+    for used in expressions:
+        columns = [table.series(name) for name in used.columns if name not in checked]
+        checked.update(used.columns)
+        for part in (*columns, *used.row_wise_parts(table)):
+            if np.shape(part) != (table.rows,):
+                continue
+            values = pd.Series(part, copy=False)
+            if values.dtype == np.float64:
+                floats.append(np.require(values.to_numpy(), requirements="A"))
+            elif values.dtype.kind == "f":
+                floats.append(values.to_numpy(dtype=np.float64, na_value=np.nan))
+            elif values.hasnans:
+                absent.append(values.isna().to_numpy())
+    faults = core.find_faults(floats, table.rows, threads)
+    if faults is not None:
+        absent.append((faults & _NOT_A_NUMBER) > 0)
+    infinite = None if faults is None else (faults & _INFINITE) > 0
+    return (np.any(absent, axis=0) if absent else None), infinite
+
+
+def numbers(used: Expression, table: Table, what: str, pairs: RowPairs | None = None) -> Floats:
+    return as_numbers(used.evaluate(table, None, pairs), used, table, what)
+
+
+def _filtered(where: Expression, table: Table) -> Mask:
+    value = where.evaluate(table)
+    try:
+        met = pd.Series(truth(value)).to_numpy(dtype=bool, na_value=False)
+        return ~np.broadcast_to(met, table.rows)
+    except (TypeError, ValueError):
+        raise InputError(
+            f'where must be true or false for each row, as "year >= 1990" is. {where.text!r} is not.'
+        ) from None
+
+
+def build_block(
+    recipe: Recipe,
+    encoder: TermEncoder,
+    screened: Screened,
+    first: Codes,
+    second: Codes,
+    units: int,
+    threads: int,
+) -> tuple[Layout, Block]:
+    """The numbers of the rows that are left, given their unit codes."""
+    table = screened.table
+    weights = numbers(recipe.weights, table, "weight") if recipe.weights else None
+    pairs = RowPairs(first, second, units, weights)
+    y = numbers(recipe.formula.outcome, table, "outcome", pairs)
+    offset = numbers(recipe.offset, table, "offset", pairs) if recipe.offset else None
+    if recipe.family == "poisson":
+        screened.refuse(y < 0, y, "a negative outcome, which a Poisson model cannot have")
+    if recipe.family == "logit":
+        screened.refuse((y != 0) & (y != 1), y, "an outcome other than the 0 or 1 of a logit")
+    layout, columns, unseen = encoder.encode(table, pairs)
+    if unseen is not None:
+        raise InputError("A category is missing, or was not there when the levels were settled.")
+
+    # These rows passed, so a gap can now come only from a transform of the whole sample.
+    if not all(used.is_row_wise for used in recipe.values):
+        named = {"the outcome": y, "the weight": weights, "the offset": offset}
+        for name, column in (named | dict(zip(layout.names, columns, strict=True))).items():
+            if column is not None and core.find_faults([column], len(column), threads) is not None:
+                fault = f"a value of {name} that is not finite. Make it a column of the data first"
+                screened.refuse(~np.isfinite(column), column, fault)
+    return layout, Block(y, columns, first, second, units, weights, offset)

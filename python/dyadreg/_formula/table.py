@@ -1,0 +1,135 @@
+"""One view of pandas, polars and Arrow tables and dicts. Rows are matched by position only."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from dyadreg._errors import InputError, unknown
+from dyadreg._types import Mask
+
+_NUMBER_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean"}
+
+
+class Table:
+    def __init__(self, names: Sequence[Any], fetch: Callable[[str], Any], rows: int) -> None:
+        self.names = list(names)
+        self.rows = rows
+        self._fetch = fetch
+        self._series: dict[str, pd.Series] = {}
+        self.evaluated: dict[object, Any] = {}  # values of expressions, so each is computed once
+
+    @classmethod
+    def of(cls, data: Any) -> Table:
+        if isinstance(data, pd.DataFrame):
+            return cls(list(data.columns), data.__getitem__, len(data))
+        if isinstance(data, pa.Table | pa.RecordBatch):
+            return cls(data.column_names, data.column, data.num_rows)
+        if isinstance(data, Mapping):
+            return cls(list(data), data.__getitem__, _common_length(data))
+        if hasattr(data, "get_column"):
+            return cls(data.columns, lambda name: data.get_column(name).to_arrow(), len(data))
+        if hasattr(data, "__arrow_c_stream__"):
+            return cls.of(pa.table(data))
+        hint = " Call .collect() on it first." if hasattr(data, "collect") else ""
+        raise InputError(
+            "data must be a pandas, polars or Arrow table, a dict of arrays, a file's path, "
+            f"dyadreg.scan(paths) or a Dask DataFrame, not {type(data).__name__}.{hint}"
+        )
+
+    def raw(self, name: str) -> Any:
+        count = self.names.count(name)
+        if count == 0:
+            raise unknown("column", name, (known for known in self.names if isinstance(known, str)))
+        if count > 1:
+            raise InputError(
+                f"The column {name!r} appears {count} times. Rename or drop the others."
+            )
+        return self._fetch(name)
+
+    def series(self, name: str) -> pd.Series:
+        if name not in self._series:
+            self._series[name] = _as_series(self.raw(name))
+        return self._series[name]
+
+    def with_columns(self, makers: Mapping[str, Callable[[], Any]]) -> Table:
+        """Add or replace columns, each made only if it is used."""
+        names = self.names + [name for name in makers if name not in self.names]
+        return Table(
+            names, lambda name: makers[name]() if name in makers else self._fetch(name), self.rows
+        )
+
+    def take(self, kept: Mask) -> Table:
+        return Table(self.names, lambda name: self.series(name).array[kept], int(kept.sum()))
+
+
+def _common_length(data: Mapping[Any, Any]) -> int:
+    lengths = {name: len(values) if np.ndim(values) else None for name, values in data.items()}
+    if None in lengths.values() or len(set(lengths.values())) > 1:
+        told = ", ".join(f"{name} has {length or 'no'} rows" for name, length in lengths.items())
+        raise InputError(f"The columns must be arrays of one length, but {told}.")
+    return next(iter(lengths.values()), 0) or 0
+
+
+def _as_series(values: Any) -> pd.Series:
+    if isinstance(values, pd.Series) and isinstance(values.dtype, pd.ArrowDtype):
+        values = pa.array(values)
+    elif hasattr(values, "to_arrow"):
+        values = values.to_arrow()
+    if isinstance(values, pa.Array | pa.ChunkedArray):
+        return _from_arrow(values)
+    if np.ndim(values) != 1:
+        raise InputError(
+            f"A column must have one value for each row, not shape {np.shape(values)}."
+        )
+    series = pd.Series(values.array if isinstance(values, pd.Series) else values, copy=False)
+    if series.dtype == object and pd.api.types.infer_dtype(series) in _NUMBER_OBJECTS:
+        series = series.convert_dtypes()
+        return series.astype(np.float64) if series.dtype == object else series
+    return series
+
+
+def _from_arrow(column: Any) -> pd.Series:
+    kind = column.type
+    if pa.types.is_dictionary(kind):
+        # The order of an unordered dictionary is an accident of how the data was read.
+        if not kind.ordered:
+            return _from_arrow(pa.chunked_array(column).cast(kind.value_type))
+        return pa.chunked_array(column).to_pandas()
+    if pa.types.is_decimal(kind) or pa.types.is_null(kind):
+        column = column.cast(pa.float64())
+    elif column.null_count and pa.types.is_integer(kind):
+        return column.cast(pa.int64()).to_pandas(types_mapper=lambda _: pd.Int64Dtype())
+    elif column.null_count and pa.types.is_boolean(kind):
+        return column.to_pandas(types_mapper=lambda _: pd.BooleanDtype())
+    if pa.types.is_floating(column.type) or pa.types.is_integer(column.type):
+        return pd.Series(column.to_numpy(zero_copy_only=False), copy=False)
+    return column.to_pandas(date_as_object=False)
+
+
+def is_numeric(values: pd.Series) -> bool:
+    return bool(values.dtype.kind in "fiub")
+
+
+def require_no_stray_text(name: str, values: pd.Series) -> None:
+    """Refuse text that is mostly numbers, which would otherwise become categories by accident."""
+    if is_numeric(values) or isinstance(values.dtype, pd.CategoricalDtype):
+        return
+    counts = values.value_counts()
+    texts = counts.index.astype(str)
+    numbers = texts.str.fullmatch(r"\s*[-+]?[0-9.,]*[0-9]([eE][-+]?[0-9]+)?\s*")
+    if 2 * counts[numbers].sum() <= counts.sum():
+        return
+    stray = counts.index[~numbers]
+    cause = (
+        f"is mostly numbers, but holds the text {stray[0]!r}"
+        if len(stray)
+        else "holds numbers as text"
+    )
+    raise InputError(
+        f"The column {name!r} {cause}. Make it numeric, or write C({name}) if it is categories."
+    )

@@ -1,0 +1,97 @@
+"""Joins a table of unit attributes onto both ends of an edge list."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dyadreg._data.ids import read_ids
+from dyadreg._data.units import Units
+from dyadreg._errors import InputError, listing, warn
+from dyadreg._files import read
+from dyadreg._formula.recipe import dyad_columns
+from dyadreg._formula.table import Table
+from dyadreg._pipeline.inputs import as_files
+
+
+def join_units(
+    edges: Any,
+    units: Any,
+    *,
+    dyad: tuple[str, str],
+    key: str,
+    suffixes: tuple[str, str] = ("_i", "_j"),
+) -> pd.DataFrame:
+    """Add each unit's attributes to an edge list, once for each end.
+
+    Ids are matched by value, as in a fit. No row is lost: where an id has no match, its attributes
+    are missing, and a warning names it.
+
+    Parameters
+    ----------
+    edges, units : table or path
+        The edge list, and a table with one row for each unit.
+    dyad : (str, str)
+        The id columns of `edges`.
+    key : str
+        The id column of `units`.
+    suffixes : (str, str)
+        Added to the attributes' names, for the first end and the second.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The rows of `edges`, in their order, with the new columns.
+
+    Examples
+    --------
+    >>> import dyadreg
+    >>> edges = {"origin": ["FR", "DE"], "dest": ["DE", "FR"]}
+    >>> countries = {"code": ["DE", "FR"], "gdp": [4.5, 3.0]}
+    >>> dyadreg.join_units(edges, countries, dyad=("origin", "dest"), key="code")
+      origin dest  gdp_i  gdp_j
+    0     FR   DE    3.0    4.5
+    1     DE   FR    4.5    3.0
+    """
+    ends = dyad_columns(dyad)
+    if isinstance(suffixes, str) or len(suffixes) != 2 or suffixes[0] == suffixes[1]:
+        raise InputError('suffixes must be two different texts, such as ("_i", "_j").')
+    joined, attributes = _as_frame(edges), _as_frame(units)
+    keys = read_ids(Table.of(attributes).raw(key), f"column {key!r}")
+    known = Units.of(keys.distinct(1)[0], (), False)
+    codes = known.encode(keys, 0, 1)
+    if (codes < 0).any():
+        raise InputError(f"Row {codes.argmin()} (counting from 0) of the units has no {key!r}.")
+    if (repeated := np.bincount(codes) > 1).any():
+        raise InputError(
+            f"The units must have one row each, but {key!r} repeats: {listing(known.labels[repeated])}."
+        )
+    by_code = attributes.drop(columns=key).set_axis(codes)
+
+    parts, unmatched, rows = [joined], set(), np.zeros(len(joined), dtype=bool)
+    for end, suffix in zip(ends, suffixes, strict=True):
+        ids, places = read_ids(Table.of(joined).raw(end), f"column {end!r}").distinct(1)
+        found = known.look_up(ids, 0)
+        lost = (found < 0) & np.array([one is not None for one in ids], dtype=bool)
+        unmatched |= {str(one) for one, absent in zip(ids, lost, strict=True) if absent}
+        rows |= lost[places]
+        parts.append(by_code.reindex(found[places]).add_suffix(suffix).set_axis(joined.index))
+    if taken := [name for part in parts[1:] for name in part.columns if name in joined.columns]:
+        raise InputError(f"The edges already have {listing(taken)}. Choose other suffixes.")
+    if unmatched:
+        warn(
+            f"These ids are not among the units, so {rows.sum():,} rows have missing attributes: "
+            f"{listing(sorted(unmatched), 20)}."
+        )
+    return pd.concat(parts, axis=1)
+
+
+def _as_frame(data: Any) -> pd.DataFrame:
+    if isinstance(data, pd.DataFrame):
+        return data
+    if as_files(data):
+        return read(data)
+    table = Table.of(data)
+    return pd.DataFrame({name: table.series(name) for name in table.names})

@@ -1,0 +1,132 @@
+"""Fitted values for new rows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dyadreg._data.block import ones
+from dyadreg._data.units import Units
+from dyadreg._errors import InputError, warn
+from dyadreg._formula.effects import EffectCoder
+from dyadreg._formula.expression import Expression
+from dyadreg._formula.pair_means import RowPairs
+from dyadreg._formula.recipe import Recipe, array_column
+from dyadreg._formula.screen import find_gaps, numbers
+from dyadreg._formula.split import PAIR, UNIT
+from dyadreg._formula.table import Table
+from dyadreg._formula.terms import TermEncoder
+from dyadreg._models.design import Design, ModelFit
+from dyadreg._native import core
+from dyadreg._types import Floats, Mask
+
+
+def solve_effects(design: Design, model: ModelFit) -> list[Floats]:
+    """For each set and level: its effect, and its entry in a random normalisation of the effects.
+
+    The normalisation sums to zero on every row that the fit determines, and almost surely on no
+    other, such as a row that joins two parts of the network that the data left apart.
+    """
+    if not design.effects:
+        return []
+    assert model.index is not None
+    block, names = design.block, design.layout.names
+    regressors = block.select([names.index(term) for term in model.fitted.terms])
+    explained = model.index - regressors.combine(model.fitted.coef)
+    if block.offset is not None:
+        explained -= block.offset
+    generator = np.random.default_rng(0)
+    draws = [generator.normal(size=levels) for _, levels in design.effects]
+    probe = np.zeros(len(block))
+    for draw, (codes, _) in zip(draws, design.effects, strict=True):
+        probe += draw[codes].sum(axis=0)
+    rows = core.Rows([explained, probe], ones(len(block)), None, None)
+    solved = core.recover_effects(rows, design.effects, design.source.threads)
+    for values, draw in zip(solved, draws, strict=True):
+        values[:, 1] -= draw
+    return solved
+
+
+@dataclass(frozen=True)
+class Predictor:
+    recipe: Recipe
+    encoder: TermEncoder
+    terms: tuple[str, ...]
+    coef: Floats
+    units: Units
+    effects: Sequence[tuple[EffectCoder, Floats]] = ()
+
+    @property
+    def expressions(self) -> list[Expression]:
+        offset = [self.recipe.offset] if self.recipe.offset else []
+        return [*self.encoder.factors(instruments=False), *self.recipe.effect_factors, *offset]
+
+    @property
+    def columns(self) -> list[str]:
+        used = [name for one in self.expressions for name in one.columns]
+        needs_ids = self._needs_units or set(used) & set(self.recipe.dyad)
+        return list(dict.fromkeys([*(self.recipe.dyad if needs_ids else ()), *used]))
+
+    @property
+    def _needs_units(self) -> bool:
+        parts = {part for term in self.recipe.formula.effects for part in term}
+        return bool(parts & {UNIT, PAIR}) or any(one.uses_pairs for one in self.expressions)
+
+    def require_possible(self) -> None:
+        if array_column("offset") in self.columns:
+            raise InputError("The offset was an array. To predict, fit with it as a column.")
+        for one in self.expressions:
+            terms = self.encoder.factors(instruments=False)
+            if not (one.is_repeatable if one in terms else one.is_row_wise):
+                raise InputError(
+                    f"{one.text} depends on the other rows in a way that the fit cannot repeat for "
+                    "new ones. Make it a column of the data, or use center() or scale()."
+                )
+
+    def __call__(self, table: Table) -> Floats:
+        pairs = None
+        if set(self.recipe.dyad) <= set(self.columns):
+            ids = self.recipe.read_ids(table)
+            table = self.recipe.with_ids(table, ids)
+            pairs = RowPairs(
+                *(self.units.encode(ids[side], side, 1) for side in (0, 1)), len(self.units)
+            )  # type: ignore[call-arg,arg-type]
+        complete = np.ones(table.rows, dtype=bool)
+        for gaps in find_gaps(self.expressions, table, 1):
+            complete &= True if gaps is None else ~gaps
+
+        values = np.full(table.rows, np.nan)
+        if complete.any():
+            if pairs is not None:
+                pairs = replace(pairs, first=pairs.first[complete], second=pairs.second[complete])
+            values[complete] = self._index(table.take(complete), pairs)
+        if unknown := np.count_nonzero(np.isnan(values) & complete):
+            warn(
+                f"The prediction is NaN for {unknown:,} rows: they have a category, a pair or a "
+                "combination of fixed effects for which the rows used give no estimate."
+            )
+        with np.errstate(over="ignore"):
+            if self.recipe.family == "logit":
+                return 1 / (1 + np.exp(-values))
+            return np.exp(values) if self.recipe.family == "poisson" else values
+
+    def _index(self, table: Table, pairs: RowPairs | None) -> Floats:
+        layout, columns, unseen = self.encoder.encode(table, pairs, instruments=False)
+        index = np.zeros(table.rows)
+        for term, coef in zip(self.terms, self.coef, strict=True):
+            if term not in layout.names:
+                raise InputError(f"The data gives no column {term}: a type differs from the fit's.")
+            index += coef * columns[layout.names.index(term)]
+        if self.recipe.offset:
+            index += numbers(self.recipe.offset, table, "offset")
+
+        undetermined: Mask = np.zeros(table.rows, dtype=bool) if unseen is None else unseen
+        slack = np.zeros(table.rows)
+        for coder, values in self.effects:
+            for codes in coder.encode(table, pairs, 1):
+                undetermined |= codes < 0
+                index += values[codes, 0]
+                slack += values[codes, 1]
+        return np.where(undetermined | (np.abs(slack) > 1e-6), np.nan, index)

@@ -1,0 +1,127 @@
+"""Batches on a Dask cluster. Every task is pure, so a lost worker's tasks can simply run again."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from dyadreg._errors import InputError
+from dyadreg._native import core
+from dyadreg._sums.source import State, dense_pair_bytes
+from dyadreg._sums.stream import Reader, Receipt, StreamSource
+from dyadreg._sums.totals import PairTotals
+from dyadreg._types import Floats
+
+# Unfinished pairs, as PairTable.records gives them.
+Records: TypeAlias = tuple[Any, Floats]
+
+_FAN_IN = 8
+_SHARD_BYTES = 2**26
+_MOST_SHARDS = 1024
+
+
+@dataclass(frozen=True)
+class DaskBatches:
+    frame: Any
+    threads: int  # for each task
+
+    def tasks(self, task: Callable[[Any, int], Any], nout: int | None = None) -> list[Any]:
+        import dask
+
+        # As a task of its own, the function and what it holds travel to each worker only once.
+        shared = dask.delayed(task, traverse=False)
+        run = dask.delayed(_run_on_partition, nout=nout)
+        return [
+            run(shared, partition, number, self.threads)
+            for number, partition in enumerate(self.frame.to_delayed())
+        ]
+
+    def fold(
+        self,
+        step: Callable[[Any, State | None, int], State],
+        merge: Callable[[State, State], State],
+    ) -> State | None:
+        states = self.tasks(lambda partition, threads: step(partition, None, threads))
+        return _tree(states, lambda *parts: functools.reduce(merge, parts)).compute()  # type: ignore[no-any-return]
+
+
+class ClusterSource(StreamSource):
+    """Sends each pair's sums to one shard, so that no process holds all the pairs."""
+
+    def _pair_totals(
+        self, basis: Floats | None, coef: Floats, directed: bool
+    ) -> tuple[PairTotals, Floats]:
+        import dask
+
+        assert isinstance(self._batches, DaskBatches)
+        units, width = len(self.units), len(coef)
+        seen = min(1, self.rows / (units * (units + 1) / 2))
+        shards = math.ceil(seen * dense_pair_bytes(units, width, directed) / _SHARD_BYTES)
+        shards = min(max(shards, 4), _MOST_SHARDS)
+        read = Reader(self._prepare, self._transforms, self._pair_step(basis, coef, directed))
+
+        def sum_and_split(partition: Any, threads: int) -> tuple[Any, ...]:
+            table, receipt = read(partition, None, threads)
+            return (receipt, table.residual_squares()), *_split(table.records(), shards)
+
+        def table_of(*parts: Records) -> core.PairTable:
+            table = core.PairTable(units, width, directed, False)
+            for part in parts:
+                table.add_records(*part)
+            return table
+
+        def finish(records: Records) -> tuple[PairTotals, Floats]:
+            pairs, unit_sums = table_of(records).totals(1)
+            return PairTotals(*pairs), unit_sums
+
+        side_totals, *by_shard = zip(*self._batches.tasks(sum_and_split, shards + 1), strict=True)
+        finished = [
+            dask.delayed(finish)(_tree(parts, lambda *some: table_of(*some).records()))
+            for parts in by_shard
+        ]
+        (pairs, unit_sums), (receipt, squares) = dask.compute(
+            _tree(finished, _merge_finished), _tree(side_totals, _merge_side_totals)
+        )
+        self._expect(receipt)
+        return pairs._replace(residual_squares=squares), unit_sums
+
+
+def _run_on_partition(
+    task: Callable[[Any, int], Any], partition: Any, number: int, threads: int
+) -> Any:
+    try:
+        return task(partition, threads)
+    except InputError as error:
+        raise InputError(f"In partition {number} (counting from 0): {error}") from None
+
+
+def _tree(tasks: Sequence[Any], merge: Callable[..., Any]) -> Any:
+    """Merges in a fixed order, so the result does not depend on which worker finishes first."""
+    import dask
+
+    while len(tasks) > 1:
+        groups = [tasks[at : at + _FAN_IN] for at in range(0, len(tasks), _FAN_IN)]
+        tasks = [dask.delayed(merge)(*group) for group in groups]
+    return tasks[0]
+
+
+def _split(records: Records, shards: int) -> list[Records]:
+    counts, sums = records
+    mixed = (counts[:, 0] << 32 | counts[:, 1]).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    shard = (mixed >> np.uint64(40)).astype(np.int64) % shards
+    order = np.argsort(shard, kind="stable")
+    ends = np.cumsum(np.bincount(shard, minlength=shards))[:-1]
+    return [(counts[rows], sums[rows]) for rows in np.split(order, ends)]
+
+
+def _merge_finished(*parts: tuple[PairTotals, Floats]) -> tuple[PairTotals, Floats]:
+    return functools.reduce(lambda a, b: (a[0].merge(b[0]), a[1] + b[1]), parts)
+
+
+def _merge_side_totals(*parts: tuple[Receipt, float]) -> tuple[Receipt, float]:
+    return functools.reduce(lambda a, b: (a[0] + b[0], a[1] + b[1]), parts)
