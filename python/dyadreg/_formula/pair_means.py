@@ -32,7 +32,7 @@ class RowPairs:
             keys, (places,) = core.code_integers([self.keys(directed)], 1)
             weights = np.ones(len(places)) if self.weights is None else self.weights
             values = np.asarray(x, dtype=np.float64)
-            # Around one of the pair's own values, so that a constant pair gives exactly zero within.
+            # Around one of the pair's own values, so that a constant pair has nothing within.
             origins = np.empty(len(keys))
             origins[places] = values
             sums = np.bincount(places, weights * (values - origins[places]))

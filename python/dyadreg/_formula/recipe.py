@@ -93,7 +93,7 @@ def dyad_columns(dyad: Any) -> tuple[str, str]:
 
 
 def option(value: Any, name: str, columns: list[Any]) -> Expression | None:
-    """A weight or an offset: a column's name, an expression, or an array that stands as a column."""
+    """A weight or an offset: a column's name, an expression, or an array."""
     if value is None:
         return None
     if not isinstance(value, str):

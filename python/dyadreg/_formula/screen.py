@@ -79,7 +79,7 @@ def screen(recipe: Recipe, table: Table, threads: int) -> Screened:
 def find_gaps(
     expressions: Iterable[Expression], table: Table, threads: int
 ) -> tuple[Mask | None, Mask | None]:
-    """The rows in which a column or a transform of one is missing, and those where it is infinite."""
+    """The rows where a column or its transform is missing, and those where it is infinite."""
     floats: list[Floats] = []
     absent: list[Mask] = []
     checked: set[str] = set()
@@ -114,7 +114,7 @@ def _filtered(where: Expression, table: Table) -> Mask:
         return ~np.broadcast_to(met, table.rows)
     except (TypeError, ValueError):
         raise InputError(
-            f'where must be true or false for each row, as "year >= 1990" is. {where.text!r} is not.'
+            f'where must be true or false for each row, as "year >= 1990" is, not {where.text!r}.'
         ) from None
 
 

@@ -193,8 +193,10 @@ def _columns(
             return [
                 (
                     name_of(term),
-                    functools.reduce(operator.mul, map(values.get, term)) if term else ones(rows),
-                )  # type: ignore[arg-type]
+                    functools.reduce(operator.mul, [values[f] for f in term])
+                    if term
+                    else ones(rows),
+                )
                 for term in terms
             ]
 

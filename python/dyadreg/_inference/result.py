@@ -104,7 +104,8 @@ class Result:
         if self.dropped_terms:
             spanned = " or the fixed effects" if self.description.effects else ""
             messages.append(
-                f"Dropped as collinear with earlier terms{spanned}: {listing(self.dropped_terms, 12)}."
+                f"Dropped as collinear with earlier terms{spanned}: "
+                f"{listing(self.dropped_terms, 12)}."
             )
         return [
             *messages,

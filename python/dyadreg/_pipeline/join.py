@@ -66,7 +66,7 @@ def join_units(
         raise InputError(f"Row {codes.argmin()} (counting from 0) of the units has no {key!r}.")
     if (repeated := np.bincount(codes) > 1).any():
         raise InputError(
-            f"The units must have one row each, but {key!r} repeats: {listing(known.labels[repeated])}."
+            f"Each unit needs one row, but {key!r} repeats: {listing(known.labels[repeated])}."
         )
     by_code = attributes.drop(columns=key).set_axis(codes)
 

@@ -90,9 +90,8 @@ class Predictor:
         if set(self.recipe.dyad) <= set(self.columns):
             ids = self.recipe.read_ids(table)
             table = self.recipe.with_ids(table, ids)
-            pairs = RowPairs(
-                *(self.units.encode(ids[side], side, 1) for side in (0, 1)), len(self.units)
-            )  # type: ignore[call-arg,arg-type]
+            first, second = (self.units.encode(ids[side], side, 1) for side in (0, 1))
+            pairs = RowPairs(first, second, len(self.units))
         complete = np.ones(table.rows, dtype=bool)
         for gaps in find_gaps(self.expressions, table, 1):
             complete &= True if gaps is None else ~gaps
@@ -109,7 +108,7 @@ class Predictor:
             )
         with np.errstate(over="ignore"):
             if self.recipe.family == "logit":
-                return 1 / (1 + np.exp(-values))
+                values = 1 / (1 + np.exp(-values))
             return np.exp(values) if self.recipe.family == "poisson" else values
 
     def _index(self, table: Table, pairs: RowPairs | None) -> Floats:

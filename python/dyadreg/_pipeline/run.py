@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from dyadreg._errors import InputError
@@ -88,4 +89,4 @@ def _with_arrays(table: Table, arrays: dict[str, Any]) -> Table:
     for name, values in arrays.items():
         if len(values) != table.rows:
             raise InputError(f"The data has {table.rows:,} rows, but {name} has {len(values):,}.")
-    return table.with_columns({name: lambda v=values: v for name, values in arrays.items()})  # type: ignore[misc]
+    return table.with_columns({name: partial(arrays.get, name) for name in arrays})
