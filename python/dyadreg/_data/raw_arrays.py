@@ -39,8 +39,12 @@ class RawArrays:
 
 def as_floats(values: Any, name: str) -> Floats:
     try:
+        # pandas would convert these without complaint, and drop an imaginary part.
+        for dtype in np.ravel(getattr(values, "dtypes", ())):
+            if getattr(dtype, "kind", "O") in "cmM":
+                raise TypeError(f"it holds {dtype}")
         if isinstance(values, np.ma.MaskedArray):
-            values = values.astype(np.float64).filled(np.nan)
+            values = np.ma.filled(values.astype(np.float64), np.nan)
         if hasattr(values, "isna"):
             values = values.to_numpy(dtype=np.float64, na_value=np.nan)
         array = np.asarray(values)

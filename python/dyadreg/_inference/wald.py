@@ -87,7 +87,8 @@ def p_value(statistic: float, df: int, df_denom: float) -> float:
 
 def from_matrices(hypothesis: Any, width: int) -> Restrictions:
     """Read R, or the tuple (R, r)."""
-    paired = isinstance(hypothesis, tuple) and len(hypothesis) == 2 and np.ndim(hypothesis[0]) > 0
+    two_parts = isinstance(hypothesis, tuple) and len(hypothesis) == 2
+    paired = two_parts and as_floats(hypothesis[0], "R").ndim > 0
     given, target = hypothesis if paired else (hypothesis, 0.0)
     matrix, values = np.atleast_2d(as_floats(given, "R")), as_floats(target, "r")
     if matrix.ndim != 2 or matrix.shape[1] != width or not len(matrix):

@@ -6,7 +6,17 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from dyadreg._models.fitted import Fitted
 from dyadreg._types import Floats
+
+
+def typical_squares(fit: Fitted) -> Floats:
+    """The size that a meat's diagonal has when nothing cancels, to judge rounding error by."""
+    pairs = fit.scores.pairs
+    if fit.gram is None:
+        return pairs.pair_meat.diagonal() + pairs.self_meat.diagonal()
+    # In a likelihood, one outlier can inflate the residuals, and the outcome's unit the dispersion.
+    return min(fit.dispersion, pairs.residual_squares / fit.rows) * fit.gram.diagonal()
 
 
 class Variance(ABC):

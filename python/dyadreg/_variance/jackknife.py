@@ -8,9 +8,14 @@ from functools import cached_property
 import numpy as np
 
 from dyadreg._data.block import ones
+from dyadreg._models.fitted import Fitted
 from dyadreg._native import core
 from dyadreg._types import Floats, Mask
-from dyadreg._variance.base import Variance
+from dyadreg._variance.base import Variance, typical_squares
+
+# Under this share of a typical standard error, or of the sizes added up, a spread is only rounding.
+_ROUNDING = 1e-11
+_COLLINEAR = 1e-9  # the share of a given norm at which the core calls a column dependent
 
 
 class Jackknife(Variance):
@@ -19,8 +24,9 @@ class Jackknife(Variance):
         'Test fewer terms, or see kind="dyadic".'
     )
 
-    def __init__(self, shifts: Floats, threads: int) -> None:
+    def __init__(self, fit: Fitted, shifts: Floats, threads: int) -> None:
         self.shifts = shifts
+        self._typical = fit.bread * np.sqrt(typical_squares(fit))
         self._threads = threads
 
     @cached_property
@@ -36,7 +42,8 @@ class Jackknife(Variance):
 
     def standard_errors(self) -> Floats:
         variances = self._matrix.diagonal()
-        return np.sqrt(np.where(variances > 0, variances, np.nan))
+        floor = _ROUNDING**2 * (self._typical**2).sum(axis=1)
+        return np.sqrt(np.where(variances > floor, variances, np.nan))
 
     def shares(self, term: int) -> Floats:
         """Each unit's share of one coefficient's variance."""
@@ -57,7 +64,8 @@ class Jackknife(Variance):
         root = core.root_of_rows(core.Rows([terms], ones(units), None, None), np.zeros(count), 1)
         # Judged against the sizes that were added up, since their differences may be only noise.
         gross = np.abs(restrictions[:, used]) @ np.sqrt(self._matrix.diagonal()[used])
-        _, basis, _, dependent, _ = core.factor_columns(root, 1e-2 * gross)
+        gross = np.maximum(gross, np.linalg.norm(restrictions @ self._typical, axis=1))
+        _, basis, _, dependent, _ = core.factor_columns(root, _ROUNDING / _COLLINEAR * gross)
         return None if dependent.any() else (basis, terms @ basis)
 
     def test(self, restrictions: Floats, gap: Floats) -> tuple[float, float] | None:

@@ -31,11 +31,11 @@ def _computed(sums: Floats | None) -> Floats:
 
 
 def _jackknife(fit: Fitted, threads: int) -> Jackknife:
-    return Jackknife(_computed(fit.refits), threads)
+    return Jackknife(fit, _computed(fit.refits), threads)
 
 
 def _onestep(fit: Fitted, threads: int) -> Jackknife:
-    return Jackknife(_computed(fit.downdates), threads)
+    return Jackknife(fit, _computed(fit.downdates), threads)
 
 
 def _corrected(fit: Fitted, threads: int) -> Corrected:
@@ -44,28 +44,28 @@ def _corrected(fit: Fitted, threads: int) -> Corrected:
 
 def _dyadic(fit: Fitted, _: int) -> Sandwich:
     # A self pair is in only one T_g, so it is counted once and is not subtracted.
-    return Sandwich(fit.bread, fit.scores.unit_meat, fit.scores.pairs.pair_meat)
+    return Sandwich(fit, fit.scores.unit_meat, fit.scores.pairs.pair_meat)
 
 
 def _pair(fit: Fitted, _: int) -> Sandwich:
-    return Sandwich(fit.bread, fit.scores.pairs.pair_meat + fit.scores.pairs.self_meat)
+    return Sandwich(fit, fit.scores.pairs.pair_meat + fit.scores.pairs.self_meat)
 
 
 def _twoway(fit: Fitted, _: int) -> Sandwich:
     ends = _computed(fit.scores.first_meat) + _computed(fit.scores.second_meat)
-    return Sandwich(fit.bread, ends, fit.scores.pairs.ordered_meat)
+    return Sandwich(fit, ends, fit.scores.pairs.ordered_meat)
 
 
 def _oneway(fit: Fitted, _: int) -> Sandwich:
-    return Sandwich(fit.bread, _computed(fit.scores.first_meat))
+    return Sandwich(fit, _computed(fit.scores.first_meat))
 
 
 def _hetero(fit: Fitted, _: int) -> Sandwich:
-    return Sandwich(fit.bread, _computed(fit.scores.row_meat))
+    return Sandwich(fit, _computed(fit.scores.row_meat))
 
 
 def _iid(fit: Fitted, _: int) -> Sandwich:
-    return Sandwich(fit.bread, fit.dispersion * _computed(fit.gram))
+    return Sandwich(fit, fit.dispersion * _computed(fit.gram))
 
 
 # In the order in which "all" lists them.

@@ -6,26 +6,31 @@ import math
 
 import numpy as np
 
+from dyadreg._models.fitted import Fitted
 from dyadreg._native import core
 from dyadreg._types import Floats
-from dyadreg._variance.base import Variance
+from dyadreg._variance.base import Variance, typical_squares
 
 # Under this share of the sums it was made from, a variance is rounding error. A star network's
 # dyadic variance is zero in exact arithmetic, and must not come out as a tiny standard error.
 _ROUNDING = 1e-13
+# The sums may themselves be only rounding error, as with one cluster, or a dummy for one row. So
+# they count as at least this share of a typical sum, which puts the floor at 1e-9 of a typical
+# standard error.
+_LEAST_SUM = 1e-5
 
 
 class Sandwich(Variance):
     trouble = 'is not positive definite. The jackknife, kind="jackknife", is never negative.'
 
-    def __init__(self, bread: Floats, added: Floats, subtracted: Floats | None = None) -> None:
-        meat, gross = added, added.diagonal()
+    def __init__(self, fit: Fitted, added: Floats, subtracted: Floats | None = None) -> None:
+        meat, gross = added, added.diagonal() + _LEAST_SUM * typical_squares(fit)
         if subtracted is not None:
             meat, gross = added - subtracted, gross + subtracted.diagonal()
         # Scaled so that each entry's rounding error is the same, whatever the columns' units.
         scale = np.sqrt(gross)
         divisor = np.where(scale > 0, scale, 1)
-        self._loadings = bread * scale
+        self._loadings = fit.bread * scale
         self._meat = meat / divisor / divisor[:, None]
         self._floor = _ROUNDING * len(meat)
 
