@@ -1,0 +1,224 @@
+// Fixed effects, instruments and likelihoods, against regressions on explicit dummy columns.
+#include "core/model.hpp"
+#include "tests/naive.hpp"
+
+namespace dyadreg::test {
+namespace {
+
+// A sample with effects, one letter for each set: i and j for the ends, t for a third grouping, and
+// u for α_i + α_j.
+struct Design : Sample {
+  Design(Index count, Index width, Index units, const std::string& sets)
+      : Sample(count, width, units, Variant::kWeightedColumns), periods(count) {
+    current_case += ", effects '" + sets + "'";
+    for (Code& period : periods) period = random.below(3);
+    model.rows = rows;
+    for (char set : sets) {
+      const Code* codes = set == 't' ? periods.data() : set == 'j' ? second.data() : first.data();
+      model.effects.push_back(
+          {codes, set == 'u' ? second.data() : nullptr, set == 't' ? 3 : units});
+      for (Code level = 0; level < model.effects.back().levels; ++level) {
+        Vector& dummy = dummies.emplace_back(count);
+        for (Index n = 0; n < count; ++n)
+          dummy[n] = (codes[n] == level) + (set == 'u' && second[n] == level);
+      }
+    }
+  }
+
+  Columns with_dummies(const Columns& columns) const {
+    Columns all = dummies;
+    all.insert(all.end(), columns.begin(), columns.end());
+    return all;
+  }
+
+  std::vector<Code> periods;
+  Columns dummies;
+  Model model;
+};
+
+struct Solved {
+  Vector coef, eta;
+};
+
+Vector slopes(const Design& design, const Vector& coef) {
+  return {coef.begin() + static_cast<Index>(design.dummies.size()), coef.end()};
+}
+
+// Two-stage least squares, where the last column is instrumented if any is.
+Solved solve_linear(const Design& design, const Vector& weights) {
+  Columns actual(design.x.begin(),
+                 design.x.end() - design.model.instruments - design.model.instrumented);
+  Columns second_stage = actual;
+  if (design.model.instrumented) {
+    const Vector noise = regress(design.with_dummies({design.x.begin(), design.x.end() - 1}),
+                                 design.x.back(), weights)
+                             .residuals;
+    actual.push_back(design.x.back());
+    second_stage.push_back(design.x.back());
+    for (Index n = 0; n < design.rows.count; ++n) second_stage.back()[n] -= noise[n];
+  }
+  const Vector coef = regress(design.with_dummies(second_stage), design.y, weights).coef;
+  actual = design.with_dummies(actual);
+  Vector eta(design.rows.count);
+  for (std::size_t k = 0; k < coef.size(); ++k) {
+    for (Index n = 0; n < design.rows.count; ++n) eta[n] += coef[k] * actual[k][n];
+  }
+  return {slopes(design, coef), eta};
+}
+
+Solved solve_likelihood(const Design& design, const Vector& prior, const Vector& offset) {
+  const bool poisson = design.model.family == Family::kPoisson;
+  Solved solved{{}, offset};
+  Vector weights = prior, response = prior;
+  for (double moved = 1; moved > 1e-7;) {
+    for (Index n = 0; n < design.rows.count; ++n) {
+      const double odds = std::exp(solved.eta[n]), mean = poisson ? odds : odds / (1 + odds);
+      const double variance = poisson ? mean : mean * (1 - mean);
+      weights[n] = prior[n] * variance;
+      response[n] = prior[n] > 0 ? solved.eta[n] - offset[n] + (design.y[n] - mean) / variance : 0;
+    }
+    const NaiveFit fit = regress(design.with_dummies(design.x), response, weights);
+    solved.coef = slopes(design, fit.coef);
+    moved = 0;
+    for (Index n = 0; n < design.rows.count; ++n) {
+      if (prior[n] == 0) continue;
+      const double eta = offset[n] + response[n] - fit.residuals[n];
+      moved = std::max(moved, std::abs(eta - std::exchange(solved.eta[n], eta)));
+    }
+  }
+  return solved;
+}
+
+void check_refits(const Design& design, const std::function<Solved(const Vector&)>& solve,
+                  const Team& team) {
+  const Solved full = solve(design.weights);
+  Vector shifts;
+  for (Code unit = 0; unit < design.dyads.units; ++unit) {
+    const Vector coef = solve(design.weights_without(unit)).coef;
+    for (std::size_t k = 0; k < coef.size(); ++k) shifts.push_back(coef[k] - full.coef[k]);
+  }
+  const Refits refits = refit_without_each(design.model, {full.eta.data(), 1}, design.dyads, team);
+  EXPECT(refits.failed.empty() && close(refits.shifts, view(shifts), 1e-6));
+}
+
+void check_absorbing(const Design& design, const Team& team) {
+  const Index count = design.rows.count, width = design.rows.width();
+  const Matrix partialled = partial_out(design.model, team);
+  Matrix expected = Matrix::unset(count, width + 1);
+  NaiveFit fit;
+  for (Index k = 0; k <= width; ++k) {
+    fit = regress(design.dummies, k < width ? design.x[k] : design.y, design.weights);
+    for (Index n = 0; n < count; ++n) expected(n, k) = fit.residuals[n];
+  }
+  EXPECT(close(partialled, expected, 1e-9));
+  EXPECT(effect_rank(design.model.effects, count, team) == fit.rank);
+
+  Vector explained = design.y, rebuilt(count);
+  for (Index n = 0; n < count; ++n) explained[n] -= fit.residuals[n];
+  Model spanned = design.model;
+  spanned.rows.x = {{explained.data(), 1}};
+  auto dummy = design.dummies.begin();
+  for (const Matrix& set : recover_effects(spanned, team)) {
+    for (double effect : set) {
+      for (Index n = 0; n < count; ++n) rebuilt[n] += effect * (*dummy)[n];
+      ++dummy;
+    }
+  }
+  EXPECT(close(view(rebuilt), view(explained), 1e-9));
+}
+
+void check_linear(Design&& design, const Team& team) {
+  const auto solve = [&](const Vector& weights) { return solve_linear(design, weights); };
+  check_refits(design, solve, team);
+  const Index width = design.rows.width(), count = design.rows.count;
+  if (width < 3) return;
+  for (Index n = 0; n < count; ++n) {
+    design.storage[(width - 1) * count + n] = design.x.back()[n] += design.x[width - 2][n];
+  }
+  design.model.instruments = 2;
+  design.model.instrumented = 1;
+  check_refits(design, solve, team);
+}
+
+void check_likelihood(Design&& design, Family family, const Team& team) {
+  design.model.family = family;
+  for (double& y : design.y) y = design.random.below(family == Family::kLogit ? 2 : 4);
+  const Vector offset = design.random.centred(design.rows.count);
+  const auto solve = [&](const Vector& weights) {
+    return solve_likelihood(design, weights, offset);
+  };
+  const LikelihoodFit fit = fit_likelihood(design.model, {offset.data(), 1}, team);
+  const Solved full = solve(design.weights);
+  EXPECT(fit.converged && close(fit.coef, view(full.coef), 1e-8) &&
+         close(fit.eta, view(full.eta), 1e-8));
+  check_refits(design, solve, team);
+}
+
+void check_family(Family family) {
+  const bool poisson = family == Family::kPoisson;
+  const Vector y{0, 1, 1}, prior{2, 0.5, 1}, eta{-3, 0.2, 4}, step{1, -2, 0.5};
+  Vector weights(3), residuals(3);
+  const Outcomes outcomes{family, y.data(), prior.data()};
+  working_values(outcomes, eta.data(), 0, 3, weights.data(), residuals.data());
+  double change = 0;
+  for (Index n = 0; n < 3; ++n) {
+    const double odds = std::exp(eta[n]), mean = poisson ? odds : odds / (1 + odds);
+    const double variance = poisson ? mean : mean * (1 - mean), later = odds * std::exp(step[n]);
+    EXPECT(close(view({weights[n], residuals[n]}),
+                 view({prior[n] * variance, (y[n] - mean) / variance})));
+    change +=
+        prior[n] * ((poisson ? later - odds : std::log((1 + later) / (1 + odds))) - y[n] * step[n]);
+  }
+  const auto at = [&](double scale) {
+    return loss(outcomes, eta.data(), step.data(), scale, 0, 3);
+  };
+  EXPECT(close(view({at(1) - at(0)}), view({change})));
+}
+
+// The outcome is zero for one first unit, which an effect or a regressor singles out.
+void check_separation(Family family, bool by_regressor, const Team& team) {
+  Design design(301, 2, 7, by_regressor ? "t" : "it");
+  design.model.family = family;
+  std::vector<char> expected(301);
+  for (Index n = 0; n < 301; ++n) {
+    expected[n] = design.first[n] == 2;
+    design.y[n] = expected[n] ? 0 : design.random.below(2);
+    if (by_regressor) design.storage[n] = expected[n];
+  }
+  EXPECT(equal(fit_likelihood(design.model, {}, team).separated, expected));
+}
+
+void check_unidentified(const Team& team) {
+  Design design(301, 2, 7, "t");
+  for (Index n = 0; n < 301; ++n) design.storage[n] = design.x[0][n] = design.dyads.touches(n, 4);
+  const Solved full = solve_linear(design, design.weights);
+  const Matrix shifts =
+      refit_without_each(design.model, {full.eta.data(), 1}, design.dyads, team).shifts;
+  for (Index n = 0; n < shifts.size(); ++n) EXPECT(std::isnan(shifts[n]) == (n == 4 * 2));
+  const double shift = solve_linear(design, design.weights_without(4)).coef[1] - full.coef[1];
+  EXPECT(close(view({shifts(4, 1)}), view({shift}), 1e-8));
+}
+
+}  // namespace
+
+void test_models(const Team& team) {
+  for (const std::string sets : {"", "i", "u", "ij", "ut", "ijt", "uit"}) {
+    for (Index width : {1, 3, 8}) {
+      if (!sets.empty()) check_absorbing(Design(257, width, 7, sets), team);
+      check_linear(Design(257, width, 7, sets), team);
+    }
+    // So few rows leave levels empty and the rest in several components.
+    if (!sets.empty()) check_absorbing(Design(41, 2, 23, sets), team);
+    check_likelihood(Design(257, 2, 6, sets), Family::kPoisson, team);
+    check_likelihood(Design(257, 3, 6, sets), Family::kLogit, team);
+  }
+  check_absorbing(Design(40009, 1, 4, "ij"), team);
+  check_likelihood(Design(257, 9, 6, "t"), Family::kPoisson, team);
+  for (Family family : {Family::kPoisson, Family::kLogit}) {
+    check_family(family);
+    for (bool by_regressor : {false, true}) check_separation(family, by_regressor, team);
+  }
+  check_unidentified(team);
+}
+
+}  // namespace dyadreg::test

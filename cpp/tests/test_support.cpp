@@ -1,0 +1,154 @@
+// Storage, threads, id coding, indexes and input checks.
+#include <limits>
+#include <set>
+#include <stdexcept>
+
+#include "core/build_info.hpp"
+#include "core/checks.hpp"
+#include "core/codes.hpp"
+#include "core/key_index.hpp"
+#include "core/unit_index.hpp"
+#include "tests/naive.hpp"
+
+namespace dyadreg::test {
+namespace {
+
+void arrays_are_aligned_and_move() {
+  for (Index count : {0, 1, 7, 600000}) {
+    Matrix zeros = Matrix::zeros(count);
+    EXPECT(reinterpret_cast<std::uintptr_t>(zeros.data) % 64 == 0);
+    const Matrix moved = std::move(zeros);
+    EXPECT(!zeros.data && equal(Matrix::copy_of(moved), Vector(count)));
+  }
+}
+
+void every_item_is_visited_once(const Team& team) {
+  for (Index count : {0, 1, 63, 100003}) {
+    Vector visits(count), total(1);
+    for_ranges(team, count, [&](Index begin, Index end) {
+      for (Index n = begin; n < end; ++n) ++visits[n];
+    });
+    EXPECT(visits == Vector(count, 1));
+    const Blocks blocks = Blocks::of(count, 5);
+    for (Index b = 0; b < blocks.count; ++b) EXPECT(blocks.block_at(blocks.begin(b)) == b);
+    sum_blocks(team, blocks, {total.data(), 1}, [](Index begin, Index end, double* out) {
+      for (Index n = begin; n < end; ++n) *out += static_cast<double>(n);
+    });
+    EXPECT(total[0] == static_cast<double>(count * (count - 1) / 2));
+  }
+}
+
+void errors_reach_the_caller(int threads) {
+  const auto message = [threads](Monitor& monitor, const std::function<void(Index, int)>& body) {
+    try {
+      Team{monitor, threads}.for_each(100, body);
+    } catch (const std::exception& error) {
+      return std::string(error.what());
+    }
+    return std::string();
+  };
+  Monitor quiet, stopped, polled([](Index) { throw std::runtime_error("interrupt"); });
+  EXPECT(message(quiet, [](Index task, int) {
+           if (task == 50) throw std::runtime_error("task");
+         }) == "task");
+  stopped.stop();
+  EXPECT(message(stopped, [](Index, int) {}) == "stopped");
+  EXPECT(message(polled, [&](Index, int) {
+           for (;;) polled.check();
+         }) == "interrupt");
+}
+
+template <class Id>
+void ids_are_coded_in_order(const Team& team) {
+  constexpr Id kLeast = std::numeric_limits<Id>::min(), kMost = std::numeric_limits<Id>::max();
+  Random random;
+  for (Index count : {0, 1, 9, 70001}) {
+    for (const auto& [start, step] :
+         {std::pair<Id, Id>{0, 1}, {-40, 3}, {kLeast, 1}, {kMost, -1}, {0, kMost / 1000}}) {
+      current_case = std::to_string(count) + " ids from " + std::to_string(start);
+      std::vector<Id> ids(2 * count + 2);
+      for (Id& id : ids) id = start + step * random.below(1000);
+      if (step > 3) ids[0] = kLeast, ids[1] = kMost;
+      const Coding coding = code_integers<Id>({{&ids[0], 2}, {&ids[1], 2}}, count, team);
+      EXPECT(equal(coding.values, std::set<Id>(ids.begin(), ids.begin() + 2 * count)));
+      Index wrong = 0;
+      for (Index n = 0; n < 2 * count; ++n)
+        wrong += coding.values[coding.codes(n % 2, n / 2)] != ids[n];
+      EXPECT(wrong == 0);
+    }
+  }
+}
+
+void keys_keep_their_numbers() {
+  KeyIndex index;
+  const auto key = [](Index n) { return (n - 500) * (std::int64_t{1} << 40); };
+  for (Index n = 0; n < 2000; ++n) EXPECT(index.number(key(n % 1000)) == n % 1000);
+  EXPECT(index.size() == 1000 && index.key(3) == key(3));
+  index.reset(10);
+  EXPECT(index.number(key(7)) == 0);
+}
+
+void units_list_their_rows(const Team& team) {
+  for (const auto& [count, units] :
+       {std::pair<Index, Index>{1, 1}, {5, 64}, {999, 33}, {150001, 7}, {150001, 70000}}) {
+    const Sample sample(count, 1, units, Variant::kRowMajor);
+    const UnitIndex index(sample.dyads, count, team);
+    std::vector<Index> next(units);
+    Index wrong = 0;
+    const auto check = [&](Index unit, Index row, Index partner, bool is_second) {
+      const Index at = index.begin(unit) + next[unit]++;
+      wrong +=
+          index.row(at) != row || index.partner(at) != partner || index.is_second(at) != is_second;
+    };
+    for (Index n = 0; n < count; ++n) {
+      check(sample.first[n], n, sample.second[n], false);
+      if (sample.first[n] != sample.second[n]) check(sample.second[n], n, sample.first[n], true);
+    }
+    for (Index unit = 0; unit < units; ++unit) wrong += index.degree(unit) != next[unit];
+    EXPECT(wrong == 0);
+  }
+}
+
+void faults_and_changes_are_seen(const Team& team) {
+  for (Index count : {2, 17, 40001}) {
+    Sample sample(count, 3, 5, Variant::kWeightedColumns);
+    const std::uint64_t before = fingerprint(sample.rows, sample.dyads, team);
+    for (Vector* values : {&sample.storage, &sample.y, &sample.weights}) {
+      values->back() *= 2;
+      EXPECT(fingerprint(sample.rows, sample.dyads, team) != before);
+      values->back() /= 2;
+    }
+    for (Index k = 0; k < 3; ++k)
+      std::swap(sample.storage[k * count], sample.storage[k * count + 1]);
+    for (Vector* values : {&sample.y, &sample.weights}) std::swap((*values)[0], (*values)[1]);
+    for (auto* codes : {&sample.first, &sample.second}) std::swap((*codes)[0], (*codes)[1]);
+    EXPECT(fingerprint(sample.rows, sample.dyads, team) == before);
+
+    EXPECT(!find_faults(sample.rows.x, count, team).data);
+    sample.storage.front() = sample.storage[2 * count - 1] = NAN;
+    sample.storage.back() = -INFINITY;
+    std::vector<std::uint8_t> expected(count);
+    expected.front() = kNotANumber;
+    expected.back() = kNotANumber | kInfinite;
+    EXPECT(equal(find_faults(sample.rows.x, count, team), expected));
+  }
+}
+
+}  // namespace
+
+void test_support(const Team& team) {
+  EXPECT(!eigen_version().empty() && !compiler_version().empty());
+#ifdef _OPENMP
+  EXPECT(has_openmp());
+#endif
+  arrays_are_aligned_and_move();
+  every_item_is_visited_once(team);
+  errors_reach_the_caller(team.threads);
+  ids_are_coded_in_order<std::int32_t>(team);
+  ids_are_coded_in_order<std::int64_t>(team);
+  keys_keep_their_numbers();
+  units_list_their_rows(team);
+  faults_and_changes_are_seen(team);
+}
+
+}  // namespace dyadreg::test
