@@ -131,7 +131,7 @@ def fit(
     if needs.row_meat:
         scores = replace(scores, row_meat=source.row_meat(basis, coef))
 
-    shifts = None if downdates is None else _shifts(source, solution, coef, downdates)
+    shifts = None if downdates is None else _shifts(source, solution, coef, downdates, norms)
     return Fitted(
         terms=tuple(names[place] for place in solution.kept),
         coef=solution.to_columns(coef),
@@ -147,7 +147,9 @@ def fit(
     )
 
 
-def _shifts(source: Source, solution: Solution, coef: Floats, downdates: Downdates) -> Floats:
+def _shifts(
+    source: Source, solution: Solution, coef: Floats, downdates: Downdates, norms: Floats | None
+) -> Floats:
     """β_(g) - β on the kept columns, with a real refit for each unit that defeats a downdate."""
     if not downdates.fragile:
         return solution.to_columns(downdates.shifts)
@@ -159,7 +161,9 @@ def _shifts(source: Source, solution: Solution, coef: Floats, downdates: Downdat
     reach = max(1, TABLE_BYTES // (8 * (len(kept) + 1) ** 2))
     for units in np.split(fragile, range(reach, len(fragile), reach)):
         for unit, root in zip(units, kept_columns.roots_without(None, beta, units), strict=True):
-            *_, shift, _, unidentified = core.factor_columns(root, column_norms(root[:, :-1]))
+            # What is left of a partialled column may be only rounding, so it is no yardstick.
+            sizes = column_norms(root[:, :-1]) if norms is None else norms[kept]
+            *_, shift, _, unidentified = core.factor_columns(root, sizes)
             shifts[unit] = np.where(unidentified, np.nan, shift)
     return shifts
 

@@ -111,7 +111,11 @@ def _two_stages(
 
     names = [layout.names[place] for place in regressors]
     fitted = least_squares.fit(
-        absorbed.mapped(second_stage), names, replace(needs, refits=False), effect_rank=rank
+        absorbed.mapped(second_stage),
+        names,
+        replace(needs, refits=False),
+        norms=sizes[regressors],
+        effect_rank=rank,
     )
     result = _finish(fitted, design, absorbed, spanning + instrumented, needs)
 

@@ -1,0 +1,121 @@
+"""Fixed effects, instruments, Poisson and logit from their definitions: explicit dummies, plain
+Newton steps, real refits, and separation by linear programming. Nothing here is the package's."""
+
+import numpy as np
+import oracle
+from scipy.optimize import linprog
+
+
+def dummies(*columns):
+    levels = np.unique(np.column_stack(columns), axis=0, return_inverse=True)[1].ravel()
+    return np.eye(levels.max() + 1)[levels]
+
+
+def unit_dummies(i, j, by=None):
+    """α_i + α_j, or with `by` one such set for each of its values."""
+    by = np.zeros_like(i) if by is None else by
+    both = dummies(np.concatenate([i, j]), np.concatenate([by, by]))
+    return both[: len(i)] + both[len(i) :]
+
+
+def residual_on(columns, basis, weights):
+    root = np.sqrt(weights)[:, None]
+    if not basis.size:
+        return columns
+    rest = columns - basis @ np.linalg.lstsq(basis * root, columns * root, rcond=1e-11)[0]
+    return without_rounding(rest)
+
+
+def without_rounding(values):
+    """The tests' data are of order one, so anything this small is an exact zero."""
+    return np.where(np.abs(values) < 1e-11, 0, values)
+
+
+def separated_rows(family, y, design):
+    """The most rows that some index moves towards their bound while it moves no other row."""
+    side = np.where(y == 0, -1, 1 if family == "logit" else 0)
+    bound = side != 0
+    found = np.zeros(len(y), dtype=bool)
+    if not bound.any():
+        return found
+    count, width = int(bound.sum()), design.shape[1]
+    solution = linprog(
+        np.concatenate([np.zeros(width), -np.ones(count)]),
+        A_ub=np.hstack([-design[bound] * side[bound, None], np.eye(count)]),
+        b_ub=np.zeros(count),
+        A_eq=np.hstack([design[~bound], np.zeros((len(y) - count, count))]),
+        b_eq=np.zeros(len(y) - count),
+        bounds=[(None, None)] * width + [(0, 1)] * count,
+    )
+    found[bound] = solution.x[width:] > 0.5
+    return found
+
+
+def mean_and_variance(family, index):
+    if family == "poisson":
+        return np.exp(index), np.exp(index)
+    return 1 / (1 + np.exp(-index)), 1 / (2 + 2 * np.cosh(index))
+
+
+def maximise(family, y, design, weights, offset):
+    """The linear index at the maximum, for rows that are not separated."""
+    left, singular, _ = np.linalg.svd(design, full_matrices=False)
+    basis = left[:, singular > 1e-10 * singular[0]]
+    index = offset.copy()
+    for _ in range(500):
+        mean, variance = mean_and_variance(family, index)
+        hessian = basis.T @ (basis * (weights * variance)[:, None])
+        step = basis @ np.linalg.solve(hessian, basis.T @ (weights * (y - mean)))
+        index += step / max(1, np.abs(step).max())
+        if np.abs(step).max() < 1e-9:
+            return index
+    raise ArithmeticError("the oracle did not converge")
+
+
+class Model:
+    """X holds the regressors, D the dummies, and Z every exogenous column if X is instrumented."""
+
+    def __init__(self, family, y, X, D, i, j, weights, offset, Z=None):
+        self.family = family
+        self.used = np.ones(len(y), dtype=bool)
+        if family != "ols":
+            self.used = ~separated_rows(family, y, np.hstack([X, D]))
+        given = (y, X, D, i, j, weights, offset, X if Z is None else Z)
+        self.y, self.X, self.D, self.i, self.j, self.weights, self.offset, self.Z = (
+            each[self.used] for each in given
+        )
+
+    def coefficients(self, rows):
+        y, X, D, w, offset, Z = (
+            each[rows] for each in (self.y, self.X, self.D, self.weights, self.offset, self.Z)
+        )
+        if self.family == "ols":
+            X = without_rounding(X - residual_on(X, np.hstack([Z, D]), w))
+        else:
+            kept = ~separated_rows(self.family, y, np.hstack([X, D]))
+            y, X, D, w, offset = (each[kept] for each in (y, X, D, w, offset))
+            if np.hstack([X, D]).any():
+                y = maximise(self.family, y, np.hstack([X, D]), w, offset) - offset
+        return oracle.least_squares(y, np.hstack([X, D]), w)[: X.shape[1]]
+
+    def solve(self):
+        """Call once `coefficients` has shown that the full fit is identified."""
+        self.coef = self.coefficients(np.ones(len(self.y), dtype=bool))
+        X, D, w = self.X, self.D, self.weights
+        if self.family == "ols":
+            residuals = residual_on((self.y - X @ self.coef)[:, None], D, w)[:, 0]
+            self.fitted, working = self.y - residuals, w
+            X = X - residual_on(X, np.hstack([self.Z, D]), w)
+        else:
+            index = maximise(self.family, self.y, np.hstack([X, D]), w, self.offset)
+            self.fitted, variance = mean_and_variance(self.family, index)
+            residuals, working = self.y - self.fitted, w * variance
+        X = residual_on(X, D, working)
+        self.residuals, self.scores = residuals, X * (w * residuals)[:, None]
+        self.bread = np.linalg.inv(X.T @ (X * working[:, None]))
+        self.leave_one_out = oracle.refits(self.coefficients, self.i, self.j)
+        frozen = w * residuals / working
+        self.one_steps = oracle.refits(
+            lambda rows: oracle.least_squares(frozen[rows], X[rows], working[rows]), self.i, self.j
+        )
+        return self

@@ -1,0 +1,151 @@
+"""Every model and kind against explicit dummies and real refits, on small awkward networks."""
+
+import warnings
+
+import model_oracle as definitions
+import numpy as np
+import oracle
+import pandas as pd
+import pytest
+from hypothesis import assume, given, reject
+from hypothesis import strategies as st
+
+import dyadreg
+
+EFFECTS = {
+    "": lambda d: [],
+    "t": lambda d: [definitions.dummies(d.t)],
+    "i + j": lambda d: [definitions.dummies(d.i), definitions.dummies(d.j)],
+    "i^t + j^t": lambda d: [definitions.dummies(d.i, d.t), definitions.dummies(d.j, d.t)],
+    "i + j + t": lambda d: [definitions.dummies(d[name]) for name in "ijt"],
+    "i^t + j^t + i^j": lambda d: [definitions.dummies(d[a], d[b]) for a, b in ("it", "jt", "ij")],
+    "unit()": lambda d: [definitions.unit_dummies(d.i, d.j)],
+    "unit() + t": lambda d: [definitions.unit_dummies(d.i, d.j), definitions.dummies(d.t)],
+    "pair()": lambda d: [definitions.dummies(np.minimum(d.i, d.j), np.maximum(d.i, d.j))],
+    "unit()^t + pair()": lambda d: [
+        definitions.unit_dummies(d.i, d.j, d.t),
+        definitions.dummies(np.minimum(d.i, d.j), np.maximum(d.i, d.j)),
+    ],
+}
+
+
+@st.composite
+def networks(draw, family):
+    rng = np.random.default_rng(draw(st.integers(0, 2**32)))
+    units, rows = draw(st.integers(5, 8)), draw(st.integers(70, 150))
+    i, j = rng.integers(units, size=(2, rows))
+    shape = draw(st.sampled_from(["any", "no self rows", "hub", "two parts"]))
+    if shape == "no self rows":
+        j = np.where(i == j, (j + 1) % units, j)
+    elif shape == "hub":
+        i[::2] = 0
+    elif shape == "two parts":
+        i[::2] += units
+        j[::2] += units
+    data = pd.DataFrame({"i": i, "j": j, "t": rng.integers(2, size=rows)})
+    data["z1"], data["z2"], noise = rng.normal(size=(3, rows))
+    data["a"] = data.z1 + data.z2 + noise
+    # A rare dummy is easily separated, or left without variation, by one deletion.
+    rare = draw(st.booleans())
+    data["b"] = (rng.random(rows) < 0.06) * 1.0 if rare else rng.normal(size=rows)
+    data["w"] = rng.uniform(0.2, 3, rows) if draw(st.booleans()) else 1.0
+    data["o"] = rng.normal(size=rows) / 2 if family == "poisson" else 0.0
+    index = data.a / 4 - data.b / 2 + np.sin(i) / 2 + np.cos(j) / 2 + data.o
+    if family == "poisson":
+        level = draw(st.sampled_from([-0.5, 1.0]))
+        data["y"] = rng.poisson(np.exp(index + level)) * rng.uniform(0.5, 2, rows)
+    elif family == "logit":
+        data["y"] = (index + rng.logistic(size=rows) > 0) * 1.0
+    else:
+        data["y"] = index + noise + rng.normal(size=rows)
+    return data
+
+
+def assert_matches(family, data, effects, instrumented=False):
+    sets = EFFECTS[effects](data)
+    data = data.assign(Intercept=1.0)
+    terms = ["Intercept"] * (not effects) + ["a", "b"]
+    Z = data[[*terms[:-2], "b", "z1", "z2"]].to_numpy() if instrumented else None
+    y, i, j, w, o = (data[name].to_numpy() for name in "yijwo")
+    D = np.hstack([np.empty((len(data), 0)), *sets])
+    truth = definitions.Model(family, y, data[terms].to_numpy(), D, i, j, w, o, Z)
+    rank = np.linalg.matrix_rank(np.hstack([truth.X, truth.D])) if truth.used.any() else 0
+    assume(truth.used.sum() > rank + 8)
+    try:
+        assume(np.isfinite(truth.coefficients(np.ones(truth.used.sum(), dtype=bool))).all())
+        truth.solve()
+    except (ArithmeticError, np.linalg.LinAlgError):
+        reject()  # so nearly separated that the oracle's plain Newton steps give no answer
+
+    parts = ["y ~ b" if instrumented else "y ~ a + b", effects, "a ~ z1 + z2" * instrumented]
+    options = {"offset": "o"} if family == "poisson" else {}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", dyadreg.DyadregWarning)
+        fit = getattr(dyadreg, family)(
+            " | ".join(filter(None, parts)),
+            data,
+            dyad=("i", "j"),
+            weights="w",
+            vcov=["all", "onestep"],
+            **options,
+        )
+    np.testing.assert_array_equal(fit.sample.used, truth.used)
+    assert list(fit.coef.index) == terms
+
+    scale = np.sqrt(np.diag(oracle.sandwich("hetero", truth.scores, truth.bread, truth.i, truth.j)))
+
+    def assert_close(ours, theirs, unit):
+        np.testing.assert_allclose(np.asarray(ours) / unit, theirs / unit, rtol=1e-6, atol=1e-6)
+
+    assert_close(fit.coef, truth.coef, scale)
+    assert_close(fit.leave_one_out, truth.leave_one_out, scale)
+    assert_close(fit.predict(data[truth.used]), truth.fitted, 1)
+    variances = {
+        kind: oracle.sandwich(kind, truth.scores, truth.bread, truth.i, truth.j)
+        for kind in oracle.SANDWICH_KINDS
+    }
+    variances["jackknife"] = oracle.jackknife(truth.leave_one_out)
+    variances["onestep"] = oracle.jackknife(truth.one_steps)
+    variances["iid"] = truth.bread
+    if family == "ols":
+        absorbed = np.linalg.matrix_rank(np.hstack(sets[:2])) if sets else 0
+        absorbed += sum(further.shape[1] - 1 for further in sets[2:])
+        variances["iid"] = truth.bread * (w @ truth.residuals**2) / (len(y) - len(terms) - absorbed)
+    for kind, variance in variances.items():
+        assert_close(fit.vcov(kind), variance, np.outer(scale, scale))
+
+    within = oracle.within_pair_variance(truth.scores, truth.bread, truth.i, truth.j)
+    R = np.eye(len(terms))[terms.index("a")]
+    if corrected := oracle.corrected_test(truth.coef, truth.leave_one_out, within, R):
+        assert_close(fit.wald("a = 0", kind="corrected").statistic, corrected.statistic, 1)
+    return fit
+
+
+@pytest.mark.parametrize("instrumented", [False, True])
+@given(data=networks("ols"), effects=st.sampled_from(list(EFFECTS)))
+def test_linear_models(data, effects, instrumented):
+    assume(len(data) > 100 or effects != "i^t + j^t + i^j")
+    assume(len(data) > sum(each.shape[1] for each in EFFECTS[effects](data)) + 3)
+    assert_matches("ols", data, effects, instrumented)
+
+
+@given(data=networks("poisson"), effects=st.sampled_from(list(EFFECTS)))
+def test_poisson(data, effects):
+    assert_matches("poisson", data, effects)
+
+
+@given(data=networks("logit"), effects=st.sampled_from(list(EFFECTS)))
+def test_logit(data, effects):
+    assert_matches("logit", data, effects)
+
+
+@pytest.mark.filterwarnings("ignore::dyadreg.DyadregWarning")
+@given(data=networks("ols"), effects=st.sampled_from(["", " | i + j"]))
+def test_first_stage_is_the_test_of_the_instruments_in_their_own_regression(data, effects):
+    options = {"dyad": ("i", "j"), "weights": "w", "vcov": "all"}
+    fit = dyadreg.ols(f"y ~ b{effects} | a ~ z1 + z2", data, **options)
+    stage = dyadreg.ols(f"a ~ b + z1 + z2{effects}", data, **options)
+    for kind in ("jackknife", "dyadic", "corrected", "iid"):
+        ours, direct = fit.first_stage(kind=kind)["a"], stage.wald("z1 = z2 = 0", kind=kind)
+        assert ours.df == 2
+        np.testing.assert_allclose(ours.statistic, direct.statistic, rtol=1e-7)
