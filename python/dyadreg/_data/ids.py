@@ -48,7 +48,7 @@ class IdColumn:
 def read_ids(values: Any, name: str, markers: frozenset[str] = MISSING_MARKERS) -> IdColumn:
     """Read a numpy, pandas, polars or Arrow column, or a list."""
     if isinstance(values, np.ma.MaskedArray):
-        values = np.where(np.ma.getmaskarray(values), None, values.data)
+        values = np.where(np.ma.getmaskarray(values), np.array(None), values.data)
     elif type(values).__module__.partition(".")[0] in ("polars", "pyarrow"):
         return _from_arrow(values, name, markers)
     elif hasattr(values, "factorize") and not isinstance(values.dtype, np.dtype):
