@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import asdict, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,11 +14,18 @@ from dyadreg._inference import hypothesis as hypothesis_text
 from dyadreg._inference.diagnostics import Diagnostics
 from dyadreg._inference.estimate import Estimate
 from dyadreg._inference.result import Result, Sample, sample_of
-from dyadreg._inference.wald import WaldTest
+from dyadreg._inference.wald import Restrictions, WaldTest, from_matrices
 from dyadreg._pipeline.predict import Predictor
 from dyadreg._pipeline.run import predict
+from dyadreg._report import plots, side_by_side
+from dyadreg._report.formats import render
+from dyadreg._report.report import Report, gather
+from dyadreg._report.stored import as_json
 from dyadreg._types import Floats
 from dyadreg._version import Frozen
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Fit(Frozen):
@@ -102,12 +110,7 @@ class Fit(Frozen):
         >>> dyadreg.ols("y ~ 1", flows, dyad=("i", "j")).wald("Intercept = 4").reject()
         False
         """
-        texts = hypothesis if isinstance(hypothesis, list | tuple) else [hypothesis]
-        if not texts or not any(isinstance(text, str) for text in texts):
-            return self._estimate.wald(self._in_term_order(hypothesis), kind=kind)
-        terms = self._result.inference.fitted.terms
-        restrictions = hypothesis_text.parse(texts, terms, self._result.dropped_terms)
-        return self._estimate._test(restrictions, kind)
+        return self._estimate._test(self._restrictions(hypothesis), kind)
 
     def first_stage(self, *, kind: str | None = None) -> dict[str, WaldTest]:
         """For each instrumented term, the test that the excluded instruments do not explain it."""
@@ -148,6 +151,113 @@ class Fit(Frozen):
         if self._predictor is None:
             raise InputError("This fit came from another library. Use that library's predict.")
         return predict(self._predictor, data)
+
+    def summary(self, format: str = "text", *, tests: Any = None) -> str:
+        """The estimates with their standard errors side by side, the sample, and advice.
+
+        Parameters
+        ----------
+        format : {"text", "markdown", "csv", "latex", "html"}
+        tests : hypothesis or list of hypotheses, optional
+            Each is as for `wald`, and is tested on its own under every variance shown.
+
+        Examples
+        --------
+        >>> import dyadreg
+        >>> flows = dyadreg.simulate.directed(units=20, seed=0)
+        >>> fit = dyadreg.ols("y ~ s", flows, dyad=("origin", "destination"))
+        >>> fit.summary(tests=["s = 1"]).splitlines()[0]
+        'Least squares: y ~ s'
+        """
+        return render(self._report(tests), format)
+
+    def to_json(self, *, tests: Any = None) -> str:
+        """The stored format: strict JSON in full precision. `tests` is as for `summary`.
+
+        Examples
+        --------
+        >>> import dyadreg
+        >>> flows = dyadreg.simulate.directed(units=20, seed=0)
+        >>> fit = dyadreg.ols("y ~ s", flows, dyad=("origin", "destination"))
+        >>> import json
+        >>> json.loads(fit.to_json())["units"]
+        20
+        """
+        return as_json(self._report(tests))
+
+    def plot_coefficients(
+        self,
+        *,
+        terms: Sequence[str] | None = None,
+        kinds: Sequence[str] | None = None,
+        level: float = 0.95,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Draw the coefficients with their intervals under several variances.
+
+        By default, `terms` are all but the intercept, and `kinds` are those of the summary.
+
+        Examples
+        --------
+        >>> import dyadreg
+        >>> flows = dyadreg.simulate.directed(units=20, seed=0)
+        >>> fit = dyadreg.ols("y ~ s", flows, dyad=("origin", "destination"))
+        >>> ax = fit.plot_coefficients(kinds=["iid", "jackknife"])
+        """
+        return plots.coefficients(self._result, terms, kinds, level, ax)
+
+    def plot_influence(self, term: str, *, largest: int = 10, ax: Axes | None = None) -> Axes:
+        """Draw a coefficient without each unit in turn, and label the `largest` influences.
+
+        Examples
+        --------
+        >>> import dyadreg
+        >>> flows = dyadreg.simulate.directed(units=20, seed=0)
+        >>> fit = dyadreg.ols("y ~ s", flows, dyad=("origin", "destination"))
+        >>> ax = fit.plot_influence("s", largest=5)
+        """
+        return plots.influence(self._result, term, largest, ax)
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        return self.summary("html")
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        return side_by_side.coefficient_table(self._result)
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._result.description.outcome
+
+    @property
+    def __maketables_fixef_string__(self) -> str | None:
+        return side_by_side.effects(self._result)
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        return list(side_by_side.DEFAULT_STATISTICS)
+
+    @property
+    def __maketables_stat_labels__(self) -> dict[str, str]:
+        return dict(side_by_side.STATISTIC_LABELS)
+
+    def __maketables_stat__(self, key: str) -> int | str | None:
+        return side_by_side.statistic(self._result, key)
+
+    def _report(self, tests: Any) -> Report:
+        texts = isinstance(tests, tuple) and all(isinstance(test, str) for test in tests)
+        listed = [] if tests is None else tests if texts or isinstance(tests, list) else [tests]
+        return gather(self._result, [self._restrictions(test) for test in listed])
+
+    def _restrictions(self, hypothesis: Any) -> Restrictions:
+        terms = self._result.inference.fitted.terms
+        texts = hypothesis if isinstance(hypothesis, list | tuple) else [hypothesis]
+        if any(isinstance(text, str) for text in texts):
+            return hypothesis_text.parse(texts, terms, self._result.dropped_terms)
+        return from_matrices(self._in_term_order(hypothesis), len(terms))
 
     def _terms(self) -> pd.Index:
         return pd.Index(self._result.inference.fitted.terms, name="term")

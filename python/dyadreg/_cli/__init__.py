@@ -1,0 +1,61 @@
+"""The `dyadreg` command. Nothing heavy is imported until the arguments are read."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Sequence
+
+from dyadreg._cli import console
+from dyadreg._cli.arguments import build_parser
+from dyadreg._errors import InputError
+
+_BAD_INPUT = 2
+_INTERRUPTED = 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    try:
+        with console.plain_warnings():
+            return _run(argv)
+    except BrokenPipeError:  # the reader, such as `head`, has all that it wants
+        return 0
+    except KeyboardInterrupt:
+        console.tell("interrupted")
+        return _INTERRUPTED
+    except MemoryError:
+        console.tell("error: Out of memory. Try --stream, or fewer terms.")
+    except (InputError, OSError) as error:
+        console.tell(f"error: {error}")
+    return _BAD_INPUT
+
+
+def _run(argv: Sequence[str] | None) -> int:
+    parser = build_parser()
+    try:
+        arguments = parser.parse_args(argv)
+        if arguments.command is None:
+            parser.print_help()
+        else:
+            _dispatch(arguments)
+    except SystemExit as stop:  # argparse has printed the help, the version or a complaint
+        console.flush()
+        return _BAD_INPUT if stop.code else 0
+    console.flush()
+    return 0
+
+
+def _dispatch(arguments: argparse.Namespace) -> None:
+    if arguments.command == "fit":
+        from dyadreg._cli.fit import fit
+
+        fit(arguments)
+    elif arguments.command == "demo":
+        from dyadreg._cli.demo import demo
+
+        console.show(demo())
+    else:
+        from dyadreg._study.replicate import replicate
+
+        tables, data = arguments.tables, arguments.data
+        console.show(replicate(tables, reps=arguments.reps, seed=arguments.seed, data=data))

@@ -1,0 +1,148 @@
+"""The command's arguments and help."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import sys
+
+from dyadreg._version import __version__
+
+_ABOUT = """\
+Regressions on pairs, such as trade between countries, with standard errors and
+tests that allow for dependence between rows that share a unit."""
+
+_EXAMPLES = """\
+examples:
+  dyadreg demo
+  dyadreg fit flows.csv "log(trade) ~ log(dist) + rta" --dyad origin dest
+  dyadreg fit --help"""
+
+_FIT_EXAMPLES = """\
+examples:
+  Test that two coefficients are equal:
+    dyadreg fit flows.dta "log(trade) ~ gdp_o + gdp_d + log(dist)" \\
+      --dyad origin dest --test "gdp_o = gdp_d"
+
+  Poisson with fixed effects, as a table for a paper:
+    dyadreg fit flows.csv "trade ~ rta | origin^year + dest^year" \\
+      --dyad origin dest --model poisson --output table.tex
+
+  Files larger than memory:
+    dyadreg fit parts/*.parquet "y ~ x" --dyad i j --stream --format json
+
+Results go to standard output, and warnings and progress to standard error.
+The exit status is 0 on success, 2 for bad input and 130 after Ctrl-C."""
+
+_REPLICATE_EXAMPLES = """\
+tables:
+  simulated     directed_se, directed_joint, directed_single, multilayer
+  with --data   gravity_coefficients, gravity_wald, gravity_subsamples
+
+examples:
+  dyadreg replicate directed_joint --reps 200
+  dyadreg replicate gravity_wald --data log_of_gravity.dta"""
+
+
+def _text(argument: str) -> str:
+    """In an ASCII locale, Python leaves other letters undecoded. They are most likely UTF-8."""
+    if sys.getfilesystemencoding() != "ascii":
+        return argument
+    return argument.encode(errors="surrogateescape").decode(errors="replace")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    layout = argparse.RawDescriptionHelpFormatter
+    parser = argparse.ArgumentParser(
+        "dyadreg", description=_ABOUT, epilog=_EXAMPLES, formatter_class=layout, allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=f"dyadreg {__version__}")
+    commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
+
+    def command(name: str, purpose: str, examples: str | None = None) -> argparse.ArgumentParser:
+        return commands.add_parser(
+            name,
+            help=purpose,
+            description=f"{purpose[0].upper()}{purpose[1:]}.",
+            epilog=examples,
+            formatter_class=layout,
+            allow_abbrev=False,
+        )
+
+    command("demo", "show the whole job on simulated trade, with no file")
+    _add_fit(command("fit", "fit a model to data in files, and test hypotheses", _FIT_EXAMPLES))
+    _add_replicate(command("replicate", "reproduce the paper's tables", _REPLICATE_EXAMPLES))
+    return parser
+
+
+def _add_fit(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s FILE... FORMULA --dyad I J [options]"
+    add = parser.add_argument
+    add(
+        "files",
+        nargs="+",
+        metavar="FILE",
+        help="CSV, TSV, Parquet, Feather, Stata or Excel files, folders or patterns; "
+        "several are stacked",
+    )
+    add(
+        "formula",
+        type=_text,
+        metavar="FORMULA",
+        help='in quotes: "y ~ x | effects | endogenous ~ instruments", where the last two parts '
+        "are optional",
+    )
+
+    add = parser.add_argument_group("model").add_argument
+    add("--dyad", type=_text, nargs=2, required=True, metavar=("I", "J"), help="the two id columns")
+    add("--model", choices=["ols", "poisson", "logit"], default="ols", help="default: ols")
+    add("--weights", type=_text, metavar="W", help="a column or expression; never frequencies")
+    add("--offset", type=_text, metavar="EXPR", help='for poisson, such as "log(population)"')
+    add("--where", type=_text, metavar="EXPR", help='the rows to keep, such as "year >= 1990"')
+    add("--bipartite", action="store_true", help="buyer 7 is not seller 7: the ids are two sets")
+
+    add = parser.add_argument_group("inference").add_argument
+    add(
+        "--vcov",
+        action="append",
+        metavar="KIND",
+        help="jackknife (default), dyadic, corrected (our extension, backed by simulation only), "
+        "onestep (approximate), pair, twoway, oneway, hetero, iid or all; repeat it for more, "
+        "and the first gives the p-values and intervals",
+    )
+    add(
+        "--test",
+        type=_text,
+        action="append",
+        default=[],
+        metavar="HYPOTHESIS",
+        help='such as "a = b", or "a = 0, 2*b = 1" for a joint test; repeat it for separate tests',
+    )
+
+    add = parser.add_argument_group("output").add_argument
+    add(
+        "--format",
+        choices=["text", "json", "csv", "markdown", "latex"],
+        help="default: text, unless --output ends in .json, .csv, .md or .tex",
+    )
+    add("--output", metavar="FILE", help="write the result here instead of printing it")
+    add("--plot", metavar="FILE", help="draw the coefficients in a .png, .pdf or .svg file")
+
+    add = parser.add_argument_group("reading files (detected unless given)").add_argument
+    add("--sep", metavar="C", help="the character between fields, or tab")
+    add("--decimal", metavar="C", help="the decimal mark: a point or a comma")
+    add("--thousands", type=_text, metavar="C", help='the thousands separator, or "" for none')
+    add("--encoding", metavar="E", help="such as utf-8 or cp1250")
+    add("--sheet", type=_text, metavar="S", help="an Excel sheet's name, or its position from 0")
+
+    add = parser.add_argument_group("large jobs").add_argument
+    add("--stream", action="store_true", help="read the files in batches, not all at once")
+    add("--threads", type=int, metavar="N", help="default: the cores that this process may use")
+
+
+def _add_replicate(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("tables", nargs="*", metavar="TABLE", help="default: all that can be made")
+    add("--reps", type=int, default=5_000, metavar="N", help="draws of each design; default: 5000")
+    add("--seed", type=int, default=0, metavar="S", help="default: 0")
+    add("--data", type=os.path.expanduser, metavar="FILE", help='the data of "The Log of Gravity"')

@@ -1,0 +1,71 @@
+"""Output files: checked before the work, and replaced only when all of them are complete."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import secrets
+import shutil
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+
+from dyadreg._errors import InputError
+
+
+def check(outputs: Sequence[Path], inputs: Sequence[Path]) -> None:
+    if len({os.path.realpath(path) for path in outputs}) < len(outputs):
+        raise InputError("--output and --plot name the same file. Give each its own.")
+    for path in outputs:
+        with _writing(path):
+            if path.is_dir():
+                raise InputError(f"Cannot write {path}: it is a folder. Name a file.")
+            if path.exists() and any(map(path.samefile, inputs)):
+                raise InputError(f"{path} is an input file, and is not overwritten. Name another.")
+            if path.exists() and not os.access(path, os.W_OK):
+                raise InputError(f"Cannot write {path}: it is read-only.")
+            if not path.parent.is_dir():
+                raise InputError(f"Cannot write {path}: there is no folder {path.parent}.")
+            if not _is_stream(path):
+                trial = _beside(path)
+                trial.touch(exist_ok=False)
+                trial.unlink()
+
+
+def write(contents: Mapping[Path, bytes]) -> None:
+    drafts = {path: _beside(path) for path in contents if not _is_stream(path)}
+    try:
+        for path, content in contents.items():
+            with _writing(path), open(drafts.get(path, path), "wb") as file:
+                if path in drafts and path.exists():
+                    shutil.copymode(path, drafts[path])
+                file.write(content)
+                if path in drafts:
+                    file.flush()
+                    os.fsync(file.fileno())
+        for path, draft in drafts.items():
+            with _writing(path):
+                draft.replace(os.path.realpath(path))
+    finally:
+        for draft in drafts.values():
+            draft.unlink(missing_ok=True)
+
+
+def _is_stream(path: Path) -> bool:
+    """A pipe or a device is written to, and never replaced. So is /dev/stdout."""
+    is_descriptor = str(path).startswith(("/dev/fd/", "/dev/stdout", "/dev/stderr"))
+    return is_descriptor or (path.exists() and not path.is_file())
+
+
+def _beside(path: Path) -> Path:
+    """A new name in the real file's folder, since a rename is atomic only within one."""
+    return Path(os.path.realpath(path)).with_name(f".dyadreg-{secrets.token_hex(8)}.tmp")
+
+
+@contextlib.contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}.") from None

@@ -1,0 +1,105 @@
+"""A LaTeX fragment that needs only booktabs."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+
+from dyadreg._report.document import Document, Grid, span
+
+_CHARACTERS_A_LINE = 80  # of \small figures, in the narrow page of the plain article class
+_LONGEST_RUN = 12
+_ROWS_A_TABULAR = 40  # a tabular cannot break across pages
+_GREEK = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho varsigma "
+    "sigma tau upsilon phi chi psi omega"
+)
+_CAPITALS = "Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
+_ESCAPES = {
+    **{char: f"\\{char}" for char in "&%$#_{}"},
+    # Braced so that they are not read as an option of \\, or joined in a ligature.
+    **{char: f"{{{char}}}" for char in "[]*"},
+    **{chr(ord("α") + n): rf"$\{name}$" for n, name in enumerate(_GREEK.split()) if name != "o"},
+    **{char: rf"$\{name}$" for char, name in zip("ΓΔΘΛΞΠΣΥΦΨΩ", _CAPITALS.split(), strict=True)},
+    "ο": "$o$",
+    "≤": r"$\leq$",
+    "≥": r"$\geq$",
+    "−": "$-$",
+    "\\": r"\textbackslash{}",
+    "~": r"$\sim$",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    '"': r"\texttt{\char34}",
+    "'": r"\textquotesingle{}",
+    "`": r"\textasciigrave{}",
+}
+
+
+def escape(text: str) -> str:
+    pieces, run, previous = [], 0, " "
+    for char in unicodedata.normalize("NFC", text):
+        run = 0 if char == " " else run + 1
+        if run > _LONGEST_RUN:
+            pieces.append(r"\penalty500{}" if previous.isalnum() else r"\allowbreak{}")
+        if char == previous and char in " -,":
+            pieces.append("{}")
+        pieces.append(_ESCAPES.get(char, char))
+        previous = char
+    return "".join(pieces)
+
+
+def as_latex(document: Document) -> str:
+    blocks = [
+        rf"\textbf{{{escape(document.title)}}}",
+        "\\par\n".join(f"{label}: {escape(fact)}" for label, fact in document.facts),
+        *(_table(panel) for grid in document.grids for panel in grid.panels(_CHARACTERS_A_LINE)),
+        *map(escape, document.notes),
+    ]
+    return "\n".join(
+        [
+            r"% Needs \usepackage{booktabs}.",
+            r"\begingroup\small\raggedright\setlength{\tabcolsep}{3.5pt}",
+            "\\par\\medskip\n".join(blocks) + r"\par",
+            r"\endgroup",
+        ]
+    )
+
+
+def _figure(cell: str) -> str:
+    if not re.search(r"\d", cell):
+        return cell
+    power = re.sub(r"e\+?(-?)0*(\d+)$", r"{\\cdot}10^{\1\2}", cell)
+    return f"${power.replace('<', '{<}')}$"
+
+
+def _row(cells: list[str]) -> str:
+    return " & ".join(cells) + r" \\"
+
+
+def _table(grid: Grid) -> str:
+    room = _CHARACTERS_A_LINE - span(grid.columns)
+    names = list(map(escape, grid.names))
+    if grid.name_width > room:
+        box = rf"\parbox[t]{{{room / _CHARACTERS_A_LINE:.2f}\linewidth}}"
+        names = [rf"{box}{{\raggedright\hangindent1em {name}\strut}}" for name in names]
+    head = [rf"\begin{{tabular}}{{@{{}}l{'r' * len(grid.columns)}@{{}}}}", r"\toprule"]
+    if any(column.group for column in grid.columns):
+        spanners, rules, start = [""], "", 2
+        for group, columns in grid.groups():
+            spanners.append(rf"\multicolumn{{{len(columns)}}}{{c}}{{{escape(group)}}}")
+            rules += rf"\cmidrule(l){{{start}-{start + len(columns) - 1}}}" if group else ""
+            start += len(columns)
+        head += [_row(spanners), rules]
+    head += [_row([grid.corner, *(column.head for column in grid.columns)]), r"\midrule"]
+    body = [
+        _row([name, *(_figure(column.cells[place]) for column in grid.columns)])
+        for place, name in enumerate(names)
+    ]
+    tabulars = [
+        "\n".join([*head, *body[start : start + _ROWS_A_TABULAR], r"\bottomrule", r"\end{tabular}"])
+        for start in range(0, len(body), _ROWS_A_TABULAR)
+    ]
+    caption = f"{escape(grid.caption)}\\par\\nopagebreak\\smallskip\n" if grid.caption else ""
+    return caption + "\\par\\medskip\n".join(tabulars)

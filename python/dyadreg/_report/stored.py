@@ -1,0 +1,137 @@
+"""The formats for programs, JSON and CSV, in full precision.
+
+The JSON is kept for good: within one `FORMAT`, keys may be added, but none changes or goes.
+"""
+
+from __future__ import annotations
+
+import csv
+import io
+import json
+import math
+from typing import Any
+
+from dyadreg._inference.wald import WaldTest
+from dyadreg._report.report import LEVEL, Report
+from dyadreg._version import __version__
+
+FORMAT = 1
+_HEADLINE_FIGURES = ("statistic", "df_denom", "p_value", "conf_low", "conf_high")
+_TERM_DIAGNOSTICS = ("effective_units", "within_pair_share", "largest_unit_share")
+_COUNTS = (
+    "pairs",
+    "max_degree",
+    "min_degree",
+    "max_multiplicity",
+    "same_pair_count",
+    "dependent_count",
+    "self_rows",
+    "units_in_both_columns",
+)
+_RATIOS = ("reciprocity", "delta", "multiplicity_ratio", "kappa")
+
+
+def _number(value: float) -> float | None:
+    return float(value) if math.isfinite(value) else None
+
+
+def _coefficient(report: Report, place: int) -> dict[str, Any]:
+    by_term = {name: getattr(report.diagnostics, name) for name in _TERM_DIAGNOSTICS}
+    return {
+        "term": report.terms[place],
+        "estimate": _number(report.table.estimate[place]),
+        "se": {kind: _number(errors[place]) for kind, errors in report.errors.items()},
+        **{name: _number(getattr(report.table, name)[place]) for name in _HEADLINE_FIGURES},
+        **{name: None if v is None else _number(v[place]) for name, v in by_term.items()},
+    }
+
+
+def _test(test: WaldTest) -> dict[str, Any]:
+    return {
+        "hypothesis": test.hypothesis,
+        "kind": test.kind,
+        "statistic": _number(test.statistic),
+        "df": test.df,
+        "df_denom": _number(test.df_denom),
+        "p_value": _number(test.p_value),
+        "defined": test.defined,
+    }
+
+
+def as_json(report: Report) -> str:
+    result, counts = report.result, report.diagnostics
+    description = result.description
+    record = {
+        "format": FORMAT,
+        "version": __version__,
+        "model": description.model,
+        "formula": description.formula,
+        "outcome": description.outcome,
+        "dyad": list(description.dyad),
+        "bipartite": result.inference.fitted.units.bipartite,
+        "where": description.where,
+        "weights": description.weights,
+        "offset": description.offset,
+        "effects": [{"name": name, "levels": int(n)} for name, n in description.effects],
+        "instruments": list(result.instruments),
+        "rows_in": int(description.sample.rows_in),
+        "rows": int(counts.rows),
+        "units": counts.units,
+        "dropped": {reason: int(rows) for reason, rows in description.sample.dropped.items()},
+        "dropped_terms": list(result.dropped_terms),
+        "headline": report.headline,
+        "level": LEVEL,
+        "coefficients": [_coefficient(report, place) for place in range(len(report.terms))],
+        "tests": [_test(test) for tests in report.tests for test in tests],
+        "first_stages": [
+            {"term": term, **_test(test)}
+            for term, tests in report.first_stages.items()
+            for test in tests
+        ],
+        "diagnostics": {name: int(getattr(counts, name)) for name in _COUNTS}
+        | {name: _number(getattr(counts, name)) for name in _RATIOS},
+        "caveats": report.caveats,
+        "notes": [*report.notes, *filter(None, [report.scope])],
+        "advice": list(report.advice),
+        "warnings": list(report.warnings),
+    }
+    return json.dumps(record, indent=2, allow_nan=False)
+
+
+def as_csv(report: Report) -> str:
+    """One rectangle: the coefficients, and then any tests."""
+    rows = []
+    for place in range(len(report.terms)):
+        entry = _coefficient(report, place)
+        errors = {f"se_{kind}": error for kind, error in entry["se"].items()}
+        undefined = [f"{name} is undefined." for name, error in errors.items() if error is None]
+        notes = [*undefined, *report.caveats.values()]
+        rows.append((entry | errors | {"type": "coefficient", "kind": report.headline}, notes))
+    groups = [("test", tests[0].hypothesis, tests) for tests in report.tests]
+    groups += [("first_stage", term, tests) for term, tests in report.first_stages.items()]
+    for kind_of_row, name, tests in groups:
+        for test in tests:
+            notes = ["" if test.defined else "The test is undefined."]
+            notes.append(report.caveats.get(test.kind, ""))
+            rows.append((_test(test) | {"type": kind_of_row, "term": name}, notes))
+
+    heads = ["term", "estimate", *(f"se_{kind}" for kind in report.errors), "kind", "statistic"]
+    heads += ["df", "df_denom", "p_value", "conf_low", "conf_high", "type", "note"]
+    lines = [_csv_line(heads)]
+    for row, notes in rows:
+        row["term"] = _inert(row["term"])
+        row["note"] = " ".join(filter(None, [*notes, report.scope]))
+        lines.append(_csv_line([row.get(head) for head in heads]))
+    return "\n".join(lines)
+
+
+def _csv_line(cells: list[Any]) -> str:
+    # With its own line ending, the writer quotes a name that holds either kind of line break.
+    line = io.StringIO()
+    csv.writer(line).writerow(cells)
+    return line.getvalue().removesuffix("\r\n")
+
+
+def _inert(name: str) -> str:
+    """An apostrophe keeps a spreadsheet from running a name as a formula."""
+    return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@", "'")) else name
