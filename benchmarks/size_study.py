@@ -1,8 +1,9 @@
 """Size and power of the dyadic, jackknife and corrected tests beyond the paper's designs.
 
-    python benchmarks/size_study.py [linear] [models] [--reps N] [--seed S] [--workers N]
+    python benchmarks/size_study.py [--only linear|models] [--reps N] [--seed S] [--workers N]
 
-It prints the tables of docs/variances.md. `linear` includes the evidence for the summary's advice.
+It prints the tables of docs/variances.md.
+With `--plot FILE` it draws the plot of docs/replication.md.
 """
 
 from __future__ import annotations
@@ -15,18 +16,23 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
-import numpy as np
-from numpy.typing import ArrayLike
-from scipy import special
-
 import dyadreg
+import numpy as np
 from dyadreg._inference.advice import advise
 from dyadreg._inference.inference import Inference
 from dyadreg._study import designs
-from dyadreg._study.configurations import DIRECTED_HYPOTHESES, MULTILAYER_HYPOTHESES
+from dyadreg._study.configurations import (
+    DIRECTED,
+    DIRECTED_HYPOTHESES,
+    MULTILAYER,
+    MULTILAYER_HYPOTHESES,
+    PAPER_DRAWS,
+)
 from dyadreg._study.configurations import HEADLINE_KINDS as KINDS
 from dyadreg._study.experiment import LEVEL, LinearExperiment, adjusted_power, p_values
 from dyadreg._study.runner import Results, run
+from numpy.typing import ArrayLike
+from scipy import special
 
 Columns = dict[str, np.ndarray]
 
@@ -52,6 +58,9 @@ class AdvisedExperiment(LinearExperiment):
         record["advice"] = [words in advice for words in MESSAGES.values()]
         diagnostics = inference.diagnostics()
         record |= {name: getattr(diagnostics, name) for name in BINS}
+        bread = np.linalg.inv(draw.X.T @ draw.X)
+        true_errors = np.sqrt((bread @ draw.omega() @ bread).diagonal())
+        record["over truth"] = inference.jackknife.standard_errors() / true_errors
         for kind in KINDS:
             table = inference.table(kind)
             record[f"missed {kind}"] = (draw.coef < table.conf_low) | (table.conf_high < draw.coef)
@@ -212,8 +221,15 @@ def show_advice(results: Mapping[str, Results]) -> None:
             if inside.any():
                 sizes = [pooled(f"missed {kind}")[inside].mean() for kind in KINDS]
                 label = f"{low} to {high}" if high < math.inf else f"{low} or more"
-                rows.append([label, f"{inside.sum():,}", *sizes])
-        show("Size of each coefficient's test, over all designs", [figure, "Tests", *KINDS], rows)
+                deciles = np.quantile(pooled("over truth")[inside], [0.1, 0.5, 0.9])
+                ratios = " / ".join(f"{ratio:.2f}" for ratio in deciles)
+                rows.append([label, f"{inside.sum():,}", ratios, *sizes])
+        show(
+            "Every coefficient of every design: the jackknife standard error over the true one "
+            "(10th / 50th / 90th percentile), and size",
+            [figure, "Coefficients", "Jackknife over truth", *KINDS],
+            rows,
+        )
 
 
 def show_models(results: Mapping[str, Results], reps: int) -> None:
@@ -233,25 +249,46 @@ def show_models(results: Mapping[str, Results], reps: int) -> None:
     )
 
 
+def plot_sizes(results: Mapping[str, Results], path: str) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(8, 5.5), layout="constrained")
+    panels = figure.subplots(1, 2, sharex=True, sharey=True)
+    styles = dict(zip(KINDS, [("^", "#D55E00"), ("s", "#0072B2"), ("o", "black")], strict=True))
+    names = [f"{'directed' if name in DIRECTED else 'multilayer'} {name}" for name in results]
+    titles = {"joint": "Two restrictions", "single": "One restriction"}
+    for axes, (hypothesis, title) in zip(panels, titles.items(), strict=True):
+        axes.axvline(LEVEL, color="0.4", linewidth=1)
+        for kind, (marker, colour) in styles.items():
+            sizes = [(p_values(own, hypothesis, kind) < LEVEL).mean() for own in results.values()]
+            axes.plot(sizes, names, marker, color=colour, label=kind, markersize=5)
+        axes.grid(axis="y", color="0.92")
+        axes.set(title=title, xlabel="Rejections of a true null at 5%", xlim=(0, 0.2))
+        axes.set_xticks([0, 0.05, 0.1, 0.15, 0.2])
+    panels[0].invert_yaxis()
+    panels[1].legend(loc="lower right")
+    figure.savefig(path, dpi=110)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("parts", nargs="*", metavar="linear|models", help="by default, both")
-    parser.add_argument("--reps", type=int, help="by default 2,000 for linear and 1,000 for models")
+    parser.add_argument("--only", choices=["linear", "models"])
+    parser.add_argument("--plot", metavar="FILE", help="only plot size on the paper's 18 designs")
+    parser.add_argument("--reps", type=int, help="by default 2,000, or 5,000 for the plot")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--workers", type=int)
     options = parser.parse_args()
-    parts = set(options.parts or ("linear", "models"))
-    if parts - {"linear", "models"}:
-        parser.error("the parts are linear and models")
-    simulate = partial(run, seed=options.seed, workers=options.workers)
-    if "linear" in parts:
-        reps = options.reps or 2_000
-        results = simulate(LINEAR, reps=reps)
+    reps = options.reps or (PAPER_DRAWS if options.plot else 2_000)
+    simulate = partial(run, reps=reps, seed=options.seed, workers=options.workers)
+    if options.plot:
+        plot_sizes(simulate(DIRECTED | MULTILAYER), options.plot)
+        return
+    if options.only != "models":
+        results = simulate(LINEAR)
         show_linear(results, reps)
         show_advice(results)
-    if "models" in parts:
-        reps = options.reps or 1_000
-        show_models(simulate(MODELS, reps=reps), reps)
+    if options.only != "linear":
+        show_models(simulate(MODELS), reps)
 
 
 if __name__ == "__main__":

@@ -94,7 +94,7 @@ class Block:
 
     def text(self, bound: float) -> str:
         cells = [[_cell(entry, bound) for entry in row] for row in self.rows.values()]
-        lines = [["", *(f"{column} " for column in self.columns)]]
+        lines = [["", *self.columns]]
         lines += [[name, *row] for name, row in zip(self.rows, cells, strict=True)]
         return f"{self.title}\n{aligned(lines)}"
 
@@ -104,15 +104,13 @@ def _cell(entry: Entry, bound: float) -> str:
     paper = "" if entry.printed is None else f" {entry.printed}"
     error = f"{entry.error:.{digits + (entry.error < 10.0**-digits and digits < 3)}f}"
     mark = "*" if entry.distance > bound else " "
-    return f"{entry.ours:.{digits}f}{paper} ({error.removeprefix('0') or '0'}){mark}"
+    return f"{entry.ours:.{digits}f}{paper}{mark}({error.removeprefix('0') or '0'})"
 
 
 def aligned(lines: Sequence[Sequence[str]]) -> str:
     """The first column to the left and the others to the right."""
     first, *rest = (max(map(len, column)) for column in zip(*lines, strict=True))
     return "\n".join(
-        " ".join(
-            [label.ljust(first), *map(str.rjust, cells, (width + 1 for width in rest))]
-        ).rstrip()
+        f"{label.ljust(first)} {'  '.join(map(str.rjust, cells, rest))}".rstrip()
         for label, *cells in lines
     )

@@ -93,7 +93,9 @@ def simulation_report(
     verdict = (
         f"{agreeing} of {len(entries)} simulated entries agree with the paper. A * marks one that "
         f"is more than {bound:.1f} errors away after allowing for rounding, which chance alone "
-        f"does to any of them in at most about {FAMILY_LEVEL:.0%} of runs."
+        f"does to any of them in at most about {FAMILY_LEVEL:.0%} of runs. The paper's means of N, "
+        "delta, kappa and multiplicity_ratio are noisier than its 5,000 draws imply, so a few of "
+        "those are marked in a long run."
     )
     return [*parts, _wrapped(verdict)]
 

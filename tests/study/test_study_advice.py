@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+from dyadreg import DyadregWarning, arrays, simulate
+from dyadreg._inference.advice import advise
+
+
+def advice(data, **options):
+    X = data.drop(columns=["origin", "destination", "y"]).assign(constant=1.0)
+    return advise(arrays.ols(data.y, X, data.origin, data.destination, **options)._inference)
+
+
+def about(words, messages):
+    return [message for message in messages if words in message]
+
+
+def test_a_healthy_fit_nearly_always_gets_none():
+    assert sum(bool(advice(simulate.directed(seed=seed))) for seed in range(100)) <= 2
+
+
+def test_a_dominant_unit_is_named_once():
+    data = simulate.directed(seed=0)
+    data.loc[data.origin == 17, "y"] += 40
+    messages = advice(data)
+    (dominant,) = about("dominates", messages)
+    assert dominant.startswith("Unit 17 ")
+    (few,) = about("Few effective units", messages)
+    assert few.count("column ") <= 3
+
+
+def test_independent_rows_make_the_jackknife_conservative():
+    data = simulate.directed(unit_scale=0, pair_scale=0, seed=0)
+    (message,) = about("conservative", advice(data))
+    assert 'vcov="corrected"' in message
+    assert not about("conservative", advice(data, vcov="corrected"))
+
+
+@pytest.mark.parametrize("vcov", ["jackknife", "dyadic", "onestep"])
+def test_an_indefinite_sandwich_is_reported_with_or_without_the_jackknife(vcov):
+    messages = advice(simulate.directed(units=8, seed=0), vcov=vcov)
+    assert len(about("not positive definite", messages)) == 1
+    assert vcov == "jackknife" or len(messages) == 1
+
+
+def test_coefficients_without_a_jackknife_are_passed_over():
+    data = simulate.directed(units=8, density=1, seed=0)
+    data.insert(3, "only_unit_1", (data.origin == 1).astype(float))
+    with pytest.warns(DyadregWarning, match="not identified"):
+        messages = advice(data)
+    assert about("Few effective units", messages)
+    assert not about("column 0", messages) and not about("nan", messages)
+
+
+def test_advice_is_free_of_the_columns_scales():
+    data = simulate.directed(units=15, seed=0)
+    rescaled = data.assign(s=data.s * 1e6, y=np.pi * data.y)
+    assert advice(data) == advice(rescaled) != []
