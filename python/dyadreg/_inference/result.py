@@ -21,6 +21,7 @@ REASONS = {
     "infinite": "for an infinite value, such as log(0)",
     "zero_weight": "for a weight of zero",
     "separated": "as separated (the model fits them only at infinity)",
+    "by_library": "by the library that fitted the model (missing, infinite or singleton)",
 }
 
 
