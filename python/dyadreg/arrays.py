@@ -23,6 +23,7 @@ from dyadreg._models import scores as given_scores
 from dyadreg._models.fitted import Fitted
 from dyadreg._sums.array_batches import open_batches
 from dyadreg._sums.memory import MemorySource
+from dyadreg._sums.stream import ROWS_CHANGED
 from dyadreg._variance.kinds import Request, Unsupported, Vcov, request
 
 __all__ = ["Estimate", "from_scores", "ols", "ols_batches"]
@@ -126,6 +127,8 @@ def ols_batches(
     wanted, team = request(vcov), thread_count(threads)
     source, width = open_batches(batches, bipartite, team)
     fitted = least_squares.fit(source, _column_names(width), wanted.needs, strict=True)
+    if not fitted.scores.pairs.degrees.any(axis=1).all():
+        raise InputError(ROWS_CHANGED)  # only the pass that settled the ids saw this unit
     return _estimate(fitted, wanted, team)
 
 
@@ -193,6 +196,6 @@ def _column_names(width: int) -> list[str]:
 
 def _estimate(fitted: Fitted, wanted: Request, threads: int) -> Estimate:
     inference = Inference(fitted, wanted, threads)
-    for message in (fitted.units.lookalike_warning(), *inference.deletion_warnings()):
+    for message in inference.warnings():
         warn(message)
     return Estimate(inference)

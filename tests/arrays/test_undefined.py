@@ -213,3 +213,10 @@ def test_redundant_and_contradictory_restrictions():
 def test_malformed_hypotheses(hypothesis):
     with pytest.raises(InputError):
         fit(sample()).wald(hypothesis)
+
+
+def test_a_perfect_fit_warns_that_its_standard_errors_are_noise():
+    rng = np.random.default_rng(0)
+    X, (i, j) = rng.normal(size=(200, 3)), rng.integers(12, size=(2, 200))
+    with pytest.warns(DyadregWarning, match="fits perfectly"):
+        arrays.ols(X @ [0.1, 0.3, 0], X, i, j)

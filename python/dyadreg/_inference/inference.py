@@ -99,7 +99,7 @@ class Inference:
         )
 
     def standard_error_warning(self, kind: str | None) -> str | None:
-        """For standard errors that are NaN for a reason that `deletion_warnings` has not given."""
+        """For standard errors that are NaN for a reason that `warnings` has not given."""
         name, variance = self.request.resolve(kind), self.variance(kind)
         undefined = np.isnan(variance.standard_errors())
         deletions = self.jackknife if isinstance(variance, Corrected) else variance
@@ -110,7 +110,17 @@ class Inference:
         terms = listing(np.array(self.fitted.terms)[undefined])
         return f"The {name} standard error is NaN for {terms}. The variance {variance.trouble}"
 
-    def deletion_warnings(self) -> list[str]:
+    def warnings(self) -> list[str]:
+        """What the user should hear as soon as the model is fitted."""
+        lookalikes = self.fitted.units.lookalike_warning()
+        perfect = (
+            "The model fits perfectly, so its standard errors and tests are only rounding error. "
+            "Check that the outcome is not among the terms."
+        )
+        found = [lookalikes, perfect if self.fitted.perfect else None, *self._deletion_warnings()]
+        return [message for message in found if message]
+
+    def _deletion_warnings(self) -> list[str]:
         fitted, messages = self.fitted, []
         if fitted.failed_refits:
             units = listing(map(fitted.units.name, fitted.failed_refits))

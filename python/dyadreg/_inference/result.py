@@ -43,7 +43,8 @@ class Sample:
     rows_in, rows_used : int
     dropped : dict
         The count for each reason. A row counts under the first that applies of "filtered",
-        "missing_id", "missing_value", "infinite", "zero_weight" and "separated".
+        "missing_id", "missing_value", "infinite", "zero_weight" and "separated". For
+        `from_model`, "by_library" counts the rows that the other library left out.
     used : array of bool, or None
         For each row given, whether it was used. None for data read in batches.
     """
@@ -93,9 +94,9 @@ class Result:
         self.first_stages = {
             term: Inference(fitted, request, threads) for term, fitted in model.first_stages.items()
         }
-        self.warnings = tuple(message for message in self._warnings() if message)
+        self.warnings = tuple(self._warnings())
 
-    def _warnings(self) -> list[str | None]:
+    def _warnings(self) -> list[str]:
         sample, messages = self.description.sample, []
         if set(sample.dropped) - {"filtered"}:
             messages.append(
@@ -108,12 +109,7 @@ class Result:
                 f"Dropped as collinear with earlier terms{spanned}: "
                 f"{listing(self.dropped_terms, 12)}."
             )
-        return [
-            *messages,
-            self.inference.fitted.units.lookalike_warning(),
-            *self.description.warnings,
-            *self.inference.deletion_warnings(),
-        ]
+        return [*messages, *self.description.warnings, *self.inference.warnings()]
 
     def first_stage_restrictions(self, term: str) -> Restrictions:
         """That the excluded instruments have no part in this term's first stage."""

@@ -28,6 +28,7 @@ class Fitted:
     downdates: Floats | None = None  # one row for each unit; NaN where not identified
     refits: Floats | None = None  # the same
     failed_refits: tuple[int, ...] = ()
+    perfect: bool = False  # the residuals are only rounding error
 
     def without_absent_units(self) -> Fitted:
         """A stream settles its ids before its sample, so some of its units may have no rows."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -20,6 +19,7 @@ from dyadreg._types import Floats, Mask
 _WELL_CONDITIONED = 1e5
 # The squared share of the residuals that an error in the coefficients may make up.
 _NEGLIGIBLE_ERROR = 1e-20
+_PERFECT_FIT = 1e-14
 # Sums of squares outside this range leave too little room for the products that follow.
 _SMALLEST, _LARGEST = 1e-120, 1e120
 
@@ -119,6 +119,9 @@ def fit(
     gram = solution.gram if downdating else None
 
     scores, downdates = source.scores(basis, coef, needs.directed, gram, solution.unit_grams)
+    squares = scores.pairs.residual_squares
+    if not squares < _LARGEST or (squares < _SMALLEST and 0 < _fitted_size(solution) < 1e-40):
+        raise InputError("The outcome is too large or too small to square safely. Rescale it.")
     # In a very close fit, the rounding error of the normal equations is a visible part of the
     # residuals. Their sum of scores measures it, and one more pass takes it out.
     error = solution.inverse @ scores.pairs.gradient
@@ -126,8 +129,6 @@ def fit(
         coef = coef + error
         del scores, downdates
         scores, downdates = source.scores(basis, coef, needs.directed, gram, solution.unit_grams)
-    if not (scores.pairs.residual_squares < _LARGEST):
-        raise InputError("The outcome is too large to square safely. Rescale it.")
     if needs.row_meat:
         scores = replace(scores, row_meat=source.row_meat(basis, coef))
 
@@ -144,6 +145,7 @@ def fit(
         dispersion=scores.pairs.residual_squares / (source.rows - len(coef) - effect_rank),
         downdates=shifts,
         refits=shifts if needs.refits else None,
+        perfect=scores.pairs.residual_squares**0.5 < _PERFECT_FIT * _fitted_size(solution),
     )
 
 
@@ -168,17 +170,23 @@ def _shifts(
     return shifts
 
 
+def _fitted_size(solution: Solution) -> float:
+    """The norm of the largest term of the fit, found without squaring the outcome."""
+    return float((np.abs(solution.working_coef) * np.sqrt(solution.gram.diagonal())).max())
+
+
 def _require_ordinary_numbers(
     source: Source, names: Sequence[str], gram: Floats, moment: Floats
 ) -> None:
     """Any NaN or infinity reaches these sums, so the rows need no pass of their own to find one."""
     squares = gram.diagonal().tolist()
+    # A square of zero has underflowed if the column's product with the outcome has not.
     extreme = [
         name
-        for name, square in zip(names, squares, strict=True)
-        if square != 0 and not _SMALLEST < square < _LARGEST
+        for name, square, product in zip(names, squares, moment.tolist(), strict=True)
+        if not _SMALLEST < square < _LARGEST and (square != 0 or 0 < abs(product) < np.inf)
     ]
-    if extreme or not math.isfinite(moment.sum()):
+    if extreme or not np.isfinite(moment).all():
         source.explain_non_finite()
         raise InputError(
             f"Too large or too small to square safely: {listing(extreme or ['the outcome'])}. "
