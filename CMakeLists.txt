@@ -53,6 +53,7 @@ endif()
 file(GLOB core_sources CONFIGURE_DEPENDS cpp/core/*.cpp)
 
 if(DYADREG_CORE_TESTS)
+  enable_testing()
   add_subdirectory(cpp/tests)
   return()
 endif()
@@ -85,3 +86,8 @@ install(TARGETS _cpu DESTINATION dyadreg/_native)
 
 file(GLOB eigen_notices "${DYADREG_EIGEN_DIR}/COPYING.*")
 install(FILES ${eigen_notices} DESTINATION dyadreg/licenses/eigen)
+execute_process(
+  COMMAND "${Python_EXECUTABLE}" -c
+          "import importlib.metadata as m; print(*[f.locate().as_posix() for f in m.files('pybind11') if f.name == 'LICENSE'], sep=';')"
+  OUTPUT_VARIABLE pybind11_notices OUTPUT_STRIP_TRAILING_WHITESPACE ERROR_QUIET)
+install(FILES ${pybind11_notices} DESTINATION dyadreg/licenses/pybind11)

@@ -13,12 +13,8 @@ add_executable(core_tests main.cpp test_support.cpp test_sums.cpp test_factors.c
 target_link_libraries(core_tests PRIVATE tested_core sanitized)
 set_target_properties(tested_core core_tests PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
 
-enable_testing()
 foreach(suite support sums factors models)
   foreach(threads 1 3)
     add_test(NAME ${suite}_on_${threads} COMMAND core_tests ${suite} ${threads})
   endforeach()
 endforeach()
-
-# The top level does not enable testing, so ctest has to be led here from the build folder.
-file(WRITE "${CMAKE_BINARY_DIR}/CTestTestfile.cmake" "subdirs(\"${CMAKE_CURRENT_BINARY_DIR}\")\n")
