@@ -1,0 +1,23 @@
+site_name: dyadreg
+site_description: Inference for regressions on pairs
+theme:
+  name: readthedocs
+  highlightjs: false
+nav:
+  - Tutorial: index.md
+  - Install: install.md
+  - Which variance to use: variances.md
+  - Formulas and samples: formulas.md
+  - Fixed effects, instruments, Poisson, logit: models.md
+  - Files: files.md
+  - Tables and plots: output.md
+  - Command line: command-line.md
+  - Large data: large-data.md
+  - Coming from R or Stata: from-r-and-stata.md
+  - For package authors: backend.md
+  - API reference: api.md
+  - Methods: methods.md
+  - Simulation: simulation.md
+  - Replication: replication.md
+  - Performance: performance.md
+  - Architecture: architecture.md
