@@ -9,6 +9,7 @@ import re
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
+from types import CodeType
 from typing import Any
 
 import numpy as np
@@ -17,12 +18,12 @@ import pandas as pd
 from dyadreg._errors import InputError, unknown
 from dyadreg._formula import functions
 from dyadreg._formula.pair_means import RowPairs
-from dyadreg._formula.table import Table, is_numeric, require_no_stray_text
+from dyadreg._formula.table import Table, as_floats, is_numeric, require_no_stray_text
 from dyadreg._limits import require_text
 
 _STRING = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _QUOTED_OR_LOGIC = re.compile(rf"`([^`]*)`|{_STRING}|(&&?|\|\|?)")
-_MOST_DEPTH = 200
+_MOST_DEPTH = 100  # walking a deeper tree would exhaust Python's stack
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,12 @@ class Expression:
     @property
     def columns(self) -> tuple[str, ...]:
         return (self.text,) if self.bare else tuple(dict.fromkeys(self._parsed.columns.values()))
+
+    @property
+    def required_columns(self) -> tuple[str, ...]:
+        """Those in which a gap drops the row: all but the ones that it tests for gaps itself."""
+        handled = () if self.bare else self._parsed.gaps_handled
+        return tuple(name for name in self.columns if name not in handled)
 
     @property
     def is_label(self) -> bool:
@@ -75,7 +82,7 @@ class Expression:
     def _run(
         self, node: ast.expr, table: Table, state: dict[int, Any], pairs: RowPairs | None
     ) -> Any:
-        key = (self, ast.dump(node))
+        key = (self, node)
         if key in table.evaluated:
             return table.evaluated[key]
         scope = functions.namespace()
@@ -83,18 +90,22 @@ class Expression:
             {alias: self._operand(table, name) for alias, name in self._parsed.columns.items()}
         )
         scope["_compare"] = functools.partial(
-            functions.compare, three_valued=self.role == "condition"
+            functions.compare_chain, three_valued=self.role == "condition"
         )
-        scope["_truth"] = functions.truth
+        scope.update(_truth=functions.truth, _And=functions.all_of, _Or=functions.any_of)
         scope["_state"] = lambda call: state.setdefault(call, {})
         if pairs is not None:
             scope.update(between=pairs.between, within=pairs.within)
-        runnable = ast.fix_missing_locations(
-            ast.Expression(_Vectorise().visit(copy.deepcopy(node)))
-        )
+        elif any(_called(part) in functions.OVER_PAIRS for part in ast.walk(node)):
+            raise InputError(
+                f"{self.text} cannot be used here: between() and within() are means over the rows "
+                "used, so they cannot be in a weight, a condition or a fixed effect."
+            )
         try:
             with np.errstate(all="ignore"):
-                value = eval(compile(runnable, "<formula>", "eval"), scope)
+                value = eval(_compiled(node), scope)
+            if isinstance(value, list | tuple):
+                raise InputError("it gives a list, and not a column")
         except MemoryError:
             raise
         except Exception as error:
@@ -113,7 +124,7 @@ class Expression:
         if values.dtype.kind != "f" and (self.is_label or self.role == "condition"):
             keeps = values.dtype.kind == "b" or values.dtype.itemsize == 8
             return values if keeps else values.astype("Int64" if values.hasnans else np.int64)
-        return pd.Series(values.to_numpy(dtype=np.float64, na_value=np.nan), copy=False)
+        return pd.Series(as_floats(values), copy=False)
 
 
 def expression(text: str, role: str = "number", what: str = "expression") -> Expression:
@@ -132,6 +143,7 @@ class _Parsed:
     tree: ast.expr
     columns: dict[str, str]  # the name in the tree, and the column's own
     has_logic: bool
+    gaps_handled: frozenset[str]
 
     def has_column(self, node: ast.AST) -> bool:
         return any(isinstance(n, ast.Name) and n.id in self.columns for n in ast.walk(node))
@@ -150,16 +162,19 @@ class _Parsed:
                 known = _called(node) in allowed
             elif self.has_column(node.func):
                 known = node.func.attr in functions.ROW_WISE_METHODS
+                known &= node.func.attr != "fillna" or not node.keywords  # such as limit=
                 parts.append(node.func.value)
             else:
-                known = ast.unparse(node.func.value) == "np" and (
-                    node.func.attr in functions.ROW_WISE_IN_NUMPY
-                    or isinstance(getattr(np, node.func.attr, None), np.ufunc)
+                known = ast.unparse(node.func.value) == "np" and functions.is_row_wise_in_numpy(
+                    node.func.attr
                 )
-            if ast.unparse(node.func).endswith("isin"):
-                known &= not any(self.has_column(given) for given in node.args[-1:])
+            if isinstance(node.func, ast.Attribute) and node.func.attr == "isin":
+                members = [*node.args[0 if self.has_column(node.func) else 1 :], *node.keywords]
+                known &= not any(map(self.has_column, members))
         elif isinstance(node, ast.Attribute):
             known = node.attr in functions.ROW_WISE_ATTRIBUTES
+        elif isinstance(node, ast.Subscript):  # code.str[:2] cuts each text, but x[::-1] moves rows
+            known = isinstance(node.value, ast.Attribute) and node.value.attr == "str"
         elif isinstance(node, ast.Compare):
             known = not any(
                 isinstance(op, ast.In | ast.NotIn) and self.has_column(right)
@@ -217,6 +232,15 @@ def _parse(text: str, condition: bool) -> _Parsed:
 
     nodes = list(ast.walk(tree))
     callees = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
+    # Only among the options of C() is Sum a contrast. Elsewhere it can be a column.
+    contrasts = {
+        id(part)
+        for node in nodes
+        if isinstance(node, ast.Call) and _called(node) == "C"
+        for option in (*node.args[1:], *node.keywords)
+        for part in ast.walk(option)
+        if isinstance(part, ast.Name) and part.id in functions.CONTRASTS
+    }
     for node in nodes:
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
             raise InputError(f"In {text!r}, ^ is not a power. Write {text.replace('^', '**')}.")
@@ -225,16 +249,36 @@ def _parse(text: str, condition: bool) -> _Parsed:
         if id(node) in callees:
             if node.id not in functions.FUNCTION_NAMES:
                 raise unknown("function", node.id, sorted(functions.FUNCTION_NAMES))
-        elif node.id not in functions.MODULES_AND_TYPES and node.id not in functions.CONTRASTS:
+        elif node.id not in functions.MODULES_AND_TYPES and id(node) not in contrasts:
             # Renamed, so that a column called C or log hides no function.
             columns[alias := f"_named_{node.id}"] = node.id
             node.id = alias
     logic = ast.BitAnd | ast.BitOr | ast.Invert | ast.Not | ast.BoolOp
-    return _Parsed(tree, columns, any(isinstance(node, logic) for node in nodes))
+    handled = frozenset(columns[name] for name in map(_tested_for_gaps, nodes) if name in columns)
+    return _Parsed(tree, columns, any(isinstance(node, logic) for node in nodes), handled)
+
+
+def _tested_for_gaps(node: ast.AST) -> str:
+    """The x of isna(x), x.fillna(0) and the like, or else no name."""
+    if not isinstance(node, ast.Call):
+        return ""
+    subject = node.args[0] if node.args else None
+    name = _called(node)
+    if isinstance(node.func, ast.Attribute):
+        name = node.func.attr
+        if getattr(node.func.value, "id", None) != "np":
+            subject = node.func.value
+    return subject.id if name in functions.GAP_TESTS and isinstance(subject, ast.Name) else ""
 
 
 def _call(name: str, *arguments: ast.expr) -> ast.Call:
     return ast.Call(ast.Name(name, ast.Load()), list(arguments), [])
+
+
+@functools.lru_cache(maxsize=4096)
+def _compiled(node: ast.expr) -> CodeType:
+    vectorised = ast.Expression(_Vectorise().visit(copy.deepcopy(node)))
+    return compile(ast.fix_missing_locations(vectorised), "<formula>", "eval")
 
 
 class _Vectorise(ast.NodeTransformer):
@@ -244,9 +288,7 @@ class _Vectorise(ast.NodeTransformer):
         self._calls = 0
 
     def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
-        joiner = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
-        parts: list[ast.expr] = [_call("_truth", self.visit(value)) for value in node.values]
-        return functools.reduce(lambda a, b: ast.BinOp(a, joiner, b), parts)
+        return _call(f"_{type(node.op).__name__}", *map(self.visit, node.values))
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
         if isinstance(node.op, ast.Not | ast.Invert):
@@ -254,12 +296,8 @@ class _Vectorise(ast.NodeTransformer):
         return self.generic_visit(node)
 
     def visit_Compare(self, node: ast.Compare) -> ast.expr:
-        sides = [self.visit(side) for side in (node.left, *node.comparators)]
-        parts: list[ast.expr] = [
-            _call("_compare", ast.Constant(type(op).__name__), left, right)
-            for op, left, right in zip(node.ops, sides, sides[1:], strict=False)
-        ]
-        return functools.reduce(lambda a, b: ast.BinOp(a, ast.BitAnd(), b), parts)
+        operators = ast.Constant(" ".join(type(op).__name__ for op in node.ops))
+        return _call("_compare", operators, *map(self.visit, (node.left, *node.comparators)))
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
         self.generic_visit(node)

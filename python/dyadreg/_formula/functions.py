@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import functools
+import numbers
 import operator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +13,8 @@ import numpy as np
 import pandas as pd
 
 from dyadreg._errors import InputError
-from dyadreg._formula.table import is_numeric
+from dyadreg._formula.table import is_column, is_numeric
+from dyadreg._limits import require_columns, require_memory
 
 
 @dataclass(frozen=True)
@@ -20,6 +24,14 @@ class Categories:
     values: Any
     contrasts: Any = None
     levels: Any = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.contrasts, str | numbers.Number):
+            raise InputError(f"for a reference level, write Treatment({self.contrasts!r})")
+        if self.levels is not None and (
+            not is_column(self.levels) or len(set(self.levels)) < len(self.levels)
+        ):
+            raise InputError("levels must be a list without repeats")
 
 
 ROW_WISE: dict[str, Any] = {
@@ -38,13 +50,15 @@ ROW_WISE: dict[str, Any] = {
 }
 ROW_WISE_IN_NUMPY = frozenset({"where", "clip", "isin", "round", "nan_to_num", "select", "float64"})
 ROW_WISE_METHODS = frozenset(
-    {"abs", "astype", "between", "clip", "isin", "isna", "notna", "round"}
+    {"abs", "astype", "between", "clip", "fillna", "isin", "isna", "notna", "round"}
     | {"contains", "endswith", "len", "lower", "startswith", "strip", "upper"}
 )
 ROW_WISE_ATTRIBUTES = frozenset({"str", "dt", "year", "month", "day", "quarter"})
+GAP_TESTS = frozenset({"isna", "notna", "fillna", "isnan", "isfinite", "nan_to_num"})
 
 # These learn from the rows used, and keep what they learn for predictions.
-LEARNING = frozenset({"center", "scale", "poly", "bs", "cr", "cc"})
+_BASES = ("poly", "bs", "cr", "cc")
+LEARNING = frozenset({"center", "scale", *_BASES})
 OVER_PAIRS = frozenset({"between", "within"})
 CONTRASTS = frozenset({"contr", "Treatment", "Sum", "Helmert", "Diff", "Poly"})
 
@@ -65,10 +79,45 @@ def namespace() -> dict[str, Any]:
     from formulaic.transforms import TRANSFORMS
 
     borrowed = {name: TRANSFORMS[name] for name in LEARNING | CONTRASTS}
+    borrowed |= {name: _within_limits(borrowed[name]) for name in _BASES}
     return {"__builtins__": {}, "C": Categories, **MODULES_AND_TYPES, **ROW_WISE, **borrowed}
 
 
-def compare(name: str, left: Any, right: Any, three_valued: bool) -> Any:
+def _within_limits(basis: Callable[..., Any]) -> Callable[..., Any]:
+    """A degree or a df is about the number of columns, so it is checked before they are built."""
+
+    def checked(x: Any, *given: Any, **named: Any) -> Any:
+        sizes = [*given[:1], named.get("df"), named.get("degree")]
+        width = max((int(size) for size in sizes if isinstance(size, int | np.integer)), default=1)
+        way_out = "Use a smaller degree or df"
+        require_columns(width, way_out)
+        require_memory(24.0 * np.size(x) * width, f"Building {width:,} columns", way_out)
+        return basis(x, *given, **named)
+
+    return checked
+
+
+def is_row_wise_in_numpy(name: str) -> bool:
+    function = vars(np).get(name)
+    # A ufunc with a signature, such as matmul, works across the rows.
+    return name in ROW_WISE_IN_NUMPY or (isinstance(function, np.ufunc) and not function.signature)
+
+
+def all_of(*conditions: Any) -> Any:
+    return functools.reduce(operator.and_, map(truth, conditions))
+
+
+def any_of(*conditions: Any) -> Any:
+    return functools.reduce(operator.or_, map(truth, conditions))
+
+
+def compare_chain(names: str, *sides: Any, three_valued: bool) -> Any:
+    """Such as a < b <= c, for which `names` is "Lt LtE"."""
+    links = zip(names.split(), sides, sides[1:], strict=False)
+    return functools.reduce(operator.and_, (_compare(*link, three_valued) for link in links))
+
+
+def _compare(name: str, left: Any, right: Any, three_valued: bool) -> Any:
     """If `three_valued`, a comparison with a missing value is neither true nor false."""
     left, right = _plain(left), _plain(right)
     membership = name in ("In", "NotIn")

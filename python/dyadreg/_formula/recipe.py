@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from dyadreg._data.ids import MISSING_MARKERS, IdColumn, read_ids
+from dyadreg._data.ids import MISSING_MARKERS, Id, IdColumn, read_ids
 from dyadreg._errors import InputError
 from dyadreg._formula.expression import Expression, expression
 from dyadreg._formula.split import PAIR, UNIT, Formula
-from dyadreg._formula.table import Table
+from dyadreg._formula.table import Table, exact_integers, is_column
 
 
 @dataclass(frozen=True)
@@ -65,18 +65,21 @@ class Recipe:
         )
         return first, second
 
+    def knowing_ids(self, first: Iterable[Id | None], second: Iterable[Id | None]) -> Recipe:
+        """Settle whether the ids are text, so that every batch and prediction sees them alike."""
+        text = [any(isinstance(one, str) for one in ids) for ids in (first, second)]
+        return replace(self, text_ids=(text[0], text[1]) if self.bipartite else (any(text),) * 2)
+
     def with_ids(self, table: Table, ids: tuple[IdColumn, IdColumn]) -> Table:
         """Let expressions and effects see the ids by value, as the units do."""
 
         def column(side: int) -> pd.Series:
-            sides = [side] if self.bipartite else [0, 1]
-            if self.text_ids is None:
-                text = any(isinstance(one, str) for s in sides for one in ids[s].ids or ())
-            else:
-                text = any(self.text_ids[s] for s in sides)
+            settled = self if self.text_ids else self.knowing_ids(*(c.ids or () for c in ids))
+            text = settled.text_ids is not None and settled.text_ids[side]
             distinct, places = ids[side].distinct(1)
             values = [str(one) if text and one is not None else one for one in distinct]
-            return pd.Series(pd.array(values, dtype="string" if text else None).take(places))
+            exact = pd.array(values, dtype="string") if text else exact_integers(values)
+            return pd.Series(exact.take(places))
 
         return table.with_columns(
             {self.dyad[0]: lambda: column(0), self.dyad[1]: lambda: column(1)}
@@ -97,7 +100,7 @@ def option(value: Any, name: str, columns: list[Any]) -> Expression | None:
     if value is None:
         return None
     if not isinstance(value, str):
-        if np.ndim(value) != 1:
+        if not is_column(value):
             raise InputError(f"{name} must be a column's name, an expression, or an array.")
         return Expression(array_column(name), bare=True)
     return Expression(value, bare=True) if value in columns else expression(value, what=name)

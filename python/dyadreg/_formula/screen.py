@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,12 +17,26 @@ from dyadreg._formula.expression import Expression
 from dyadreg._formula.functions import truth
 from dyadreg._formula.pair_means import RowPairs
 from dyadreg._formula.recipe import Recipe
-from dyadreg._formula.table import Table
+from dyadreg._formula.table import Table, as_floats
 from dyadreg._formula.terms import TermEncoder, as_numbers
 from dyadreg._native import core
 from dyadreg._types import Codes, Floats, Mask
 
 _NOT_A_NUMBER, _INFINITE = 1, 2  # the core's faults
+
+# The rows with a missing value, and those with an infinite one. None stands for no row.
+Gaps: TypeAlias = tuple[Mask | None, Mask | None]
+
+
+class BadRow(InputError):
+    """Keeps its parts, so that a reader of batches can add the rows that came before."""
+
+    def __init__(self, row: int, fault: str) -> None:
+        super().__init__(row, fault)
+        self.row, self.fault = row, fault
+
+    def __str__(self) -> str:
+        return f"Row {self.row} (counting from 0) has {self.fault}."
 
 
 @dataclass(frozen=True)
@@ -41,8 +56,18 @@ class Screened:
             if rows is not None and (count := int(np.count_nonzero(rows & kept))):
                 dropped[reason] += count
                 kept &= ~rows
-        if dropped == self.dropped:
-            return self
+        return self if dropped == self.dropped else self._only(kept, dropped)
+
+    def slices(self, rows: int) -> Iterator[Screened]:
+        if self.table.rows <= rows:
+            yield self
+            return
+        for start in range(0, self.table.rows, rows):
+            kept = np.zeros(self.table.rows, dtype=bool)
+            kept[start : start + rows] = True
+            yield self._only(kept, self.dropped)
+
+    def _only(self, kept: Mask, dropped: Counter[str]) -> Screened:
         used = self.used.copy()
         used[self.used] = kept
         first, second = (replace(ids.take(kept), missing=None) for ids in (self.first, self.second))
@@ -51,24 +76,27 @@ class Screened:
     def refuse(self, rows: Mask, values: Floats, fault: str) -> None:
         if rows.any():
             at = int(rows.argmax())
-            row = np.flatnonzero(self.used)[at]
-            raise InputError(f"Row {row} (counting from 0) has {fault}: {values[at]:g}.")
+            raise BadRow(int(np.flatnonzero(self.used)[at]), f"{fault}: {values[at]:g}")
 
 
 def screen(recipe: Recipe, table: Table, threads: int) -> Screened:
     first, second = recipe.read_ids(table)
     table = recipe.with_ids(table, (first, second))
     missing_ids = [ids.missing for ids in (first, second) if ids.missing is not None]
-    missing, infinite = find_gaps(recipe.values, table, threads)
+    missing, infinite = column_gaps(recipe.values, table, threads)
     everything = Screened(table, first, second, np.ones(table.rows, dtype=bool), Counter())
     screened = everything.without(
         {
-            "filtered": _filtered(recipe.where, table) if recipe.where else None,
+            "filtered": _filtered(recipe.where, table) if recipe.where and table.rows else None,
             "missing_id": np.any(missing_ids, axis=0) if missing_ids else None,
             "missing_value": missing,
-            "infinite": infinite,
         }
     )
+    # Transforms see only these rows, since x.astype(int) would fail on a gap.
+    missing, overflowed = transform_gaps(recipe.values, screened.table, threads)
+    if infinite is not None:
+        overflowed = infinite[screened.used] | (False if overflowed is None else overflowed)
+    screened = screened.without({"missing_value": missing, "infinite": overflowed})
     if recipe.weights is None or not screened.table.rows:
         return screened
     weights = numbers(recipe.weights, screened.table, "weight")
@@ -76,27 +104,28 @@ def screen(recipe: Recipe, table: Table, threads: int) -> Screened:
     return screened.without({"zero_weight": weights == 0})
 
 
-def find_gaps(
-    expressions: Iterable[Expression], table: Table, threads: int
-) -> tuple[Mask | None, Mask | None]:
-    """The rows where a column or its transform is missing, and those where it is infinite."""
+def column_gaps(expressions: Iterable[Expression], table: Table, threads: int) -> Gaps:
+    columns = dict.fromkeys(name for used in expressions for name in used.required_columns)
+    return _gaps(map(table.series, columns), table.rows, threads)
+
+
+def transform_gaps(expressions: Iterable[Expression], table: Table, threads: int) -> Gaps:
+    parts = (part for used in expressions for part in used.row_wise_parts(table))
+    return _gaps(parts, table.rows, threads) if table.rows else (None, None)
+
+
+def _gaps(parts: Iterable[Any], rows: int, threads: int) -> Gaps:
     floats: list[Floats] = []
     absent: list[Mask] = []
-    checked: set[str] = set()
-    for used in expressions:
-        columns = [table.series(name) for name in used.columns if name not in checked]
-        checked.update(used.columns)
-        for part in (*columns, *used.row_wise_parts(table)):
-            if np.shape(part) != (table.rows,):
-                continue
-            values = pd.Series(part, copy=False)
-            if values.dtype == np.float64:
-                floats.append(np.require(values.to_numpy(), requirements="A"))
-            elif values.dtype.kind == "f":
-                floats.append(values.to_numpy(dtype=np.float64, na_value=np.nan))
-            elif values.hasnans:
-                absent.append(values.isna().to_numpy())
-    faults = core.find_faults(floats, table.rows, threads)
+    for part in parts:
+        if np.shape(part) != (rows,):
+            continue
+        values = pd.Series(part, copy=False)
+        if values.dtype.kind == "f":
+            floats.append(as_floats(values))
+        elif values.hasnans:
+            absent.append(values.isna().to_numpy())
+    faults = core.find_faults(floats, rows, threads) if floats else None
     if faults is not None:
         absent.append((faults & _NOT_A_NUMBER) > 0)
     infinite = None if faults is None else (faults & _INFINITE) > 0

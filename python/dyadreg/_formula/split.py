@@ -18,6 +18,7 @@ Term: TypeAlias = tuple[Expression, ...]
 
 UNIT, PAIR = Expression("unit()", "unit"), Expression("pair()", "pair")
 
+_NUMBER_AS_TERM = "a number cannot be a term or a factor. Write I(2*x), for example"
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 _QUOTED_OR_CHARACTER = re.compile(
     r"""`[^`]*`|'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|\*\*|%in%|.""", re.S
@@ -132,24 +133,30 @@ def _effects(text: str) -> tuple[Term, ...]:
 def _most_terms(text: str) -> float:
     """A bound on the work of expanding, which is exponential for a*b*c*... and (a + b)**n."""
     if len(parts := _split(text, "+", "-")) > 1:
+        if any(part.rstrip().endswith(("*", "/", ":", "%in%")) for part in parts[:-1]):
+            raise _error(text, "a sign cannot follow *, / or :. For arithmetic, use I(...)")
         return sum(map(_most_terms, parts))
     if len(parts := _split(text, "*", "/", "%in%")) > 1:
         return math.prod(_most_terms(part) + 1 for part in parts) - 1
     if len(parts := _split(text, ":")) > 1:
+        if len(parts) > MOST_NESTING:
+            raise _error(text, f"a term has more than {MOST_NESTING} factors")
         return math.prod(map(_most_terms, parts))
     if len(_split(text, "^")) > 1:
-        raise _error(
-            text, f"^ is not a power among terms. Write I({text.strip().replace('^', '**')})"
-        )
+        written = text.strip().replace("^", "**")
+        crossing = f", or {written} for interactions" if written.startswith("(") else ""
+        raise _error(text, f"^ is not a power among terms. Write I({written}){crossing}")
     base, *powers = (part.strip() for part in _split(text, "**"))
-    grouped = base.startswith("(") and base.endswith(")") and not list(_top_level(base))
+    grouped = base.startswith(("(", "[")) and not list(_top_level(base))
     if not powers:
-        return _most_terms(base[1:-1]) if grouped else 1
+        return _most_terms(base[1:-1]) if grouped else 1.0
     size = _most_terms(base)
     if size == 1:
         raise _error(text, f"** crosses terms here, and is not a power. Write I({text.strip()})")
-    plain = len(powers) == 1 and re.fullmatch(r"[0-9]", powers[0])
-    return min(size, 1e9) ** int(powers[0]) if plain else math.inf
+    plain = len(powers) == 1 and re.fullmatch(r"[1-9]", powers[0])
+    if not plain:
+        raise _error(text, "** must be followed by the order of the interactions, from 1 to 9")
+    return math.pow(min(size, 1e9), int(powers[0]))
 
 
 def _terms(text: str) -> tuple[Term, ...]:
@@ -168,6 +175,8 @@ def _terms(text: str) -> tuple[Term, ...]:
         products = [[(f.expr, f.eval_method.value) for f in term.factors] for term in parsed]
     except Exception as error:  # formulaic raises many classes, for faults that are all the text's
         cause = str(error).strip().partition("\n")[0].rstrip(".")
+        if "Numeric literals" in cause:
+            cause = _NUMBER_AS_TERM
         if "`.` operator" in cause:
             cause = "name the terms, since . does not stand for the other columns"
         raise _error(text, cause or "it is not a sum of terms") from None
@@ -175,7 +184,7 @@ def _terms(text: str) -> tuple[Term, ...]:
     terms = []
     for product in products:
         if product != [("1", "literal")] and any(how == "literal" for _, how in product):
-            raise _error(text, "a number cannot be a term or a factor. Write I(2*x), for example")
+            raise _error(text, _NUMBER_AS_TERM)
         factors = [(source, how) for source, how in product if how != "literal"]
         if any(source in (UNIT.text, PAIR.text) for source, _ in factors):
             raise _error(text, "unit() and pair() are fixed effects, and belong behind |")

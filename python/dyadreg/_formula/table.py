@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+import contextlib
+from collections.abc import Callable, Mapping, Sequence, Set, Sized
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 
 from dyadreg._errors import InputError, unknown
-from dyadreg._types import Mask
+from dyadreg._types import Floats, Mask
 
 _NUMBER_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean"}
 
@@ -33,7 +34,7 @@ class Table:
             return cls(list(data), data.__getitem__, _common_length(data))
         if hasattr(data, "get_column"):
             return cls(data.columns, lambda name: data.get_column(name).to_arrow(), len(data))
-        if hasattr(data, "__arrow_c_stream__"):
+        if hasattr(data, "__arrow_c_stream__") and not hasattr(data, "dtype"):
             return cls.of(pa.table(data))
         hint = " Call .collect() on it first." if hasattr(data, "collect") else ""
         raise InputError(
@@ -67,8 +68,14 @@ class Table:
         return Table(self.names, lambda name: self.series(name).array[kept], int(kept.sum()))
 
 
+def is_column(values: Any) -> bool:
+    """Without converting it, which would copy every column of a dict, used or not."""
+    sized = isinstance(values, Sized) and not isinstance(values, str | bytes | Mapping | Set)
+    return sized and getattr(values, "ndim", 1) > 0
+
+
 def _common_length(data: Mapping[Any, Any]) -> int:
-    lengths = {name: len(values) if np.ndim(values) else None for name, values in data.items()}
+    lengths = {name: len(values) if is_column(values) else None for name, values in data.items()}
     if None in lengths.values() or len(set(lengths.values())) > 1:
         told = ", ".join(f"{name} has {length or 'no'} rows" for name, length in lengths.items())
         raise InputError(f"The columns must be arrays of one length, but {told}.")
@@ -82,28 +89,51 @@ def _as_series(values: Any) -> pd.Series:
         values = values.to_arrow()
     if isinstance(values, pa.Array | pa.ChunkedArray):
         return _from_arrow(values)
-    if np.ndim(values) != 1:
+    if getattr(values, "ndim", 1) != 1:
         raise InputError(
             f"A column must have one value for each row, not shape {np.shape(values)}."
         )
+    if isinstance(values, list | tuple) and any(value is None for value in values):
+        return _as_series(pd.Series(values, dtype=object))  # else long integers become floats
     series = pd.Series(values.array if isinstance(values, pd.Series) else values, copy=False)
-    if series.dtype == object and pd.api.types.infer_dtype(series) in _NUMBER_OBJECTS:
-        series = series.convert_dtypes()
-        return series.astype(np.float64) if series.dtype == object else series
-    return series
+    held = pd.api.types.infer_dtype(series) if series.dtype == object else None
+    if held in ("mixed", "mixed-integer") and not all(map(pd.api.types.is_hashable, series)):
+        raise InputError("A column must have one value for each row, not lists or arrays.")
+    if held not in _NUMBER_OBJECTS:
+        return series
+    if held == "decimal":
+        return _from_arrow(pa.array(series, from_pandas=True))
+    if held == "integer":
+        return pd.Series(exact_integers(series.to_numpy()))
+    return series.astype("boolean" if held == "boolean" else "Float64")
+
+
+def exact_integers(values: Any) -> Any:
+    """Python's integers, with gaps. Never as floats, in which two labels could become one."""
+    try:
+        column = pa.array(values, pa.int64(), from_pandas=True)
+    except (OverflowError, pa.ArrowException):
+        return pd.array(values, dtype=object)
+    return column.to_pandas(types_mapper=lambda _: pd.Int64Dtype()).array
 
 
 def _from_arrow(column: Any) -> pd.Series:
     kind = column.type
+    if pa.types.is_nested(kind):
+        raise InputError(f"A column must have one value for each row, not {kind}.")
     if pa.types.is_dictionary(kind):
         # The order of an unordered dictionary is an accident of how the data was read.
         if not kind.ordered:
             return _from_arrow(pa.chunked_array(column).cast(kind.value_type))
         return pa.chunked_array(column).to_pandas()
+    if pa.types.is_decimal(kind) and kind.scale == 0:
+        with contextlib.suppress(pa.ArrowInvalid):
+            return _from_arrow(column.cast(pa.int64()))
     if pa.types.is_decimal(kind) or pa.types.is_null(kind):
         column = column.cast(pa.float64())
     elif column.null_count and pa.types.is_integer(kind):
-        return column.cast(pa.int64()).to_pandas(types_mapper=lambda _: pd.Int64Dtype())
+        nullable = pd.UInt64Dtype() if kind == pa.uint64() else pd.Int64Dtype()
+        return column.cast(nullable.name.lower()).to_pandas(types_mapper=lambda _: nullable)
     elif column.null_count and pa.types.is_boolean(kind):
         return column.to_pandas(types_mapper=lambda _: pd.BooleanDtype())
     if pa.types.is_floating(column.type) or pa.types.is_integer(column.type):
@@ -115,11 +145,21 @@ def is_numeric(values: pd.Series) -> bool:
     return bool(values.dtype.kind in "fiub")
 
 
+def as_floats(values: pd.Series) -> Floats:
+    """With NaN for a gap, and without a copy if the core can read the column as it is."""
+    plain = values.dtype == np.float64
+    array = values.to_numpy() if plain else values.to_numpy(dtype=np.float64, na_value=np.nan)
+    floats: Floats = np.require(array, requirements="A")
+    return floats
+
+
 def require_no_stray_text(name: str, values: pd.Series) -> None:
+    if not is_numeric(values) and not isinstance(values.dtype, pd.CategoricalDtype):
+        require_mostly_words(name, values.value_counts())
+
+
+def require_mostly_words(name: str, counts: pd.Series) -> None:
     """Refuse text that is mostly numbers, which would otherwise become categories by accident."""
-    if is_numeric(values) or isinstance(values.dtype, pd.CategoricalDtype):
-        return
-    counts = values.value_counts()
     texts = counts.index.astype(str)
     numbers = texts.str.fullmatch(r"\s*[-+]?[0-9.,]*[0-9]([eE][-+]?[0-9]+)?\s*")
     if 2 * counts[numbers].sum() <= counts.sum():

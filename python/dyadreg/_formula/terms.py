@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import math
 import operator
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -18,7 +19,13 @@ from dyadreg._formula.expression import Expression
 from dyadreg._formula.functions import Categories
 from dyadreg._formula.pair_means import RowPairs
 from dyadreg._formula.split import Formula, Term, name_of
-from dyadreg._formula.table import Table, is_numeric, require_no_stray_text
+from dyadreg._formula.table import (
+    Table,
+    as_floats,
+    is_numeric,
+    require_mostly_words,
+    require_no_stray_text,
+)
 from dyadreg._limits import MOST_COLUMNS, require_columns, require_memory
 from dyadreg._types import Floats, Mask
 
@@ -27,29 +34,39 @@ from dyadreg._types import Floats, Mask
 class Levels:
     """The categories seen so far, and the order that the data or the formula gives them, if any."""
 
-    seen: frozenset[Any]
+    seen: Counter[Any]  # each one's rows
     order: tuple[Any, ...] | None
 
     @classmethod
     def of(cls, factor: Expression, categories: Categories) -> Levels:
         values, order = categories.values, categories.levels
-        seen = frozenset(values.dropna().unique().tolist())
+        counts = values.value_counts()
+        counts = counts[counts > 0]
+        seen = Counter(dict(zip(counts.index.tolist(), counts.tolist(), strict=True)))
         if order is None and isinstance(values.dtype, pd.CategoricalDtype):
             order = values.cat.categories
-        if order is not None and (extra := seen - set(order)):
+        if order is not None and (extra := set(seen) - set(order)):
             raise InputError(f"The levels given in {factor.text} leave out {listing(extra)}.")
         return cls(seen, None if order is None else tuple(order)).within_limit(factor)
 
     def merge(self, other: Levels) -> Levels:
-        return Levels(self.seen | other.seen, self.order if self.order == other.order else None)
+        return Levels(self.seen + other.seen, self.order if self.order == other.order else None)
 
     def within_limit(self, factor: Expression) -> Levels:
         if len(self.seen) > MOST_COLUMNS:
+            self.intended(factor)
             raise InputError(
                 f"{factor.text} has {len(self.seen):,} levels or more, and a model can have "
                 f"{MOST_COLUMNS:,} columns. Move it behind | as a fixed effect: "
                 f"y ~ x | {' ^ '.join(factor.columns)}."
             )
+        return self
+
+    def intended(self, factor: Expression) -> Levels:
+        """Judged on all the rows, since one batch of real categories may look like numbers."""
+        if factor.bare and self.order is None:
+            labels = pd.Index(list(self.seen), dtype=object)
+            require_mostly_words(factor.text, pd.Series(list(self.seen.values()), labels))
         return self
 
     def sorted(self) -> list[Any]:
@@ -66,12 +83,7 @@ def as_numbers(value: Any, factor: Expression, table: Table, what: str) -> Float
         if values is not None:
             require_no_stray_text(factor.text, values)
         raise InputError(f"The {what}, {factor.text}, must be one column of numbers.")
-    array: Floats = (
-        values.to_numpy(dtype=np.float64, na_value=np.nan)
-        if values.dtype != np.float64
-        else values.to_numpy()
-    )
-    return array if array.flags.aligned else array.copy()
+    return as_floats(values)
 
 
 def as_labels(value: Any, factor: Expression, table: Table) -> pd.Series:
@@ -82,7 +94,7 @@ def as_labels(value: Any, factor: Expression, table: Table) -> pd.Series:
 
 
 def _one_column(value: Any, factor: Expression, table: Table) -> pd.Series | None:
-    if isinstance(value, dict | Categories) or np.ndim(value) != 1:
+    if isinstance(value, dict | list | tuple | Categories) or np.ndim(value) != 1:
         return None
     if len(value) != table.rows:
         raise InputError(f"{factor.text} gives {len(value):,} values for {table.rows:,} rows.")
@@ -97,6 +109,7 @@ class TermEncoder:
     formula: Formula
     levels: dict[Expression, Levels] = field(default_factory=dict)
     states: dict[Expression, dict[int, Any]] = field(default_factory=dict)
+    settled: bool = False
 
     def factors(self, instruments: bool = True) -> list[Expression]:
         terms = self.formula.exogenous + self.formula.instrumented
@@ -117,8 +130,6 @@ class TermEncoder:
             raise InputError(
                 f"{factor.text} holds {values.dtype}. Make it numbers, or write C({factor.text})."
             )
-        if factor.bare:
-            require_no_stray_text(factor.text, values)
         return Categories(values)
 
     def encode(
@@ -127,10 +138,16 @@ class TermEncoder:
         """The names, the columns, and the rows that have a level not seen before, if any do."""
         values = {factor: self.value(factor, table, pairs) for factor in self.factors(instruments)}
         unseen = np.zeros(table.rows, dtype=bool)
+        learning, self.settled = not self.settled, True
         for factor, value in values.items():
+            if not learning and isinstance(value, Categories) != (factor in self.levels):
+                raise InputError(
+                    f"{factor.text} is numbers in some rows and categories in others. Give it one "
+                    "type in all the data, and the same in a prediction as in the fit."
+                )
             if isinstance(value, Categories):
-                if factor not in self.levels:
-                    self.levels[factor] = Levels.of(factor, value)
+                if learning:
+                    self.levels[factor] = Levels.of(factor, value).intended(factor)
                 levels = pd.Index(self.levels[factor].sorted(), dtype=object)
                 places, distinct = value.values.factorize()
                 codes = np.append(
@@ -209,15 +226,16 @@ def _columns(
         factor.text: C(value.values, value.contrasts) if isinstance(value, Categories) else value
         for factor, value in values.items()
     }
+    intercept = [Factor("1", eval_method="literal")]
     products = [
-        Product([Factor(factor.text, "lookup") for factor in term] or [Factor("1", "literal")])
+        Product([Factor(factor.text, eval_method="lookup") for factor in term] or intercept)
         for term in terms
     ]
     try:
         matrix = formulaic.Formula(products, _ordering="none").get_model_matrix(
             pd.DataFrame(index=range(rows)), context=context, na_action="ignore", output="numpy"
         )
-    except (ValueError, TypeError, KeyError, formulaic.errors.FormulaicError) as error:
+    except (ValueError, TypeError, LookupError, formulaic.errors.FormulaicError) as error:
         raise InputError(f"Cannot code the categories: {error}") from None
     columns = np.asarray(matrix.__wrapped__, dtype=np.float64).T
     return list(zip(matrix.model_spec.column_names, columns, strict=True))

@@ -41,10 +41,10 @@ class _Parser:
         places = [place for place, char in enumerate(text) if not char.isspace()]
         self.places = [*places, len(text)]
         self.tight = _tighten(text)
-        self.names = sorted(
-            ((_tighten(name), name) for name in (*terms, *dropped) if name.strip()),
-            key=lambda pair: -len(pair[0]),
-        )
+        self.names: dict[str, list[str]] = {}
+        for name in (*terms, *dropped):
+            self.names.setdefault(_tighten(name), []).append(name)
+        self.lengths = sorted({len(tight) for tight in self.names} - {0})
 
     def restrictions(self) -> tuple[Floats, list[str]]:
         rows: list[Floats] = []
@@ -53,13 +53,13 @@ class _Parser:
             sides = [self._side()]
             while self._take("==") or self._take("="):
                 sides.append(self._side())
+                if len(rows) + len(sides) > MOST_COLUMNS + 1:
+                    raise self._error(f"it has more than {MOST_COLUMNS:,} restrictions")
             if len(sides) == 1 and self._peek() in ("", ","):
                 raise self._error(f"it has no '='. Write {sides[0][1]} = 0, for example")
             for (left, left_text), (right, right_text) in itertools.pairwise(sides):
                 rows.append(left - right)
                 labels.append(repr(f"{left_text} = {right_text}"))
-            if len(rows) > 2 * MOST_COLUMNS:
-                raise self._error(f"it has more than {2 * MOST_COLUMNS:,} restrictions")
             if not self._peek():
                 return np.array(rows), labels
             if not self._take(","):
@@ -131,15 +131,16 @@ class _Parser:
 
     def _known_name(self) -> str | None:
         matches = []
-        for tight, name in self.names:
-            end = self.at + len(tight)
-            if not self.tight.startswith(tight, self.at):
+        for length in self.lengths:
+            end = self.at + length
+            if end > len(self.tight) or self.tight[end : end + 1] not in _OPERATORS + ")":
                 continue
-            written = self.text[self.places[self.at] : self.places[end]].rstrip()
-            # Spaces may differ around punctuation, but not inside or between words.
-            same_words = re.findall(r"\w+", written) == re.findall(r"\w+", name)
-            if same_words and self.tight[end : end + 1] in _OPERATORS + ")":
-                matches.append((len(tight), written == name, name))
+            for name in self.names.get(self.tight[self.at : end], ()):
+                written = self.text[self.places[self.at] : self.places[end]].rstrip()
+                # Spaces may differ around punctuation, but not inside or between words.
+                if re.findall(r"\w+", written) == re.findall(r"\w+", name):
+                    matches.append((written == name, length, name))
+        # Exact spelling first, so that a - b is a difference even beside a term named a-b.
         return max(matches)[2] if matches else None
 
     def _unknown_name(self) -> str:

@@ -26,6 +26,7 @@ def fit_in_memory(
 ) -> tuple[Result, Predictor]:
     threads, needs = options.threads, options.request.needs
     screened = screen(recipe, table, threads)
+    recipe = recipe.knowing_ids(screened.first.ids or (), screened.second.ids or ())
     # Units, levels and pair means all belong to the rows used, so separation starts them afresh.
     while True:
         require_some_rows(screened.table.rows, screened.dropped)

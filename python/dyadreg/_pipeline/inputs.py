@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeAlias
 
 from dyadreg._errors import InputError, unknown
 from dyadreg._files import FileSet, ReadOptions, expand, open_files
 from dyadreg._formula.recipe import Recipe
+from dyadreg._formula.screen import BadRow
 from dyadreg._formula.table import Table
 from dyadreg._pipeline.call import Options
 from dyadreg._sums.cluster import ClusterSource, DaskBatches
+from dyadreg._sums.source import State
 from dyadreg._sums.stream import Batches, LocalBatches, StreamSource
 
 Paths: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
@@ -90,22 +93,58 @@ class FileStream:
     from_files = True
     source_class = StreamSource
 
-    def __init__(self, files: FileSet) -> None:
-        self._files = files
-        self.names = files.names
+    def __init__(self, files: Files) -> None:
+        self._stamps = {path: _stamp(path) for path in files.paths}
+        self._files = files.open()
+        self.names = self._files.names
 
     @property
     def notes(self) -> tuple[str, ...]:
         return self._files.notes
 
+    def changed(self) -> list[Path]:
+        return [path for path, stamp in self._stamps.items() if _stamp(path) != stamp]
+
     def batches(self, recipe: Recipe, columns: list[str], options: Options) -> Batches:
-        roles = _roles(recipe, columns)
-        return LocalBatches(
-            lambda: self._files.batches(columns, **roles), options.threads, options.progress
-        )
+        read = partial(self._files.batches, columns, **_roles(recipe, columns))
+        return _FileBatches(read, options.threads, options.progress, numbered=False)
 
     def first_batch(self, recipe: Recipe) -> Any:
         return next(self._files.batches(recipe.columns, **_roles(recipe, recipe.columns)))
+
+
+def _stamp(path: Path) -> tuple[int, int] | None:
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_size, status.st_mtime_ns
+
+
+class _FileBatches(LocalBatches):
+    """Numbers a bad row among all the rows, as a fit in memory does."""
+
+    def fold(
+        self,
+        step: Callable[[Any, State | None, int], State],
+        merge: Callable[[State, State], State],
+    ) -> State | None:
+        rows_before = 0
+
+        def counting(batch: Any, state: State | None, threads: int) -> State:
+            nonlocal rows_before
+            try:
+                return step(batch, state, threads)
+            except BadRow as error:
+                raise BadRow(rows_before + error.row, error.fault) from None
+            finally:
+                rows_before += batch.num_rows
+
+        return super().fold(counting, merge)
+
+
+def _first_rows(partition: Any) -> Any:
+    return partition.head(1000)
 
 
 class DaskStream:
@@ -122,7 +161,10 @@ class DaskStream:
         return DaskBatches(self._select(columns), self._threads)
 
     def first_batch(self, recipe: Recipe) -> Any:
-        return self._select(recipe.columns).head(0)
+        return self._select(recipe.columns).partitions[0].map_partitions(_first_rows).compute()
+
+    def changed(self) -> list[Path]:
+        return []
 
     def _select(self, columns: list[str]) -> Any:
         for name in columns:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from dyadreg._errors import InputError, listing, warn
 from dyadreg._files import read
 from dyadreg._formula.recipe import dyad_columns
 from dyadreg._formula.table import Table
-from dyadreg._pipeline.inputs import as_files
+from dyadreg._pipeline.inputs import Files, as_files, is_dask
 
 
 def join_units(
@@ -56,7 +57,8 @@ def join_units(
     1     DE   FR    4.5    3.0
     """
     ends = dyad_columns(dyad)
-    if isinstance(suffixes, str) or len(suffixes) != 2 or suffixes[0] == suffixes[1]:
+    given = suffixes if isinstance(suffixes, list | tuple) else ()
+    if len(given) != 2 or given[0] == given[1] or not all(isinstance(s, str) for s in given):
         raise InputError('suffixes must be two different texts, such as ("_i", "_j").')
     joined, attributes = _as_frame(edges), _as_frame(units)
     keys = read_ids(Table.of(attributes).raw(key), f"column {key!r}")
@@ -77,9 +79,14 @@ def join_units(
         lost = (found < 0) & np.array([one is not None for one in ids], dtype=bool)
         unmatched |= {str(one) for one, absent in zip(ids, lost, strict=True) if absent}
         rows |= lost[places]
-        parts.append(by_code.reindex(found[places]).add_suffix(suffix).set_axis(joined.index))
-    if taken := [name for part in parts[1:] for name in part.columns if name in joined.columns]:
-        raise InputError(f"The edges already have {listing(taken)}. Choose other suffixes.")
+        matched = (by_code if (found >= 0).all() else _nullable(by_code)).reindex(found[places])
+        parts.append(matched.add_suffix(suffix).set_axis(joined.index))
+    names = Counter(name for part in parts for name in part.columns)
+    if taken := [name for part in parts[1:] for name in part.columns if names[name] > 1]:
+        raise InputError(
+            f"There would be two columns named {listing(dict.fromkeys(taken))}. "
+            "Choose other suffixes."
+        )
     if unmatched:
         warn(
             f"These ids are not among the units, so {rows.sum():,} rows have missing attributes: "
@@ -88,9 +95,17 @@ def join_units(
     return pd.concat(parts, axis=1)
 
 
+def _nullable(frame: pd.DataFrame) -> pd.DataFrame:
+    """A gap would turn plain integers into floats, which round the long ones."""
+    plain = [name for name, kind in frame.dtypes.items() if kind.kind in "iub"]
+    return frame.astype(frame[plain].convert_dtypes().dtypes.to_dict())
+
+
 def _as_frame(data: Any) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data
+    if isinstance(data, Files) or is_dask(data):
+        raise InputError("join_units needs its rows in memory. Call it on each part of the data.")
     if as_files(data):
         return read(data)
     table = Table.of(data)

@@ -14,7 +14,7 @@ from dyadreg._formula.effects import EffectCoder
 from dyadreg._formula.expression import Expression
 from dyadreg._formula.pair_means import RowPairs
 from dyadreg._formula.recipe import Recipe, array_column
-from dyadreg._formula.screen import find_gaps, numbers
+from dyadreg._formula.screen import column_gaps, numbers, transform_gaps
 from dyadreg._formula.split import PAIR, UNIT
 from dyadreg._formula.table import Table
 from dyadreg._formula.terms import TermEncoder
@@ -86,15 +86,20 @@ class Predictor:
                 )
 
     def __call__(self, table: Table) -> Floats:
-        pairs = None
+        pairs, complete = None, np.ones(table.rows, dtype=bool)
         if set(self.recipe.dyad) <= set(self.columns):
             ids = self.recipe.read_ids(table)
             table = self.recipe.with_ids(table, ids)
             first, second = (self.units.encode(ids[side], side, 1) for side in (0, 1))
             pairs = RowPairs(first, second, len(self.units))
-        complete = np.ones(table.rows, dtype=bool)
-        for gaps in find_gaps(self.expressions, table, 1):
+            for column in ids if self._needs_units else ():
+                complete &= True if column.missing is None else ~column.missing
+        for gaps in column_gaps(self.expressions, table, 1):
             complete &= True if gaps is None else ~gaps
+        present = np.flatnonzero(complete)
+        for gaps in transform_gaps(self.expressions, table.take(complete.copy()), 1):
+            if gaps is not None:
+                complete[present[gaps]] = False
 
         values = np.full(table.rows, np.nan)
         if complete.any():
@@ -114,10 +119,9 @@ class Predictor:
     def _index(self, table: Table, pairs: RowPairs | None) -> Floats:
         layout, columns, unseen = self.encoder.encode(table, pairs, instruments=False)
         index = np.zeros(table.rows)
+        by_name = dict(zip(layout.names, columns, strict=True))
         for term, coef in zip(self.terms, self.coef, strict=True):
-            if term not in layout.names:
-                raise InputError(f"The data gives no column {term}: a type differs from the fit's.")
-            index += coef * columns[layout.names.index(term)]
+            index += coef * by_name[term]
         if self.recipe.offset:
             index += numbers(self.recipe.offset, table, "offset")
 

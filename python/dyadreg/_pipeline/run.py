@@ -50,7 +50,9 @@ def run(
     files = as_files(data)
     if is_dask(data) or (files and files.in_batches):
         # Dask runs a task on each core already.
-        stream: Stream = FileStream(files.open()) if files else DaskStream(data, threads or 1)
+        stream: Stream = (
+            FileStream(files) if files else DaskStream(data, thread_count(threads or 1))
+        )
         recipe = complete(stream.names)
         options = replace(options, request=request(vcov, unsupported_in_streams(recipe)))
         return fit_streamed(recipe, stream, options)

@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
+import operator
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
@@ -11,11 +15,11 @@ import numpy as np
 from dyadreg._data.block import Block, Layout
 from dyadreg._data.ids import Id
 from dyadreg._data.units import Units
-from dyadreg._errors import InputError
+from dyadreg._errors import InputError, listing
 from dyadreg._formula.expression import Expression
 from dyadreg._formula.functions import Categories
 from dyadreg._formula.recipe import Recipe, array_column
-from dyadreg._formula.screen import build_block, screen
+from dyadreg._formula.screen import BadRow, Screened, build_block, screen
 from dyadreg._formula.table import Table
 from dyadreg._formula.terms import Levels, TermEncoder
 from dyadreg._inference.result import Result, sample_of
@@ -25,6 +29,9 @@ from dyadreg._pipeline.call import Options, describe, na_is_missing, na_notes, r
 from dyadreg._pipeline.predict import Predictor
 from dyadreg._sums.stream import Batches, StreamSource, require_known
 from dyadreg._variance.kinds import Unsupported
+
+# Categories can make a batch hundreds of times wider, so its columns are built in slices.
+_BLOCK_CELLS = 2**23
 
 _NO_REFITS = Unsupported(
     ("jackknife", "corrected"),
@@ -47,6 +54,8 @@ class Stream(Protocol):
 
     def first_batch(self, recipe: Recipe) -> Any: ...
 
+    def changed(self) -> list[Path]: ...
+
 
 def unsupported_in_streams(recipe: Recipe) -> Unsupported | None:
     """Refuse at once what a stream cannot fit, and return the variances that it cannot give."""
@@ -68,24 +77,28 @@ def unsupported_in_streams(recipe: Recipe) -> Unsupported | None:
 
 
 def fit_streamed(recipe: Recipe, stream: Stream, options: Options) -> tuple[Result, Predictor]:
+    try:
+        return _fit(recipe, stream, options)
+    except InputError as error:
+        if changed := stream.changed():
+            raise InputError(f"{listing(changed)} changed during the fit. {error}") from None
+        raise
+
+
+def _fit(recipe: Recipe, stream: Stream, options: Options) -> tuple[Result, Predictor]:
+    first_batch = stream.first_batch(recipe)  # so that an unknown column costs no pass
     survey = _survey_ids(recipe, stream, options)
     if stream.from_files and na_is_missing(survey.first | survey.second):
         recipe = replace(recipe, missing_ids=recipe.missing_ids | {"NA"})
         survey = _Ids(survey.first - {"NA"}, survey.second - {"NA"}, survey.rows)
-    text = [any(isinstance(one, str) for one in ids) for ids in (survey.first, survey.second)]
-    recipe = replace(recipe, text_ids=(text[0], text[1]))
+    recipe = recipe.knowing_ids(survey.first, survey.second)
     units = Units.of(survey.first, survey.second, recipe.bipartite)
 
     batches = stream.batches(recipe, recipe.columns, options)
-    encoder, layout = _settle_terms(recipe, stream, batches, options.threads)
+    encoder, layout = _settle_terms(recipe, first_batch, batches, options.threads)
     prepare = _Prepare(recipe, encoder, units, layout)
     source = stream.source_class(batches, prepare, units, options.threads, survey.rows)
-    try:
-        model = estimate(Design(recipe.family, source, layout), options.request.needs)
-    except InputError:
-        if source.receipts:
-            require_some_rows(source.rows, source.receipt.dropped)
-        raise
+    model = estimate(Design(recipe.family, source, layout), options.request.needs)
     assert not isinstance(model, Separated)
 
     fitted = model.fitted
@@ -120,32 +133,44 @@ def _survey_ids(recipe: Recipe, stream: Stream, options: Options) -> _Ids:
     return survey
 
 
+@dataclass(frozen=True)
+class _Found:
+    """What some batches show of the terms. One with no row left shows nothing, not even types."""
+
+    levels: dict[Expression, Levels]
+    example: dict[str, Any] | None  # one row that is used
+    dropped: Counter[str]
+
+    def __add__(self, other: _Found) -> _Found:
+        a, b = self.levels, other.levels
+        levels = a | b | {f: a[f].merge(b[f]).within_limit(f) for f in a.keys() & b.keys()}
+        return _Found(levels, self.example or other.example, self.dropped + other.dropped)
+
+
 def _settle_terms(
-    recipe: Recipe, stream: Stream, batches: Batches, threads: int
+    recipe: Recipe, first_batch: Any, batches: Batches, threads: int
 ) -> tuple[TermEncoder, Layout]:
     """Categories take a pass of their own, because their levels are those of the rows used."""
-    encoder = TermEncoder(recipe.formula)
 
-    def levels_in(batch: Any, threads: int) -> tuple[dict[Expression, Levels], Table]:
-        table = screen(recipe, Table.of(batch), threads).table
-        values = {factor: encoder.value(factor, table) for factor in encoder.factors()}
-        found = {f: Levels.of(f, v) for f, v in values.items() if isinstance(v, Categories)}
-        return found, table
+    def look(batch: Any, before: _Found | None, threads: int) -> _Found:
+        screened, encoder = screen(recipe, Table.of(batch), threads), TermEncoder(recipe.formula)
+        table, found = screened.table, _Found({}, None, screened.dropped)
+        if table.rows:
+            values = {factor: encoder.value(factor, table) for factor in encoder.factors()}
+            levels = {f: Levels.of(f, v) for f, v in values.items() if isinstance(v, Categories)}
+            example = {name: table.series(name).take([0]) for name in recipe.columns}
+            found = _Found(levels, example, screened.dropped)
+        return before + found if before else found
 
-    def merge(a: dict[Expression, Levels], b: dict[Expression, Levels]) -> dict[Expression, Levels]:
-        return a | b | {f: a[f].merge(b[f]).within_limit(f) for f in a.keys() & b.keys()}
-
-    found, sample = levels_in(stream.first_batch(recipe), threads)
-    if found:
-        encoder.levels = (
-            batches.fold(lambda batch, seen, n: merge(seen or {}, levels_in(batch, n)[0]), merge)
-            or {}
-        )
-        if not all(levels.seen for levels in encoder.levels.values()):
-            raise InputError(
-                "No rows are left to fit: all are filtered out or have missing values."
-            )
-    return encoder, encoder.encode(sample.take(np.zeros(sample.rows, dtype=bool)), None)[0]
+    found = _Found({}, None, Counter())
+    with contextlib.suppress(BadRow):  # a whole pass will meet it again, and say where it is
+        found = look(first_batch, None, threads)
+    if found.levels or found.example is None:
+        found = batches.fold(look, operator.add) or found
+    require_some_rows(found.example is not None, found.dropped)
+    levels = {factor: one.intended(factor) for factor, one in found.levels.items()}
+    encoder = TermEncoder(recipe.formula, levels, settled=True)
+    return encoder, encoder.encode(Table.of(found.example), None)[0]
 
 
 @dataclass(frozen=True)
@@ -155,16 +180,18 @@ class _Prepare:
     units: Units
     layout: Layout
 
-    def __call__(self, batch: Any, threads: int) -> tuple[Block, Counter[str]]:
-        screened = screen(self.recipe, Table.of(batch), threads)
+    def __call__(self, batch: Any, threads: int) -> tuple[Iterable[Block], Counter[str]]:
+        screened, width = screen(self.recipe, Table.of(batch), threads), len(self.layout.names)
+        widens = width > len(self.recipe.columns) + 1
+        parts = screened.slices(_BLOCK_CELLS // width) if widens else [screened]
+        return (self._block(part, threads) for part in parts), screened.dropped
+
+    def _block(self, screened: Screened, threads: int) -> Block:
         first = require_known(self.units.encode(screened.first, 0, threads))
         second = require_known(self.units.encode(screened.second, 1, threads))
         if not screened.table.rows:
             empty = np.empty((0, len(self.layout.names)))
-            return Block(np.empty(0), [empty], first, second, len(self.units)), screened.dropped
-        layout, block = build_block(
+            return Block(np.empty(0), [empty], first, second, len(self.units))
+        return build_block(
             self.recipe, self.encoder, screened, first, second, len(self.units), threads
-        )
-        if layout != self.layout:
-            raise InputError("A column is numbers in some batches and categories in others.")
-        return block, screened.dropped
+        )[1]

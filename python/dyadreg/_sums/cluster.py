@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import math
+import pickle
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -25,6 +27,34 @@ _SHARD_BYTES = 2**26
 _MOST_SHARDS = 1024
 
 
+class _Realigning:
+    """Dask leaves arrays wherever they fall in a message, and the core needs them aligned.
+
+    This carries a function's arrays inside its own pickle, so that loading it copies them.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        import cloudpickle  # type: ignore[import-untyped, import-not-found, unused-ignore]
+
+        return _load_realigning, (cloudpickle.dumps(self.function, protocol=4),)
+
+
+def _load_realigning(pickled: bytes) -> _Realigning:
+    return _Realigning(pickle.loads(pickled))
+
+
+def _compute(*tasks: Any) -> Any:
+    import dask
+
+    return copy.deepcopy(dask.compute(*tasks))  # the copy is aligned
+
+
 @dataclass(frozen=True)
 class DaskBatches:
     frame: Any
@@ -34,7 +64,7 @@ class DaskBatches:
         import dask
 
         # As a task of its own, the function and what it holds travel to each worker only once.
-        shared = dask.delayed(task, traverse=False)
+        shared = dask.delayed(_Realigning(task), traverse=False)
         run = dask.delayed(_run_on_partition, nout=nout)
         return [
             run(shared, partition, number, self.threads)
@@ -47,7 +77,8 @@ class DaskBatches:
         merge: Callable[[State, State], State],
     ) -> State | None:
         states = self.tasks(lambda partition, threads: step(partition, None, threads))
-        return _tree(states, lambda *parts: functools.reduce(merge, parts)).compute()  # type: ignore[no-any-return]
+        state: State = _compute(_tree(states, lambda *parts: functools.reduce(merge, parts)))[0]
+        return state
 
 
 class ClusterSource(StreamSource):
@@ -71,8 +102,8 @@ class ClusterSource(StreamSource):
 
         def table_of(*parts: Records) -> core.PairTable:
             table = core.PairTable(units, width, directed, False)
-            for part in parts:
-                table.add_records(*part)
+            for counts, sums in parts:
+                table.add_records(np.require(counts, None, "A"), np.require(sums, None, "A"))
             return table
 
         def finish(records: Records) -> tuple[PairTotals, Floats]:
@@ -84,7 +115,7 @@ class ClusterSource(StreamSource):
             dask.delayed(finish)(_tree(parts, lambda *some: table_of(*some).records()))
             for parts in by_shard
         ]
-        (pairs, unit_sums), (receipt, squares) = dask.compute(
+        (pairs, unit_sums), (receipt, squares) = _compute(
             _tree(finished, _merge_finished), _tree(side_totals, _merge_side_totals)
         )
         self._expect(receipt)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import Any, Generic, Protocol, TypeAlias
+from typing import Any, Generic, Protocol, TypeAlias, cast
 
 from dyadreg._data.block import Block
 from dyadreg._data.units import Units
@@ -16,8 +16,8 @@ from dyadreg._sums.source import Source, State, Step, Transform, dense_pair_byte
 from dyadreg._sums.totals import PairTotals
 from dyadreg._types import Codes, Floats
 
-# Turns a raw batch into a block, and counts the rows that it dropped, by reason.
-Prepare: TypeAlias = Callable[[Any, int], tuple[Block, Counter[str]]]
+# Turns a raw batch into one block or more, and counts the rows that it dropped, by reason.
+Prepare: TypeAlias = Callable[[Any, int], tuple[Block | Iterable[Block], Counter[str]]]
 
 _DENSE_PAIR_BYTES = 2**26
 
@@ -44,6 +44,7 @@ class LocalBatches:
     read: Callable[[], Iterable[Any]]
     threads: int
     progress: bool | None = False
+    numbered: bool = True  # whether the user made the batches, and so can find one by its number
 
     def fold(
         self,
@@ -56,6 +57,8 @@ class LocalBatches:
                 try:
                     state = step(batch, state, self.threads)
                 except InputError as error:
+                    if not self.numbered:
+                        raise
                     raise InputError(f"In batch {number} (counting from 0): {error}") from None
                 report(number + 1)
         return state
@@ -86,13 +89,15 @@ class Reader(Generic[State]):
         self, batch: Any, before: tuple[State, Receipt] | None, threads: int
     ) -> tuple[State, Receipt]:
         state, receipt = before or (None, Receipt())
-        block, dropped = self.prepare(batch, threads)
-        hashed = block.x if block.offset is None else [*block.x, block.offset]
-        rows = core.Rows(hashed, block.y, block.weights, None)
-        receipt += Receipt(len(block), core.fingerprint(rows, block.dyads(), threads), dropped)
-        for transform in self.transforms:
-            block = transform(block, threads)
-        return self.step(block, state, threads), receipt
+        blocks, dropped = self.prepare(batch, threads)
+        for block in [blocks] if isinstance(blocks, Block) else blocks:
+            hashed = block.x if block.offset is None else [*block.x, block.offset]
+            rows = core.Rows(hashed, block.y, block.weights, None)
+            receipt += Receipt(len(block), core.fingerprint(rows, block.dyads(), threads))
+            for transform in self.transforms:
+                block = transform(block, threads)
+            state = self.step(block, state, threads)
+        return cast(State, state), receipt + Receipt(dropped=dropped)
 
 
 class StreamSource(Source):

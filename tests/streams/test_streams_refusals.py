@@ -1,0 +1,192 @@
+"""What a stream cannot do, and streams that go wrong."""
+
+import dask.dataframe as dd
+import dyadreg
+import numpy as np
+import pytest
+from dyadreg import InputError
+from dyadreg._files import FileSet
+from formula.flows import DYAD, ols, panel
+from streams.sources import cut, stream, write
+
+pytestmark = pytest.mark.usefixtures("small_batches")
+
+DATA = panel()
+ROUTES = ["parquet", "dask"]
+
+
+@pytest.fixture
+def passes(monkeypatch):
+    """The columns of each pass over files that is run to its end."""
+    finished, batches = [], FileSet.batches
+
+    def counting(self, columns, **roles):
+        yield from batches(self, columns, **roles)
+        finished.append(columns)
+
+    monkeypatch.setattr(FileSet, "batches", counting)
+    return finished
+
+
+def never_read(partition):
+    raise AssertionError("a refusal must come before any row is read")
+
+
+ACROSS_ROWS = [
+    *("center(x)", "scale(x)", "bs(x, df=4)", "poly(x, 2)", "between(x)", "within(x)"),
+    *("I(x - x.mean())", "np.cumsum(x)", "x.rank()", "I(x[::-1])", "np.add.accumulate(x)"),
+    *("I(x * np.matmul(x, z))", "I(x * (x @ z))", "I(i in j)", "i.isin(values=j)"),
+    *("np.isin(i, test_elements=j)", "x.fillna(0, limit=1)", "x.clip(0, x.max())"),
+]
+
+
+@pytest.mark.parametrize(
+    ("model", "formula", "options", "message"),
+    [
+        *(("ols", f"y ~ {term}", {}, "as a column") for term in ACROSS_ROWS),
+        ("ols", "y ~ x", {"where": "x > x.median()"}, "other rows"),
+        ("ols", "y ~ x", {"weights": "w / w.sum()"}, "other rows"),
+        ("ols", "y ~ x", {"weights": DATA.w}, "must be a column"),
+        ("ols", "y ~ x | year", {}, r"C\(year\)"),
+        ("ols", "y ~ 1 | x ~ q", {}, "onestep"),
+        ("poisson", "count ~ x", {}, "onestep"),
+        ("logit", "link ~ x", {"vcov": ["dyadic", "corrected"]}, "onestep"),
+        ("ols", "y ~ szie", {}, "Did you mean 'size'"),
+    ],
+)
+def test_refused_before_any_pass(model, formula, options, message, passes, tmp_path):
+    unreadable = dd.from_pandas(DATA, npartitions=2).map_partitions(never_read, meta=DATA[:0])
+    for data in (stream("parquet", [DATA], tmp_path), unreadable):
+        with pytest.raises(InputError, match=message):
+            getattr(dyadreg, model)(formula, data, dyad=DYAD, **options)
+    assert passes == []
+
+
+def test_all_is_led_by_the_dyadic_sandwich_where_refits_are_refused(tmp_path):
+    data = stream("parquet", [DATA], tmp_path)
+    fit = dyadreg.poisson("count ~ x", data, dyad=DYAD, vcov="all")
+    assert fit.wald("x = 0").kind == "dyadic"
+    with pytest.raises(InputError, match="in memory"):
+        fit.se("jackknife")
+    with pytest.raises(InputError, match="in memory"):
+        fit.predict(data)
+
+
+@pytest.mark.parametrize(
+    ("formula", "vcov", "count"),
+    [
+        ("y ~ x", "jackknife", 2),
+        ("y ~ x", "all", 3),
+        ("y ~ x + g", "jackknife", 3),
+        ("y ~ x + I(x + 1e-4 * z)", "jackknife", 4),
+        ("y ~ z | x ~ q", "dyadic", 5),
+    ],
+)
+def test_the_passes_that_the_manual_states(formula, vcov, count, passes, tmp_path):
+    ols(formula, stream("parquet", [DATA], tmp_path), vcov=vcov)
+    assert passes[0] == ["i", "j"]
+    assert len(passes[1:]) == count
+
+
+CHANGES = {
+    "a value": lambda d: d.assign(y=d.y.mask(d.index == d.index[0], 0.5)),
+    "a row fewer": lambda d: d[1:],
+    "a new id": lambda d: d.assign(i=d.i + 1),
+    "a new level": lambda d: d.assign(g="d"),
+    "a new gap": lambda d: d.assign(x=np.nan),
+}
+
+
+@pytest.mark.parametrize("suffix", ["parquet", "csv"])
+@pytest.mark.parametrize("change", [*CHANGES, "deleted"])
+def test_a_file_that_changes_is_named(change, suffix, monkeypatch, tmp_path):
+    parts = cut(DATA, [100])
+    paths = write(parts, tmp_path, suffix)
+    batches, finished = FileSet.batches, []
+
+    def changing(self, columns, **roles):
+        yield from batches(self, columns, **roles)
+        finished.append(columns)
+        if len(finished) == 3 and change == "deleted":
+            paths[0].unlink()
+        elif len(finished) == 3:
+            write([CHANGES[change](parts[0])], tmp_path, suffix)
+
+    monkeypatch.setattr(FileSet, "batches", changing)
+    with pytest.raises(InputError, match=f"part00.{suffix} changed"):
+        ols("y ~ x + g", dyadreg.scan(tmp_path))
+
+
+def test_partitions_that_change_are_an_error():
+    rng = np.random.default_rng(0)
+    data = dd.from_pandas(DATA, npartitions=2).map_partitions(
+        lambda part: part.assign(y=rng.random(len(part))), meta=DATA[:0]
+    )
+    with pytest.raises(InputError, match="other rows on a later pass"):
+        ols("y ~ x", data)
+
+
+@pytest.mark.parametrize("suffix", ["parquet", "csv"])
+@pytest.mark.parametrize("fault", ["cut off", "no column", "stray text"])
+def test_a_bad_file_is_named(fault, suffix, tmp_path):
+    parts = cut(DATA, [60, 120])
+    if fault == "no column":
+        parts[1] = parts[1].drop(columns="x")
+    if fault == "stray text":
+        parts[1] = parts[1].assign(x=parts[1].x.astype(str).mask(parts[1].index == 70, "n.a.?"))
+    path = write(parts, tmp_path, suffix)[1]
+    if fault == "cut off":
+        path.write_bytes(path.read_bytes()[:-60])
+    with pytest.raises(InputError, match=f"part01.{suffix}"):
+        ols("y ~ x", dyadreg.scan(tmp_path))
+
+
+@pytest.mark.parametrize(
+    ("route", "row", "message"),
+    [
+        ("parquet", 130, "^Row 130 "),
+        ("csv", 3, "^Row 3 "),
+        ("dask", 130, "partition 1 .* Row 30 "),
+        ("dask", 3, "partition 0 .* Row 3 "),
+    ],
+)
+def test_a_bad_row_can_be_found(route, row, message, tmp_path):
+    data = DATA.assign(w=DATA.w.mask(DATA.index == row, -1))
+    with pytest.raises(InputError, match=message):
+        ols("y ~ x", stream(route, cut(data, [100]), tmp_path), weights="w")
+
+
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize(
+    ("formula", "data", "where", "message"),
+    [
+        ("y ~ x", DATA, "year > 3000", "168 by the where"),
+        ("y ~ g", DATA.assign(y=np.nan), None, "168 for a missing value"),
+        ("y ~ x", DATA.assign(i=np.nan, j=np.nan), None, "168 for a missing id"),
+        ("y ~ x", DATA[:0], None, "empty"),
+        ("y ~ 1", DATA, "i + j == 1", "2 units"),
+        ("y ~ g", DATA.assign(g=DATA.x.astype(str).mask(DATA.index < 3, "see note")), None, "note"),
+        ("y ~ C(n)", panel(30).assign(n=range(2610)), None, "behind |"),
+    ],
+)
+def test_unusable_rows(route, formula, data, where, message, tmp_path):
+    with pytest.raises(InputError, match=message.replace("|", r"\|")):
+        ols(formula, stream(route, cut(data, [len(data) // 2]), tmp_path), where=where)
+
+
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize(
+    ("model", "formula", "outcome"),
+    [
+        ("poisson", "v ~ x + g", DATA["count"] * (DATA.g != "c")),
+        ("poisson", "v ~ x + g", DATA["count"] * (DATA.g != "a")),
+        ("poisson", "v ~ x + I(size * (g == 'c'))", DATA["count"] * (DATA.g != "c")),
+        ("poisson", "v ~ x", DATA["count"] * 0),
+        ("logit", "v ~ x + g", DATA.link | (DATA.g == "c")),
+        ("logit", "v ~ x + z", 1 * (DATA.x + DATA.z > 0)),
+    ],
+)
+def test_separation_is_an_error(route, model, formula, outcome, tmp_path):
+    data = stream(route, cut(DATA.assign(v=outcome), [80]), tmp_path)
+    with pytest.raises(InputError, match=r"separated.*where="):
+        getattr(dyadreg, model)(formula, data, dyad=DYAD, vcov="dyadic")
