@@ -8,7 +8,7 @@ from dyadreg import simulate
 from dyadreg._api import ols
 
 _UNITS = 60
-_SEED = 1
+_SEED = 3  # a draw in which the iid test goes wrong, as it often does
 _FORMULA = "y ~ z1_origin + z2_origin + z1_destination + z2_destination + s"
 _HYPOTHESIS = "z1_origin = z1_destination, z2_origin = z2_destination"
 
@@ -43,9 +43,9 @@ def demo() -> str:
     iid, jackknife = (fit.wald(_HYPOTHESIS, kind=kind) for kind in ("iid", "jackknife"))
     reading = (
         "Rows that share a country are dependent, and the iid variance ignores that. The "
-        f"jackknife's standard errors are up to {ratios.max():.1f} times as large. At the 5% "
-        f"level, the iid test {_verdict(iid.reject())} the true hypothesis, and the jackknife "
-        f"test {_verdict(jackknife.reject())} it."
+        f"jackknife's standard errors are up to {ratios.max():.1f} times as large. In this "
+        f"draw the iid test {_verdict(iid.reject())} the true hypothesis at 5%, and the "
+        f"jackknife test {_verdict(jackknife.reject())} it."
     )
     summary = fit.summary(tests=[_HYPOTHESIS])
     return "\n\n".join([_BEFORE, summary, textwrap.fill(reading, 80), _REPEAT])

@@ -26,7 +26,7 @@ def as_html(document: Document) -> str:
     )
     notes = "".join(f"<li>{_text(note)}</li>" for note in document.notes)
     parts = [
-        '<div class="dyadreg mathjax_ignore" style="max-width:60em;overflow-x:auto">',
+        '<div class="dyadreg mathjax_ignore" style="overflow-x:auto">',
         f"<p><strong>{_text(document.title)}</strong></p>",
         f'<table style="{_TABLE}">{facts}</table>',
         *map(_table, document.grids),
@@ -54,6 +54,6 @@ def _table(grid: Grid) -> str:
         cells = "".join(
             f'<td style="{_FIGURE}">{html.escape(one.cells[place])}</td>' for one in grid.columns
         )
-        stub = f'<th scope="row" style="{_NAME};min-width:8em">{_text(name)}</th>'
+        stub = f'<th scope="row" style="{_NAME};min-width:{min(grid.name_width, 30)}ch">{_text(name)}</th>'
         lines.append(f"<tr>{stub}{cells}</tr>")
     return "\n".join([*lines, "</tbody></table>"])

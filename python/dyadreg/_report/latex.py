@@ -54,7 +54,7 @@ def as_latex(document: Document) -> str:
     blocks = [
         rf"\textbf{{{escape(document.title)}}}",
         "\\par\n".join(f"{label}: {escape(fact)}" for label, fact in document.facts),
-        *(_table(panel) for grid in document.grids for panel in grid.panels(_CHARACTERS_A_LINE)),
+        *(_table(panel) for grid in document.grids for panel in grid.panels(_line(grid))),
         *map(escape, document.notes),
     ]
     return "\n".join(
@@ -65,6 +65,12 @@ def as_latex(document: Document) -> str:
             r"\endgroup",
         ]
     )
+
+
+def _line(grid: Grid) -> int:
+    """The characters that fit. A power of ten is set wider than it is typed, and so is a minus."""
+    powers = sum(any(re.search(r"\de", cell) for cell in one.cells) for one in grid.columns)
+    return _CHARACTERS_A_LINE - 1 - 2 * powers
 
 
 def _figure(cell: str) -> str:
@@ -79,7 +85,7 @@ def _row(cells: list[str]) -> str:
 
 
 def _table(grid: Grid) -> str:
-    room = _CHARACTERS_A_LINE - span(grid.columns)
+    room = _line(grid) - span(grid.columns)
     names = list(map(escape, grid.names))
     if grid.name_width > room:
         box = rf"\parbox[t]{{{room / _CHARACTERS_A_LINE:.2f}\linewidth}}"

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 
 from dyadreg._report.columns import width
-from dyadreg._report.document import Column, Document, Grid
+from dyadreg._report.document import Document, Grid
 
 # Dialects disagree on a backslash before these, and all of them read an entity.
 _ENTITIES = {"&": "&amp;", "<": "&lt;", ">": "&gt;"} | {c: f"&#{ord(c)};" for c in "|$~^@`\\"}
@@ -26,9 +26,13 @@ def as_markdown(document: Document) -> str:
     return "\n\n".join(blocks)
 
 
-def _head(column: Column) -> str:
-    """A pipe table has one row of heads, so each carries its group."""
-    return f"{column.head} ({column.group})" if column.group else column.head
+def _key(grid: Grid) -> str:
+    """A pipe table has only one row of heads, so their groups are given below it."""
+    return " ".join(
+        f"Columns {', '.join(column.head for column in columns)}: {group}."
+        for group, columns in grid.groups()
+        if group
+    )
 
 
 def _table(grid: Grid) -> str:
@@ -37,10 +41,10 @@ def _table(grid: Grid) -> str:
     columns = [[name + " " * (stub - width(name)) for name in names]]
     rules = [":".ljust(stub, "-")]
     for column in grid.columns:
-        cells = [_head(column).replace("standard error", "s.e."), *map(escape, column.cells)]
+        cells = [column.head, *column.cells]
         room = max(3, *map(len, cells))
         columns.append([cell.rjust(room) for cell in cells])
         rules.append(":".rjust(room, "-"))
     head, *body = zip(*columns, strict=True)
     table = "\n".join(f"| {' | '.join(row)} |" for row in (head, rules, *body))
-    return f"{escape(grid.caption)}\n\n{table}" if grid.caption else table
+    return "\n\n".join(filter(None, [escape(grid.caption), table, _key(grid)]))
