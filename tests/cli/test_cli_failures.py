@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import signal
 import subprocess
 import sys
 
@@ -93,6 +94,25 @@ def test_a_failed_run_leaves_files_as_they_were(
     assert run.status == status
     assert message in run.err
     assert [path.read_text() for path in tmp_path.iterdir()] == ["before", "before"]
+
+
+def test_a_second_ctrl_c_does_not_stop_the_cleaning_up(fit_case, monkeypatch):
+    cleaned = []
+
+    def interrupted_twice(*_):
+        try:
+            signal.raise_signal(signal.SIGINT)
+        finally:
+            signal.raise_signal(signal.SIGINT)
+            cleaned.append(True)
+
+    monkeypatch.setattr("dyadreg._cli.fit.run", interrupted_twice)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        assert (fit_case().status, cleaned) == (130, [True])
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, before)
 
 
 @posix

@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Sequence
+import contextlib
+import signal
+import threading
+from collections.abc import Iterator, Sequence
 
 from dyadreg._cli import console
 from dyadreg._cli.arguments import build_parser
@@ -16,7 +19,7 @@ _INTERRUPTED = 130
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     try:
-        with console.plain_warnings():
+        with _one_interrupt(), console.plain_warnings():
             return _run(argv)
     except BrokenPipeError:  # the reader, such as `head`, has all that it wants
         return 0
@@ -28,6 +31,26 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (InputError, OSError) as error:
         console.tell(f"error: {error}")
     return _BAD_INPUT
+
+
+@contextlib.contextmanager
+def _one_interrupt() -> Iterator[None]:
+    """A second Ctrl-C would cut short the cleaning up after the first, and strand workers."""
+    usual = signal.getsignal(signal.SIGINT)
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    if usual is not signal.default_int_handler or not in_main_thread:
+        yield
+        return
+
+    def interrupt(*_: object) -> None:
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+        raise KeyboardInterrupt
+
+    signal.signal(signal.SIGINT, interrupt)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, usual)
 
 
 def _run(argv: Sequence[str] | None) -> int:

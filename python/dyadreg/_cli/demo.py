@@ -14,7 +14,7 @@ _HYPOTHESIS = "z1_origin = z1_destination, z2_origin = z2_destination"
 
 _BEFORE = f"""\
 Simulated trade among {_UNITS} countries. The flow y depends on two attributes of each
-end and on s, a trait of the pair. The true coefficients are 1 for z1 and 0.5
+end and on s, the mean of a third. The true coefficients are 1 for z1 and 0.5
 for z2 at both ends, and 1 for s, so the hypothesis tested below is true."""
 
 _REPEAT = f"""\

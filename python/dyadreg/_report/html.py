@@ -50,10 +50,11 @@ def _table(grid: Grid) -> str:
     heads = "".join(f'<th scope="col" style="{_FIGURE}">{one.head}</th>' for one in grid.columns)
     corner = f'<th scope="col" style="{_NAME};font-weight:bold">{grid.corner}</th>'
     lines.append(f'<tr style="{_RULE}">{corner}{heads}</tr></thead><tbody>')
+    room = min(grid.name_width, 30)
     for place, name in enumerate(grid.names):
         cells = "".join(
             f'<td style="{_FIGURE}">{html.escape(one.cells[place])}</td>' for one in grid.columns
         )
-        stub = f'<th scope="row" style="{_NAME};min-width:{min(grid.name_width, 30)}ch">{_text(name)}</th>'
+        stub = f'<th scope="row" style="{_NAME};min-width:{room}ch">{_text(name)}</th>'
         lines.append(f"<tr>{stub}{cells}</tr>")
     return "\n".join([*lines, "</tbody></table>"])
