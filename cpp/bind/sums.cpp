@@ -4,6 +4,7 @@
 #include "core/gram.hpp"
 #include "core/leave_out.hpp"
 #include "core/pair_table.hpp"
+#include "core/unit_grams.hpp"
 
 namespace dyadreg::bind {
 namespace {
@@ -23,6 +24,10 @@ py::tuple to_python(PairTotals&& totals) {
                         totals.residual_squares, matrix(std::move(totals.degrees)), counts.pairs,
                         counts.both_directions, counts.self_pairs, counts.max_multiplicity,
                         counts.squares, counts.self_squares);
+}
+
+py::tuple to_python(TableTotals&& totals) {
+  return py::make_tuple(to_python(std::move(totals.pairs)), matrix(std::move(totals.unit_sums)));
 }
 
 MatrixView gram_table(const Contiguous<double>& table, Index width) {
@@ -90,10 +95,16 @@ void register_pair_table(py::module_& module) {
            })
       .def("residual_squares", &PairTable::residual_squares)
       .def("totals", [](const PairTable& table, int threads) {
-        TableTotals totals = run(threads, [&](const Team& team) { return table.totals(team); });
-        return py::make_tuple(to_python(std::move(totals.pairs)),
-                              matrix(std::move(totals.unit_sums)));
+        return to_python(run(threads, [&](const Team& team) { return table.totals(team); }));
       });
+  module.def("sum_all_pairs", [](const BorrowedRows& rows, const BorrowedDyads& dyads,
+                                 const Contiguous<double>& coef, bool directed, int threads) {
+    const Dyads& units = dyads.matching(rows.view);
+    const MatrixView beta = coefficients(coef, rows.view);
+    return to_python(run(threads, [&](const Team& team) {
+      return PairTable::sum_all(rows.view, units, beta, directed, team);
+    }));
+  });
 }
 
 void register_unit_solves(py::module_& module) {

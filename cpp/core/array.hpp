@@ -54,6 +54,10 @@ class Array : public View<T> {
     return result;
   }
 
+  void operator+=(const Array& other) {
+    for (Index n = 0; n < other.size(); ++n) (*this)[n] += other[n];
+  }
+
  private:
   Array(Index row_count, Index col_count, bool zeroed) {
     constexpr std::size_t kHugePage = std::size_t{1} << 21;

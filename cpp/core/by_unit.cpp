@@ -35,6 +35,7 @@ struct BlockSums {
 struct Job {
   const Rows& rows;
   const UnitIndex& index;
+  const std::vector<bool>& is_hub;  // bits, so that it stays in cache
   const double* coef;
   bool directed;
   Index downdate_rows;
@@ -53,12 +54,12 @@ class UnitVisitor {
         stride_(padded(width_)),
         pair_stride_(job.directed ? 2 * stride_ : stride_),
         tile_(job.rows, std::max(rows_in_cache(stride_), job.downdate_rows)),
-        residuals_(Matrix::unset(tile_.capacity())),
         owned_(Array<Index>::unset(tile_.capacity())),
         unit_gram_(Matrix::unset(packed_size(width_))),
         unit_sums_(Matrix::unset(3, stride_)) {}
 
-  void visit(Index unit) {
+  template <class Stride>
+  void visit(Stride stride, Index unit) {
     const Index begin = index_.begin(unit), degree = index_.degree(unit);
     const bool needs_gram = solver_ && degree > job_.downdate_rows;
     if (needs_gram) std::fill(unit_gram_.begin(), unit_gram_.end(), 0.0);
@@ -69,13 +70,17 @@ class UnitVisitor {
       if (++tiles_ % 64 == 0 || width_ > 64) job_.team.check();
       const Index count = std::min(tile_.capacity(), begin + degree - at);
       tile_.fill(count, index_.size() - at, [&](Index n) { return index_.row(at + n); });
+      tile_.subtract_fit(count, job_.coef);
       add_to_unit(unit, at, count);
-      add_to_pairs(unit, at, count);
-      if (needs_gram) add_outer_rows(tile_.x(0), count, width_, unit_gram_.data);
+      add_to_pairs(stride, unit, at, count);
+      if (!needs_gram) continue;
+      const Index next = std::min(at + count + Tile::kRowsAhead, index_.size() - count);
+      tile_.add_gram_requesting(
+          count, [&](Index n) { return index_.row(next + n); }, unit_gram_.data);
     }
 
     for (Index pair = 0; pair < partners_.size(); ++pair) {
-      sums_.pairs.add(&pair_sums_[pair * pair_stride_], &pair_rows_[2 * pair],
+      sums_.pairs.add(stride, &pair_sums_[pair * pair_stride_], &pair_rows_[2 * pair],
                       partners_.key(pair) == unit);
     }
     sums_.units.add(unit_sums_.data);
@@ -94,54 +99,50 @@ class UnitVisitor {
   void add_to_unit(Index unit, Index at, Index count) {
     Index seconds = 0, selves = 0;
     for (Index n = 0; n < count; ++n) {
-      residuals_[n] = tile_.residual(n, job_.coef);
       seconds += index_.is_second(at + n);
       selves += index_.partner(at + n) == unit;
     }
     job_.degrees(unit, kFirst) += count - seconds - selves;
     job_.degrees(unit, kSecond) += seconds;
     job_.degrees(unit, kBoth) += selves;
-    tile_.add_weighted_rows(0, count, residuals_.data, unit_sums_.data);
+    tile_.add_moment(0, count, unit_sums_.data);
     for (Index n = 0; job_.directed && n < count; ++n) {
       const Index end = index_.is_second(at + n) ? kSecond : kFirst;
-      add_scaled(unit_sums_.row(1 + end), tile_.x(n), residuals_[n], stride_);
+      add_scaled(unit_sums_.row(1 + end), tile_.x(n), tile_.y(n), stride_);
       if (index_.partner(at + n) != unit) continue;
-      add_scaled(unit_sums_.row(1 + kSecond), tile_.x(n), residuals_[n], stride_);
+      add_scaled(unit_sums_.row(1 + kSecond), tile_.x(n), tile_.y(n), stride_);
     }
   }
 
-  // A pair belongs to its unit with fewer rows. A hub then owns none, and no unit's scratch table
-  // can outgrow the root of twice the number of rows.
-  void add_to_pairs(Index unit, Index at, Index count) {
-    const Index degree = index_.degree(unit);
+  // A pair belongs to its lower unit, except that a hub leaves its pairs to its smaller partners.
+  // That keeps every unit's scratch table small.
+  DYADREG_INLINE void add_to_pairs(Index stride, Index unit, Index at, Index count) {
+    const bool is_hub = job_.is_hub[unit];
     Index owned = 0;
     for (Index n = 0; n < count; ++n) {
       const Index partner = index_.partner(at + n);
       owned_[owned] = n;
-      owned += index_.degree(partner) + (partner >= unit) > degree;
+      owned += job_.is_hub[partner] + (partner >= unit) > is_hub;
+    }
+    if (pair_rows_.size() < 2 * static_cast<std::size_t>(partners_.size() + owned)) {
+      pair_rows_.resize(4 * (partners_.size() + owned));
+      pair_sums_.resize(pair_rows_.size() / 2 * pair_stride_);
     }
     double squares = 0;
     for (Index k = 0; k < owned; ++k) {
       const Index n = owned_[k], known = partners_.size();
-      const Index pair = partners_.number(index_.partner(at + n));
-      if (pair == known) open_pair(pair);
-      const Index way = index_.is_second(at + n);
-      double* sum = &pair_sums_[pair * pair_stride_ + (job_.directed ? way * stride_ : 0)];
-      add_scaled(sum, tile_.x(n), residuals_[n], stride_);
+      const Index pair = partners_.number(index_.partner(at + n)), way = index_.is_second(at + n);
+      double* sum = &pair_sums_[pair * pair_stride_];
+      if (pair == known) {
+        pair_rows_[2 * pair] = pair_rows_[2 * pair + 1] = 0;
+        for (Index c = 0; c < stride; c += kLanes) store(sum + c, Lanes{});
+        if (job_.directed) std::fill_n(sum + stride, stride, 0.0);
+      }
+      add_scaled(sum + (job_.directed ? way * stride : 0), tile_.x(n), tile_.y(n), stride);
       ++pair_rows_[2 * pair + way];
-      squares += residuals_[n] * residuals_[n];
+      squares += tile_.y(n) * tile_.y(n);
     }
     sums_.residual_squares += squares;
-  }
-
-  void open_pair(Index pair) {
-    if (2 * pair == static_cast<Index>(pair_rows_.size())) {
-      pair_rows_.resize(4 * pair + 64);
-      pair_sums_.resize(pair_rows_.size() / 2 * pair_stride_);
-    }
-    pair_rows_[2 * pair] = pair_rows_[2 * pair + 1] = 0;
-    double* sum = &pair_sums_[pair * pair_stride_];
-    for (Index k = 0; k < pair_stride_; k += kLanes) store(sum + k, Lanes{});
   }
 
   const Job& job_;
@@ -150,7 +151,6 @@ class UnitVisitor {
   UnitSolver* solver_;
   const Index width_, stride_, pair_stride_;
   Tile tile_;
-  Matrix residuals_;
   Array<Index> owned_;
   Matrix unit_gram_;
   Matrix unit_sums_;  // T_g, then the sums by End
@@ -169,7 +169,10 @@ UnitPass visit_units(const Rows& rows, const Dyads& dyads, MatrixView coef, Matr
   const Matrix padded_coef = pad_vector(coef), root = gram.data ? cholesky(gram) : Matrix();
   auto degrees = Array<std::int64_t>::zeros(dyads.units, kEnds);
   Matrix shifts = gram.data ? Matrix::unset(dyads.units, width) : Matrix();
-  const Job job{rows, index, padded_coef.data, directed, downdate_rows, degrees, team};
+  constexpr Index kHubRows = 4096;
+  std::vector<bool> is_hub(dyads.units);
+  for (Index unit = 0; unit < dyads.units; ++unit) is_hub[unit] = index.degree(unit) > kHubRows;
+  const Job job{rows, index, is_hub, padded_coef.data, directed, downdate_rows, degrees, team};
 
   // Blocks hold equally many entries, but for a hub's, which must start first.
   const Blocks blocks = Blocks::of(index.size(), 4096, std::clamp<Index>(32768 / width, 2, 128));
@@ -188,9 +191,10 @@ UnitPass visit_units(const Rows& rows, const Dyads& dyads, MatrixView coef, Matr
     std::optional<UnitSolver> solver;
     if (gram.data) solver.emplace(gram, root, shifts, team);
     UnitVisitor visitor(job, sums[block], solver ? &*solver : nullptr);
-    for (Index unit = bounds[block]; unit < bounds[block + 1]; ++unit) {
-      visitor.visit(unit);
-    }
+    with_constant(padded(width), [&](auto stride) {
+      for (Index unit = bounds[block]; unit < bounds[block + 1]; ++unit)
+        visitor.visit(stride, unit);
+    });
     if (solver) sums[block].fragile = solver->finish();
   });
 

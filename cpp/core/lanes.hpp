@@ -3,6 +3,7 @@
 #pragma once
 
 #include <cstring>
+#include <type_traits>
 #include <utility>
 
 #include "core/array.hpp"
@@ -22,9 +23,11 @@ constexpr Index kLanes = 2;
 #if defined(__GNUC__) && !defined(DYADREG_PLAIN_LANES)
 using Lanes = double __attribute__((vector_size(kLanes * sizeof(double))));
 #define DYADREG_INLINE inline __attribute__((always_inline))
+#define DYADREG_FLATTEN __attribute__((flatten, noinline))
 DYADREG_INLINE void prefetch(const void* address) { __builtin_prefetch(address); }
 #else
 #define DYADREG_INLINE inline
+#define DYADREG_FLATTEN
 inline void prefetch(const void*) {}
 
 struct Lanes {
@@ -56,24 +59,35 @@ DYADREG_INLINE Lanes make_lanes(const Value& value) {
   return make_lanes(value, std::make_index_sequence<kLanes>());
 }
 
+template <class Body, Index... k>
+DYADREG_INLINE void unrolled(const Body& body, std::integer_sequence<Index, k...>) {
+  (body(std::integral_constant<Index, k>()), ...);
+}
+
+// Calls body(0), ..., body(kCount - 1) with constants, so that an array can live in registers.
+template <Index kCount, class Body>
+DYADREG_INLINE void unrolled(const Body& body) {
+  unrolled(body, std::make_integer_sequence<Index, kCount>());
+}
+
 DYADREG_INLINE Lanes broadcast(double value) {
   return make_lanes([value](Index) { return value; });
 }
 
-DYADREG_INLINE Lanes load(const double* from) {
-  Lanes result;
-  std::memcpy(&result, from, sizeof result);
-  return result;
-}
-
 #if defined(__GNUC__) && !defined(DYADREG_PLAIN_LANES)
-// Unlike memcpy, a typed store does not make the compiler reload every pointer and count.
+// Unlike memcpy, typed access does not make the compiler reload every pointer and count.
+typedef Lanes UnalignedLanes __attribute__((aligned(sizeof(double))));
+DYADREG_INLINE Lanes load(const double* from) {
+  return *reinterpret_cast<const UnalignedLanes*>(from);
+}
 DYADREG_INLINE void store(double* to, Lanes value) {
-  typedef Lanes Unaligned __attribute__((aligned(sizeof(double))));
-  *reinterpret_cast<Unaligned*>(to) = value;
+  *reinterpret_cast<UnalignedLanes*>(to) = value;
 }
 #else
-inline void store(double* to, Lanes value) { std::memcpy(to, &value, sizeof value); }
+inline Lanes load(const double* from) {
+  return make_lanes([from](Index l) { return from[l]; });
+}
+inline void store(double* to, Lanes value) { std::copy_n(value.value, kLanes, to); }
 #endif
 
 DYADREG_INLINE double sum_lanes(Lanes value) {
@@ -87,6 +101,15 @@ DYADREG_INLINE double sum_lanes(Lanes value) {
 
 // Working rows are padded with zeros to whole registers, so no kernel has a remainder loop.
 constexpr Index padded(Index width) { return round_up(width, kLanes < 4 ? 4 : kLanes); }
+
+// Calls body(width), with the width as a constant if it is a common one. A row of a few registers
+// is otherwise mostly loop overhead.
+template <class Body>
+DYADREG_INLINE void with_constant(Index width, const Body& body) {
+  if (width == 8) return body(std::integral_constant<Index, 8>());
+  if (width == 16) return body(std::integral_constant<Index, 16>());
+  body(width);
+}
 
 DYADREG_INLINE double dot(const double* a, const double* b, Index stride) {
   Lanes sum = load(a) * load(b);

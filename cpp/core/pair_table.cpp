@@ -31,6 +31,30 @@ std::vector<Code> owner_bounds(const Dyads& dyads, Index count, Index owners) {
   return bounds;
 }
 
+// Lists the rows of [begin, end) whose higher unit is in [from, to), and returns their number.
+Index select_rows(const Dyads& dyads, Index begin, Index end, Code from, Code to, Index* out) {
+  constexpr Index kGroup = 32;
+  const Code *first = dyads.first, *second = dyads.second;
+  const auto is_owned = [=](Index n) {
+    const Code i = first[n], j = second[n];
+    return static_cast<unsigned>(std::max(i, j) - from) < static_cast<unsigned>(to - from);
+  };
+  Index count = 0, n = begin;
+  // In sorted data most groups are all in or all out, which vector instructions see at once.
+  for (; n + kGroup <= end; n += kGroup) {
+    int hits = 0;
+    for (Index k = 0; k < kGroup; ++k) hits += is_owned(n + k);
+    if (hits == kGroup) {
+      std::iota(out + count, out + count + kGroup, n);
+      count += kGroup;
+    } else if (hits) {
+      for (Index k = n; k < n + kGroup; count += is_owned(k++)) out[count] = k;
+    }
+  }
+  for (; n < end; count += is_owned(n++)) out[count] = n;
+  return count;
+}
+
 template <class T>
 void enlarge(Array<T>& table) {
   Array<T> larger = Array<T>::zeros(2 * table.rows, table.cols);
@@ -40,17 +64,49 @@ void enlarge(Array<T>& table) {
 
 }  // namespace
 
-PairTable::PairTable(Index units, Index width, bool directed, bool dense)
+PairTable::PairTable(Index units, Index width, bool directed, bool dense, Index from, Index to)
     : units_(units),
       width_(width),
+      first_place_(triangle(from)),
       directed_(directed),
       dense_(dense),
-      sums_(Matrix::zeros(dense ? triangle(units) : 64, directions() * padded(width))),
+      sums_(Matrix::zeros(dense ? triangle(to) - first_place_ : 64, directions() * padded(width))),
       rows_(Array<std::int64_t>::zeros(sums_.rows, 2)),
       squares_(Matrix::zeros(units)) {}
 
+TableTotals PairTable::sum_all(const Rows& rows, const Dyads& dyads, MatrixView coef, bool directed,
+                               const Team& team) {
+  constexpr Index kSliceDoubles = Index{1} << 18, kWellUsed = 16;
+  const Index places = triangle(dyads.units), width = rows.width();
+  // Each slice costs a scan of the ids.
+  const Blocks slices = Blocks::of(places, kSliceDoubles / padded(width) + 1,
+                                   rows.count < kWellUsed * places ? 16 : 1);
+  if (slices.count == 1) {
+    PairTable table(dyads.units, width, directed, true);
+    table.add_rows(rows, dyads, coef, team);
+    return table.totals(team);
+  }
+  const auto bound = [&](Index slice) {
+    const double share = static_cast<double>(slice) / static_cast<double>(slices.count);
+    return static_cast<Code>(std::sqrt(share) * static_cast<double>(dyads.units));
+  };
+  const Matrix padded_coef = pad_vector(coef);
+  std::vector<TableTotals> parts(slices.count);
+  team.for_each(slices.count, [&](Index slice, int) {
+    const Code from = bound(slice), to = bound(slice + 1);
+    PairTable table(dyads.units, width, directed, true, from, to);
+    table.add_owned_rows(rows, dyads, padded_coef.data, nullptr, from, to, team);
+    parts[slice] = table.totals(team.alone());
+  });
+  for (Index slice = 1; slice < slices.count; ++slice) {
+    parts[0].pairs.merge(parts[slice].pairs);
+    parts[0].unit_sums += parts[slice].unit_sums;
+  }
+  return std::move(parts[0]);
+}
+
 Index PairTable::place(Code low, Code high) {
-  if (dense_) return triangle(high) + low;
+  if (dense_) return triangle(high) + low - first_place_;
   const Index number = index_.number(high * std::int64_t{units_} + low);
   if (number == sums_.rows) {
     enlarge(sums_);
@@ -66,8 +122,8 @@ void PairTable::for_each_pair(Index begin, Index end, const Visit& visit) const 
   for (Index at = begin; at < end; ++at) {
     if (!rows_(at, 0) && !rows_(at, 1)) continue;
     if (dense_) {
-      while (triangle(high + 1) <= at) ++high;
-      visit(at, at - triangle(high), high);
+      while (triangle(high + 1) <= first_place_ + at) ++high;
+      visit(at, first_place_ + at - triangle(high), high);
     } else {
       visit(at, static_cast<Index>(index_.key(at) % units_),
             static_cast<Index>(index_.key(at) / units_));
@@ -98,42 +154,56 @@ void PairTable::add_rows(const Rows& rows, const Dyads& dyads, MatrixView coef, 
 
 void PairTable::add_owned_rows(const Rows& rows, const Dyads& dyads, const double* coef,
                                const Index* places, Code from, Code to, const Team& team) {
-  constexpr Index kChunk = 4096, kAhead = 12;
+  constexpr Index kChunk = 8192, kAhead = 24;
   Tile tile(rows);
-  const Index stride = tile.stride();
-  const int sum_shift = directed_ ? 0 : 1;
-  auto owned = Array<Index>::unset(std::min(kChunk, rows.count));
+  auto owned = Array<Index>::unset(std::min(2 * kChunk, rows.count) + kAhead);
   auto slots = Array<Index>::unset(owned.rows);  // twice the place, plus the direction
+  auto highs = Array<Code>::unset(owned.rows);
   const Code *first = dyads.first, *second = dyads.second;
-  for (Index begin = 0; begin < rows.count; begin += kChunk) {
+  for (Index next = 0; next < rows.count;) {
     team.check();
     Index count = 0;
-    for (Index n = begin, end = std::min(begin + kChunk, rows.count); n < end; ++n) {
-      const Code high = std::max(first[n], second[n]);
-      owned[count] = n;
-      count += (high >= from) & (high < to);
+    for (; next < rows.count && count < kChunk; next += kChunk) {
+      count +=
+          select_rows(dyads, next, std::min(next + kChunk, rows.count), from, to, &owned[count]);
     }
     for (Index k = 0; k < count; ++k) {
       const Index n = owned[k];
-      const Index at =
-          places ? places[n]
-                 : triangle(std::max(first[n], second[n])) + std::min(first[n], second[n]);
-      slots[k] = 2 * at + (first[n] > second[n]);
+      const Code i = first[n], j = second[n];
+      highs[k] = std::max(i, j);
+      const Index at = places ? places[n] : triangle(highs[k]) + std::min(i, j) - first_place_;
+      slots[k] = 2 * at + (i > j);
     }
+    std::fill_n(&slots[count], kAhead, 0);
+    std::fill_n(&owned[count], kAhead, 0);
+
     for (Index at = 0; at < count; at += tile.capacity()) {
       const Index taken = std::min(tile.capacity(), count - at);
-      const Index* row_numbers = &owned[at];
-      tile.fill(taken, count - at, [row_numbers](Index n) { return row_numbers[n]; });
-      for (Index k = at; k < at + taken; ++k) {
-        if (k + kAhead < count) {
-          prefetch_row(&sums_[(slots[k + kAhead] >> sum_shift) * stride], stride);
-          prefetch(&rows_[slots[k + kAhead]]);
+      const Index* numbers = &owned[at];
+      const bool verbatim = tile.is_verbatim();
+      if (!verbatim) tile.fill(taken, count - at, [numbers](Index n) { return numbers[n]; });
+      with_constant(tile.stride(), [&](auto stride) {
+        const int shift = directed_ ? 0 : 1;
+        const Index* slot = &slots[at];
+        const Column source{tile.source(0), tile.source_stride()}, y = rows.y;
+        const double* copies = tile.x(0);
+        double *sums = sums_.data, *squares = squares_.data;
+        std::int64_t* counts = rows_.data;
+        for (Index n = 0; n < taken; ++n) {
+          const double* later = sums + (slot[n + kAhead] >> shift) * stride;
+          for (Index k = 0; k < stride; k += 8) prefetch(later + k);
+          prefetch(counts + slot[n + kAhead]);
+          if (verbatim) {
+            prefetch_row(&source[numbers[n + kAhead]], stride);
+            prefetch(&y[numbers[n + kAhead]]);
+          }
+          const double* x = verbatim ? &source[numbers[n]] : copies + n * stride;
+          const double residual = (verbatim ? y[numbers[n]] : tile.y(n)) - dot(x, coef, stride);
+          add_scaled(sums + (slot[n] >> shift) * stride, x, residual, stride);
+          squares[highs[at + n]] += residual * residual;
+          ++counts[slot[n]];
         }
-        const double residual = tile.residual(k - at, coef);
-        add_scaled(&sums_[(slots[k] >> sum_shift) * stride], tile.x(k - at), residual, stride);
-        squares_[std::max(first[owned[k]], second[owned[k]])] += residual * residual;
-        ++rows_[slots[k]];
-      }
+      });
     }
   }
 }
@@ -184,21 +254,23 @@ TableTotals PairTable::totals(const Team& team) const {
 
   sum_blocks(team, blocks, records, [&](Index begin, Index end, double* out) {
     PairTally& tally = tallies[blocks.block_at(begin)];
-    for_each_pair(begin, end, [&](Index at, Index low, Index high) {
-      if (at % 4096 == 0) team.check();
-      const double* whole = tally.add(sums_.row(at), rows_.row(at), low == high);
-      double* ends[] = {out + low * records.cols, out + high * records.cols};
-      add_scaled(ends[0], whole, 1, stride);
-      if (low != high) add_scaled(ends[1], whole, 1, stride);
-      for (Index way = 0; way < 2; ++way) {
-        double *sender = ends[way], *receiver = ends[1 - way];
-        const double count = static_cast<double>(rows_(at, way));
-        sender[degrees_at + (low == high ? kBoth : kFirst)] += count;
-        if (low != high) receiver[degrees_at + kSecond] += count;
-        if (!directed_) continue;
-        add_scaled(sender + stride, sums_.row(at) + way * stride, 1, stride);
-        add_scaled(receiver + 2 * stride, sums_.row(at) + way * stride, 1, stride);
-      }
+    with_constant(stride, [&](auto length) {
+      for_each_pair(begin, end, [&](Index at, Index low, Index high) {
+        if (at % 4096 == 0) team.check();
+        const double* whole = tally.add(length, sums_.row(at), rows_.row(at), low == high);
+        double* ends[] = {out + low * records.cols, out + high * records.cols};
+        add_scaled(ends[0], whole, 1, length);
+        if (low != high) add_scaled(ends[1], whole, 1, length);
+        for (Index way = 0; way < 2; ++way) {
+          double *sender = ends[way], *receiver = ends[1 - way];
+          const double count = static_cast<double>(rows_(at, way));
+          sender[degrees_at + (low == high ? kBoth : kFirst)] += count;
+          if (low != high) receiver[degrees_at + kSecond] += count;
+          if (!directed_) continue;
+          add_scaled(sender + stride, sums_.row(at) + way * stride, 1, stride);
+          add_scaled(receiver + 2 * stride, sums_.row(at) + way * stride, 1, stride);
+        }
+      });
     });
   });
   for (Index block = 1; block < blocks.count; ++block) tallies[0].merge(tallies[block]);

@@ -23,7 +23,13 @@ struct TableTotals {
 class PairTable {
  public:
   // A dense table has a place for every possible pair; any other grows with the pairs seen.
-  PairTable(Index units, Index width, bool directed, bool dense);
+  PairTable(Index units, Index width, bool directed, bool dense)
+      : PairTable(units, width, directed, dense, 0, units) {}
+
+  // The totals of rows that are all at hand. Where a dense table would outgrow the cache and be
+  // little reused, it is filled and finished one slice at a time.
+  static TableTotals sum_all(const Rows& rows, const Dyads& dyads, MatrixView coef, bool directed,
+                             const Team& team);
 
   void add_rows(const Rows& rows, const Dyads& dyads, MatrixView coef, const Team& team);
   void add_records(View<const std::int64_t> counts, MatrixView sums);
@@ -37,6 +43,9 @@ class PairTable {
   Index directions() const { return directed_ ? 2 : 1; }
 
  private:
+  // Only for the pairs whose higher unit is in [from, to).
+  PairTable(Index units, Index width, bool directed, bool dense, Index from, Index to);
+
   Index pair_count() const { return dense_ ? rows_.rows : index_.size(); }
   Index place(Code low, Code high);
   template <class Visit>
@@ -44,7 +53,7 @@ class PairTable {
   void add_owned_rows(const Rows& rows, const Dyads& dyads, const double* coef, const Index* places,
                       Code from, Code to, const Team& team);
 
-  Index units_, width_;
+  Index units_, width_, first_place_;
   bool directed_, dense_;
   KeyIndex index_;
   Matrix sums_;

@@ -20,15 +20,16 @@ class alignas(64) PairTally {
 
   // `sums` is the pair's padded score sum, or if directed one for each direction; `rows` always
   // counts the two directions. Returns D_d, which is valid until the next call.
-  const double* add(const double* sums, const std::int64_t* rows, bool is_self) {
+  DYADREG_INLINE const double* add(Index stride, const double* sums, const std::int64_t* rows,
+                                   bool is_self) {
     double* whole = (is_self ? self_ : distinct_).next();
-    set_scaled(whole, sums, 1, stride_);
+    set_scaled(whole, sums, 1, stride);
     if (directed_) {
-      add_scaled(whole, sums + stride_, 1, stride_);
+      add_scaled(whole, sums + stride, 1, stride);
       if (rows[0]) ordered_.add(sums);
-      if (rows[1]) ordered_.add(sums + stride_);
+      if (rows[1]) ordered_.add(sums + stride);
     }
-    add_scaled(gradient_.data, whole, 1, stride_);
+    add_scaled(gradient_.data, whole, 1, stride);
     const std::int64_t multiplicity = rows[0] + rows[1];
     ++counts_.pairs;
     counts_.both_directions += rows[0] && rows[1];
@@ -46,12 +47,7 @@ class alignas(64) PairTally {
     self_.merge(other.self_);
     ordered_.merge(other.ordered_);
     add_scaled(gradient_.data, other.gradient_.data, 1, stride_);
-    counts_.pairs += other.counts_.pairs;
-    counts_.self_pairs += other.counts_.self_pairs;
-    counts_.both_directions += other.counts_.both_directions;
-    counts_.max_multiplicity = std::max(counts_.max_multiplicity, other.counts_.max_multiplicity);
-    counts_.squares += other.counts_.squares;
-    counts_.self_squares += other.counts_.self_squares;
+    counts_.merge(other.counts_);
   }
 
   PairTotals finish(double residual_squares, Array<std::int64_t> degrees) {

@@ -50,9 +50,10 @@ class RootBuilder {
       team_.check();
       const Index taken = std::min(tile_.capacity(), count - at);
       tile_.fill(taken, count - at, [&](Index n) { return row_of(at + n); });
+      tile_.subtract_fit(taken, coef_.data);
       for (Index n = 0; n < taken; ++n) {
         std::copy_n(tile_.x(n), width_, joined_.row(n));
-        joined_(n, width_) = tile_.residual(n, coef_.data);
+        joined_(n, width_) = tile_.y(n);
       }
       reflect_into(root, {joined_.data, taken, joined_.cols});
     }

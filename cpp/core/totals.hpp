@@ -14,6 +14,15 @@ struct PairCounts {
   std::int64_t max_multiplicity = 0;  // the paper's 𝓛
   std::int64_t squares = 0;           // 𝒥_N = Σ L_d²
   std::int64_t self_squares = 0;      // the part of it from self pairs
+
+  void merge(const PairCounts& other) {
+    pairs += other.pairs;
+    self_pairs += other.self_pairs;
+    both_directions += other.both_directions;
+    max_multiplicity = std::max(max_multiplicity, other.max_multiplicity);
+    squares += other.squares;
+    self_squares += other.self_squares;
+  }
 };
 
 // A unit's rows are counted by the end at which it stands.
@@ -27,6 +36,17 @@ struct PairTotals {
   double residual_squares = 0;
   PairCounts counts;
   Array<std::int64_t> degrees;  // units by End
+
+  // Only for totals over disjoint sets of pairs.
+  void merge(const PairTotals& other) {
+    pair_meat += other.pair_meat;
+    self_meat += other.self_meat;
+    ordered_meat += other.ordered_meat;
+    gradient += other.gradient;
+    residual_squares += other.residual_squares;
+    counts.merge(other.counts);
+    degrees += other.degrees;
+  }
 };
 
 struct LeaveOneOut {

@@ -7,6 +7,7 @@
 #include "core/leave_out.hpp"
 #include "core/outer_sum.hpp"
 #include "core/pair_table.hpp"
+#include "core/unit_grams.hpp"
 #include "tests/naive.hpp"
 
 namespace dyadreg::test {

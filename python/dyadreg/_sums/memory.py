@@ -71,7 +71,6 @@ class MemorySource(Source):
     def _pair_totals(
         self, basis: Floats | None, coef: Floats, directed: bool
     ) -> tuple[PairTotals, Floats]:
-        table = core.PairTable(len(self.units), len(coef), directed, True)
-        table.add_rows(self.block.rows(basis), self.block.dyads(), coef, self.threads)
-        pairs, unit_sums = table.totals(self.threads)
+        rows, dyads = self.block.rows(basis), self.block.dyads()
+        pairs, unit_sums = core.sum_all_pairs(rows, dyads, coef, directed, self.threads)
         return PairTotals(*pairs), unit_sums
