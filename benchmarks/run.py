@@ -45,7 +45,7 @@ def main() -> None:
     parser.add_argument("sections", nargs="*", help=f"by default all of: {', '.join(SECTIONS)}")
     parser.add_argument("--tiny", action="store_true", help="only check that everything runs")
     parser.add_argument("--no-peers", action="store_true", help="leave out the slow contestants")
-    parser.add_argument("--rounds", type=int, default=5, help="turns for each contestant")
+    parser.add_argument("--rounds", type=int, default=7, help="turns for each contestant")
     parser.add_argument("--output", type=Path, default=HERE / "results", help="a folder")
     given = parser.parse_args()
     if unknown := set(given.sections) - set(SECTIONS):

@@ -74,7 +74,7 @@ def parquet(settings: Settings) -> Iterator[Figure]:
                 sum(map(len, ParquetFile(large).iter_batches())) for _ in range(2)
             ],
         }
-        times = race(contestants, min(settings.rounds, 3))
+        times = race(contestants, min(settings.rounds, 4))
         peaks = [in_new_process(fit_parquet, path) for path in (small, large)]
     yield Figure(f"{rows:,} rows", "seconds", times["fit"])
     for reader in ("read_table", "iter_batches"):

@@ -57,7 +57,7 @@ def ols(
     >>> flows = {"i": [1, 1, 2, 2, 3, 4], "j": [2, 3, 3, 4, 4, 1], "y": [3, 1, 4, 1, 5, 9]}
     >>> fit = dyadreg.ols("y ~ 1", flows, dyad=("i", "j"))
     >>> fit.se().round(2).to_dict()
-    {'Intercept': 1.5}
+    {'Intercept': 1.55}
     """
     per_row = {"weights": weights}
     return Fit(*run("ols", formula, data, dyad, per_row, where, vcov, bipartite, threads, progress))

@@ -118,7 +118,9 @@ def test_zero_weights_leave_the_sample_of_a_model_known_by_scores(flows):
 
 def test_an_exact_fit_is_not_mistaken_for_a_disagreement(flows):
     result = smf.ols("I(1 + 2 * x) ~ x + z", flows).fit()
-    np.testing.assert_allclose(from_model(result, (flows.i, flows.j)).coef, [1, 2, 0], atol=1e-12)
+    with pytest.warns(UserWarning, match="fits perfectly"):
+        fit = from_model(result, (flows.i, flows.j))
+    np.testing.assert_allclose(fit.coef, [1, 2, 0], atol=1e-12)
 
 
 class Mine(sm.OLS):

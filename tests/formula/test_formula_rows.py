@@ -331,3 +331,15 @@ def test_where(where, tmp_path):
 def test_bad_conditions(where, message):
     with pytest.raises(InputError, match=message):
         ols("y ~ x", DATA, where=where)
+
+
+@pytest.mark.parametrize("codes", [["01", "1", "2"], ["1.1", "1.10", "2.5"]])
+def test_codes_in_a_file_stay_apart_where_numbers_would_merge(codes, tmp_path):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.integers(8, size=(90, 2)), columns=["i", "j"])
+    data = data.assign(y=rng.normal(size=90), hs=codes * 30, month=["03", "11"] * 45)
+    data.to_csv(path := tmp_path / "codes.csv", index=False)
+    fit = dyadreg.ols("y ~ C(hs)", path, dyad=("i", "j"))
+    assert list(fit.coef.index[1:]) == [f"C(hs)[T.{code}]" for code in codes[1:]]
+    some = dyadreg.ols("y ~ 1", path, dyad=("i", "j"), where=f"hs == '{codes[0]}' and month > 5")
+    assert some.sample.rows_used == 15

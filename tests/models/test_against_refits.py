@@ -2,6 +2,7 @@
 
 import warnings
 
+import dyadreg
 import model_oracle as definitions
 import numpy as np
 import oracle
@@ -9,8 +10,6 @@ import pandas as pd
 import pytest
 from hypothesis import assume, given, reject
 from hypothesis import strategies as st
-
-import dyadreg
 
 EFFECTS = {
     "": lambda d: [],

@@ -1,10 +1,9 @@
 """Separation, poorly connected networks, extreme scales, and what a model refuses."""
 
+import dyadreg
 import numpy as np
 import pandas as pd
 import pytest
-
-import dyadreg
 from dyadreg import DyadregWarning, InputError
 from dyadreg._models import refits
 from dyadreg._native import core

@@ -2,11 +2,10 @@
 
 from pathlib import Path
 
+import dyadreg
 import numpy as np
 import pandas as pd
 import pytest
-
-import dyadreg
 
 EXPECTED = pd.read_csv(Path(__file__).parents[1] / "expected" / "models.csv")
 GRAVITY = {"data": "log_of_gravity.dta", "dyad": ("s2_ex", "s1_im")}

@@ -9,7 +9,6 @@ import subprocess
 import sys
 
 import pytest
-
 from dyadreg._native import runnable
 
 

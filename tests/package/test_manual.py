@@ -5,9 +5,8 @@ import inspect
 import re
 from pathlib import Path
 
-import pytest
-
 import dyadreg
+import pytest
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -5,9 +5,8 @@ import importlib.resources
 import inspect
 import pkgutil
 
-import pytest
-
 import dyadreg
+import pytest
 from dyadreg import arrays, simulate
 
 MODEL = "where=None, vcov='jackknife', bipartite=False, threads=None, progress=None"

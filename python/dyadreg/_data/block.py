@@ -10,6 +10,8 @@ import numpy as np
 from dyadreg._native import core
 from dyadreg._types import Codes, Floats
 
+_ONE = np.float64(1).tobytes()
+
 
 @dataclass(frozen=True)
 class Block:
@@ -77,4 +79,4 @@ class Layout:
 
 def ones(count: int) -> Floats:
     """A column of ones that takes no memory."""
-    return np.broadcast_to(1.0, count)
+    return np.ndarray(count, np.float64, _ONE, strides=(0,))

@@ -38,6 +38,8 @@ class RawArrays:
 
 
 def as_floats(values: Any, name: str) -> Floats:
+    if type(values) is np.ndarray and values.dtype == np.float64 and values.flags.aligned:
+        return values
     try:
         # pandas would convert these without complaint, and drop an imaginary part.
         for dtype in np.ravel(getattr(values, "dtypes", ())):

@@ -84,7 +84,9 @@ class Units:
 
     def encode(self, column: IdColumn, side: int, threads: int) -> Codes:
         ids, places = column.distinct(threads)
-        return self.look_up(ids, side)[places]
+        codes = self.look_up(ids, side)
+        unchanged = places.dtype == np.int32 and np.array_equal(codes, np.arange(len(codes)))
+        return places.astype(np.int32, copy=False) if unchanged else codes.take(places)
 
     def only(self, kept: Mask) -> tuple[Units, Integers]:
         """The units that are kept, and the old code of each."""
@@ -99,7 +101,12 @@ class Units:
         groups: dict[tuple[int, str], list[Id]] = defaultdict(list)
         for side, ids in enumerate(self.sets):
             for value in ids if ids.dtype == object else ():
-                plain = unicodedata.normalize("NFKC", str(value)).casefold().replace("’", "'")
+                plain = (
+                    unicodedata.normalize("NFKC", str(value))
+                    .casefold()
+                    .replace("’", "'")
+                    .rstrip(".,;")
+                )
                 groups[side, _LEADING_ZEROS.sub("", plain)].append(value)
         alike = [
             " and ".join(repr(str(value)) for value in group)
@@ -109,7 +116,7 @@ class Units:
         if not alike:
             return None
         return (
-            "Some ids differ only in letter case, leading zeros or the form of a character, and "
+            "Some ids differ only in letter case, leading zeros, punctuation or encoding, and "
             f"were kept apart: {listing(alike)}. If they are one unit, make them the same."
         )
 

@@ -41,7 +41,9 @@ class ParquetFile(Source):
             if whole:
                 yield file.read(names).select(names)
                 return
-            for batch in file.iter_batches(BATCH_ROWS, columns=names):
+            # On two cores, the other one is busy with the previous batch.
+            threaded = pa.cpu_count() > 2
+            for batch in file.iter_batches(BATCH_ROWS, columns=names, use_threads=threaded):
                 yield pa.Table.from_batches([batch]).select(names)
 
 

@@ -84,7 +84,7 @@ class DelimitedFile(Source):
 
     def _type(self, position: int, role: Role) -> pa.DataType:
         """The narrowest type that the column's first rows promise and that has not failed."""
-        if role is Role.ID or self._blank_rows or len(self._failed) > _MOST_RETRIES:
+        if role in (Role.ID, Role.LABEL) or self._blank_rows or len(self._failed) > _MOST_RETRIES:
             return CODED_TEXT
         sample = [c for c in self._layout.sample[position] if c not in cells.MISSING_NUMBER]
         whole = all(re.fullmatch(r"[-+]?[0-9]+([.,]0+)?", cell) for cell in sample)

@@ -11,7 +11,7 @@ from dyadreg._errors import InputError, warn
 from dyadreg._files import cells
 from dyadreg._files.conversion import CODED_TEXT, Conversion
 from dyadreg._files.source import Role, Source
-from dyadreg._files.survey import Cell, Kind, Survey, distinct_count
+from dyadreg._files.survey import DISTINCT_KEPT, Cell, Kind, Survey, distinct_count
 
 _MISSING_BUT_NA = tuple(marker for marker in cells.MISSING if marker != "NA")
 
@@ -160,7 +160,7 @@ def _is_meant_as_numbers(column: Column) -> bool:
 
 def _as_numbers(column: Column, marks_in: Callable[[Source], set[str]]) -> list[Conversion] | None:
     """Conversions to numbers, or None if they would lose something that may tell ids apart."""
-    if column.role is Role.UNKNOWN and column.count(Kind.PADDED):
+    if column.role is not Role.VALUE and column.count(Kind.PADDED):
         return None
     if column.count(Kind.NUMBER) == 0:
         target = pa.bool_() if column.count(Kind.TRUTH) else pa.float64()
@@ -168,6 +168,8 @@ def _as_numbers(column: Column, marks_in: Callable[[Source], set[str]]) -> list[
     marks = [_decimal_mark(column, *part, marks_in) for part in column.parts]
     digits = [survey.digits[mark] for (_, survey), mark in zip(column.parts, marks, strict=True)]
     whole = all(d.only_whole for d in digits) and _stored_target(column) != pa.float64()
+    if column.role is Role.LABEL and not whole and _would_merge(column):
+        return None
     exact = whole and column.role is not Role.VALUE and any(d.past_float for d in digits)
     if any(d.past_int64 for d in digits):
         if exact:
@@ -178,6 +180,17 @@ def _as_numbers(column: Column, marks_in: Callable[[Source], set[str]]) -> list[
     else:
         target = pa.float64()
     return [Conversion(target, mark) for mark in marks]
+
+
+def _would_merge(column: Column) -> bool:
+    """Whether codes such as 1.1 and 1.10 may both occur."""
+    surveys = [survey for _, survey in column.parts]
+    if distinct_count(surveys, Kind.NUMBER) >= DISTINCT_KEPT:
+        return True
+    texts = {text for survey in surveys for text in survey.distinct[Kind.NUMBER]}
+    return any(
+        text + zeros in texts for text in texts if not text.isdigit() for zeros in ("0", "00")
+    )
 
 
 def _decimal_mark(

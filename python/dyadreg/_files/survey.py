@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from dyadreg._files import cells
 from dyadreg._files.options import ReadOptions
 
-_DISTINCT_KEPT = 50
+DISTINCT_KEPT = 50
 _INTEGER = r"^-?[0-9]+(\.0+)?$"
 
 
@@ -102,8 +102,8 @@ class Survey:
             if kind not in self.first:
                 row = int(np.append(mask, False)[codes].argmax())
                 self.first[kind] = Cell(self.rows + row, text[codes[row]].as_py())
-            if kind in self.distinct and len(self.distinct[kind]) < _DISTINCT_KEPT:
-                self.distinct[kind].update(text.filter(mask)[:_DISTINCT_KEPT].to_pylist())
+            if kind in self.distinct and len(self.distinct[kind]) < DISTINCT_KEPT:
+                self.distinct[kind].update(text.filter(mask)[:DISTINCT_KEPT].to_pylist())
 
     def _kinds(self, text: pa.Array, used: np.ndarray) -> dict[Kind, np.ndarray]:
         def where(mask: pa.Array) -> np.ndarray:
@@ -140,4 +140,4 @@ class Survey:
 
 def distinct_count(surveys: list[Survey], kind: Kind) -> int:
     """How many different numbers or words there are, up to a cap."""
-    return min(len(set().union(*(survey.distinct[kind] for survey in surveys))), _DISTINCT_KEPT)
+    return min(len(set().union(*(survey.distinct[kind] for survey in surveys))), DISTINCT_KEPT)

@@ -49,6 +49,20 @@ class Expression:
         return self.role == "label" or (not self.bare and _called(self._parsed.tree) == "C")
 
     @property
+    def label_columns(self) -> set[str]:
+        """The columns that it takes as categories, compares with text, or treats as text."""
+        if self.bare or self.is_label:
+            return set(self.columns if self.is_label else ())
+        parsed = self._parsed
+        return {
+            parsed.columns[name.id]
+            for node in ast.walk(parsed.tree)
+            if isinstance(node, ast.Compare | ast.Call | ast.Attribute) and _is_about_text(node)
+            for name in ast.walk(node)
+            if isinstance(name, ast.Name) and name.id in parsed.columns
+        }
+
+    @property
     def is_row_wise(self) -> bool:
         """Whether a row's value is the same whatever the other rows are."""
         return self.bare or self._parsed.is_row_wise(self._parsed.tree)
@@ -256,6 +270,14 @@ def _parse(text: str, condition: bool) -> _Parsed:
     logic = ast.BitAnd | ast.BitOr | ast.Invert | ast.Not | ast.BoolOp
     handled = frozenset(columns[name] for name in map(_tested_for_gaps, nodes) if name in columns)
     return _Parsed(tree, columns, any(isinstance(node, logic) for node in nodes), handled)
+
+
+def _is_about_text(node: ast.Compare | ast.Call | ast.Attribute) -> bool:
+    if isinstance(node, ast.Attribute):
+        return node.attr == "str"
+    if isinstance(node, ast.Call) and getattr(node.func, "attr", None) != "isin":
+        return False
+    return any(isinstance(getattr(part, "value", None), str) for part in ast.walk(node))
 
 
 def _tested_for_gaps(node: ast.AST) -> str:

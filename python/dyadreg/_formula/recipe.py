@@ -55,8 +55,8 @@ class Recipe:
         labels: set[str] = set()
         numbers: set[str] = set()
         for used in self.expressions:
-            textual = used.is_label or (not used.bare and bool({"'", '"'} & set(used.text)))
-            (labels if textual else numbers).update(used.columns)
+            labels.update(used.label_columns)
+            numbers.update(set(used.columns) - used.label_columns)
         return labels - numbers - set(self.dyad)
 
     def read_ids(self, table: Table) -> tuple[IdColumn, IdColumn]:

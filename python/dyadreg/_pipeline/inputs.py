@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -17,7 +18,7 @@ from dyadreg._formula.table import Table
 from dyadreg._pipeline.call import Options
 from dyadreg._sums.cluster import ClusterSource, DaskBatches
 from dyadreg._sums.source import State
-from dyadreg._sums.stream import Batches, LocalBatches, StreamSource
+from dyadreg._sums.stream import ROWS_CHANGED, Batches, LocalBatches, StreamSource
 
 Paths: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
@@ -107,22 +108,39 @@ class FileStream:
 
     def batches(self, recipe: Recipe, columns: list[str], options: Options) -> Batches:
         read = partial(self._files.batches, columns, **_roles(recipe, columns))
-        return _FileBatches(read, options.threads, options.progress, numbered=False)
+        ahead = read if options.threads == 1 else partial(_one_ahead, read)
+        # One core is left to the reader: threads that wait for each other share a core badly.
+        threads = max(1, options.threads - 1)
+        return _FileBatches(ahead, threads, options.progress, False, self.changed)
 
     def first_batch(self, recipe: Recipe) -> Any:
         return next(self._files.batches(recipe.columns, **_roles(recipe, recipe.columns)))
 
 
-def _stamp(path: Path) -> tuple[int, int] | None:
+def _one_ahead(read: Callable[[], Iterator[Any]]) -> Iterator[Any]:
+    """Read the next batch while the caller works on this one."""
+    batches = read()
+    with ThreadPoolExecutor(1) as reader:
+        coming = reader.submit(next, batches, None)
+        while (batch := coming.result()) is not None:
+            coming = reader.submit(next, batches, None)
+            yield batch
+
+
+def _stamp(path: Path) -> tuple[int, ...] | None:
     try:
         status = path.stat()
     except OSError:
         return None
-    return status.st_size, status.st_mtime_ns
+    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
+@dataclass(frozen=True)
 class _FileBatches(LocalBatches):
-    """Numbers a bad row among all the rows, as a fit in memory does."""
+    """Numbers a bad row among all the rows, as a fit in memory does, and watches the files."""
+
+    changed: Callable[[], list[Path]] = list
+    notices_changes = True
 
     def fold(
         self,
@@ -140,7 +158,10 @@ class _FileBatches(LocalBatches):
             finally:
                 rows_before += batch.num_rows
 
-        return super().fold(counting, merge)
+        result = super().fold(counting, merge)
+        if self.changed():
+            raise InputError(ROWS_CHANGED)
+        return result
 
 
 def _first_rows(partition: Any) -> Any:

@@ -59,6 +59,7 @@ def _compute(*tasks: Any) -> Any:
 class DaskBatches:
     frame: Any
     threads: int  # for each task
+    notices_changes = False
 
     def tasks(self, task: Callable[[Any, int], Any], nout: int | None = None) -> list[Any]:
         import dask

@@ -46,7 +46,7 @@ class MemorySource(Source):
         gram: Floats | None = None,
         unit_grams: Floats | None = None,
     ) -> tuple[Scores, Downdates | None]:
-        if self._holds_unit_grams(len(coef)):
+        if unit_grams is not None or self._holds_unit_grams(len(coef)):
             return super().scores(basis, coef, directed, gram, unit_grams)
         rows, dyads, limit = (
             self.block.rows(basis),

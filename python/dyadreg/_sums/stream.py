@@ -31,6 +31,10 @@ ROWS_CHANGED = (
 class Batches(Protocol):
     """Raw batches, wherever they live."""
 
+    @property
+    def notices_changes(self) -> bool:
+        """Whether `fold` itself refuses rows that have changed, so that none need be hashed."""
+
     def fold(
         self,
         step: Callable[[Any, State | None, int], State],
@@ -45,6 +49,7 @@ class LocalBatches:
     threads: int
     progress: bool | None = False
     numbered: bool = True  # whether the user made the batches, and so can find one by its number
+    notices_changes = False
 
     def fold(
         self,
@@ -84,6 +89,7 @@ class Reader(Generic[State]):
     prepare: Prepare
     transforms: tuple[Transform, ...]
     step: Step[State]
+    hashes: bool = True
 
     def __call__(
         self, batch: Any, before: tuple[State, Receipt] | None, threads: int
@@ -91,13 +97,16 @@ class Reader(Generic[State]):
         state, receipt = before or (None, Receipt())
         blocks, dropped = self.prepare(batch, threads)
         for block in [blocks] if isinstance(blocks, Block) else blocks:
-            hashed = block.x if block.offset is None else [*block.x, block.offset]
-            rows = core.Rows(hashed, block.y, block.weights, None)
-            receipt += Receipt(len(block), core.fingerprint(rows, block.dyads(), threads))
+            receipt += Receipt(len(block), _fingerprint(block, threads) if self.hashes else 0)
             for transform in self.transforms:
                 block = transform(block, threads)
             state = self.step(block, state, threads)
         return cast(State, state), receipt + Receipt(dropped=dropped)
+
+
+def _fingerprint(block: Block, threads: int) -> int:
+    hashed = block.x if block.offset is None else [*block.x, block.offset]
+    return core.fingerprint(core.Rows(hashed, block.y, block.weights, None), block.dyads(), threads)
 
 
 class StreamSource(Source):
@@ -125,7 +134,7 @@ class StreamSource(Source):
 
     def fold(self, step: Step[State], merge: Callable[[State, State], State]) -> State:
         result = self._batches.fold(
-            Reader(self._prepare, self._transforms, step),
+            Reader(self._prepare, self._transforms, step, not self._batches.notices_changes),
             lambda a, b: (merge(a[0], b[0]), a[1] + b[1]),
         )
         if result is None:
