@@ -86,8 +86,9 @@ void check_pair_tables(const Sample& sample, const NaiveScores& naive, const Tea
         if (!directed) break;
       }
     }
-    for (const PairTable* each : {&table, &receiver}) {
-      const TableTotals totals = each->totals(team);
+    for (const TableTotals& totals :
+         {table.totals(team), receiver.totals(team),
+          PairTable::sum_all(sample.rows, sample.dyads, view(sample.coef), directed, team)}) {
       naive.check(totals.pairs, directed);
       EXPECT(close(totals.unit_sums, view(unit_sums)));
     }
@@ -182,6 +183,8 @@ void test_sums(const Team& team) {
     check_sums(Sample(26003, 3, 5, variant), team);
   }
   check_sums(Sample(26003, 2, 211, Variant::kWeightedColumns), team);
+  check_sums(Sample(700, 50, 11, Variant{}), team);    // wide rows, sorted by pair
+  check_sums(Sample(2000, 16, 300, Variant{}), team);  // pairs in slices
   for (Index width : {1, 7, 9}) {
     for (Index count : {3, 9001}) check_centred_gram(count, width, team);
   }
