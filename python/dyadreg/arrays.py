@@ -12,8 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dyadreg._data.block import ones
-from dyadreg._data.raw_arrays import as_floats, read_arrays
+from dyadreg._data.raw_arrays import ONES, as_floats, read_arrays
 from dyadreg._errors import InputError, warn
 from dyadreg._inference.estimate import Estimate
 from dyadreg._inference.inference import Inference
@@ -173,8 +172,7 @@ def from_scores(
     array([0.24])
     """
     wanted, team = request(vcov, _NOT_FROM_SCORES), thread_count(threads)
-    matrix = as_floats(scores, "scores")
-    raw = read_arrays(ones(len(matrix) if matrix.ndim else 0), matrix, i, j, x_name="scores")
+    raw = read_arrays(ONES, scores, i, j, x_name="scores")
     estimate = as_floats(coef, "coef").ravel()
     slope = np.atleast_2d(as_floats(hessian, "hessian"))
     if len(estimate) != raw.width or slope.shape != (raw.width, raw.width):

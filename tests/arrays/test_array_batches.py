@@ -102,3 +102,8 @@ def test_used_up_iterators():
 def test_a_malformed_batch_is_named(second):
     with pytest.raises(InputError, match="batch 1"):
         arrays.ols_batches(lambda: [(*DATA.arrays, DATA.weights), second])
+
+
+def test_a_function_that_returns_nothing_is_refused():
+    with pytest.raises(InputError, match="must yield or return"):
+        arrays.ols_batches(lambda: None)

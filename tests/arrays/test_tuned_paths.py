@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-
 from dyadreg import arrays
 
 # Units, periods and columns: pairs in slices; wide rows sorted by pair; long runs of one unit.

@@ -28,7 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _INTERRUPTED
     except MemoryError:
         console.tell("error: Out of memory. Try --stream, or fewer terms.")
-    except (InputError, OSError) as error:
+    except (InputError, OSError, ImportError) as error:  # the last is from DYADREG_KERNELS
         console.tell(f"error: {error}")
     return _BAD_INPUT
 

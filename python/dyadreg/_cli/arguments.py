@@ -98,7 +98,14 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--model", choices=["ols", "poisson", "logit"], default="ols", help="default: ols")
     add("--weights", type=_text, metavar="W", help="a column or expression; never frequencies")
     add("--offset", type=_text, metavar="EXPR", help='for poisson, such as "log(population)"')
-    add("--where", type=_text, metavar="EXPR", help='the rows to keep, such as "year >= 1990"')
+    add(
+        "--where",
+        type=_text,
+        action="append",
+        default=[],
+        metavar="EXPR",
+        help='the rows to keep, such as "year >= 1990"; if repeated, all must hold',
+    )
     add("--bipartite", action="store_true", help="buyer 7 is not seller 7: the ids are two sets")
 
     add = parser.add_argument_group("inference").add_argument

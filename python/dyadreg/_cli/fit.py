@@ -19,7 +19,14 @@ from dyadreg._report.formats import render
 from dyadreg._report.report import LEVEL, gather
 from dyadreg._report.stored import as_json
 
-_FORMAT_OF_SUFFIX = {".json": "json", ".csv": "csv", ".md": "markdown", ".tex": "latex"}
+_FORMAT_OF_SUFFIX = {
+    ".json": "json",
+    ".csv": "csv",
+    ".md": "markdown",
+    ".tex": "latex",
+    ".html": "html",
+}
+_NOT_TEXT = (".xlsx", ".xls", ".docx", ".doc", ".pdf", ".dta", ".parquet")
 _PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 
 
@@ -27,6 +34,11 @@ def fit(arguments: argparse.Namespace) -> None:
     files = _checked_files(arguments)
     output, plot = _path(arguments.output), _path(arguments.plot)
     outputs.check([path for path in (output, plot) if path], files.paths)
+    if output and output.suffix.lower() in _NOT_TEXT:
+        raise InputError(
+            f"--output writes text, so it cannot make {output}. "
+            f"End it in one of .txt, {', '.join(_FORMAT_OF_SUFFIX)}."
+        )
     if plot:
         if plot.suffix.lower() not in _PLOT_SUFFIXES:
             raise InputError(f"--plot must end in one of {', '.join(_PLOT_SUFFIXES)}, not {plot}.")
@@ -38,7 +50,7 @@ def fit(arguments: argparse.Namespace) -> None:
         files,
         tuple(arguments.dyad),
         {"weights": arguments.weights, "offset": arguments.offset},
-        arguments.where,
+        _all_of(arguments.where),
         arguments.vcov or "jackknife",
         arguments.bipartite,
         arguments.threads,
@@ -77,6 +89,12 @@ def _checked_files(arguments: argparse.Namespace) -> Files:
         sheet=arguments.sheet,
     )
     return Files(tuple(expand(arguments.files)), options, in_batches=arguments.stream)
+
+
+def _all_of(conditions: list[str]) -> str | None:
+    if len(conditions) > 1:
+        return " and ".join(f"({condition})" for condition in conditions)
+    return conditions[0] if conditions else None
 
 
 def _path(text: str | None) -> Path | None:

@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from dyadreg._data.block import Block
+from dyadreg._data.block import Block, ones
 from dyadreg._data.ids import IdColumn, read_ids
 from dyadreg._data.units import Units, code_units
 from dyadreg._errors import InputError
 from dyadreg._limits import require_columns
 from dyadreg._types import Floats
+
+ONES = object()  # in place of y, for columns that have no outcome
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,7 @@ def read_arrays(
 ) -> RawArrays:
     """Check shapes, ids and weights, and leave out the rows of weight zero."""
     parts = _as_parts(x, x_name)
-    outcome = _as_vector(y, "y")
+    outcome = ones(len(parts[0])) if y is ONES else _as_vector(y, "y")
     first, second = read_ids(i, "i"), read_ids(j, "j")
     scale = None if weights is None else _as_vector(weights, "weights")
     lengths = {
@@ -82,6 +84,8 @@ def read_arrays(
         "i": len(first.keys),
         "j": len(second.keys),
     }
+    if y is ONES:
+        del lengths["y"]
     if scale is not None:
         lengths["weights"] = len(scale)
     if len(set(lengths.values())) > 1:

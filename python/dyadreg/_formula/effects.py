@@ -10,7 +10,7 @@ import pandas as pd
 from dyadreg._formula.pair_means import RowPairs, find, joint_keys
 from dyadreg._formula.split import PAIR, UNIT, Term
 from dyadreg._formula.table import Table
-from dyadreg._formula.terms import as_labels
+from dyadreg._formula.terms import as_labels, require_one_spelling
 from dyadreg._native import core
 from dyadreg._types import Codes, Integers
 
@@ -47,6 +47,8 @@ class EffectCoder:
         factor = self.term[step]
         places, distinct = as_labels(factor.evaluate(table), factor, table).factorize()
         distinct = pd.Index(np.asarray(distinct))
+        if distinct.dtype == object:
+            require_one_spelling(factor, distinct)
         if step in self._labels:
             places = np.append(self._labels[step].get_indexer(distinct), -1)[places]
         return places[None], len(self._labels.setdefault(step, distinct))

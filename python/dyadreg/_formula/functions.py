@@ -119,13 +119,15 @@ def compare_chain(names: str, *sides: Any, three_valued: bool) -> Any:
 
 def _compare(name: str, left: Any, right: Any, three_valued: bool) -> Any:
     """If `three_valued`, a comparison with a missing value is neither true nor false."""
+    if isinstance(left, Categories) or isinstance(right, Categories):
+        raise InputError("C(...) makes a term, and cannot be compared. Compare the column itself")
     left, right = _plain(left), _plain(right)
     membership = name in ("In", "NotIn")
     if name not in _COMPARISONS and not membership:
         raise InputError("use ==, != or isna(x) in place of 'is'")
     sorts = {_sort(value) for value in (left, *(right if membership else [right]))}
     if {"text", "number"} <= sorts:
-        raise InputError("it compares text with a number")
+        raise InputError("it compares text with a number. Text needs quotes, as in i == '5'")
     if membership:
         found = pd.Series(left).isin(right)
         result = found if name == "In" else ~found
@@ -144,7 +146,11 @@ def _compare(name: str, left: Any, right: Any, three_valued: bool) -> Any:
 
 def truth(value: Any) -> Any:
     """As a condition. A number counts if it is 0 or 1, since files store flags that way."""
-    return pd.Series(value).astype("boolean") if np.ndim(value) else np.bool_(value)
+    if np.ndim(value):
+        return pd.Series(value).astype("boolean")
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{value!r} alone is no condition. For several values, write x in [a, b]")
+    return np.bool_(value)
 
 
 def _plain(value: Any) -> Any:

@@ -172,9 +172,9 @@ def build_block(
 
     # These rows passed, so a gap can now come only from a transform of the whole sample.
     if not all(used.is_row_wise for used in recipe.values):
-        named = {"the outcome": y, "the weight": weights, "the offset": offset}
+        named = {"response": y, "weight": weights, "value of the offset": offset}
         for name, column in (named | dict(zip(layout.names, columns, strict=True))).items():
             if column is not None and core.find_faults([column], len(column), threads) is not None:
-                fault = f"a value of {name} that is not finite. Make it a column of the data first"
+                fault = f"a {name} that is not finite (make it a column to drop such rows)"
                 screened.refuse(~np.isfinite(column), column, fault)
     return layout, Block(y, columns, first, second, units, weights, offset)

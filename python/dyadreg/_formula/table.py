@@ -45,6 +45,8 @@ class Table:
     def raw(self, name: str) -> Any:
         count = self.names.count(name)
         if count == 0:
+            if name.startswith("i.") and name[2:] in self.names:
+                raise InputError(f"Unknown column {name!r}. For categories, write C({name[2:]}).")
             raise unknown("column", name, (known for known in self.names if isinstance(known, str)))
         if count > 1:
             raise InputError(

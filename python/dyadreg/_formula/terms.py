@@ -6,7 +6,7 @@ import functools
 import math
 import operator
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -64,6 +64,7 @@ class Levels:
 
     def intended(self, factor: Expression) -> Levels:
         """Judged on all the rows, since one batch of real categories may look like numbers."""
+        require_one_spelling(factor, self.seen)
         if factor.bare and self.order is None:
             labels = pd.Index(list(self.seen), dtype=object)
             require_mostly_words(factor.text, pd.Series(list(self.seen.values()), labels))
@@ -73,6 +74,17 @@ class Levels:
         if self.order is not None:
             return [level for level in self.order if level in self.seen]
         return sorted(self.seen, key=lambda level: (isinstance(level, str), level))
+
+
+def require_one_spelling(factor: Expression, levels: Iterable[Any]) -> None:
+    """A column that was joined from two sources can hold both 2 and "2"."""
+    distinct = list(levels)
+    texts = {level for level in distinct if isinstance(level, str)}
+    for level in distinct if texts else ():
+        if isinstance(level, int | float | np.number) and {str(level), f"{level:.17g}"} & texts:
+            raise InputError(
+                f"{factor.text} holds {level} both as a number and as text. Give it one type."
+            )
 
 
 def as_numbers(value: Any, factor: Expression, table: Table, what: str) -> Floats:

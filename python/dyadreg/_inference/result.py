@@ -104,10 +104,13 @@ class Result:
                 f"{describe_dropped(sample.dropped)}."
             )
         if self.dropped_terms:
+            separating = " A term that separates rows ends so, once they are gone." * (
+                "separated" in sample.dropped
+            )
             spanned = " or the fixed effects" if self.description.effects else ""
             messages.append(
                 f"Dropped as collinear with earlier terms{spanned}: "
-                f"{listing(self.dropped_terms, 12)}."
+                f"{listing(self.dropped_terms, 12)}.{separating}"
             )
         return [*messages, *self.description.warnings, *self.inference.warnings()]
 

@@ -18,8 +18,8 @@ from dyadreg._sums.totals import Needs
 from dyadreg._types import Floats
 
 DIVERGED = (
-    "The fit does not converge, so there is no estimate to report. Look for a term with extreme "
-    "values, or one that nearly decides the outcome by itself."
+    "The fit does not converge, so there is no estimate to report. Look for an offset that should "
+    "be a log, a term with extreme values, or one that nearly decides the outcome by itself."
 )
 
 

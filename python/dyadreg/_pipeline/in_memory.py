@@ -17,7 +17,7 @@ from dyadreg._models.estimate import estimate
 from dyadreg._models.likelihood import incidental_parameter_warning
 from dyadreg._models.refits import slow_warning
 from dyadreg._pipeline.call import Options, describe, na_notes, require_some_rows
-from dyadreg._pipeline.predict import Predictor, solve_effects
+from dyadreg._pipeline.predict import NullDirection, Predictor, separating_direction, solve_effects
 from dyadreg._sums.memory import MemorySource
 
 
@@ -54,6 +54,9 @@ def fit_in_memory(
         tuple((name_of(coder.term, "^"), coder.levels) for coder in coders),
         [incidental_parameter_warning(design)],
     )
-    solved = list(zip(coders, solve_effects(design, model), strict=True))
-    predictor = Predictor(recipe, encoder, model.fitted.terms, model.fitted.coef, units, solved)
+    separating = screened.dropped["separated"] and model.dropped_terms
+    null = separating_direction(design, model) if separating else NullDirection({})
+    solved = list(zip(coders, solve_effects(design, model, null), strict=True))
+    fitted = model.fitted
+    predictor = Predictor(recipe, encoder, fitted.terms, fitted.coef, units, solved, null.weights)
     return Result(model, description, options.request, threads), predictor

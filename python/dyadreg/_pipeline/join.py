@@ -57,6 +57,11 @@ def join_units(
     1     DE   FR    4.5    3.0
     """
     ends = dyad_columns(dyad)
+    if not isinstance(key, str):
+        raise InputError(
+            "key must be one column's name. For attributes that vary by year, "
+            "use pandas' merge on each end."
+        )
     given = suffixes if isinstance(suffixes, list | tuple) else ()
     if len(given) != 2 or given[0] == given[1] or not all(isinstance(s, str) for s in given):
         raise InputError('suffixes must be two different texts, such as ("_i", "_j").')

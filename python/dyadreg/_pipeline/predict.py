@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -18,16 +18,44 @@ from dyadreg._formula.screen import column_gaps, numbers, transform_gaps
 from dyadreg._formula.split import PAIR, UNIT
 from dyadreg._formula.table import Table
 from dyadreg._formula.terms import TermEncoder
+from dyadreg._models import least_squares
 from dyadreg._models.design import Design, ModelFit
 from dyadreg._native import core
 from dyadreg._types import Floats, Mask
 
 
-def solve_effects(design: Design, model: ModelFit) -> list[Floats]:
-    """For each set and level: its effect, and its entry in a random normalisation of the effects.
+@dataclass(frozen=True)
+class NullDirection:
+    """A random mix of columns, which the effects make up to zero on every row used.
 
-    The normalisation sums to zero on every row that the fit determines, and almost surely on no
-    other, such as a row that joins two parts of the network that the data left apart.
+    It is then zero on every row that the fit determines, and almost surely on no other.
+    """
+
+    weights: dict[str, float]
+    on_rows_used: Floats | float = 0.0
+
+
+def separating_direction(design: Design, model: ModelFit) -> NullDirection:
+    """For terms that were dropped with the separated rows, and are infinite on such rows."""
+    names, kept = design.layout.names, model.fitted.terms
+    weights = np.zeros(len(names))
+    draws = np.random.default_rng(1).uniform(1, 2, len(names))
+    for place, column in enumerate(design.block.columns):
+        if names[place] not in kept:
+            weights[place] = draws[place] / (np.abs(column).max() or 1)
+    places = [names.index(term) for term in kept]
+    mix = design.block.combine(weights)
+    source = design.source.mapped(lambda block, _: replace(block.select(places), y=mix))
+    spanned = least_squares.solve(replace(design, source=source).absorbed()[0], kept)
+    weights[np.array(places)[spanned.kept]] = -spanned.to_columns(spanned.working_coef)
+    return NullDirection(dict(zip(names, weights, strict=True)), design.block.combine(weights))
+
+
+def solve_effects(design: Design, model: ModelFit, null: NullDirection) -> list[Floats]:
+    """For each set and level: its effect, and its part in the null direction.
+
+    That part includes a random normalisation of the effects, which shows up a row that joins two
+    parts of the network that the data left apart.
     """
     if not design.effects:
         return []
@@ -39,7 +67,7 @@ def solve_effects(design: Design, model: ModelFit) -> list[Floats]:
         explained -= block.offset
     generator = np.random.default_rng(0)
     draws = [generator.normal(size=levels) for _, levels in design.effects]
-    probe = np.zeros(len(block))
+    probe = np.zeros(len(block)) - null.on_rows_used
     for draw, (codes, _) in zip(draws, design.effects, strict=True):
         probe += draw[codes].sum(axis=0)
     rows = core.Rows([explained, probe], ones(len(block)), None, None)
@@ -57,6 +85,7 @@ class Predictor:
     coef: Floats
     units: Units
     effects: Sequence[tuple[EffectCoder, Floats]] = ()
+    null_weights: dict[str, float] = field(default_factory=dict)
 
     @property
     def expressions(self) -> list[Expression]:
@@ -108,8 +137,9 @@ class Predictor:
             values[complete] = self._index(table.take(complete), pairs)
         if unknown := np.count_nonzero(np.isnan(values) & complete):
             warn(
-                f"The prediction is NaN for {unknown:,} rows: they have a category, a pair or a "
-                "combination of fixed effects for which the rows used give no estimate."
+                f"The prediction is NaN for {unknown:,} rows: they are separated, or have a "
+                "category, a pair or a combination of fixed effects for which the rows used give "
+                "no estimate."
             )
         with np.errstate(over="ignore"):
             if self.recipe.family == "logit":
@@ -127,6 +157,8 @@ class Predictor:
 
         undetermined: Mask = np.zeros(table.rows, dtype=bool) if unseen is None else unseen
         slack = np.zeros(table.rows)
+        for term, weight in self.null_weights.items():
+            slack += weight * by_name[term]
         for coder, values in self.effects:
             for codes in coder.encode(table, pairs, 1):
                 undetermined |= codes < 0

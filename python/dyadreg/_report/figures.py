@@ -19,6 +19,8 @@ def figure(value: float, error: float = math.nan) -> str:
     decimals = 4 if error < 100 else 1
     if error >= 1e-3 and 10**-decimals <= size < 1e7:
         return f"{value:.{decimals}f}"
+    if error >= 1e-6 and 1e-6 <= size < 1e7:
+        return f"{value:.{max(1 - math.floor(math.log10(min(error, size))), decimals)}f}"
     gap = math.floor(math.log10(size)) - math.floor(math.log10(error))
     decimals = min(max(gap + 1, 2), _MOST_DECIMALS)
     return f"{value:.{decimals}f}" if 1 <= size < 10 and gap > 0 else f"{value:.{decimals}e}"

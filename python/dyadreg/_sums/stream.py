@@ -58,7 +58,10 @@ class LocalBatches:
     ) -> State | None:
         state = None
         with progress_bar(self.progress, "Reading", "batches") as report:
-            for number, batch in enumerate(self.read()):
+            batches = self.read()
+            if not isinstance(batches, Iterable):
+                raise InputError(f"batches() must yield or return batches, but gave {batches!r}.")
+            for number, batch in enumerate(batches):
                 try:
                     state = step(batch, state, self.threads)
                 except InputError as error:

@@ -21,7 +21,7 @@ _COLLINEAR = 1e-9  # the share of a given norm at which the core calls a column 
 class Jackknife(Variance):
     trouble = (
         "is singular, or involves a coefficient that some deletion leaves without an estimate. "
-        'Test fewer terms, or see kind="dyadic".'
+        'Test fewer terms, choose another reference category, or see kind="dyadic".'
     )
 
     def __init__(self, fit: Fitted, shifts: Floats, threads: int) -> None:
