@@ -44,10 +44,14 @@ class Block:
 
     def combine(self, coef: Floats) -> Floats:
         """X @ coef, without building X."""
-        total = np.zeros(len(self))
-        for column, factor in zip(self.columns, coef, strict=True):
-            if factor:
-                total += factor * column
+        total, at = np.zeros(len(self)), 0
+        for part in self.x:
+            matrix = part if part.ndim == 2 else part[:, None]
+            factors, at = coef[at : at + matrix.shape[1]], at + matrix.shape[1]
+            if factors.any():
+                total += np.einsum(
+                    "nk,k->n", matrix, factors
+                )  # not BLAS, whose sums follow threads
         return total
 
 

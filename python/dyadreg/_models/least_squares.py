@@ -28,12 +28,19 @@ _SMALLEST, _LARGEST = 1e-120, 1e120
 class Solution:
     """The normal equations in coordinates where they are safe: X itself, or X @ basis."""
 
+    source: Source  # its outcome is less the fit of `pilot`
+    pilot: Floats | float
+    size: float  # the norm of the fit's largest term, found without squaring the outcome
     kept: list[int]
     basis: Floats | None  # has a zero row for each dropped column
     gram: Floats
     inverse: Floats
     working_coef: Floats
     unit_grams: Floats | None
+
+    @property
+    def coef(self) -> Floats:
+        return self.pilot + self.to_columns(self.working_coef)
 
     def to_columns(self, working: Floats) -> Floats:
         """Map the last axis from working coordinates to the kept columns."""
@@ -63,12 +70,14 @@ def solve(
     _require_ordinary_numbers(source, names, gram, moment)
     inverse, condition = core.invert_gram(gram)
     if inverse is not None and condition <= _WELL_CONDITIONED and _survive(inverse, norms):
-        return Solution(list(range(width)), None, gram, inverse, inverse @ moment, table)
+        coef = inverse @ moment
+        size = max(map(abs, (coef * np.sqrt(gram.diagonal())).tolist()))
+        return Solution(source, 0.0, size, list(range(width)), None, gram, inverse, coef, table)
 
     del table
     root = source.root(width)
     own_norms = column_norms(root[:, :-1]) if norms is None else norms
-    _, full_basis, _, collinear, _ = core.factor_columns(root, own_norms)
+    _, full_basis, pilot, collinear, _ = core.factor_columns(root, own_norms)
     if strict and collinear.any():
         raise InputError(
             f"Collinear with earlier columns: {listing(np.array(names)[collinear])}. Remove "
@@ -76,12 +85,14 @@ def solve(
         )
     require_a_column(names, collinear)
     basis = np.ascontiguousarray(full_basis[:, ~collinear])
+    # Rounding in X @ basis grows with the condition number, and would swamp small residuals. So the
+    # bulk of the fit comes off the outcome in the original columns.
+    source = source.mapped(lambda block, _: replace(block, y=block.y - block.combine(pilot)))
     gram, moment, table = source.normal_equations(basis.shape[1], basis, downdates)
     inverse, _ = core.invert_gram(gram)
     assert inverse is not None  # the columns are now orthonormal
-    return Solution(
-        np.flatnonzero(~collinear).tolist(), basis, gram, inverse, inverse @ moment, table
-    )
+    kept, size = np.flatnonzero(~collinear).tolist(), float(np.abs(root[:-1, -1]).max())
+    return Solution(source, pilot[kept], size, kept, basis, gram, inverse, inverse @ moment, table)
 
 
 def _survive(inverse: Floats, norms: Floats | None) -> bool:
@@ -115,12 +126,12 @@ def fit(
     )
     solution = solve(source, names, downdates=downdating, norms=norms, strict=strict)
     require_rows(source.rows, len(solution.kept), effect_rank)
-    basis, coef = solution.basis, solution.working_coef
+    source, basis, coef = solution.source, solution.basis, solution.working_coef
     gram = solution.gram if downdating else None
 
     scores, downdates = source.scores(basis, coef, needs.directed, gram, solution.unit_grams)
     squares = scores.pairs.residual_squares
-    if not squares < _LARGEST or (squares < _SMALLEST and 0 < _fitted_size(solution) < 1e-40):
+    if not squares < _LARGEST or (squares < _SMALLEST and 0 < solution.size < 1e-40):
         raise InputError("The outcome is too large or too small to square safely. Rescale it.")
     # In a very close fit, the rounding error of the normal equations is a visible part of the
     # residuals. Their sum of scores measures it, and one more pass takes it out.
@@ -135,7 +146,7 @@ def fit(
     shifts = None if downdates is None else _shifts(source, solution, coef, downdates, norms)
     return Fitted(
         terms=tuple(names[place] for place in solution.kept),
-        coef=solution.to_columns(coef),
+        coef=solution.pilot + solution.to_columns(coef),
         units=source.units,
         rows=source.rows,
         scores=scores,
@@ -145,7 +156,7 @@ def fit(
         dispersion=scores.pairs.residual_squares / (source.rows - len(coef) - effect_rank),
         downdates=shifts,
         refits=shifts if needs.refits else None,
-        perfect=scores.pairs.residual_squares**0.5 < _PERFECT_FIT * _fitted_size(solution),
+        perfect=scores.pairs.residual_squares**0.5 < _PERFECT_FIT * solution.size,
     )
 
 
@@ -168,11 +179,6 @@ def _shifts(
             *_, shift, _, unidentified = core.factor_columns(root, sizes)
             shifts[unit] = np.where(unidentified, np.nan, shift)
     return shifts
-
-
-def _fitted_size(solution: Solution) -> float:
-    """The norm of the largest term of the fit, found without squaring the outcome."""
-    return float((np.abs(solution.working_coef) * np.sqrt(solution.gram.diagonal())).max())
 
 
 def _require_ordinary_numbers(

@@ -47,7 +47,7 @@ def separating_direction(design: Design, model: ModelFit) -> NullDirection:
     mix = design.block.combine(weights)
     source = design.source.mapped(lambda block, _: replace(block.select(places), y=mix))
     spanned = least_squares.solve(replace(design, source=source).absorbed()[0], kept)
-    weights[np.array(places)[spanned.kept]] = -spanned.to_columns(spanned.working_coef)
+    weights[np.array(places)[spanned.kept]] = -spanned.coef
     return NullDirection(dict(zip(names, weights, strict=True)), design.block.combine(weights))
 
 
