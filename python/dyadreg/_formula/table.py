@@ -127,7 +127,8 @@ def _from_arrow(column: Any) -> pd.Series:
         # The order of an unordered dictionary is an accident of how the data was read.
         if not kind.ordered:
             return _from_arrow(pa.chunked_array(column).cast(kind.value_type))
-        return pa.chunked_array(column).to_pandas()
+        signed = pa.dictionary(pa.int32(), kind.value_type, ordered=True)  # as older Arrow needs
+        return pa.chunked_array(column).cast(signed).to_pandas()
     if pa.types.is_decimal(kind) and kind.scale == 0:
         with contextlib.suppress(pa.ArrowInvalid):
             return _from_arrow(column.cast(pa.int64()))
