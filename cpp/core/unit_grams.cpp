@@ -54,8 +54,8 @@ class ChunkByUnit {
     Code* bins = bins_.data;
     for (Index n = 0; n < count; ++n) {
       const Code place = own[n] - offset;
-      const Code bin = (place >= 0) & (place < units) ? place : units + 1;
-      bins[n] = second & (own[n] == first[n]) ? units : bin;
+      const Code bin = ((place >= 0) & (place < units)) ? place : units + 1;
+      bins[n] = (second & (own[n] == first[n])) ? units : bin;
     }
   }
 
