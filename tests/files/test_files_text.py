@@ -9,6 +9,11 @@ from dyadreg._files import ReadOptions, open_files, read
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+
+def gzipped(content):
+    return gzip.compress(content, mtime=0)  # a time stamp would differ between test workers
+
+
 PLAIN = "i,j,x\nFR,NA,1234.5\nCÔTE,DE,-2\nDE,FR,\n"
 VALUES = {"i": ["FR", "CÔTE", "DE"], "j": ["NA", "DE", "FR"], "x": [1234.5, -2, None]}
 
@@ -35,7 +40,7 @@ def values(path, columns="ijx", labels=(), **options):
 
 FORMS = {
     "bars": PLAIN.replace(",", "|"),
-    "gzip": gzip.compress(PLAIN.encode()),
+    "gzip": gzipped(PLAIN.encode()),
     "utf-16": PLAIN.encode("utf-16"),
     "utf-16 unmarked": PLAIN.encode("utf-16-be"),
     "mac line ends": PLAIN.replace("\n", "\r"),
@@ -71,7 +76,7 @@ def test_ordinary_forms(saved, form):
         (PLAIN + "FR,D", "line 5.*cut off"),
         (PLAIN + "FR,DE,1,5\n", "line 5.*ragged"),
         ('i,j,x,z\na,b,1,"open\nb,c,2,k\n', "line 2.*quote"),
-        (gzip.compress(PLAIN.encode() * 50)[:-20], "cut off"),
+        (gzipped(PLAIN.encode() * 50)[:-20], "cut off"),
         ("i,j,x,x\na,b,1,2\n", "'x' appears twice"),
         ("i,j,xx\na,b,1\n", "Did you mean 'xx'"),
         ('i,j,x\na,b,"1,234"\nb,c,5\n', "line 2.*'1,234'.*decimal"),
