@@ -20,7 +20,7 @@ import numpy as np
 import pandas as pd
 from dask.callbacks import Callback
 from dask.utils import key_split
-from dyadreg._native import core
+from dyadreg import _native as native
 
 TOLERANCE = 0.03
 
@@ -41,7 +41,7 @@ class Job:
         """Bytes for least squares with the jackknife and the dyadic sandwich."""
         record = 8 * (self.width + 4)
         # A triangle of X'X for each unit. Its padding depends on the processor's vector width.
-        unit_table = 8 * self.units * core.unit_gram_size(self.width)
+        unit_table = 8 * self.units * native.unit_gram_size(self.width)
         possible = self.units * (self.units + 1) / 2
         table = 8 * min(possible, self.rows) * (self.width + 2)
         shards = min(max(math.ceil(table / 2**26), 4), 1024)

@@ -10,7 +10,7 @@ import dyadreg
 import numpy as np
 import pandas as pd
 import peers
-from dyadreg._native import core
+from dyadreg import _native as native
 from measure import Figure, Settings, in_new_process, race, require_agreement, resident_bytes, timed
 from shapes import SHAPES, Data, Shape, generate
 
@@ -142,11 +142,11 @@ def crossover(settings: Settings) -> Iterator[Figure]:
             units = 600 if settings.tiny else 2 * (400_000 // width // max(1, width // 32))
             ends = np.tile(np.arange(units, dtype=np.int32).reshape(2, -1), degree)
             X = np.random.default_rng(0).normal(size=(ends.shape[1], width))
-            rows, dyads = core.Rows([X], X[:, 0], None, None), core.Dyads(*ends, units)
-            visit = partial(core.visit_units, rows, dyads, np.zeros(width), X.T @ X, False)
+            rows, dyads = native.Rows([X], X[:, 0], None, None), native.Dyads(*ends, units)
+            visit = partial(native.visit_units, rows, dyads, np.zeros(width), X.T @ X, False)
             calls = {"downdate": partial(visit, degree, 1), "factor": partial(visit, 0, 1)}
             times = race(calls, min(settings.rounds, 2))
-            used = "downdates" if degree <= core.downdate_limit(width) else "factors"
+            used = "downdates" if degree <= native.downdate_limit(width) else "factors"
             yield Figure(
                 f"K = {width}, {degree} rows a unit",
                 f"ratio (it {used})",

@@ -8,12 +8,14 @@
 
 #include <optional>
 
-#include "core/parallel.hpp"
-#include "core/rows.hpp"
+#include "core/base/parallel.hpp"
+#include "core/base/rows.hpp"
+#include "core/models/family.hpp"
 
 namespace dyadreg::bind {
 
 namespace py = pybind11;
+using namespace py::literals;
 
 template <class T>
 using Contiguous = py::array_t<T, py::array::c_style>;
@@ -75,6 +77,13 @@ inline py::array flags(const std::vector<char>& values) {
   return flags(values.data(), static_cast<Index>(values.size()));
 }
 
+// One of the named tuples in dyadreg._native.records, with its fields given by name.
+template <class... Fields>
+py::object record(const char* name, Fields&&... fields) {
+  const py::handle modules = PyImport_GetModuleDict();
+  return modules["dyadreg._native.records"].attr(name)(std::forward<Fields>(fields)...);
+}
+
 // A view of arrays, together with the arrays, which it keeps alive.
 template <class Viewed>
 struct Borrowed {
@@ -99,6 +108,11 @@ inline MatrixView coefficients(const Contiguous<double>& coef, const Rows& rows)
   return view(coef);
 }
 
+// From its record on the Python side.
+inline const Family& family_of(const py::handle& record) {
+  return family_named(record.attr("name").cast<std::string>());
+}
+
 // Runs work(team) without the GIL, taking it back now and then to see Ctrl-C and report progress.
 template <class Work>
 auto run(int threads, const Work& work, const py::object& progress = py::object()) {
@@ -115,6 +129,7 @@ auto run(int threads, const Work& work, const py::object& progress = py::object(
 void register_rows(py::module_& module);
 void register_sums(py::module_& module);
 void register_factors(py::module_& module);
+void register_families(py::module_& module);
 void register_models(py::module_& module);
 
 }  // namespace dyadreg::bind

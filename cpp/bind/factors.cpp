@@ -1,7 +1,7 @@
 // Roots and factorisations.
 #include "bind/convert.hpp"
-#include "core/factor.hpp"
-#include "core/root.hpp"
+#include "core/base/factor.hpp"
+#include "core/sums/root.hpp"
 
 namespace dyadreg::bind {
 
@@ -10,21 +10,31 @@ void register_factors(py::module_& module) {
     const MatrixView square = view(gram);
     require(square.rows == square.cols, "expected a square matrix");
     Inverse result = run(1, [&](const Team&) { return invert_gram(square); });
-    return py::make_tuple(matrix(std::move(result.inverse)), result.condition);
+    return record("Inverse", "inverse"_a = matrix(std::move(result.inverse)),
+                  "condition"_a = result.condition);
   });
-  module.def("factor_columns", [](const Contiguous<double>& root, const Contiguous<double>& norms) {
-    const MatrixView columns = view(root), sizes = view(norms);
-    require(sizes.size() + 1 == columns.cols, "expected a norm for each column but the last");
-    ColumnFactor factor =
-        run(1, [&](const Team& team) { return factor_columns(columns, sizes, team); });
-    return py::make_tuple(matrix(std::move(factor.coordinates)), matrix(std::move(factor.basis)),
-                          vector(std::move(factor.solution)), flags(factor.collinear),
-                          flags(factor.unidentified));
+  module.attr("COLLINEAR") = kCollinear;
+  module.def("factor_columns", [](const Contiguous<double>& root,
+                                  const Contiguous<double>& floors) {
+    const MatrixView columns = view(root), least = view(floors);
+    const Index responses = columns.cols - least.size();
+    require(responses == 0 || responses == 1, "expected a floor for each column but a response");
+    ColumnFactor factor = run(1, [&](const Team& team) {
+      Matrix with_response = Matrix::zeros(columns.rows, least.size() + 1);
+      for (Index r = 0; r < columns.rows; ++r) {
+        std::copy_n(columns.row(r), columns.cols, with_response.row(r));
+      }
+      return factor_columns(with_response, least, team);
+    });
+    return record("ColumnFactor", "coordinates"_a = matrix(std::move(factor.coordinates)),
+                  "basis"_a = matrix(std::move(factor.basis)),
+                  "solution"_a = vector(std::move(factor.solution)),
+                  "collinear"_a = flags(factor.collinear),
+                  "unidentified"_a = flags(factor.unidentified));
   });
-  module.def("root_of_rows", [](const BorrowedRows& rows, const Contiguous<double>& coef,
-                                int threads) {
-    const MatrixView beta = coefficients(coef, rows.view);
-    return matrix(run(threads, [&](const Team& t) { return root_of_rows(rows.view, beta, t); }));
+  module.def("root_of_rows", [](const BorrowedRows& rows, int threads) {
+    const Matrix no_coef = Matrix::zeros(rows.view.width());
+    return matrix(run(threads, [&](const Team& t) { return root_of_rows(rows.view, no_coef, t); }));
   });
   module.def("roots_without", [](const BorrowedRows& rows, const BorrowedDyads& dyads,
                                  const Contiguous<double>& coef, const Contiguous<Code>& deleted,

@@ -1,22 +1,26 @@
 // Rows, their units, and the coding of ids.
 #include "bind/convert.hpp"
-#include "core/build_info.hpp"
-#include "core/checks.hpp"
-#include "core/codes.hpp"
+#include "core/base/build_info.hpp"
+#include "core/base/checks.hpp"
+#include "core/base/codes.hpp"
+#include "core/base/paths.hpp"
 
 namespace dyadreg::bind {
 namespace {
 
-// Each of `parts` is one column or a matrix of them.
-BorrowedRows borrow_rows(const std::vector<AnyLayout<double>>& parts, const AnyLayout<double>& y,
+// Each of `parts` is one column or a matrix of them. Without `y`, the outcome is zero.
+BorrowedRows borrow_rows(const std::vector<AnyLayout<double>>& parts,
+                         const std::optional<AnyLayout<double>>& y,
                          const std::optional<AnyLayout<double>>& weights,
                          const std::optional<Contiguous<double>>& basis) {
   BorrowedRows borrowed;
   Rows& rows = borrowed.view;
-  rows.count = y.size();
-  rows.y = column(y, rows.count);
+  static const double zero = 0;
+  require(!parts.empty() && parts[0].ndim() > 0, "expected at least one column");
+  rows.count = parts[0].shape(0);
+  rows.y = y ? column(*y, rows.count) : Column{&zero, 0};
   borrowed.owners.assign(parts.begin(), parts.end());
-  borrowed.owners.push_back(y);
+  if (y) borrowed.owners.push_back(*y);
   for (const auto& part : parts) {
     if (part.ndim() != 2) {
       rows.x.push_back(column(part, rows.count));
@@ -47,20 +51,23 @@ BorrowedDyads borrow_dyads(const Contiguous<Code>& first, const Contiguous<Code>
 }
 
 template <class Id>
-py::tuple code_ids(const std::vector<AnyLayout<Id>>& arrays, int threads) {
+py::object code_ids(const std::vector<AnyLayout<Id>>& arrays, int threads) {
   require(!arrays.empty(), "expected at least one column");
   const Index count = arrays[0].size();
   std::vector<Strided<Id>> columns;
   for (const auto& array : arrays) columns.push_back(column(array, count));
   Coding coding =
       run(threads, [&](const Team& team) { return code_integers(columns, count, team); });
-  return py::make_tuple(vector(std::move(coding.values)), matrix(std::move(coding.codes)));
+  return record("Coding", "values"_a = vector(std::move(coding.values)),
+                "codes"_a = matrix(std::move(coding.codes)));
 }
 
 }  // namespace
 
 void register_rows(py::module_& module) {
-  py::class_<BorrowedRows>(module, "Rows", py::module_local()).def(py::init(&borrow_rows));
+  py::class_<BorrowedRows>(module, "Rows", py::module_local())
+      .def(py::init(&borrow_rows), "x"_a, "y"_a = py::none(), "weights"_a = py::none(),
+           "basis"_a = py::none());
   py::class_<BorrowedDyads>(module, "Dyads", py::module_local()).def(py::init(&borrow_dyads));
   module.def("code_integers", &code_ids<std::int64_t>);
   module.def("code_integers", &code_ids<std::int32_t>);
@@ -78,12 +85,15 @@ void register_rows(py::module_& module) {
 
 void register_all(py::module_& module) {
   prepare_for_forks();
-  module.attr("eigen") = eigen_version();
-  module.attr("compiler") = compiler_version();
-  module.attr("openmp") = has_openmp();
+  py::module_::import("dyadreg._native.records");
+  module.def("paths_taken", &paths_taken);
+  module.attr("EIGEN") = eigen_version();
+  module.attr("COMPILER") = compiler_version();
+  module.attr("OPENMP") = has_openmp();
   register_rows(module);
   register_sums(module);
   register_factors(module);
+  register_families(module);
   register_models(module);
 }
 

@@ -1,33 +1,41 @@
 // The passes of least squares.
 #include "bind/convert.hpp"
-#include "core/by_unit.hpp"
-#include "core/gram.hpp"
-#include "core/leave_out.hpp"
-#include "core/pair_table.hpp"
-#include "core/unit_grams.hpp"
+#include "core/sums/by_unit.hpp"
+#include "core/sums/gram.hpp"
+#include "core/sums/leave_out.hpp"
+#include "core/sums/pair_table.hpp"
+#include "core/sums/unit_grams.hpp"
 
 namespace dyadreg::bind {
 namespace {
 
-py::tuple to_python(NormalEquations&& sums) {
-  return py::make_tuple(matrix(std::move(sums.gram)), vector(std::move(sums.moment)));
+py::object to_python(NormalEquations&& sums) {
+  return record("NormalEquations", "gram"_a = matrix(std::move(sums.gram)),
+                "moment"_a = vector(std::move(sums.moment)));
 }
 
-py::tuple to_python(LeaveOneOut&& solved) {
-  return py::make_tuple(matrix(std::move(solved.shifts)), solved.fragile);
+py::object to_python(LeaveOneOut&& solved) {
+  if (!solved.shifts.data) return py::none();
+  return record("Downdates", "shifts"_a = matrix(std::move(solved.shifts)),
+                "fragile"_a = solved.fragile);
 }
 
-py::tuple to_python(PairTotals&& totals) {
+py::object to_python(PairTotals&& totals) {
   const PairCounts& counts = totals.counts;
-  return py::make_tuple(matrix(std::move(totals.pair_meat)), matrix(std::move(totals.self_meat)),
-                        matrix(std::move(totals.ordered_meat)), vector(std::move(totals.gradient)),
-                        totals.residual_squares, matrix(std::move(totals.degrees)), counts.pairs,
-                        counts.both_directions, counts.self_pairs, counts.max_multiplicity,
-                        counts.squares, counts.self_squares);
+  return record("PairTotals", "pair_meat"_a = matrix(std::move(totals.pair_meat)),
+                "self_meat"_a = matrix(std::move(totals.self_meat)),
+                "ordered_meat"_a = matrix(std::move(totals.ordered_meat)),
+                "gradient"_a = vector(std::move(totals.gradient)),
+                "residual_squares"_a = totals.residual_squares,
+                "degrees"_a = matrix(std::move(totals.degrees)), "pairs"_a = counts.pairs,
+                "both_directions"_a = counts.both_directions, "self_pairs"_a = counts.self_pairs,
+                "max_multiplicity"_a = counts.max_multiplicity, "squares"_a = counts.squares,
+                "self_squares"_a = counts.self_squares);
 }
 
-py::tuple to_python(TableTotals&& totals) {
-  return py::make_tuple(to_python(std::move(totals.pairs)), matrix(std::move(totals.unit_sums)));
+py::object to_python(TableTotals&& totals) {
+  return record("TableTotals", "pairs"_a = to_python(std::move(totals.pairs)),
+                "unit_sums"_a = matrix(std::move(totals.unit_sums)));
 }
 
 MatrixView gram_table(const Contiguous<double>& table, Index width) {
@@ -90,8 +98,8 @@ void register_pair_table(py::module_& module) {
       .def("records",
            [](const PairTable& table) {
              PairRecords records = run(1, [&](const Team&) { return table.records(); });
-             return py::make_tuple(matrix(std::move(records.counts)),
-                                   matrix(std::move(records.sums)));
+             return record("PairRecords", "counts"_a = matrix(std::move(records.counts)),
+                           "sums"_a = matrix(std::move(records.sums)));
            })
       .def("residual_squares", &PairTable::residual_squares)
       .def("totals", [](const PairTable& table, int threads) {
@@ -130,9 +138,11 @@ void register_unit_solves(py::module_& module) {
     UnitPass pass = run(threads, [&](const Team& team) {
       return visit_units(rows.view, units, beta, whole, directed, downdate_rows, team);
     });
-    return py::make_tuple(to_python(std::move(pass.pairs)), matrix(std::move(pass.unit_meat)),
-                          matrix(std::move(pass.first_meat)), matrix(std::move(pass.second_meat)),
-                          to_python(std::move(pass.leave_one_out)));
+    return record("UnitPass", "pairs"_a = to_python(std::move(pass.pairs)),
+                  "unit_meat"_a = matrix(std::move(pass.unit_meat)),
+                  "first_meat"_a = matrix(std::move(pass.first_meat)),
+                  "second_meat"_a = matrix(std::move(pass.second_meat)),
+                  "downdates"_a = to_python(std::move(pass.leave_one_out)));
   });
 }
 

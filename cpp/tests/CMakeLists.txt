@@ -2,16 +2,16 @@ set(DYADREG_TEST_LANES 8 CACHE STRING "Doubles in a register: 2, 4 or 8, whateve
 
 add_library(sanitized INTERFACE)
 set(sanitizers -fsanitize=address,undefined -fno-sanitize-recover=all)
-target_compile_options(sanitized INTERFACE ${sanitizers} -O1 -g1 -Wno-psabi)
+target_compile_options(sanitized INTERFACE ${sanitizers} -O1 -g1 -UNDEBUG -Wno-psabi)
 target_link_options(sanitized INTERFACE ${sanitizers})
 target_compile_definitions(sanitized INTERFACE DYADREG_LANES=${DYADREG_TEST_LANES})
-target_link_libraries(sanitized INTERFACE common)
+target_link_libraries(sanitized INTERFACE dyadreg_options)
 
-add_library(tested_core OBJECT ${core_sources})
+dyadreg_add_core(tested_core baseline)
 target_link_libraries(tested_core PRIVATE sanitized)
 add_executable(core_tests main.cpp test_support.cpp test_sums.cpp test_factors.cpp test_models.cpp)
 target_link_libraries(core_tests PRIVATE tested_core sanitized)
-set_target_properties(tested_core core_tests PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
+set_target_properties(core_tests PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
 
 foreach(suite support sums factors models)
   foreach(threads 1 3)

@@ -5,7 +5,7 @@
 #include <cstdio>
 #include <string>
 
-#include "core/parallel.hpp"
+#include "core/base/parallel.hpp"
 
 namespace dyadreg::test {
 

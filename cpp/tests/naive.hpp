@@ -3,7 +3,7 @@
 
 #include <random>
 
-#include "core/rows.hpp"
+#include "core/base/rows.hpp"
 #include "tests/expect.hpp"
 
 namespace dyadreg::test {

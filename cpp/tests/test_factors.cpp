@@ -1,6 +1,6 @@
 // Cholesky factors, QR roots and the search for collinear columns.
-#include "core/factor.hpp"
-#include "core/root.hpp"
+#include "core/base/factor.hpp"
+#include "core/sums/root.hpp"
 #include "tests/naive.hpp"
 
 namespace dyadreg::test {
@@ -14,10 +14,11 @@ bool is_upper(MatrixView matrix) {
   return true;
 }
 
-Vector norms_of(const Sample& sample) {
-  Vector norms;
-  for (const Vector& x : sample.x) norms.push_back(std::sqrt(inner(x, x, sample.weights)));
-  return norms;
+Vector floors_of(const Sample& sample) {
+  Vector floors;
+  for (const Vector& x : sample.x)
+    floors.push_back(kCollinear * std::sqrt(inner(x, x, sample.weights)));
+  return floors;
 }
 
 void check_roots(const Sample& sample, const Team& team) {
@@ -55,7 +56,7 @@ void check_factors(const Sample& sample, const Team& team) {
   EXPECT(close(view(product), view(coef)));
 
   const Matrix augmented = root_of_rows(sample.rows, view(Vector(width)), team);
-  const ColumnFactor factor = factor_columns(augmented, view(norms_of(sample)), team);
+  const ColumnFactor factor = factor_columns(augmented, view(floors_of(sample)), team);
   EXPECT(close(factor.solution, view(coef)) && close(factor.coordinates, root));
   EXPECT(factor.unidentified == std::vector<char>(width));
 }
@@ -72,7 +73,7 @@ void check_singular(const Team& team) {
     sample.storage[200 + n] = sample.x[4][n] = 0;
   }
   const ColumnFactor factor = factor_columns(root_of_rows(sample.rows, view(Vector(6)), team),
-                                             view(norms_of(sample)), team);
+                                             view(floors_of(sample)), team);
   EXPECT(factor.collinear == std::vector<char>{0, 0, 0, 1, 1, 0});
   EXPECT(factor.unidentified == std::vector<char>{1, 0, 1, 1, 1, 0});
   EXPECT(close(factor.solution, view(regress(sample.x, sample.y, sample.weights).coef)));

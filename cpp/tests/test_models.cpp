@@ -1,5 +1,5 @@
 // Fixed effects, instruments and likelihoods, against regressions on explicit dummy columns.
-#include "core/model.hpp"
+#include "core/models/model.hpp"
 #include "tests/naive.hpp"
 
 namespace dyadreg::test {
@@ -36,6 +36,8 @@ struct Design : Sample {
   Model model;
 };
 
+bool is_poisson(const Family& family) { return family.name == std::string("poisson"); }
+
 struct Solved {
   Vector coef, eta;
 };
@@ -67,7 +69,7 @@ Solved solve_linear(const Design& design, const Vector& weights) {
 }
 
 Solved solve_likelihood(const Design& design, const Vector& prior, const Vector& offset) {
-  const bool poisson = design.model.family == Family::kPoisson;
+  const bool poisson = is_poisson(*design.model.family);
   Solved solved{{}, offset};
   Vector weights = prior, response = prior;
   for (double moved = 1; moved > 1e-7;) {
@@ -140,9 +142,9 @@ void check_linear(Design&& design, const Team& team) {
   check_refits(design, solve, team);
 }
 
-void check_likelihood(Design&& design, Family family, const Team& team) {
-  design.model.family = family;
-  for (double& y : design.y) y = design.random.below(family == Family::kLogit ? 2 : 4);
+void check_likelihood(Design&& design, const Family& family, const Team& team) {
+  design.model.family = &family;
+  for (double& y : design.y) y = design.random.below(is_poisson(family) ? 4 : 2);
   const Vector offset = design.random.centred(design.rows.count);
   const auto solve = [&](const Vector& weights) {
     return solve_likelihood(design, weights, offset);
@@ -154,12 +156,12 @@ void check_likelihood(Design&& design, Family family, const Team& team) {
   check_refits(design, solve, team);
 }
 
-void check_family(Family family) {
-  const bool poisson = family == Family::kPoisson;
+void check_family(const Family& family) {
+  const bool poisson = is_poisson(family);
   const Vector y{0, 1, 1}, prior{2, 0.5, 1}, eta{-3, 0.2, 4}, step{1, -2, 0.5};
   Vector weights(3), residuals(3);
   const Outcomes outcomes{family, y.data(), prior.data()};
-  working_values(outcomes, eta.data(), 0, 3, weights.data(), residuals.data());
+  outcomes.working_values(eta.data(), 0, 3, weights.data(), residuals.data());
   double change = 0;
   for (Index n = 0; n < 3; ++n) {
     const double odds = std::exp(eta[n]), mean = poisson ? odds : odds / (1 + odds);
@@ -169,16 +171,40 @@ void check_family(Family family) {
     change +=
         prior[n] * ((poisson ? later - odds : std::log((1 + later) / (1 + odds))) - y[n] * step[n]);
   }
-  const auto at = [&](double scale) {
-    return loss(outcomes, eta.data(), step.data(), scale, 0, 3);
-  };
+  const auto at = [&](double scale) { return outcomes.loss(eta.data(), step.data(), scale, 0, 3); };
   EXPECT(close(view({at(1) - at(0)}), view({change})));
 }
 
+// Every family's working values and constants must be those of its own loss.
+void check_derivatives(const Family& family) {
+  current_case = family.name;
+  const double prior = 1.5, one = 1, h = 1e-4;
+  for (double y : {0.0, 1.0, 2.5}) {
+    for (double eta : {-7.0, -1.0, 0.3, 2.0, 7.0}) {
+      if (!family.admits(y)) continue;
+      const auto loss = [&](double move) { return family.loss(1, &y, &prior, &eta, &one, move); };
+      const auto working = [&](double move) {
+        const double index = eta + move;
+        double weight, residual;
+        family.working_values(1, &y, &prior, &index, &weight, &residual);
+        return std::pair{weight, weight * residual};
+      };
+      const auto [weight, score] = working(0);
+      EXPECT(close(view({(loss(-h) - loss(h)) / (2 * h)}), view({score}), 1e-6));
+      EXPECT(
+          close(view({(working(-h).second - working(h).second) / (2 * h)}), view({weight}), 1e-6));
+      const double bend = (working(h).first - working(-h).first) / (2 * h * weight);
+      EXPECT(family.bend == 0 || std::abs(bend - family.bend) < 1e-6);
+      EXPECT(std::abs(bend) < 1e-6 + 1 / family.safe_step);
+      EXPECT(family.open_side(y) * score >= 0);
+    }
+  }
+}
+
 // The outcome is zero for one first unit, which an effect or a regressor singles out.
-void check_separation(Family family, bool by_regressor, const Team& team) {
+void check_separation(const Family& family, bool by_regressor, const Team& team) {
   Design design(301, 2, 7, by_regressor ? "t" : "it");
-  design.model.family = family;
+  design.model.family = &family;
   std::vector<char> expected(301);
   for (Index n = 0; n < 301; ++n) {
     expected[n] = design.first[n] == 2;
@@ -209,15 +235,16 @@ void test_models(const Team& team) {
     }
     // So few rows leave levels empty and the rest in several components.
     if (!sets.empty()) check_absorbing(Design(41, 2, 23, sets), team);
-    check_likelihood(Design(257, 2, 6, sets), Family::kPoisson, team);
-    check_likelihood(Design(257, 3, 6, sets), Family::kLogit, team);
+    check_likelihood(Design(257, 2, 6, sets), family_named("poisson"), team);
+    check_likelihood(Design(257, 3, 6, sets), family_named("logit"), team);
   }
   check_absorbing(Design(40009, 1, 4, "ij"), team);
-  check_likelihood(Design(257, 9, 6, "t"), Family::kPoisson, team);
-  for (Family family : {Family::kPoisson, Family::kLogit}) {
+  check_likelihood(Design(257, 9, 6, "t"), family_named("poisson"), team);
+  for (const Family& family : {family_named("poisson"), family_named("logit")}) {
     check_family(family);
     for (bool by_regressor : {false, true}) check_separation(family, by_regressor, team);
   }
+  for (const Family& family : families()) check_derivatives(family);
   check_unidentified(team);
 }
 

@@ -2,12 +2,12 @@
 #include <array>
 #include <map>
 
-#include "core/by_unit.hpp"
-#include "core/gram.hpp"
-#include "core/leave_out.hpp"
-#include "core/outer_sum.hpp"
-#include "core/pair_table.hpp"
-#include "core/unit_grams.hpp"
+#include "core/sums/by_unit.hpp"
+#include "core/sums/gram.hpp"
+#include "core/sums/leave_out.hpp"
+#include "core/sums/outer_sum.hpp"
+#include "core/sums/pair_table.hpp"
+#include "core/sums/unit_grams.hpp"
 #include "tests/naive.hpp"
 
 namespace dyadreg::test {

@@ -3,11 +3,11 @@
 #include <set>
 #include <stdexcept>
 
-#include "core/build_info.hpp"
-#include "core/checks.hpp"
-#include "core/codes.hpp"
-#include "core/key_index.hpp"
-#include "core/unit_index.hpp"
+#include "core/base/build_info.hpp"
+#include "core/base/checks.hpp"
+#include "core/base/codes.hpp"
+#include "core/base/key_index.hpp"
+#include "core/base/unit_index.hpp"
 #include "tests/naive.hpp"
 
 namespace dyadreg::test {

@@ -14,16 +14,20 @@ if _typing.TYPE_CHECKING:
     from dyadreg._adapters import from_model
     from dyadreg._api import logit, ols, poisson
     from dyadreg._config import show_config
+    from dyadreg._data.sample import Sample
     from dyadreg._files import read
     from dyadreg._fit import Fit
+    from dyadreg._inference.diagnostics import Diagnostics
     from dyadreg._inference.wald import WaldTest
-    from dyadreg._pipeline.inputs import scan
-    from dyadreg._pipeline.join import join_units
+    from dyadreg._sample.inputs import scan
+    from dyadreg._sample.join import join_units
 
 __all__ = [
+    "Diagnostics",
     "DyadregWarning",
     "Fit",
     "InputError",
+    "Sample",
     "WaldTest",
     "__version__",
     "arrays",
@@ -40,15 +44,17 @@ __all__ = [
 
 # Loaded on first use, so that the array layer and `dyadreg --help` never wait for pandas.
 _HOMES = {
+    "Diagnostics": "_inference.diagnostics",
     "Fit": "_fit",
+    "Sample": "_data.sample",
     "WaldTest": "_inference.wald",
     "from_model": "_adapters",
-    "join_units": "_pipeline.join",
+    "join_units": "_sample.join",
     "logit": "_api",
     "ols": "_api",
     "poisson": "_api",
     "read": "_files",
-    "scan": "_pipeline.inputs",
+    "scan": "_sample.inputs",
     "show_config": "_config",
 }
 

@@ -1,4 +1,4 @@
-"""The formula layer's three models."""
+"""The formula layer's models, and the road that each call takes."""
 
 from __future__ import annotations
 
@@ -6,9 +6,34 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from dyadreg import _native as native
+from dyadreg._engine.fit import fit
 from dyadreg._fit import Fit
-from dyadreg._pipeline.run import run
-from dyadreg._variance.kinds import Vcov
+from dyadreg._formula import split
+from dyadreg._inference.inference import Inference
+from dyadreg._inference.kinds import Vcov
+from dyadreg._limits import thread_count
+from dyadreg._sample.from_stream import stream_design
+from dyadreg._sample.from_table import table_design
+from dyadreg._sample.inputs import in_batches, load, open_stream, open_whole
+from dyadreg._sample.predict import Predictor
+from dyadreg._sample.spec import Spec
+
+
+def _fit_formula(family: str, formula: str, data: Any, threads: int | None, **options: Any) -> Fit:
+    """Spec, Design, Fitted, Inference, Fit. Each model passes on its own arguments, by name."""
+    model = native.FAMILIES[family], split.parse(formula)
+    options["threads"] = thread_count(threads)
+    if in_batches(data):
+        stream = open_stream(data, threads, options["progress"])
+        spec = Spec.checked(*model, columns=stream.names, in_batches=True, **options)
+        design = stream_design(spec, stream)
+    else:
+        whole = open_whole(data)
+        spec = Spec.checked(*model, columns=whole.names, in_batches=False, **options)
+        design = table_design(spec, *load(whole, spec.columns, spec.dyad, spec.label_columns))
+    design, fitted = fit(design, spec.request)
+    return Fit(Inference(design, fitted, spec.request), Predictor.of(design, fitted))
 
 
 def ols(
@@ -59,8 +84,7 @@ def ols(
     >>> fit.se().round(2).to_dict()
     {'Intercept': 1.55}
     """
-    per_row = {"weights": weights}
-    return Fit(*run("ols", formula, data, dyad, per_row, where, vcov, bipartite, threads, progress))
+    return _fit_formula("ols", **locals())
 
 
 def poisson(
@@ -98,10 +122,7 @@ def poisson(
     >>> dyadreg.poisson("y ~ 1", flows, dyad=("i", "j")).coef.round(2).to_dict()
     {'Intercept': 1.32}
     """
-    per_row = {"weights": weights, "offset": offset}
-    return Fit(
-        *run("poisson", formula, data, dyad, per_row, where, vcov, bipartite, threads, progress)
-    )
+    return _fit_formula("poisson", **locals())
 
 
 def logit(
@@ -136,7 +157,4 @@ def logit(
     >>> dyadreg.logit("link ~ 1", ties, dyad=("i", "j")).coef.round(2).to_dict()
     {'Intercept': -0.69}
     """
-    per_row = {"weights": weights}
-    return Fit(
-        *run("logit", formula, data, dyad, per_row, where, vcov, bipartite, threads, progress)
-    )
+    return _fit_formula("logit", **locals())

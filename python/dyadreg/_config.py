@@ -6,8 +6,8 @@ import platform
 
 import numpy as np
 
+from dyadreg import _native as native
 from dyadreg._limits import thread_count
-from dyadreg._native import core, kernels, runnable
 from dyadreg._version import __version__
 
 
@@ -25,10 +25,12 @@ def show_config() -> None:
     """
     facts = {
         "dyadreg": __version__,
-        "kernels": f"{kernels} (this CPU can run: {', '.join(runnable)})",
-        "threads": f"{thread_count(None)} (OpenMP)" if core.openmp else "1 (built without OpenMP)",
-        "compiler": core.compiler,
-        "Eigen": core.eigen,
+        "kernels": f"{native.kernels} (this CPU can run: {', '.join(native.runnable)})",
+        "threads": f"{thread_count(None)} (OpenMP)"
+        if native.OPENMP
+        else "1 (built without OpenMP)",
+        "compiler": native.COMPILER,
+        "Eigen": native.EIGEN,
         "numpy": np.__version__,
         "Python": f"{platform.python_version()} on {platform.system()} {platform.machine()}",
     }

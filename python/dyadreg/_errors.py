@@ -1,4 +1,4 @@
-"""The package's one error class and one warning class."""
+"""The package's one public error class, and its one warning class."""
 
 from __future__ import annotations
 
@@ -16,6 +16,17 @@ class InputError(ValueError):
     """Something that the user can mend: the data, a formula, a hypothesis or an option."""
 
     __module__ = "dyadreg"
+
+
+class BadRow(InputError):
+    """Keeps its parts, so that a reader of batches can add the rows that came before."""
+
+    def __init__(self, row: int, fault: str) -> None:
+        super().__init__(row, fault)
+        self.row, self.fault = row, fault
+
+    def __str__(self) -> str:
+        return f"Row {self.row} (counting from 0) has {self.fault}."
 
 
 class DyadregWarning(UserWarning):

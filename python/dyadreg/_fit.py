@@ -9,18 +9,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from dyadreg._data.sample import Sample, copy_of
 from dyadreg._errors import InputError, unknown, warn
 from dyadreg._inference import hypothesis as hypothesis_text
 from dyadreg._inference.diagnostics import Diagnostics
-from dyadreg._inference.estimate import Estimate
-from dyadreg._inference.result import Result, Sample, sample_of
+from dyadreg._inference.inference import Inference
+from dyadreg._inference.kinds import KindName
 from dyadreg._inference.wald import Restrictions, WaldTest, from_matrices
-from dyadreg._pipeline.predict import Predictor
-from dyadreg._pipeline.run import predict
 from dyadreg._report import plots, side_by_side
-from dyadreg._report.formats import render
+from dyadreg._report.formats import Format, render
 from dyadreg._report.report import Report, gather
 from dyadreg._report.stored import as_json
+from dyadreg._sample.predict import Predictor
 from dyadreg._types import Floats
 from dyadreg._version import Frozen
 
@@ -29,71 +29,66 @@ if TYPE_CHECKING:
 
 
 class Fit(Frozen):
-    """A fitted model with its variances. `ols`, `poisson`, `logit` and `from_model` make it.
+    """A fitted model with its variances. `ols`, the other models and `from_model` make it.
 
     It cannot be changed, and keeps no reference to the data. Wherever `kind` is None, the first
     kind in the call's `vcov` is used.
     """
 
-    _result: Result
-    _estimate: Estimate
+    _inference: Inference
     _predictor: Predictor | None
 
-    def __init__(self, result: Result, predictor: Predictor | None = None) -> None:
-        vars(self).update(
-            _result=result, _estimate=Estimate(result.inference), _predictor=predictor
-        )
-        for message in result.warnings:
+    def __init__(self, inference: Inference, predictor: Predictor | None = None) -> None:
+        vars(self).update(_inference=inference, _predictor=predictor)
+        for message in inference.warnings:
             warn(message)
 
     @property
     def coef(self) -> pd.Series:
         """The coefficients, by term."""
-        return self._by_term(self._estimate.coef, "estimate")
+        return self._by_term(self._inference.fitted.coef.copy(), "estimate")
 
     @property
     def dropped_terms(self) -> list[str]:
         """The columns that were dropped as collinear."""
-        return list(self._result.dropped_terms)
+        return list(self._inference.fitted.dropped_terms)
 
     @property
     def sample(self) -> Sample:
         """Which rows were used, and why the others were not."""
-        sample = self._result.description.sample
-        return sample_of(sample.rows_used, sample.dropped, sample.used)
+        return copy_of(self._inference.sample)
 
     @property
     def diagnostics(self) -> Diagnostics:
         """The network's counts, and figures by term that qualify the variances."""
-        record = self._estimate.diagnostics
+        record = self._inference.diagnostics()
         arrays = {k: v for k, v in vars(record).items() if isinstance(v, np.ndarray)}
         return replace(record, **{name: self._by_term(v, name) for name, v in arrays.items()})
 
     @property
     def leave_one_out(self) -> pd.DataFrame:
         """The coefficients from deleting each unit in turn: unit by term."""
-        return pd.DataFrame(self._estimate.leave_one_out, self._units(), self._terms())
+        return pd.DataFrame(self._inference.leave_one_out(), self._units(), self._terms())
 
-    def se(self, kind: str | None = None) -> pd.Series:
+    def se(self, kind: KindName | None = None) -> pd.Series:
         """The standard errors; NaN, with a warning, where a variance is not positive."""
-        return self._by_term(self._estimate.se(kind), "std_error")
+        return self._by_term(self._inference.standard_errors(kind), "std_error")
 
-    def vcov(self, kind: str | None = None) -> pd.DataFrame:
+    def vcov(self, kind: KindName | None = None) -> pd.DataFrame:
         """The variance matrix, as it is, even if it is indefinite."""
-        return pd.DataFrame(self._estimate.vcov(kind), self._terms(), self._terms())
+        return pd.DataFrame(self._inference.variance(kind).matrix(), self._terms(), self._terms())
 
-    def confint(self, *, level: float = 0.95, kind: str | None = None) -> pd.DataFrame:
+    def confint(self, *, level: float = 0.95, kind: KindName | None = None) -> pd.DataFrame:
         """The confidence limits `conf_low` and `conf_high`, by term."""
         return self.tidy(level=level, kind=kind)[["conf_low", "conf_high"]]
 
-    def tidy(self, *, level: float = 0.95, kind: str | None = None) -> pd.DataFrame:
+    def tidy(self, *, level: float = 0.95, kind: KindName | None = None) -> pd.DataFrame:
         """By term: the estimate, its standard error, their ratio, and the test and interval."""
-        inference = self._result.inference
-        table = inference.table(kind, level)
-        warn(inference.standard_error_warning(kind))
+        table = self._inference.table(kind, level)
+        warn(self._inference.standard_error_warning(kind))
         return pd.DataFrame(asdict(table), self._terms())
 
-    def wald(self, hypothesis: Any, *, kind: str | None = None) -> WaldTest:
+    def wald(self, hypothesis: Any, *, kind: KindName | None = None) -> WaldTest:
         """Test linear restrictions on the coefficients.
 
         Parameters
@@ -110,16 +105,16 @@ class Fit(Frozen):
         >>> dyadreg.ols("y ~ 1", flows, dyad=("i", "j")).wald("Intercept = 4").reject()
         False
         """
-        return self._estimate._test(self._restrictions(hypothesis), kind)
+        return self._inference.wald_with_warnings(self._restrictions(hypothesis), kind)
 
-    def first_stage(self, *, kind: str | None = None) -> dict[str, WaldTest]:
+    def first_stage(self, *, kind: KindName | None = None) -> dict[str, WaldTest]:
         """For each instrumented term, the test that the excluded instruments do not explain it."""
-        result = self._result
-        if not result.first_stages:
+        inference = self._inference
+        if not inference.first_stages:
             raise InputError("This fit has no first stage. Write y ~ x | endogenous ~ instruments.")
         return {
-            term: Estimate(stage)._test(result.first_stage_restrictions(term), kind)
-            for term, stage in result.first_stages.items()
+            term: stage.wald_with_warnings(inference.first_stage_restrictions(term), kind)
+            for term, stage in inference.first_stages.items()
         }
 
     def influence(self, term: str) -> pd.DataFrame:
@@ -127,12 +122,12 @@ class Fit(Frozen):
 
         `estimate` is the coefficient without the unit, and `change` is that less the full fit's.
         """
-        terms = self._result.inference.fitted.terms
+        terms = self._inference.fitted.terms
         if term not in terms:
             raise unknown("term", str(term), terms)
         place = terms.index(term)
-        without = self._estimate.leave_one_out[:, place]
-        jackknife = self._result.inference.jackknife
+        without = self._inference.leave_one_out()[:, place]
+        jackknife = self._inference.jackknife
         table = {
             "share": jackknife.shares(place),
             "estimate": without,
@@ -150,9 +145,9 @@ class Fit(Frozen):
         """
         if self._predictor is None:
             raise InputError("This fit came from another library. Use that library's predict.")
-        return predict(self._predictor, data)
+        return self._predictor.predict(data)
 
-    def summary(self, format: str = "text", *, tests: Any = None) -> str:
+    def summary(self, format: Format = "text", *, tests: Any = None) -> str:
         """The estimates with their standard errors side by side, the sample, and advice.
 
         Parameters
@@ -172,7 +167,7 @@ class Fit(Frozen):
         return render(self._report(tests), format)
 
     def to_json(self, *, tests: Any = None) -> str:
-        """The stored format: strict JSON in full precision. `tests` is as for `summary`.
+        """The stored format: Formatict JSON in full precision. `tests` is as for `summary`.
 
         Examples
         --------
@@ -189,7 +184,7 @@ class Fit(Frozen):
         self,
         *,
         terms: Sequence[str] | None = None,
-        kinds: Sequence[str] | None = None,
+        kinds: Sequence[KindName] | None = None,
         level: float = 0.95,
         ax: Axes | None = None,
     ) -> Axes:
@@ -204,7 +199,7 @@ class Fit(Frozen):
         >>> fit = dyadreg.ols("y ~ s", flows, dyad=("origin", "destination"))
         >>> ax = fit.plot_coefficients(kinds=["iid", "jackknife"])
         """
-        return plots.coefficients(self._result, terms, kinds, level, ax)
+        return plots.coefficients(self._inference, terms, kinds, level, ax)
 
     def plot_influence(self, term: str, *, largest: int = 10, ax: Axes | None = None) -> Axes:
         """Draw a coefficient without each unit in turn, and label the `largest` influences.
@@ -216,7 +211,7 @@ class Fit(Frozen):
         >>> fit = dyadreg.ols("y ~ s", flows, dyad=("origin", "destination"))
         >>> ax = fit.plot_influence("s", largest=5)
         """
-        return plots.influence(self._result, term, largest, ax)
+        return plots.influence(self._inference, term, largest, ax)
 
     def __repr__(self) -> str:
         return self.summary()
@@ -226,15 +221,15 @@ class Fit(Frozen):
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
-        return side_by_side.coefficient_table(self._result)
+        return side_by_side.coefficient_table(self._inference)
 
     @property
     def __maketables_depvar__(self) -> str:
-        return self._result.description.outcome
+        return self._inference.description.outcome
 
     @property
     def __maketables_fixef_string__(self) -> str | None:
-        return side_by_side.effects(self._result)
+        return side_by_side.effects(self._inference)
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
@@ -245,31 +240,32 @@ class Fit(Frozen):
         return dict(side_by_side.STATISTIC_LABELS)
 
     def __maketables_stat__(self, key: str) -> int | str | None:
-        return side_by_side.statistic(self._result, key)
+        return side_by_side.statistic(self._inference, key)
 
     def _report(self, tests: Any) -> Report:
         texts = isinstance(tests, tuple) and all(isinstance(test, str) for test in tests)
         listed = [] if tests is None else tests if texts or isinstance(tests, list) else [tests]
-        return gather(self._result, [self._restrictions(test) for test in listed])
+        return gather(self._inference, [self._restrictions(test) for test in listed])
 
     def _restrictions(self, hypothesis: Any) -> Restrictions:
-        terms = self._result.inference.fitted.terms
+        terms = self._inference.fitted.terms
         texts = hypothesis if isinstance(hypothesis, list | tuple) else [hypothesis]
         if any(isinstance(text, str) for text in texts):
-            return hypothesis_text.parse(texts, terms, self._result.dropped_terms)
+            return hypothesis_text.parse(texts, terms, self._inference.fitted.dropped_terms)
         return from_matrices(self._in_term_order(hypothesis), len(terms))
 
     def _terms(self) -> pd.Index:
-        return pd.Index(self._result.inference.fitted.terms, name="term")
+        return pd.Index(self._inference.fitted.terms, name="term")
 
     def _by_term(self, values: Floats, name: str) -> pd.Series:
         return pd.Series(values, self._terms(), name=name)
 
     def _units(self) -> pd.Index:
-        ids, sides = self._estimate.units, self._estimate.sides
+        units = self._inference.fitted.units
+        ids, sides = units.labels.copy(), units.sides
         if sides is None:
             return pd.Index(ids, name="unit")
-        columns = np.array(self._result.description.dyad)[sides]
+        columns = np.array(self._inference.description.dyad)[sides]
         return pd.MultiIndex.from_arrays([columns, ids], names=["side", "id"])
 
     def _in_term_order(self, hypothesis: Any) -> Any:

@@ -12,25 +12,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dyadreg._data.raw_arrays import ONES, as_floats, read_arrays
-from dyadreg._errors import InputError, warn
-from dyadreg._inference.estimate import Estimate
+from dyadreg import _native as native
+from dyadreg._data.raw_arrays import ONES, RawArrays, as_floats, read_arrays
+from dyadreg._engine import fit as engine
+from dyadreg._engine.design import Description, Design, GivenFit
+from dyadreg._engine.request import WITH_REFITS, Request, scores_alone
+from dyadreg._errors import InputError
+from dyadreg._estimate import Estimate
 from dyadreg._inference.inference import Inference
+from dyadreg._inference.kinds import Vcov, request
 from dyadreg._limits import thread_count
-from dyadreg._models import least_squares
-from dyadreg._models import scores as given_scores
-from dyadreg._models.fitted import Fitted
-from dyadreg._sums.array_batches import open_batches
-from dyadreg._sums.memory import MemorySource
-from dyadreg._sums.stream import ROWS_CHANGED
-from dyadreg._variance.kinds import Request, Unsupported, Vcov, request
+from dyadreg._sample.from_arrays import array_design, batch_design, numbered_columns
+from dyadreg._sources.stream import ROWS_CHANGED
 
 __all__ = ["Estimate", "from_scores", "ols", "ols_batches"]
 
-_NOT_FROM_SCORES = Unsupported(
-    ("jackknife", "corrected", "onestep", "iid"),
-    "Scores and a Hessian determine only dyadic, pair, twoway, oneway and hetero.",
-)
+_FROM_SCORES = scores_alone("Scores and a Hessian determine only the sandwiches.")
 
 
 def __dir__() -> list[str]:
@@ -81,12 +78,8 @@ def ols(
     >>> arrays.ols(y, X, i, j).wald(([0, 1], 0)).reject()
     True
     """
-    wanted, team = request(vcov), thread_count(threads)
-    raw = read_arrays(y, X, i, j, weights)
-    units, block = raw.coded(bipartite, team)
-    source = MemorySource(block, units, team, raw.require_finite)
-    fitted = least_squares.fit(source, _column_names(raw.width), wanted.needs, strict=True)
-    return _estimate(fitted, wanted, team)
+    wanted = request(vcov, WITH_REFITS)
+    return _estimate(_design("ols", read_arrays(y, X, i, j, weights), bipartite, threads), wanted)
 
 
 def ols_batches(
@@ -123,12 +116,12 @@ def ols_batches(
     >>> arrays.ols_batches(batches).diagnostics.rows
     5000
     """
-    wanted, team = request(vcov), thread_count(threads)
-    source, width = open_batches(batches, bipartite, team)
-    fitted = least_squares.fit(source, _column_names(width), wanted.needs, strict=True)
-    if not fitted.scores.pairs.degrees.any(axis=1).all():
-        raise InputError(ROWS_CHANGED)  # only the pass that settled the ids saw this unit
-    return _estimate(fitted, wanted, team)
+    wanted = request(vcov, WITH_REFITS)
+    design = batch_design(batches, Description("ols"), bipartite, thread_count(threads))
+    design, fitted = engine.fit(design, wanted)
+    if len(fitted.units) < len(design.source.units):
+        raise InputError(ROWS_CHANGED)  # only the pass that settled the ids saw some unit
+    return Estimate(Inference(design, fitted, wanted))
 
 
 def from_scores(
@@ -171,7 +164,7 @@ def from_scores(
     >>> mean.se().round(2)
     array([0.24])
     """
-    wanted, team = request(vcov, _NOT_FROM_SCORES), thread_count(threads)
+    wanted = request(vcov, _FROM_SCORES)
     raw = read_arrays(ONES, scores, i, j, x_name="scores")
     estimate = as_floats(coef, "coef").ravel()
     slope = np.atleast_2d(as_floats(hessian, "hessian"))
@@ -182,18 +175,23 @@ def from_scores(
         )
     if not (np.isfinite(estimate).all() and np.isfinite(slope).all()):
         raise InputError("coef or the Hessian holds a NaN or an infinity.")
-    units, block = raw.coded(bipartite, team)
-    source = MemorySource(block, units, team, raw.require_finite)
-    fitted = given_scores.fit(source, _column_names(raw.width), estimate, slope, wanted.needs)
-    return _estimate(fitted, wanted, team)
+    return _estimate(_design("ols", raw, bipartite, threads, GivenFit(estimate, slope)), wanted)
 
 
-def _column_names(width: int) -> list[str]:
-    return [f"column {place}" for place in range(width)]
+def _design(
+    family: str, raw: RawArrays, bipartite: bool, threads: int | None, given: GivenFit | None = None
+) -> Design:
+    return array_design(
+        raw,
+        native.FAMILIES[family],
+        bool(bipartite),
+        thread_count(threads),
+        layout=numbered_columns(raw.width),
+        description=Description(family, expected_drops=("zero_weight",)),
+        strict=True,
+        given=given,
+    )
 
 
-def _estimate(fitted: Fitted, wanted: Request, threads: int) -> Estimate:
-    inference = Inference(fitted, wanted, threads)
-    for message in inference.warnings():
-        warn(message)
-    return Estimate(inference)
+def _estimate(design: Design, wanted: Request) -> Estimate:
+    return Estimate(Inference(*engine.fit(design, wanted), wanted))

@@ -77,7 +77,7 @@ def test_successes_and_failures_go_by_their_scores(flows, dyadic_by_definition):
     hessian = (x.T * trials * mean * (1 - mean)) @ x
     expected = dyadic_by_definition(scores, hessian, flows.i, flows.j)
     np.testing.assert_allclose(from_model(result, (flows.i, flows.j)).vcov(), expected, rtol=1e-6)
-    with pytest.raises(InputError, match="only outcomes of 0 and 1"):
+    with pytest.raises(InputError, match="must be 0 or 1"):
         from_model(result, (flows.i, flows.j), vcov="jackknife")
 
 

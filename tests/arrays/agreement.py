@@ -8,8 +8,8 @@ from unittest import mock
 import numpy as np
 import oracle
 from dyadreg import DyadregWarning, arrays
-from dyadreg._native import core
-from dyadreg._sums.memory import MemorySource
+from dyadreg import _native as native
+from dyadreg._sources.memory import MemorySource
 from numpy.testing import assert_allclose, assert_array_equal
 
 KINDS = ["jackknife", "onestep", *oracle.SANDWICH_KINDS, "iid"]
@@ -39,7 +39,7 @@ def fit(data, route=None, vcov=KINDS, **options):
             stack.enter_context(
                 mock.patch.object(MemorySource, "_holds_unit_grams", lambda *_: tables)
             )
-            stack.enter_context(mock.patch.object(core, "downdate_limit", lambda _: limit))
+            stack.enter_context(mock.patch.object(native, "downdate_limit", lambda _: limit))
         return arrays.ols(*data.arrays, weights=data.weights, vcov=vcov, **options)
 
 

@@ -7,7 +7,7 @@ import pytest
 from arrays.agreement import KINDS, assert_matches, batches_of, fit, quietly, reference
 from configurations import sample, samples, seeds
 from dyadreg import InputError, arrays
-from dyadreg._sums import source, stream
+from dyadreg._sources import source, stream
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -38,7 +38,7 @@ def test_one_row_at_a_time():
 @pytest.mark.parametrize("fragile", [False, True])
 def test_units_in_ranges(monkeypatch, table_bytes, fragile):
     monkeypatch.setattr(source, "TABLE_BYTES", table_bytes)
-    monkeypatch.setattr("dyadreg._models.least_squares.TABLE_BYTES", table_bytes)
+    monkeypatch.setattr("dyadreg._engine.least_squares.TABLE_BYTES", table_bytes)
     data = DATA.but(X=np.column_stack([DATA.X, DATA.i == 7, DATA.j == 10])) if fragile else DATA
     with quietly():
         assert_matches(fit(data, "batches"), reference(data))

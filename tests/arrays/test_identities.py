@@ -4,7 +4,7 @@ import numpy as np
 import oracle
 from arrays.agreement import KINDS, assert_matches, assert_same_matrix, fit, reference
 from configurations import on_network, samples, seeds
-from dyadreg._native import core
+from dyadreg import _native as native
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -18,13 +18,13 @@ def touching(data):
 def core_inputs(data):
     units = oracle.units_of(data.i, data.j)
     codes = [np.searchsorted(units, ids).astype(np.int32) for ids in (data.i, data.j)]
-    return core.Rows([data.X], data.y, data.weights, None), core.Dyads(*codes, len(units))
+    return native.Rows([data.X], data.y, data.weights, None), native.Dyads(*codes, len(units))
 
 
 @given(samples())
 def test_unit_scores_sum_to_minus_the_self_rows(data):
     scores = reference(data).scores
-    table = core.PairTable(len(touching(data)), data.X.shape[1], False, True)
+    table = native.PairTable(len(touching(data)), data.X.shape[1], False, True)
     table.add_rows(*core_inputs(data), fit(data).coef, 1)
     unit_sums = table.totals(1)[1]
     assert_allclose(unit_sums, touching(data) @ scores, atol=1e-9)
@@ -34,10 +34,10 @@ def test_unit_scores_sum_to_minus_the_self_rows(data):
 @given(samples())
 def test_unit_grams_sum_to_twice_the_gram_less_the_self_rows(data):
     units, width = len(touching(data)), data.X.shape[1]
-    table = core.unit_gram_table(units, width)
-    core.add_unit_grams(*core_inputs(data), 0, table, 1)
+    table = native.unit_gram_table(units, width)
+    native.add_unit_grams(*core_inputs(data), 0, table, 1)
     table[units:] = 0
-    half_the_sum = core.normal_equations_of_table(table, width)[0]
+    half_the_sum = native.normal_equations_of_table(table, width).gram
     times = reference(data).weights * np.where(data.i == data.j, 1, 2)
     assert_same_matrix(2 * half_the_sum, data.X.T * times @ data.X)
 

@@ -11,7 +11,7 @@ SETUP = """
 import os, signal, sys, threading
 import numpy as np
 from dyadreg import arrays
-from dyadreg._native import core
+from dyadreg import _native as native
 
 rng = np.random.default_rng(0)
 i, j = rng.integers(50, size=(2, 100_000))
@@ -21,7 +21,7 @@ X, y = rng.normal(size=(100_000, 3)), rng.normal(size=100_000)
 # Rows that take no memory and would take days, so only an interrupt can end the call.
 ENDLESS = """
 endless = np.broadcast_to(1.0, 10**14)
-rows = core.Rows([endless] * 4, endless, None, None)
+rows = native.Rows([endless] * 4, endless, None, None)
 signal.signal(signal.SIGINT, signal.default_int_handler)
 """
 
@@ -53,7 +53,7 @@ def test_another_thread_runs_during_a_call_and_ctrl_c_stops_it(threads):
     threading.Thread(target=lambda: go.wait() and os.kill(os.getpid(), signal.SIGINT)).start()
     try:
         go.set()
-        core.normal_equations(rows, {threads})
+        native.normal_equations(rows, {threads})
     except KeyboardInterrupt:
         print("stopped", (arrays.ols(y, X, i, j, threads={threads}).vcov() == before).all())
     """

@@ -68,7 +68,7 @@ def test_outputs_are_checked_before_the_fit(
 ):
     monkeypatch.chdir(tmp_path)
     shutil.copy(cases / "clean.csv", "data.csv")
-    monkeypatch.setattr("dyadreg._cli.fit.run", raiser(AssertionError("the fit began")))
+    monkeypatch.setattr("dyadreg._api._fit_formula", raiser(AssertionError("the fit began")))
     run = fit_case(*options, file=tmp_path / "data.csv")
     assert run.status == 2
     assert message in run.err
@@ -78,8 +78,8 @@ def test_outputs_are_checked_before_the_fit(
 @pytest.mark.parametrize(
     ("where", "error", "status", "message"),
     [
-        ("dyadreg._cli.fit.run", MemoryError(), 2, "Out of memory"),
-        ("dyadreg._cli.fit.run", KeyboardInterrupt(), 130, "interrupted"),
+        ("dyadreg._api._fit_formula", MemoryError(), 2, "Out of memory"),
+        ("dyadreg._api._fit_formula", KeyboardInterrupt(), 130, "interrupted"),
         ("os.fsync", OSError(28, "No space left on device"), 2, "No space left"),
     ],
 )
@@ -99,14 +99,14 @@ def test_a_failed_run_leaves_files_as_they_were(
 def test_a_second_ctrl_c_does_not_stop_the_cleaning_up(fit_case, monkeypatch):
     cleaned = []
 
-    def interrupted_twice(*_):
+    def interrupted_twice(*_, **__):
         try:
             signal.raise_signal(signal.SIGINT)
         finally:
             signal.raise_signal(signal.SIGINT)
             cleaned.append(True)
 
-    monkeypatch.setattr("dyadreg._cli.fit.run", interrupted_twice)
+    monkeypatch.setattr("dyadreg._api._fit_formula", interrupted_twice)
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         assert (fit_case().status, cleaned) == (130, [True])

@@ -152,7 +152,7 @@ def test_the_id_na_in_a_file(read, tmp_path):
     with_ids(CODES).to_csv(path, index=False)
     fit = ols("y ~ x", read(path))
     assert_same_fit(fit, PLAIN)
-    assert "Namibia" in " ".join(fit._result.description.notes)
+    assert "Namibia" in " ".join(fit._inference.description.notes)
     for ids in (["NA", *range(1, 8)], ["NA", *(f"AB{c}" for c in "CDEFGHI")], ["", *CODES[1:]]):
         with_ids(ids).to_csv(path, index=False)
         with pytest.warns(DyadregWarning, match="42 for a missing id"):
@@ -252,7 +252,7 @@ def test_the_first_impossible_row_is_named(model, outcome, spoilt, value):
     data = DATA.copy()
     data.loc[[2, 9, 30], spoilt] = value
     data.loc[:3, "x"] = np.nan
-    with pytest.raises(InputError, match=f"Row 9 .*: {value}"):
+    with pytest.raises(InputError, match=f"Row 9 .* {value}"):
         getattr(dyadreg, model)(f"{outcome} ~ x", data, dyad=DYAD, weights="w")
 
 

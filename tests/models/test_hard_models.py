@@ -5,8 +5,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from dyadreg import DyadregWarning, InputError
-from dyadreg._models import refits
-from dyadreg._native import core
+from dyadreg import _native as native
+from dyadreg._engine import refits
 
 DYAD = {"dyad": ("i", "j")}
 
@@ -113,8 +113,10 @@ def test_complete_separation_is_an_error_and_not_a_number():
 
 
 def test_a_refit_that_fails_spoils_the_whole_jackknife(monkeypatch):
-    real = core.refit_without_each
-    monkeypatch.setattr(core, "refit_without_each", lambda *given: (real(*given)[0], [4]))
+    real = native.refit_without_each
+    monkeypatch.setattr(
+        native, "refit_without_each", lambda *given: real(*given)._replace(failed=[4])
+    )
     with pytest.warns(DyadregWarning, match="without unit 4 did not converge"):
         fit = dyadreg.poisson("y ~ x", flows(), **DYAD)
     assert fit.se().isna().all()
@@ -129,7 +131,7 @@ def test_a_logit_with_many_effects_warns_and_one_with_few_does_not():
 
 def test_a_slow_jackknife_says_so_before_any_fitting(monkeypatch):
     monkeypatch.setattr(refits, "_SLOW_SECONDS", 0)
-    monkeypatch.setattr(core, "fit_likelihood", None)
+    monkeypatch.setattr(native, "fit_likelihood", None)
     with pytest.raises(DyadregWarning, match=r"refits this model 12 times.*onestep"):
         dyadreg.poisson("y ~ x", flows(), **DYAD)
 

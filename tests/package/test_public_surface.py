@@ -24,7 +24,16 @@ INFERENCE = {
 
 SURFACE = {
     dyadreg: dict.fromkeys(
-        ["DyadregWarning", "Fit", "InputError", "WaldTest", "arrays", "simulate"]
+        [
+            "DyadregWarning",
+            "Fit",
+            "InputError",
+            "WaldTest",
+            "arrays",
+            "simulate",
+            "Sample",
+            "Diagnostics",
+        ]
     )
     | {
         "ols": f"formula, data, *, dyad, weights=None, {MODEL}",
@@ -57,7 +66,7 @@ SURFACE = {
             "return_omega=False"
         ),
     },
-    arrays.Estimate: INFERENCE | {"units": None, "sides": None},
+    arrays.Estimate: INFERENCE | {"units": None, "sides": None, "used": None},
     dyadreg.Fit: INFERENCE
     | {
         "dropped_terms": None,

@@ -8,9 +8,9 @@ import numpy as np
 import oracle
 import pandas as pd
 import pytest
-from dyadreg._pipeline import streamed
-from dyadreg._sums import source
-from dyadreg._sums import stream as stream_sums
+from dyadreg._sample import from_stream
+from dyadreg._sources import source
+from dyadreg._sources import stream as stream_sums
 from formula.flows import DYAD, ols, panel, quietly
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -151,7 +151,7 @@ def test_a_categorical_keeps_its_order_on_dask():
 def test_the_routes_that_large_data_takes(route, monkeypatch):
     """Wide batches in slices, pairs in a hash table, and unit tables a range at a time."""
     expected = ols("y ~ x + g*C(year)", DATA, vcov=EVERY_KIND)
-    monkeypatch.setattr(streamed, "_BLOCK_CELLS", 300)
+    monkeypatch.setattr(from_stream, "_BLOCK_CELLS", 300)
     monkeypatch.setattr(stream_sums, "_DENSE_PAIR_BYTES", 0)
     monkeypatch.setattr(source, "TABLE_BYTES", 4000)
     fit, _ = both("ols", "y ~ x + g*C(year)", DATA, cut(DATA, [80]), route, vcov=EVERY_KIND)

@@ -7,11 +7,11 @@ from typing import Any
 
 from dyadreg._adapters.foreign import Foreign
 from dyadreg._adapters.matching import match_ids
-from dyadreg._adapters.refit import as_result
+from dyadreg._adapters.refit import refit
 from dyadreg._errors import InputError
 from dyadreg._fit import Fit
+from dyadreg._inference.kinds import Vcov
 from dyadreg._limits import thread_count
-from dyadreg._variance.kinds import Vcov
 
 __all__ = ["from_model"]
 
@@ -65,7 +65,7 @@ def from_model(
     """
     team = thread_count(threads)
     foreign = _read(result)
-    return Fit(as_result(foreign, match_ids(dyad, foreign.rows), vcov, bool(bipartite), team))
+    return Fit(refit(foreign, match_ids(dyad, foreign.rows), vcov, bool(bipartite), team))
 
 
 def _read(result: Any) -> Foreign:

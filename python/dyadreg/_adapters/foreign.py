@@ -17,7 +17,7 @@ USE_SCORES = "If you have its scores and Hessian, use dyadreg.arrays.from_scores
 
 
 @dataclass(frozen=True)
-class Rows:
+class KeptRows:
     """Which rows the library kept, and what it remembers that ids can be checked against."""
 
     kept: Mask  # for each row that it was given
@@ -54,7 +54,7 @@ class Foreign:
     outcome: str
     terms: tuple[str, ...]
     coef: Floats
-    rows: Rows
+    rows: KeptRows
     model: Ingredients | ScoresOnly
     weights: Floats | None = None
     formula: str | None = None

@@ -11,7 +11,7 @@ from linearmodels.iv import IV2SLS, AbsorbingLS
 from dyadreg._adapters.foreign import (
     Foreign,
     Ingredients,
-    Rows,
+    KeptRows,
     ScoresOnly,
     floats,
     not_covered,
@@ -100,7 +100,7 @@ def _absorbing(result: Any, terms: list[Any]) -> Ingredients | ScoresOnly:
     return Ingredients("ols", y, columns, Layout(term_names(terms)), effects=effects)
 
 
-def _rows(model: Any) -> Rows:
+def _rows(model: Any) -> KeptRows:
     kept = ~np.asarray(model._drop_locs, dtype=bool)
     # An array is given made-up labels, which say nothing about the user's index.
     labelled = [
@@ -108,4 +108,4 @@ def _rows(model: Any) -> Rows:
         for part in (model.dependent, model.exog)
         if isinstance(part.original, pd.Series | pd.DataFrame)
     ]
-    return Rows(kept, {"missing_value": int((~kept).sum())}, labelled[0] if labelled else None)
+    return KeptRows(kept, {"missing_value": int((~kept).sum())}, labelled[0] if labelled else None)

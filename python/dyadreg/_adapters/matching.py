@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dyadreg._adapters.foreign import Rows
+from dyadreg._adapters.foreign import KeptRows
 from dyadreg._data.ids import IdColumn, read_ids
 from dyadreg._errors import InputError
 
@@ -27,7 +27,7 @@ class Ids:
     second: IdColumn
 
 
-def match_ids(dyad: Any, rows: Rows) -> Ids:
+def match_ids(dyad: Any, rows: KeptRows) -> Ids:
     if (
         not isinstance(dyad, tuple | list)
         or len(dyad) != 2
@@ -54,7 +54,7 @@ def match_ids(dyad: Any, rows: Rows) -> Ids:
     return Ids(shown, first, second)
 
 
-def _require_length(name: str, length: int, rows: Rows) -> None:
+def _require_length(name: str, length: int, rows: KeptRows) -> None:
     given, kept = len(rows.kept), int(rows.kept.sum())
     if length != given:
         dropped = f", including the {given - kept:,} that it dropped" if kept < given else ""
@@ -64,7 +64,7 @@ def _require_length(name: str, length: int, rows: Rows) -> None:
         )
 
 
-def _confirm_order(name: str, ids: pd.Series, rows: Rows) -> bool:
+def _confirm_order(name: str, ids: pd.Series, rows: KeptRows) -> bool:
     """True if the result shows that the ids are in order, and False if it cannot tell."""
     column = None if rows.table is None else rows.table.get(ids.name)
     if not isinstance(column, pd.Series):

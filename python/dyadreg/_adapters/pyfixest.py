@@ -13,7 +13,7 @@ import numpy as np
 from dyadreg._adapters.foreign import (
     Foreign,
     Ingredients,
-    Rows,
+    KeptRows,
     floats,
     frequency_weights,
     not_covered,
@@ -106,7 +106,7 @@ def _two_stage_layout(result: Any, terms: tuple[str, ...]) -> Layout:
     )
 
 
-def _rows(result: Any) -> Rows:
+def _rows(result: Any) -> KeptRows:
     """pyfixest replaces the user's index by positions, and does not say why most rows went."""
     before_separation = result._Y_untransformed.index.to_numpy()
     kept = np.zeros(len(before_separation) + len(result._na_index), dtype=bool)
@@ -116,4 +116,4 @@ def _rows(result: Any) -> Rows:
         "by_library": len(result._na_index),
         "separated": len(before_separation) - int(kept.sum()),
     }
-    return Rows(kept, dropped, table=getattr(result, "_data", None))
+    return KeptRows(kept, dropped, table=getattr(result, "_data", None))

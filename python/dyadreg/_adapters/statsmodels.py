@@ -11,10 +11,11 @@ from statsmodels.genmod import families
 from statsmodels.genmod.generalized_linear_model import GLM
 from statsmodels.regression.linear_model import OLS, WLS
 
+from dyadreg import _native as native
 from dyadreg._adapters.foreign import (
     Foreign,
     Ingredients,
-    Rows,
+    KeptRows,
     ScoresOnly,
     floats,
     frequency_weights,
@@ -49,8 +50,10 @@ def read(result: Any) -> Foreign:
 
     read_as: Ingredients | ScoresOnly
     why = f"It needs a model that dyadreg can refit, and {name} is not one."
-    if family == "logit" and not np.isin(y, (0, 1)).all():
-        family, why = None, "It needs refits, and dyadreg's logit takes only outcomes of 0 and 1."
+    ours = native.FAMILIES.get(family or "")
+    if ours and not ours.linear and native.first_bad_outcome(ours, y) is not None:
+        why = f"It needs refits, and the outcome of dyadreg's {family} must be {ours.outcomes}."
+        family = None
     if family == "ols":
         read_as = Ingredients(family, y if offset is None else y - offset, [x], Layout(terms))
     elif family:
@@ -135,23 +138,23 @@ def _glm_derivatives(
     return x * residual[:, None], (x.T * curvature) @ x
 
 
-def _rows(model: Any) -> Rows:
+def _rows(model: Any) -> KeptRows:
     missing = getattr(model.data, "missing_row_idx", [])
     kept = np.ones(len(model.endog) + len(missing), dtype=bool)
     kept[missing] = False
     dropped = {"missing_value": len(missing)}
     frame, labels = getattr(model.data, "frame", None), model.data.row_labels
     if frame is None:
-        return Rows(kept, dropped, labels)
+        return KeptRows(kept, dropped, labels)
     advice = "After subset=, those are the rows of the subset, result.model.data.frame."
     if not isinstance(frame, pd.DataFrame):
         # The labels of a dict or a polars table were made up on the way.
-        return Rows(kept, dropped, advice=advice)
+        return KeptRows(kept, dropped, advice=advice)
     # The frame is the user's own object. If it has changed since, it is no evidence.
     unchanged = len(frame) == len(kept) and frame.index[kept].equals(labels)
     if len(frame) == len(kept):
         _require_same_order(model, frame, kept)
-    return Rows(kept, dropped, labels, frame[kept] if unchanged else None, advice)
+    return KeptRows(kept, dropped, labels, frame[kept] if unchanged else None, advice)
 
 
 def _require_same_order(model: Any, frame: pd.DataFrame, kept: Mask) -> None:

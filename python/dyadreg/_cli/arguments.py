@@ -6,6 +6,7 @@ import argparse
 import os
 import sys
 
+from dyadreg import _native as native
 from dyadreg._version import __version__
 
 _ABOUT = """\
@@ -95,9 +96,14 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("model").add_argument
     add("--dyad", type=_text, nargs=2, required=True, metavar=("I", "J"), help="the two id columns")
-    add("--model", choices=["ols", "poisson", "logit"], default="ols", help="default: ols")
+    add("--model", choices=list(native.FAMILIES), default="ols", help="default: ols")
     add("--weights", type=_text, metavar="W", help="a column or expression; never frequencies")
-    add("--offset", type=_text, metavar="EXPR", help='for poisson, such as "log(population)"')
+    add(
+        "--offset",
+        type=_text,
+        metavar="EXPR",
+        help='added to a log-linear index, such as "log(population)"',
+    )
     add(
         "--where",
         type=_text,

@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 import argparse
+import inspect
 import io
 import os
 from pathlib import Path
+from typing import Any
 
+from dyadreg import _api
+from dyadreg import _native as native
 from dyadreg._cli import console, outputs
 from dyadreg._errors import InputError, warn
 from dyadreg._files import ReadOptions, expand
-from dyadreg._inference import hypothesis
-from dyadreg._inference.result import Result
-from dyadreg._pipeline.inputs import Files
-from dyadreg._pipeline.run import run
+from dyadreg._fit import Fit
+from dyadreg._inference.inference import Inference
 from dyadreg._report import plots
 from dyadreg._report.formats import render
-from dyadreg._report.report import LEVEL, gather
+from dyadreg._report.report import LEVEL
 from dyadreg._report.stored import as_json
+from dyadreg._sample.inputs import Files
 
 _FORMAT_OF_SUFFIX = {
     ".json": "json",
@@ -31,7 +34,7 @@ _PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 
 
 def fit(arguments: argparse.Namespace) -> None:
-    files = _checked_files(arguments)
+    model, files = _checked_model(arguments), _checked_files(arguments)
     output, plot = _path(arguments.output), _path(arguments.plot)
     outputs.check([path for path in (output, plot) if path], files.paths)
     if output and output.suffix.lower() in _NOT_TEXT:
@@ -44,33 +47,37 @@ def fit(arguments: argparse.Namespace) -> None:
             raise InputError(f"--plot must end in one of {', '.join(_PLOT_SUFFIXES)}, not {plot}.")
         plots.require_matplotlib()
 
-    result, _ = run(
-        arguments.model,
+    fitted: Fit = model(
         arguments.formula,
         files,
-        tuple(arguments.dyad),
-        {"weights": arguments.weights, "offset": arguments.offset},
-        _all_of(arguments.where),
-        arguments.vcov or "jackknife",
-        arguments.bipartite,
-        arguments.threads,
-        None,
+        dyad=tuple(arguments.dyad),
+        weights=arguments.weights,
+        where=_all_of(arguments.where),
+        vcov=arguments.vcov or "jackknife",
+        bipartite=arguments.bipartite,
+        threads=arguments.threads,
+        **({} if arguments.offset is None else {"offset": arguments.offset}),
     )
-    terms = result.inference.fitted.terms
-    report = gather(
-        result, [hypothesis.parse(text, terms, result.dropped_terms) for text in arguments.test]
-    )
+    report = fitted._report(arguments.test)
     for message in report.warnings:
         warn(message)
     name = arguments.format or _FORMAT_OF_SUFFIX.get(output.suffix.lower() if output else "")
     text = as_json(report) if name == "json" else render(report, name or "text")
 
-    contents = {plot: _picture(result, plot)} if plot else {}
+    contents = {plot: _picture(report.inference, plot)} if plot else {}
     if output:
         contents[output] = console.encoded(text)
     outputs.write(contents)
     if not output:
         console.show(text, for_programs=name not in (None, "text"))
+
+
+def _checked_model(arguments: argparse.Namespace) -> Any:
+    models = {name: getattr(_api, name) for name in native.FAMILIES}
+    takers = [name for name in models if "offset" in inspect.signature(models[name]).parameters]
+    if arguments.offset is not None and arguments.model not in takers:
+        raise InputError(f"--offset needs --model {' or '.join(takers)}.")
+    return models[arguments.model]
 
 
 def _checked_files(arguments: argparse.Namespace) -> Files:
@@ -79,8 +86,6 @@ def _checked_files(arguments: argparse.Namespace) -> Files:
             f"The formula comes after the files, in quotes, but {arguments.formula!r} has no ~. "
             'For example: dyadreg fit flows.csv "y ~ x" --dyad origin dest'
         )
-    if arguments.offset is not None and arguments.model != "poisson":
-        raise InputError("--offset needs --model poisson.")
     options = ReadOptions(
         sep=arguments.sep,
         decimal=arguments.decimal,
@@ -105,8 +110,8 @@ def _path(text: str | None) -> Path | None:
     return Path(os.path.expanduser(text))
 
 
-def _picture(result: Result, path: Path) -> bytes:
-    ax = plots.coefficients(result, None, None, LEVEL, None, on_screen=False)
+def _picture(inference: Inference, path: Path) -> bytes:
+    ax = plots.coefficients(inference, None, None, LEVEL, None, on_screen=False)
     picture = io.BytesIO()
     ax.figure.savefig(picture, format=path.suffix[1:].lower(), dpi=150)  # type: ignore[union-attr]
     return picture.getvalue()

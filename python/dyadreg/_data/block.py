@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dyadreg._native import core
-from dyadreg._types import Codes, Floats
+from dyadreg import _native as native
+from dyadreg._types import Codes, Floats, Mask
 
 _ONE = np.float64(1).tobytes()
 
@@ -30,13 +30,17 @@ class Block:
 
     @property
     def columns(self) -> list[Floats]:
-        return [column for part in self.x for column in (part.T if part.ndim == 2 else (part,))]
+        return columns_of(self.x)
 
-    def rows(self, basis: Floats | None = None) -> core.Rows:
-        return core.Rows(self.x, self.y, self.weights, basis)
+    @property
+    def prior_weights(self) -> Floats:
+        return np.ones(len(self)) if self.weights is None else self.weights
 
-    def dyads(self) -> core.Dyads:
-        return core.Dyads(self.first, self.second, self.units)
+    def rows(self, basis: Floats | None = None) -> native.Rows:
+        return native.Rows(self.x, self.y, self.weights, basis)
+
+    def dyads(self) -> native.Dyads:
+        return native.Dyads(self.first, self.second, self.units)
 
     def select(self, places: Sequence[int]) -> Block:
         columns = self.columns
@@ -81,6 +85,15 @@ class Layout:
         return Layout(*(tuple(name for name in part if name in kept) for part in parts))
 
 
+def columns_of(parts: Sequence[Floats]) -> list[Floats]:
+    return [column for part in parts for column in (part.T if part.ndim == 2 else (part,))]
+
+
 def ones(count: int) -> Floats:
     """A column of ones that takes no memory."""
     return np.ndarray(count, np.float64, _ONE, strides=(0,))
+
+
+def every_row(count: int) -> Mask:
+    """A mask that takes no memory."""
+    return np.ndarray(count, np.bool_, b"\x01", strides=(0,))

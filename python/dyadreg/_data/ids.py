@@ -10,8 +10,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from dyadreg import _native as native
 from dyadreg._errors import InputError
-from dyadreg._native import core
 from dyadreg._types import Integers, Mask
 
 Id: TypeAlias = int | str
@@ -35,7 +35,7 @@ class IdColumn:
 
     def distinct(self, threads: int) -> tuple[list[Id | None], Integers]:
         """The ids that occur, and each row's place among them."""
-        values, (places,) = core.code_integers([self.keys], threads)
+        values, (places,) = native.code_integers([self.keys], threads)
         keys = values.tolist()
         ids = keys if self.ids is None else [self.ids[key] for key in keys]
         if self.missing is None or not self.missing.any():

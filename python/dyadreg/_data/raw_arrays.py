@@ -2,41 +2,66 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from dyadreg._data.block import Block, ones
+from dyadreg import _native as native
+from dyadreg._data.block import columns_of, every_row, ones
 from dyadreg._data.ids import IdColumn, read_ids
-from dyadreg._data.units import Units, code_units
+from dyadreg._data.sample import narrowed
 from dyadreg._errors import InputError
 from dyadreg._limits import require_columns
-from dyadreg._types import Floats
+from dyadreg._types import Floats, Mask
 
 ONES = object()  # in place of y, for columns that have no outcome
 
 
 @dataclass(frozen=True)
 class RawArrays:
+    """The rows that `used` marks among those given."""
+
     y: Floats
-    x: list[Floats]
+    x: Sequence[Floats]
     first: IdColumn
     second: IdColumn
-    weights: Floats | None
-    width: int
+    used: Mask
+    weights: Floats | None = None
+    offset: Floats | None = None
+    effects: Sequence[tuple[str, IdColumn]] = ()
+    dropped: Counter[str] = field(default_factory=Counter)
     x_name: str = "X"
 
-    def coded(self, bipartite: bool, threads: int) -> tuple[Units, Block]:
-        units, first, second = code_units(self.first, self.second, bipartite, threads)
-        return units, Block(self.y, self.x, first, second, len(units), self.weights)
+    @property
+    def width(self) -> int:
+        return sum(part.shape[1] if part.ndim == 2 else 1 for part in self.x)
 
-    def require_finite(self) -> None:
-        """Slow, so it is called only once a sum has come out wrong, or before rows are dropped."""
-        columns = (column for part in self.x for column in (part.T if part.ndim == 2 else (part,)))
-        for place, column in enumerate(columns):
-            require_finite(column, f"column {place} of {self.x_name}")
-        require_finite(self.y, "y")
+    def without(self, reason: str, rows: Mask) -> RawArrays:
+        if not rows.any():
+            return self
+        kept = ~rows
+        return RawArrays(
+            self.y[kept],
+            [part[kept] for part in self.x],
+            self.first.take(kept),
+            self.second.take(kept),
+            narrowed(self.used, kept),
+            None if self.weights is None else self.weights[kept],
+            None if self.offset is None else self.offset[kept],
+            [(name, ids.take(kept)) for name, ids in self.effects],
+            self.dropped + Counter({reason: int(rows.sum())}),
+            self.x_name,
+        )
+
+    def require_finite(self, threads: int = 1) -> None:
+        named = {f"column {at} of {self.x_name}": x for at, x in enumerate(columns_of(self.x))}
+        named |= {"y": self.y} | ({} if self.offset is None else {"offset": self.offset})
+        if native.find_faults(list(named.values()), len(self.y), threads) is not None:
+            for name, column in named.items():
+                require_finite(column, name)
 
 
 def as_floats(values: Any, name: str) -> Floats:
@@ -71,33 +96,48 @@ def require_finite(column: Floats, name: str) -> None:
 
 
 def read_arrays(
-    y: Any, x: Any, i: Any, j: Any, weights: Any = None, x_name: str = "X"
+    y: Any,
+    x: Any,
+    i: Any,
+    j: Any,
+    weights: Any = None,
+    *,
+    offset: Any = None,
+    effects: Any = (),
+    x_name: str = "X",
 ) -> RawArrays:
     """Check shapes, ids and weights, and leave out the rows of weight zero."""
     parts = _as_parts(x, x_name)
-    outcome = ones(len(parts[0])) if y is ONES else _as_vector(y, "y")
-    first, second = read_ids(i, "i"), read_ids(j, "j")
-    scale = None if weights is None else _as_vector(weights, "weights")
-    lengths = {
-        "y": len(outcome),
-        x_name: len(parts[0]),
-        "i": len(first.keys),
-        "j": len(second.keys),
-    }
-    if y is ONES:
-        del lengths["y"]
-    if scale is not None:
-        lengths["weights"] = len(scale)
+    given = {"y": None if y is ONES else y, "weights": weights, "offset": offset}
+    vectors = {name: _as_vector(v, name) for name, v in given.items() if v is not None}
+    if y is None:
+        raise InputError("y must be a dense array of real numbers, not None.")
+    labels = {"i": i, "j": j} | _named_effects(effects)
+    ids = {name: read_ids(values, name) for name, values in labels.items()}
+    lengths = {name: len(vector) for name, vector in vectors.items()} | {x_name: len(parts[0])}
+    lengths |= {name: len(column.keys) for name, column in ids.items()}
     if len(set(lengths.values())) > 1:
         told = ", ".join(f"{name} has {length:,}" for name, length in lengths.items())
         raise InputError(f"The arrays must have the same number of rows, but {told}.")
-    for name, ids in (("i", first), ("j", second)):
-        if ids.missing is not None:
-            raise InputError(f"Row {ids.missing.argmax()} (counting from 0) of {name} has no id.")
+    for name, column in ids.items():
+        if column.missing is not None:
+            raise InputError(
+                f"Row {column.missing.argmax()} (counting from 0) of {name} has no id."
+            )
 
-    width = sum(part.shape[1] if part.ndim == 2 else 1 for part in parts)
-    require_columns(width, "Absorb dummies as fixed effects, behind | in dyadreg.ols.")
-    raw = RawArrays(outcome, parts, first, second, scale, width, x_name)
+    rows, scale = len(parts[0]), vectors.get("weights")
+    raw = RawArrays(
+        ones(rows) if y is ONES else vectors["y"],
+        parts,
+        ids.pop("i"),
+        ids.pop("j"),
+        every_row(rows),
+        scale,
+        vectors.get("offset"),
+        list(ids.items()),
+        x_name=x_name,
+    )
+    require_columns(raw.width, "Absorb dummies as fixed effects.")
     if scale is None or (scale.min(initial=1) > 0 and scale.max(initial=1) < np.inf):
         return raw
     require_finite(scale, "weights")
@@ -105,11 +145,18 @@ def read_arrays(
         row = int((scale < 0).argmax())
         raise InputError(f"Row {row} (counting from 0) has a negative weight, {scale[row]}.")
     raw.require_finite()
-    kept = scale > 0
-    parts = [part[kept] for part in parts]
-    return RawArrays(
-        outcome[kept], parts, first.take(kept), second.take(kept), scale[kept], width, x_name
-    )
+    return raw.without("zero_weight", scale == 0)
+
+
+def _named_effects(effects: Any) -> dict[str, Any]:
+    listed = isinstance(effects, list | tuple)
+    if not listed or not all(
+        hasattr(ids, "__len__") and not isinstance(ids, str) for ids in effects
+    ):
+        raise InputError(
+            "effects must be a list with an array of ids for each set, such as [i, j]."
+        )
+    return {f"effects[{place}]": ids for place, ids in enumerate(effects)}
 
 
 def _as_vector(values: Any, name: str) -> Floats:

@@ -11,9 +11,9 @@ from functools import cached_property
 
 import numpy as np
 
+from dyadreg import _native as native
 from dyadreg._data.ids import Id, IdColumn
 from dyadreg._errors import listing
-from dyadreg._native import core
 from dyadreg._types import Codes, Integers, Labels, Mask
 
 _LEADING_ZEROS = re.compile(r"(?<![0-9])0+(?=[0-9])")
@@ -127,10 +127,10 @@ def code_units(
     """Code two whole columns, neither with a missing id."""
     if first.ids is None and second.ids is None:
         if not bipartite:
-            values, codes = core.code_integers([first.keys, second.keys], threads)
+            values, codes = native.code_integers([first.keys, second.keys], threads)
             return Units((values,)), codes[0], codes[1]
-        senders, (sender_codes,) = core.code_integers([first.keys], threads)
-        receivers, (receiver_codes,) = core.code_integers([second.keys], threads)
+        senders, (sender_codes,) = native.code_integers([first.keys], threads)
+        receivers, (receiver_codes,) = native.code_integers([second.keys], threads)
         receiver_codes += len(senders)
         return Units((senders, receivers)), sender_codes, receiver_codes
     first_ids, first_places = first.distinct(threads)

@@ -9,11 +9,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dyadreg._files.cells import is_text
+from dyadreg._files.datafile import BATCH_ROWS, DataFile, Role, naming_faults, regrouped
 from dyadreg._files.header import column_names
-from dyadreg._files.source import BATCH_ROWS, Role, Source, naming_faults, regrouped
 
 
-class ParquetFile(Source):
+class ParquetFile(DataFile):
     """A Parquet file."""
 
     def __init__(self, path: Path) -> None:
@@ -47,7 +47,7 @@ class ParquetFile(Source):
                 yield pa.Table.from_batches([batch]).select(names)
 
 
-class FeatherFile(Source):
+class FeatherFile(DataFile):
     """A Feather (Arrow IPC) file."""
 
     def __init__(self, path: Path) -> None:

@@ -23,16 +23,16 @@ import pyarrow.csv as arrow_csv
 from dyadreg._errors import InputError
 from dyadreg._files import cells
 from dyadreg._files.conversion import CODED_TEXT
+from dyadreg._files.datafile import DataFile, ReadAgain, Role, naming_faults, regrouped
 from dyadreg._files.encoding import byte_encoding, open_bytes
 from dyadreg._files.layout import BLANK, HEAD_BYTES, Record, detect_layout, records
 from dyadreg._files.options import ReadOptions
-from dyadreg._files.source import ReadAgain, Role, Source, naming_faults, regrouped
 
 # Each wrong guess at a type costs a read, so after this many all columns are read as text.
 _MOST_RETRIES = 4
 
 
-class DelimitedFile(Source):
+class DelimitedFile(DataFile):
     """A text file with one row a line."""
 
     typed = False

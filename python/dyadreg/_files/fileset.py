@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import pyarrow as pa
 
 from dyadreg._errors import InputError, listing
+from dyadreg._files.datafile import DataFile, ReadAgain, Role, naming_faults, regrouped
 from dyadreg._files.formats import open_source
 from dyadreg._files.options import ReadOptions
 from dyadreg._files.paths import PathName, expand
-from dyadreg._files.settle import Column, Plan, is_kept_as_stored, settle
-from dyadreg._files.source import ReadAgain, Role, Source, naming_faults, regrouped
-from dyadreg._files.survey import Kind, Survey
+from dyadreg._files.settle import FileColumn, Plan, is_kept_as_stored, settle
+from dyadreg._files.survey import CellKind, Survey
 
 Request = tuple[tuple[str, Role], ...]
 
@@ -38,7 +38,7 @@ class FileSet:
     `names` are the first file's headers. `notes` belong to the latest `load` or `batches`.
     """
 
-    def __init__(self, sources: list[Source], options: ReadOptions) -> None:
+    def __init__(self, sources: list[DataFile], options: ReadOptions) -> None:
         self.sources = sources
         self.names = list(sources[0].names)
         self.notes: tuple[str, ...] = ()
@@ -127,7 +127,7 @@ class FileSet:
         if rows == 0:
             raise self._no_rows()
 
-    def _survey_in_batches(self, source: Source, wanted: dict[int, Role]) -> dict[int, Survey]:
+    def _survey_in_batches(self, source: DataFile, wanted: dict[int, Role]) -> dict[int, Survey]:
         surveys = {position: Survey(self._options) for position in wanted}
         unsettled = {}
         for position, role in wanted.items():
@@ -150,16 +150,16 @@ class FileSet:
     ) -> Plan:
         files = list(zip(self.sources, positions, surveys, strict=True))
         columns = [
-            Column(name, role, [(source, found[at[index]]) for source, at, found in files])
+            FileColumn(name, role, [(source, found[at[index]]) for source, at, found in files])
             for index, (name, role) in enumerate(request)
         ]
 
-        def marks_in(source: Source) -> set[str]:
+        def marks_in(source: DataFile) -> set[str]:
             if source.decimal_marks() or not source.one_style_a_column:
                 return source.decimal_marks()
             own = [s for c in columns if c.role is not Role.ID for f, s in c.parts if f is source]
-            needs = {".": Kind.NEEDS_POINT, ",": Kind.NEEDS_COMMA}
-            numeric = [s for s in own if s.counts[Kind.NUMBER] > s.counts[Kind.WORD]]
+            needs = {".": CellKind.NEEDS_POINT, ",": CellKind.NEEDS_COMMA}
+            numeric = [s for s in own if s.counts[CellKind.NUMBER] > s.counts[CellKind.WORD]]
             return {mark for mark, kind in needs.items() if any(s.counts[kind] for s in numeric)}
 
         plan = settle(columns, marks_in)
@@ -198,7 +198,7 @@ def _wanted(request: Request, positions: list[int]) -> dict[int, Role]:
     return wanted
 
 
-def _read_whole(source: Source, wanted: dict[int, Role]) -> pa.Table:
+def _read_whole(source: DataFile, wanted: dict[int, Role]) -> pa.Table:
     while True:
         try:
             (table,) = source.tables(wanted, whole=True)

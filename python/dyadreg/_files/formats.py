@@ -6,9 +6,9 @@ from pathlib import Path
 
 from dyadreg._errors import InputError
 from dyadreg._files.columnar import FeatherFile, ParquetFile
+from dyadreg._files.datafile import DataFile, naming_faults
 from dyadreg._files.delimited import DelimitedFile
 from dyadreg._files.options import ReadOptions
-from dyadreg._files.source import Source, naming_faults
 from dyadreg._files.stata import StataFile
 from dyadreg._files.workbook import WorkbookFile
 
@@ -24,7 +24,7 @@ _NOT_READ = {
 }
 
 
-def open_source(path: Path, options: ReadOptions) -> Source:
+def open_source(path: Path, options: ReadOptions) -> DataFile:
     """Open one file with the reader for its format."""
     with naming_faults(path), path.open("rb") as file:
         start = file.read(32)

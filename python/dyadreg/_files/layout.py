@@ -32,7 +32,7 @@ class Record:
 
 
 @dataclass(frozen=True)
-class Layout:
+class TextLayout:
     """Where a text file's table is, and how its fields are set apart."""
 
     encoding: str | None  # None while only ASCII has been seen
@@ -55,7 +55,7 @@ def records(lines: Iterable[str], sep: str) -> Iterator[Record]:
         first = reader.line_num + 1
 
 
-def detect_layout(head: bytes, options: ReadOptions, file: str) -> Layout:
+def detect_layout(head: bytes, options: ReadOptions, file: str) -> TextLayout:
     """The layout of a file that begins with `head`, which is all of it if under `HEAD_BYTES`."""
     encoding = options.encoding or head_encoding(head)
     decoder = codecs.getincrementaldecoder(encoding or "utf-8")("replace")
@@ -88,7 +88,7 @@ def detect_layout(head: bytes, options: ReadOptions, file: str) -> Layout:
     if wrapped:
         header = [re.sub('^=?"(.*)"$', r"\1", cell) for cell in header]
     regular = [row for row in body if len(row) == len(header)]
-    return Layout(
+    return TextLayout(
         encoding=encoding,
         sep=sep,
         lines_before_data=rows[at].last_line,

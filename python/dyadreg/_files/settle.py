@@ -10,21 +10,21 @@ import pyarrow as pa
 from dyadreg._errors import InputError, warn
 from dyadreg._files import cells
 from dyadreg._files.conversion import CODED_TEXT, Conversion
-from dyadreg._files.source import Role, Source
-from dyadreg._files.survey import DISTINCT_KEPT, Cell, Kind, Survey, distinct_count
+from dyadreg._files.datafile import DataFile, Role
+from dyadreg._files.survey import DISTINCT_KEPT, Cell, CellKind, Survey, distinct_count
 
 _MISSING_BUT_NA = tuple(marker for marker in cells.MISSING if marker != "NA")
 
 
 @dataclass(frozen=True)
-class Column:
+class FileColumn:
     """A wanted column, with its survey in each file."""
 
     name: str
     role: Role
-    parts: list[tuple[Source, Survey]]
+    parts: list[tuple[DataFile, Survey]]
 
-    def count(self, kind: Kind) -> int:
+    def count(self, kind: CellKind) -> int:
         """How many cells are of a kind."""
         return sum(survey.counts[kind] for _, survey in self.parts)
 
@@ -54,10 +54,10 @@ def is_kept_as_stored(role: Role, kind: pa.DataType) -> bool:
     )
 
 
-def settle(columns: Sequence[Column], marks_in: Callable[[Source], set[str]]) -> Plan:
+def settle(columns: Sequence[FileColumn], marks_in: Callable[[DataFile], set[str]]) -> Plan:
     """The plan for surveyed columns. `marks_in` gives the decimal marks that a file proves."""
     ids = [column for column in columns if column.role is Role.ID]
-    namibia = all(any(c.count(kind) for c in ids) for kind in (Kind.NA, Kind.TWO_LETTERS))
+    namibia = all(any(c.count(kind) for c in ids) for kind in (CellKind.NA, CellKind.TWO_LETTERS))
     notes = ["The id NA was read as a unit (Namibia), not as missing."] if namibia else []
     conversions = [
         _ids(column, namibia) if column.role is Role.ID else _values(column, marks_in, notes)
@@ -66,7 +66,7 @@ def settle(columns: Sequence[Column], marks_in: Callable[[Source], set[str]]) ->
     return Plan(conversions, tuple(dict.fromkeys(notes)))
 
 
-def _ids(column: Column, namibia: bool) -> list[Conversion]:
+def _ids(column: FileColumn, namibia: bool) -> list[Conversion]:
     target = CODED_TEXT
     if not column.has_text and not any(map(cells.is_text, column.types)):
         if len(column.types) == 1:
@@ -76,7 +76,7 @@ def _ids(column: Column, namibia: bool) -> list[Conversion]:
     return _as_text(column, target, namibia)
 
 
-def _as_text(column: Column, target: pa.DataType, namibia: bool) -> list[Conversion]:
+def _as_text(column: FileColumn, target: pa.DataType, namibia: bool) -> list[Conversion]:
     missing = _MISSING_BUT_NA if namibia else cells.MISSING
     return [
         Conversion(target, missing=missing if survey.has_text else None)
@@ -85,12 +85,12 @@ def _as_text(column: Column, target: pa.DataType, namibia: bool) -> list[Convers
 
 
 def _values(
-    column: Column, marks_in: Callable[[Source], set[str]], notes: list[str]
+    column: FileColumn, marks_in: Callable[[DataFile], set[str]], notes: list[str]
 ) -> list[Conversion]:
     stored = _stored_target(column)
     if not column.has_text:
         return [Conversion(stored, missing=None)] * len(column.parts)
-    if column.count(Kind.WORD) == 0 and stored in (pa.bool_(), pa.int64(), pa.float64()):
+    if column.count(CellKind.WORD) == 0 and stored in (pa.bool_(), pa.int64(), pa.float64()):
         try:
             if (numeric := _as_numbers(column, marks_in)) is not None:
                 return numeric
@@ -100,13 +100,13 @@ def _values(
             if column.role is not Role.LABEL:
                 raise
     elif column.role is not Role.LABEL and _is_meant_as_numbers(column):
-        source, survey = next(part for part in column.parts if Kind.WORD in part[1].first)
+        source, survey = next(part for part in column.parts if CellKind.WORD in part[1].first)
         _refuse(
             column,
-            f"{_locate(column, source, survey.first[Kind.WORD])}, which is not a number. Correct "
-            f"it or leave the cell empty; for categories, write C({column.name}).",
+            f"{_locate(column, source, survey.first[CellKind.WORD])}, which is not a number. "
+            f"Correct it or leave the cell empty; for categories, write C({column.name}).",
         )
-    namibia = column.count(Kind.NA) > 0 and column.count(Kind.COUNTRY_CODE) > 0
+    namibia = column.count(CellKind.NA) > 0 and column.count(CellKind.COUNTRY_CODE) > 0
     if namibia and column.role is not Role.UNKNOWN:
         notes.append(f"NA in {column.name} was read as a category (Namibia), not as missing.")
     return _as_text(column, pa.string(), namibia)
@@ -116,19 +116,19 @@ class _MixedMarks(InputError):
     """One column has both decimal points and decimal commas."""
 
 
-def _refuse(column: Column, message: str) -> None:
+def _refuse(column: FileColumn, message: str) -> None:
     if column.role is Role.VALUE:
         raise InputError(message) from None
     if column.role is Role.UNKNOWN:
         warn(f"{message} The column was kept as text.")
 
 
-def _locate(column: Column, source: Source, cell: Cell) -> str:
+def _locate(column: FileColumn, source: DataFile, cell: Cell) -> str:
     place = f"{source.path}, {source.place(cell.row)}"
     return f"{place}: the column {column.name!r} holds {cell.text[:80]!r}"
 
 
-def _stored_target(column: Column) -> pa.DataType:
+def _stored_target(column: FileColumn) -> pa.DataType:
     """The type that holds all the parts that came with one."""
     types = column.types
     if all(map(pa.types.is_boolean, types)):
@@ -146,24 +146,26 @@ def _stored_target(column: Column) -> pa.DataType:
     return next(iter(types)) if len(types) == 1 else pa.string()
 
 
-def _is_meant_as_numbers(column: Column) -> bool:
+def _is_meant_as_numbers(column: FileColumn) -> bool:
     """Whether words are the exception: by cells, or by variety when one word fills many cells."""
-    words = column.count(Kind.WORD)
+    words = column.count(CellKind.WORD)
     if words == 0:
         return False
-    decorated = column.count(Kind.DECORATED)
-    numbers = column.count(Kind.NUMBER) + column.count(Kind.TRUTH) + decorated
+    decorated = column.count(CellKind.DECORATED)
+    numbers = column.count(CellKind.NUMBER) + column.count(CellKind.TRUTH) + decorated
     surveys = [survey for _, survey in column.parts]
-    varied = distinct_count(surveys, Kind.NUMBER) > distinct_count(surveys, Kind.WORD)
+    varied = distinct_count(surveys, CellKind.NUMBER) > distinct_count(surveys, CellKind.WORD)
     return numbers >= words - decorated or varied
 
 
-def _as_numbers(column: Column, marks_in: Callable[[Source], set[str]]) -> list[Conversion] | None:
+def _as_numbers(
+    column: FileColumn, marks_in: Callable[[DataFile], set[str]]
+) -> list[Conversion] | None:
     """Conversions to numbers, or None if they would lose something that may tell ids apart."""
-    if column.role is not Role.VALUE and column.count(Kind.PADDED):
+    if column.role is not Role.VALUE and column.count(CellKind.PADDED):
         return None
-    if column.count(Kind.NUMBER) == 0:
-        target = pa.bool_() if column.count(Kind.TRUTH) else pa.float64()
+    if column.count(CellKind.NUMBER) == 0:
+        target = pa.bool_() if column.count(CellKind.TRUTH) else pa.float64()
         return [Conversion(target)] * len(column.parts)
     marks = [_decimal_mark(column, *part, marks_in) for part in column.parts]
     digits = [survey.digits[mark] for (_, survey), mark in zip(column.parts, marks, strict=True)]
@@ -182,41 +184,43 @@ def _as_numbers(column: Column, marks_in: Callable[[Source], set[str]]) -> list[
     return [Conversion(target, mark) for mark in marks]
 
 
-def _would_merge(column: Column) -> bool:
+def _would_merge(column: FileColumn) -> bool:
     """Whether codes such as 1.1 and 1.10 may both occur."""
     surveys = [survey for _, survey in column.parts]
-    if distinct_count(surveys, Kind.NUMBER) >= DISTINCT_KEPT:
+    if distinct_count(surveys, CellKind.NUMBER) >= DISTINCT_KEPT:
         return True
-    texts = {text for survey in surveys for text in survey.distinct[Kind.NUMBER]}
+    texts = {text for survey in surveys for text in survey.distinct[CellKind.NUMBER]}
     return any(
         text + zeros in texts for text in texts if not text.isdigit() for zeros in ("0", "00")
     )
 
 
 def _decimal_mark(
-    column: Column,
-    source: Source,
+    column: FileColumn,
+    source: DataFile,
     survey: Survey,
-    marks_in: Callable[[Source], set[str]],
+    marks_in: Callable[[DataFile], set[str]],
 ) -> str:
     """The mark of one file's column: given, proved by the column, or proved by the others."""
     if survey.options.decimal_mark:
         return survey.options.decimal_mark
     first = survey.first
-    if Kind.NEEDS_POINT in first and Kind.NEEDS_COMMA in first:
-        rare, usual = sorted((Kind.NEEDS_COMMA, Kind.NEEDS_POINT), key=lambda k: survey.counts[k])
+    if CellKind.NEEDS_POINT in first and CellKind.NEEDS_COMMA in first:
+        rare, usual = sorted(
+            (CellKind.NEEDS_COMMA, CellKind.NEEDS_POINT), key=lambda k: survey.counts[k]
+        )
         raise _MixedMarks(
             f"{_locate(column, source, first[rare])}, but also {first[usual].text!r}. "
             "Write all its numbers with one decimal mark."
         )
-    own = "." if Kind.NEEDS_POINT in first else "," if Kind.NEEDS_COMMA in first else None
-    unclear = first.get(Kind.UNCLEAR_COMMA) or first.get(Kind.UNCLEAR_POINT)
+    own = "." if CellKind.NEEDS_POINT in first else "," if CellKind.NEEDS_COMMA in first else None
+    unclear = first.get(CellKind.UNCLEAR_COMMA) or first.get(CellKind.UNCLEAR_POINT)
     if unclear is None or (own and source.one_style_a_column):
         return own or "."
     marks = marks_in(source)
     if len(marks) == 1:
         return next(iter(marks))
-    if Kind.UNCLEAR_COMMA not in first and own != "," and source.point_is_usual:
+    if CellKind.UNCLEAR_COMMA not in first and own != "," and source.point_is_usual:
         return "."
     mark = "comma" if "," in unclear.text else "point"
     raise InputError(

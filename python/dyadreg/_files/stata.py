@@ -11,13 +11,13 @@ import pyarrow as pa
 
 from dyadreg._errors import warn
 from dyadreg._files.cells import blanked, is_text
-from dyadreg._files.source import Role, Source, naming_faults
+from dyadreg._files.datafile import DataFile, Role, naming_faults
 
 # pandas raises errors of many classes on a damaged file.
 _FAULTS = [Exception]
 
 
-class StataFile(Source):
+class StataFile(DataFile):
     """A Stata file, with the numbers that Stata itself would compute with."""
 
     streams = False

@@ -17,7 +17,7 @@ DISTINCT_KEPT = 50
 _INTEGER = r"^-?[0-9]+(\.0+)?$"
 
 
-class Kind(Enum):
+class CellKind(Enum):
     """What a cell of text looks like. A cell can be of several kinds."""
 
     NUMBER = auto()
@@ -73,11 +73,11 @@ class Survey:
     rows: int = 0
     has_text: bool = False
     types: set[pa.DataType] = field(default_factory=set)  # of what did not come as text
-    counts: Counter[Kind] = field(default_factory=Counter)
-    first: dict[Kind, Cell] = field(default_factory=dict)
+    counts: Counter[CellKind] = field(default_factory=Counter)
+    first: dict[CellKind, Cell] = field(default_factory=dict)
     digits: dict[str, Digits] = field(default_factory=lambda: {".": Digits(), ",": Digits()})
-    distinct: dict[Kind, set[str]] = field(
-        default_factory=lambda: {Kind.NUMBER: set(), Kind.WORD: set()}
+    distinct: dict[CellKind, set[str]] = field(
+        default_factory=lambda: {CellKind.NUMBER: set(), CellKind.WORD: set()}
     )
 
     def add(self, column: pa.ChunkedArray) -> None:
@@ -87,7 +87,7 @@ class Survey:
             self._add_text(cells.encoded(column))
         else:
             self.types.add(column.type)
-            kind = Kind.TRUTH if pa.types.is_boolean(column.type) else Kind.NUMBER
+            kind = CellKind.TRUTH if pa.types.is_boolean(column.type) else CellKind.NUMBER
             self.counts[kind] += len(column) - column.null_count
         self.rows += len(column)
 
@@ -105,7 +105,7 @@ class Survey:
             if kind in self.distinct and len(self.distinct[kind]) < DISTINCT_KEPT:
                 self.distinct[kind].update(text.filter(mask)[:DISTINCT_KEPT].to_pylist())
 
-    def _kinds(self, text: pa.Array, used: np.ndarray) -> dict[Kind, np.ndarray]:
+    def _kinds(self, text: pa.Array, used: np.ndarray) -> dict[CellKind, np.ndarray]:
         def where(mask: pa.Array) -> np.ndarray:
             return np.asarray(used & mask.to_numpy(zero_copy_only=False))
 
@@ -120,24 +120,24 @@ class Survey:
         truth = where(cells.is_among(text, cells.TRUE + cells.FALSE))
         word = used & ~(point | comma | truth | where(cells.is_among(text, cells.MISSING_NUMBER)))
         kinds = {
-            Kind.NUMBER: point | comma,
-            Kind.NEEDS_POINT: point & ~comma,
-            Kind.NEEDS_COMMA: comma & ~point,
-            Kind.UNCLEAR_POINT: point & comma & where(pc.match_substring(text, ".")),
-            Kind.UNCLEAR_COMMA: point & comma & where(pc.match_substring(text, ",")),
-            Kind.PADDED: (point | comma) & matches("^-?0[0-9]"),
-            Kind.TRUTH: truth,
-            Kind.WORD: word,
-            Kind.NA: where(pc.equal(text, "NA")),
+            CellKind.NUMBER: point | comma,
+            CellKind.NEEDS_POINT: point & ~comma,
+            CellKind.NEEDS_COMMA: comma & ~point,
+            CellKind.UNCLEAR_POINT: point & comma & where(pc.match_substring(text, ".")),
+            CellKind.UNCLEAR_COMMA: point & comma & where(pc.match_substring(text, ",")),
+            CellKind.PADDED: (point | comma) & matches("^-?0[0-9]"),
+            CellKind.TRUTH: truth,
+            CellKind.WORD: word,
+            CellKind.NA: where(pc.equal(text, "NA")),
         }
         if word.any():
-            kinds[Kind.DECORATED] = word & matches(cells.DECORATED) & ~matches(cells.DATE)
-            kinds[Kind.TWO_LETTERS] = word & matches("^[A-Za-z]{2}$")
+            kinds[CellKind.DECORATED] = word & matches(cells.DECORATED) & ~matches(cells.DATE)
+            kinds[CellKind.TWO_LETTERS] = word & matches("^[A-Za-z]{2}$")
             # A column of YES, NO and NA is not about Norway and Namibia.
-            kinds[Kind.COUNTRY_CODE] = word & matches("^[A-Z]{2}$") & ~matches("^NO$")
+            kinds[CellKind.COUNTRY_CODE] = word & matches("^[A-Z]{2}$") & ~matches("^NO$")
         return kinds
 
 
-def distinct_count(surveys: list[Survey], kind: Kind) -> int:
+def distinct_count(surveys: list[Survey], kind: CellKind) -> int:
     """How many different numbers or words there are, up to a cap."""
     return min(len(set().union(*(survey.distinct[kind] for survey in surveys))), DISTINCT_KEPT)

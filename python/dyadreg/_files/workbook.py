@@ -13,12 +13,12 @@ import pyarrow as pa
 
 from dyadreg._errors import InputError, listing, unknown
 from dyadreg._files.cells import decimal_marks, is_number
+from dyadreg._files.datafile import DataFile, Role, naming_faults
 from dyadreg._files.header import HEAD_ROWS, column_names, find_header
 from dyadreg._files.options import ReadOptions
-from dyadreg._files.source import Role, Source, naming_faults
 
 
-class WorkbookFile(Source):
+class WorkbookFile(DataFile):
     """One sheet of a workbook."""
 
     typed = False

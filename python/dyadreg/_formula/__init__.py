@@ -1,1 +1,1 @@
-"""From a formula and a table to the sample, the columns and the fixed effects."""
+"""From the text of a formula, and a table, to columns and to the codes of fixed effects."""

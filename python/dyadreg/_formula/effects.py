@@ -7,11 +7,12 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from dyadreg import _native as native
 from dyadreg._formula.pair_means import RowPairs, find, joint_keys
-from dyadreg._formula.split import PAIR, UNIT, Term
+from dyadreg._formula.split import PAIR, UNIT, Term, name_of
 from dyadreg._formula.table import Table
 from dyadreg._formula.terms import as_labels, require_one_spelling
-from dyadreg._native import core
+from dyadreg._native.records import Effect
 from dyadreg._types import Codes, Integers
 
 
@@ -23,9 +24,9 @@ class EffectCoder:
     _labels: dict[int, pd.Index] = field(default_factory=dict)
     _keys: dict[int, Integers] = field(default_factory=dict)
 
-    @property
-    def levels(self) -> int:
-        return len(self._keys[len(self.term) - 1])
+    def effect(self, table: Table, pairs: RowPairs, threads: int) -> Effect:
+        codes = self.encode(table, pairs, threads)
+        return Effect(name_of(self.term, "^"), codes, len(self._keys[len(self.term) - 1]))
 
     def encode(self, table: Table, pairs: RowPairs | None, threads: int) -> Codes:
         """One row of codes, or two for an effect with unit()."""
@@ -56,5 +57,5 @@ class EffectCoder:
     def _renumber(self, step: int, keys: Integers, threads: int) -> Codes:
         if step in self._keys:
             return find(self._keys[step], keys)
-        self._keys[step], codes = core.code_integers(list(keys), threads)
+        self._keys[step], codes = native.code_integers(list(keys), threads)
         return codes

@@ -6,7 +6,7 @@ import ast
 import functools
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -31,11 +31,10 @@ class Expression:
     def columns(self) -> tuple[str, ...]:
         return (self.text,) if self.bare else tuple(dict.fromkeys(self._parsed.columns.values()))
 
-    @property
-    def required_columns(self) -> tuple[str, ...]:
-        """Those in which a gap drops the row: all but the ones that it tests for gaps itself."""
+    def required_values(self, table: Table) -> dict[object, pd.Series]:
+        """The columns in which a gap drops the row: all but those that it tests for gaps itself."""
         handled = () if self.bare else self._parsed.gaps_handled
-        return tuple(name for name in self.columns if name not in handled)
+        return {name: table.series(name) for name in self.columns if name not in handled}
 
     @property
     def is_label(self) -> bool:
@@ -133,6 +132,26 @@ class Expression:
             keeps = values.dtype.kind == "b" or values.dtype.itemsize == 8
             return values if keeps else values.astype("Int64" if values.hasnans else np.int64)
         return pd.Series(as_floats(values), copy=False)
+
+
+@dataclass(frozen=True)
+class GivenArray(Expression):
+    """Weights or an offset that came as an array, with an entry for each row of the data."""
+
+    argument: str = ""
+    values: Any = field(default=None, compare=False, repr=False)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return ()
+
+    def required_values(self, table: Table) -> dict[object, pd.Series]:
+        return {self: self.evaluate(table)}
+
+    def evaluate(
+        self, table: Table, state: dict[int, Any] | None = None, pairs: RowPairs | None = None
+    ) -> Any:
+        return table.aligned(self.values, self.argument)
 
 
 def expression(text: str, role: str = "number", what: str = "expression") -> Expression:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dyadreg._native import core
+from dyadreg import _native as native
 from dyadreg._types import Codes, Floats, Integers
 
 
@@ -29,7 +29,7 @@ class RowPairs:
     def between(self, x: Any, directed: bool = False, *, _state: dict[str, Any]) -> Floats:
         """The first call leaves the means in `_state`, and later calls look them up."""
         if not _state:
-            keys, (places,) = core.code_integers([self.keys(directed)], 1)
+            keys, (places,) = native.code_integers([self.keys(directed)], 1)
             weights = np.ones(len(places)) if self.weights is None else self.weights
             values = np.asarray(x, dtype=np.float64)
             # Around one of the pair's own values, so that a constant pair has nothing within.

@@ -34,6 +34,10 @@ class Formula:
     instrumented: tuple[Term, ...] = ()
     instruments: tuple[Term, ...] = ()
 
+    @property
+    def effect_factors(self) -> list[Expression]:
+        return [factor for term in self.effects for factor in term if factor not in (UNIT, PAIR)]
+
 
 def parse(text: str) -> Formula:
     text = require_text(text, "formula").strip()

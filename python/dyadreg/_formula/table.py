@@ -17,10 +17,17 @@ _NUMBER_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boo
 
 
 class Table:
-    def __init__(self, names: Sequence[Any], fetch: Callable[[str], Any], rows: int) -> None:
+    def __init__(
+        self,
+        names: Sequence[Any],
+        fetch: Callable[[str], Any],
+        rows: int,
+        taken: tuple[Mask, ...] = (),
+    ) -> None:
         self.names = list(names)
         self.rows = rows
         self._fetch = fetch
+        self._taken = taken  # the masks that led here from the rows given
         self._series: dict[str, pd.Series] = {}
         self.evaluated: dict[object, Any] = {}  # values of expressions, so each is computed once
 
@@ -63,11 +70,29 @@ class Table:
         """Add or replace columns, each made only if it is used."""
         names = self.names + [name for name in makers if name not in self.names]
         return Table(
-            names, lambda name: makers[name]() if name in makers else self._fetch(name), self.rows
+            names,
+            lambda name: makers[name]() if name in makers else self._fetch(name),
+            self.rows,
+            self._taken,
         )
 
     def take(self, kept: Mask) -> Table:
-        return Table(self.names, lambda name: self.series(name).array[kept], int(kept.sum()))
+        return Table(
+            self.names,
+            lambda name: self.series(name).array[kept],
+            int(kept.sum()),
+            (*self._taken, kept),
+        )
+
+    def aligned(self, values: Any, name: str) -> pd.Series:
+        """These rows' entries of a column that has one for each row given."""
+        given = len(self._taken[0]) if self._taken else self.rows
+        if len(values) != given:
+            raise InputError(f"The data has {given:,} rows, but {name} has {len(values):,}.")
+        series = _as_series(values)
+        for kept in self._taken:
+            series = pd.Series(series.array[kept], copy=False)
+        return series
 
 
 def is_column(values: Any) -> bool:

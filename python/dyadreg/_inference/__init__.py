@@ -1,1 +1,1 @@
-"""From variances to tests, intervals and diagnostics."""
+"""From a `Fitted` to variances, tests, intervals and diagnostics."""

@@ -8,9 +8,9 @@ from __future__ import annotations
 import numpy as np
 
 from dyadreg._errors import listing
+from dyadreg._inference.corrected import Corrected, PerTerm
 from dyadreg._inference.inference import Inference
 from dyadreg._types import Floats, Integers
-from dyadreg._variance.corrected import Corrected, PerTerm
 
 FEW_EFFECTIVE_UNITS = 10.0
 DOMINANT_SHARE = 0.5
@@ -42,7 +42,7 @@ def _listed(inference: Inference, terms: Integers, figures: Floats, style: str) 
 
 
 def _leads_with_corrected(inference: Inference) -> bool:
-    return inference.request.resolve(None) == "corrected"
+    return inference.headline == "corrected"
 
 
 def _few_units(inference: Inference, figures: PerTerm) -> str | None:

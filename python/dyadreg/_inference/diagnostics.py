@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from dyadreg._models.fitted import Fitted
-from dyadreg._variance.corrected import PerTerm
+from dyadreg._engine.fitted import Fitted
+from dyadreg._inference.corrected import PerTerm
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Diagnostics:
 
 
 def diagnose(fit: Fitted, positive_definite: bool, per_term: PerTerm | None) -> Diagnostics:
-    pairs = fit.scores.pairs
+    pairs = fit.meats.pairs
     as_first, as_second, as_both = pairs.degrees.T
     degrees = as_first + as_second + as_both
     max_degree = int(degrees.max())
@@ -88,7 +88,7 @@ def diagnose(fit: Fitted, positive_definite: bool, per_term: PerTerm | None) -> 
 
 def _extreme_eigenvalues(fit: Fitted) -> tuple[float, float]:
     """Of Ω in the user's columns. The smallest comes from the inverse, where it is accurate."""
-    root = np.linalg.cholesky(fit.scores.unit_meat - fit.scores.pairs.pair_meat)
+    root = np.linalg.cholesky(fit.meats.unit_meat - fit.meats.pairs.pair_meat)
     basis = np.eye(len(root)) if fit.basis is None else fit.basis
     largest = np.linalg.norm(np.linalg.solve(basis.T, root), 2)
     inverse = np.linalg.norm(np.linalg.solve(root, basis.T), 2)

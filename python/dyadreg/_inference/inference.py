@@ -1,4 +1,4 @@
-"""Everything that can be asked of a fitted model. It returns warnings as text and issues none."""
+"""Everything that can be asked of a fitted model. `Fit` and `Estimate` are its two views."""
 
 from __future__ import annotations
 
@@ -8,20 +8,23 @@ from functools import cached_property
 
 import numpy as np
 
-from dyadreg._errors import InputError, listing
+from dyadreg._data.sample import describe_dropped
+from dyadreg._engine.design import Design
+from dyadreg._engine.fitted import Fitted
+from dyadreg._engine.request import Request
+from dyadreg._errors import InputError, listing, warn
+from dyadreg._inference.corrected import Corrected
 from dyadreg._inference.diagnostics import Diagnostics, diagnose
+from dyadreg._inference.jackknife import Jackknife
+from dyadreg._inference.kinds import KINDS, resolve
+from dyadreg._inference.sandwich import Sandwich
+from dyadreg._inference.variance import Variance
 from dyadreg._inference.wald import Restrictions, WaldTest, p_value, probability
-from dyadreg._models.fitted import Fitted
 from dyadreg._types import Floats
-from dyadreg._variance.base import Variance
-from dyadreg._variance.corrected import Corrected
-from dyadreg._variance.jackknife import Jackknife
-from dyadreg._variance.kinds import KINDS, Request
-from dyadreg._variance.sandwich import Sandwich
 
 
 @dataclass(frozen=True)
-class Table:
+class CoefficientTable:
     """One entry for each coefficient."""
 
     estimate: Floats
@@ -34,14 +37,26 @@ class Table:
 
 
 class Inference:
-    def __init__(self, fitted: Fitted, request: Request, threads: int) -> None:
-        self.fitted = fitted
+    """It keeps nothing of the design that is as long as the data, but for the mask of rows."""
+
+    def __init__(self, design: Design, fitted: Fitted, request: Request) -> None:
+        self.description = design.description
+        self.sample = design.sample
+        self.effects = tuple((effect.name, effect.levels) for effect in design.effects)
+        self.fitted = fitted.without_rows()
         self.request = request
-        self._threads = threads
+        self.first_stages = {
+            term: Inference(design, stage, request) for term, stage in fitted.first_stages.items()
+        }
+        self._threads = design.source.threads
         self._variances: dict[str, Variance] = {}
 
+    @property
+    def headline(self) -> str:
+        return self.request.asked[0]
+
     def variance(self, kind: str | None) -> Variance:
-        name = self.request.resolve(kind)
+        name = resolve(kind, self.request)
         if name not in self._variances:
             self._variances[name] = KINDS[name].build(self.fitted, self._threads)
         return self._variances[name]
@@ -63,7 +78,7 @@ class Inference:
         per_term = corrected.per_term if isinstance(corrected, Corrected) else None
         return diagnose(self.fitted, self.sandwich_is_positive_definite, per_term)
 
-    def table(self, kind: str | None, level: float = 0.95) -> Table:
+    def table(self, kind: str | None, level: float = 0.95) -> CoefficientTable:
         from scipy import special
 
         tail = (1 - probability(level, "level", 0.95)) / 2
@@ -75,20 +90,36 @@ class Inference:
         reach = -np.where(
             normal, special.ndtri(tail), special.stdtrit(np.where(normal, 1, df), tail)
         )
-        return Table(
+        return CoefficientTable(
             coef, errors, ratio, df, p_values, coef - reach * errors, coef + reach * errors
         )
 
+    def standard_errors(self, kind: str | None) -> Floats:
+        warn(self.standard_error_warning(kind))
+        return self.variance(kind).standard_errors()
+
     def wald(self, restrictions: Restrictions, kind: str | None) -> WaldTest:
-        name, count = self.request.resolve(kind), len(restrictions.matrix)
+        name, count = resolve(kind, self.request), len(restrictions.matrix)
         gap = restrictions.matrix @ self.fitted.coef - restrictions.values
         result = self.variance(name).test(restrictions.matrix, gap)
         if result is None:
-            df_denom = math.nan if name == "corrected" else math.inf
+            df_denom = self.variance(name).undefined_df
             return WaldTest(math.nan, count, df_denom, math.nan, False, name, restrictions.text)
         statistic, df_denom = result
         p = p_value(statistic, count, df_denom)
         return WaldTest(statistic, count, df_denom, p, True, name, restrictions.text)
+
+    def wald_with_warnings(self, restrictions: Restrictions, kind: str | None) -> WaldTest:
+        test = self.wald(restrictions, kind)
+        warn(restrictions.warning)
+        warn(self.test_warning(test))
+        return test
+
+    def first_stage_restrictions(self, term: str) -> Restrictions:
+        """That the excluded instruments have no part in this term's first stage."""
+        terms, instruments = self.first_stages[term].fitted.terms, self.fitted.instruments
+        matrix = np.eye(len(terms))[[name in instruments for name in terms]]
+        return Restrictions(matrix, np.zeros(len(matrix)), " = ".join([*instruments, "0"]))
 
     def test_warning(self, test: WaldTest) -> str | None:
         if test.defined:
@@ -100,7 +131,7 @@ class Inference:
 
     def standard_error_warning(self, kind: str | None) -> str | None:
         """For standard errors that are NaN for a reason that `warnings` has not given."""
-        name, variance = self.request.resolve(kind), self.variance(kind)
+        name, variance = resolve(kind, self.request), self.variance(kind)
         undefined = np.isnan(variance.standard_errors())
         deletions = self.jackknife if isinstance(variance, Corrected) else variance
         if isinstance(deletions, Jackknife):
@@ -110,6 +141,7 @@ class Inference:
         terms = listing(np.array(self.fitted.terms)[undefined])
         return f"The {name} standard error is NaN for {terms}. The variance {variance.trouble}"
 
+    @cached_property
     def warnings(self) -> list[str]:
         """What the user should hear as soon as the model is fitted."""
         lookalikes = self.fitted.units.lookalike_warning()
@@ -117,8 +149,32 @@ class Inference:
             "The model fits perfectly, so its standard errors and tests are only rounding error. "
             "Check that the outcome is not among the terms."
         )
-        found = [lookalikes, perfect if self.fitted.perfect else None, *self._deletion_warnings()]
+        found = [
+            *self._dropped_warnings(),
+            *self.fitted.warnings,
+            lookalikes,
+            perfect if self.fitted.perfect else None,
+            *self._deletion_warnings(),
+        ]
         return [message for message in found if message]
+
+    def _dropped_warnings(self) -> list[str]:
+        sample, messages = self.sample, []
+        if sample.dropped.keys() - self.description.expected_drops:
+            messages.append(
+                f"Dropped {sample.rows_in - sample.rows_used:,} of {sample.rows_in:,} rows: "
+                f"{describe_dropped(sample.dropped)}."
+            )
+        if self.fitted.dropped_terms:
+            separating = " A term that separates rows ends so, once they are gone." * (
+                "separated" in sample.dropped
+            )
+            spanned = " or the fixed effects" if self.effects else ""
+            messages.append(
+                f"Dropped as collinear with earlier terms{spanned}: "
+                f"{listing(self.fitted.dropped_terms, 12)}.{separating}"
+            )
+        return messages
 
     def _deletion_warnings(self) -> list[str]:
         fitted, messages = self.fitted, []

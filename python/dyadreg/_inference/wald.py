@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from dyadreg import _native as native
 from dyadreg._data.raw_arrays import as_floats
 from dyadreg._errors import InputError, listing
-from dyadreg._native import core
+from dyadreg._inference.kinds import labelled
 from dyadreg._types import Floats
 
 
@@ -54,9 +55,8 @@ class WaldTest:
         if not self.defined:
             return f"{self.hypothesis}\n  {self.kind}: undefined"
         denominator = "" if math.isinf(self.df_denom) else f", df_denom = {self.df_denom:.1f}"
-        label = "onestep (approximate)" if self.kind == "onestep" else self.kind
         return (
-            f"{self.hypothesis}\n  {label}: W = {self.statistic:.2f}, df = {self.df}"
+            f"{self.hypothesis}\n  {labelled(self.kind)}: W = {self.statistic:.2f}, df = {self.df}"
             f"{denominator}, p = {self.p_value:.3g}"
         )
 
@@ -110,14 +110,13 @@ def independent(matrix: Floats, values: Floats, labels: list[str], text: str) ->
     largest[largest == 0] = 1
     matrix, values = matrix / largest[:, None], values / largest
     by_column = np.abs(matrix).max(axis=0)
-    padded = np.zeros((matrix.shape[1], len(matrix) + 1))
-    padded[:, :-1] = (matrix / np.where(by_column > 0, by_column, 1)).T
-    norms = np.sqrt((padded[:, :-1] ** 2).sum(axis=0))
-    coordinates, basis, _, redundant, _ = core.factor_columns(padded, norms)
+    scaled = matrix / np.where(by_column > 0, by_column, 1)
+    factor = native.factor_columns(scaled.T, native.COLLINEAR * np.linalg.norm(scaled, axis=1))
+    redundant = factor.collinear
     if not redundant.any():
         return Restrictions(matrix, values, text)
 
-    loadings = basis @ coordinates
+    loadings = factor.basis @ factor.coordinates
     loadings[np.abs(loadings) < 1e-12 * np.abs(loadings).max(axis=0)] = 0
     slack = 1e-9 * (np.abs(values) @ np.abs(loadings) + np.abs(values))
     contradicted = redundant & (np.abs(values @ loadings - values) > slack)

@@ -1,4 +1,8 @@
-"""Loads the build of the C++ core that suits this CPU."""
+"""The compiled core, in the build that suits this CPU. No other module imports the extension.
+
+Use it as `native.function(...)`. A Dask task then names this module, and each worker loads its own
+build. The signatures are in `_core_baseline.pyi`, and the results in `records.py`.
+"""
 
 from __future__ import annotations
 
@@ -22,8 +26,7 @@ if kernels not in runnable:
     )
 
 if TYPE_CHECKING:
-    from dyadreg._native import _core_baseline as core
+    from dyadreg._native._core_baseline import *  # noqa: F403
 else:
-    core = importlib.import_module(f"{__name__}._core_{kernels}")
-
-__all__ = ["core", "kernels", "runnable"]
+    _core = vars(importlib.import_module(f"{__name__}._core_{kernels}"))
+    globals().update({name: value for name, value in _core.items() if not name.startswith("_")})

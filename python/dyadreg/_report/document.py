@@ -7,8 +7,8 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
+from dyadreg._data.sample import describe_dropped
 from dyadreg._errors import listing
-from dyadreg._inference.result import describe_dropped
 from dyadreg._inference.wald import WaldTest
 from dyadreg._report import figures
 from dyadreg._report.columns import visible, width
@@ -98,9 +98,9 @@ def compose(report: Report) -> Document:
         *report.caveats.values(),
         report.scope,
     ]
-    description = report.result.description
+    description = report.inference.description
     return Document(
-        _one_line(f"{model_name(report.result)}: {description.formula or description.outcome}"),
+        _one_line(f"{model_name(report.inference)}: {description.formula or description.outcome}"),
         tuple((label, _one_line(fact)) for label, fact in _facts(report).items() if fact),
         tuple(grids),
         tuple(visible(note) for note in notes if note),
@@ -112,8 +112,8 @@ def _one_line(text: str) -> str:
 
 
 def _facts(report: Report) -> dict[str, str | None]:
-    result, counts = report.result, report.diagnostics
-    description, sample = result.description, result.description.sample
+    inference, counts = report.inference, report.diagnostics
+    description, sample = inference.description, inference.sample
     used = f"{sample.rows_used:,}" + (f" of {sample.rows_in:,}" if sample.dropped else "")
     selves = f", with {counted(counts.self_rows, 'self row')}" if counts.self_rows else ""
     degrees = " to ".join(f"{n:,}" for n in sorted({counts.min_degree, counts.max_degree}))
@@ -128,11 +128,11 @@ def _facts(report: Report) -> dict[str, str | None]:
         "Weights": description.weights,
         "Offset": description.offset,
         "Fixed effects": ", ".join(
-            f"{name} ({counted(levels, 'level')})" for name, levels in description.effects
+            f"{name} ({counted(levels, 'level')})" for name, levels in inference.effects
         ),
-        "Instruments": ", ".join(result.instruments),
-        "Dropped terms": f"{listing(result.dropped_terms, 30)} (collinear)"
-        if result.dropped_terms
+        "Instruments": ", ".join(inference.fitted.instruments),
+        "Dropped terms": f"{listing(inference.fitted.dropped_terms, 30)} (collinear)"
+        if inference.fitted.dropped_terms
         else None,
     }
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Literal, TypeAlias
+
 from dyadreg._errors import InputError
 from dyadreg._report.document import compose
 from dyadreg._report.html import as_html
@@ -10,6 +12,8 @@ from dyadreg._report.markdown import as_markdown
 from dyadreg._report.report import Report
 from dyadreg._report.stored import as_csv
 from dyadreg._report.text import as_text
+
+Format: TypeAlias = Literal["text", "markdown", "csv", "latex", "html"]
 
 _FOR_PEOPLE = {"text": as_text, "markdown": as_markdown, "latex": as_latex, "html": as_html}
 

@@ -10,17 +10,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dyadreg._errors import InputError, listing, unknown
-from dyadreg._inference.result import Result
+from dyadreg._inference.inference import Inference
+from dyadreg._inference.kinds import labelled
 from dyadreg._report.columns import visible, wrap
 from dyadreg._report.figures import UNDEFINED, counted, figure
-from dyadreg._report.report import labelled, shown_kinds
+from dyadreg._report.report import shown_kinds
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
 _LABEL_WIDTH = 34
-_MARKERS = "osD^v<>PX"
+_MARKERS = "osD^v<>PX*hp"
 _TALLEST = 100.0  # inches
 _LINE = 0.18  # inches
 _ROWS_FOR_THE_REST = 5
@@ -52,8 +53,8 @@ def _most_lines(labels: Sequence[str]) -> int:
     return 1 + max(label.count("\n") for label in labels)
 
 
-def _places(result: Result, wanted: str | Sequence[str]) -> list[int]:
-    terms = result.inference.fitted.terms
+def _places(inference: Inference, wanted: str | Sequence[str]) -> list[int]:
+    terms = inference.fitted.terms
     names = [wanted] if isinstance(wanted, str) else list(wanted)
     if not names:
         raise InputError("There is nothing to plot. Name at least one term.")
@@ -64,7 +65,7 @@ def _places(result: Result, wanted: str | Sequence[str]) -> list[int]:
 
 
 def coefficients(
-    result: Result,
+    inference: Inference,
     terms: str | Sequence[str] | None,
     kinds: str | Sequence[str] | None,
     level: float,
@@ -72,10 +73,10 @@ def coefficients(
     on_screen: bool = True,
 ) -> Axes:
     require_matplotlib()
-    inference, names = result.inference, result.inference.fitted.terms
+    names = inference.fitted.terms
     if terms is None:
         terms = [name for name in names if name != "Intercept"] or names
-    places = _places(result, terms)
+    places = _places(inference, terms)
     chosen = [kinds] if isinstance(kinds, str) else kinds or shown_kinds(inference)
     tables = {kind: inference.table(kind, level) for kind in chosen}
     labels = [_label(names[place]) for place in places]
@@ -88,14 +89,21 @@ def coefficients(
         rows = np.arange(len(places)) + 0.7 * (order - (len(tables) - 1) / 2) / len(tables)
         centres, colour = table.estimate[places], f"C{order}"
         ax.hlines(rows, table.conf_low[places], table.conf_high[places], color=colour)
-        ax.plot(centres, rows, _MARKERS[order], color=colour, markersize=4, label=labelled(kind))
+        ax.plot(
+            centres,
+            rows,
+            _MARKERS[order % len(_MARKERS)],
+            color=colour,
+            markersize=4,
+            label=labelled(kind),
+        )
         for lost in np.flatnonzero(np.isnan(table.std_error[places])):
             point = (centres[lost], rows[lost])
             style: dict[str, Any] = {"color": colour, "fontsize": "x-small", "va": "center"}
             ax.annotate(UNDEFINED, point, (5, 0), textcoords="offset points", **style)
     ax.set_yticks(range(len(places)), labels, **_AS_TYPED)
     ax.set_ylim(len(places) - 0.5, -0.5)
-    outcome = result.description.outcome
+    outcome = inference.description.outcome
     title = f"Coefficients for {outcome}, with {100 * level:g}% intervals"
     ax.set_xlabel(_label(title, 56), **_AS_TYPED)
     across = 1 if any(labelled(kind) != kind for kind in tables) else 3
@@ -103,12 +111,12 @@ def coefficients(
     return ax
 
 
-def influence(result: Result, term: str, largest: int, ax: Axes | None) -> Axes:
+def influence(inference: Inference, term: str, largest: int, ax: Axes | None) -> Axes:
     require_matplotlib()
     if not isinstance(largest, numbers.Integral) or largest < 1:
         raise InputError(f"largest must be a whole number from 1 up, not {largest!r}.")
-    (place,) = _places(result, [term])
-    inference, units = result.inference, result.inference.fitted.units
+    (place,) = _places(inference, [term])
+    units = inference.fitted.units
     estimate = inference.fitted.coef[place]
     without = inference.leave_one_out()[:, place]
     if np.isnan(without).any():
@@ -123,7 +131,7 @@ def influence(result: Result, term: str, largest: int, ax: Axes | None) -> Axes:
     sides = units.sides
 
     def name(unit: int) -> str:
-        side = "" if sides is None else f"{result.description.dyad[sides[unit]]} "
+        side = "" if sides is None else f"{inference.description.dyad[sides[unit]]} "
         share = UNDEFINED if np.isnan(shares[unit]) else f"{shares[unit]:.1%}"
         return _label(f"{side}{units.labels[unit]} ({share})")
 

@@ -5,29 +5,24 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from dyadreg import _native as native
 from dyadreg._inference.advice import advise
 from dyadreg._inference.diagnostics import Diagnostics
-from dyadreg._inference.inference import Inference, Table
-from dyadreg._inference.result import Result
+from dyadreg._inference.inference import CoefficientTable, Inference
+from dyadreg._inference.kinds import KINDS
 from dyadreg._inference.wald import Restrictions, WaldTest
 from dyadreg._types import Floats
 
 LEVEL = 0.95
-MODELS = {"ols": "Least squares", "poisson": "Poisson", "logit": "Logit"}
-CAVEATS = {
-    "onestep": "onestep is approximate: it takes one step from the full fit and does not refit.",
-    "corrected": "corrected is our extension of the paper, backed by simulation only.",
-}
-_TAGS = {"onestep": "approximate", "corrected": "our extension, backed by simulation only"}
 _USUAL_KINDS = ("iid", "dyadic", "jackknife")
 
 
 @dataclass(frozen=True)
 class Report:
-    result: Result
+    inference: Inference
     diagnostics: Diagnostics
     headline: str
-    table: Table  # under the headline
+    table: CoefficientTable  # under the headline
     errors: dict[str, Floats]  # by kind, in the order of the columns
     tests: tuple[tuple[WaldTest, ...], ...]  # by hypothesis, then by kind with the headline first
     first_stages: dict[str, tuple[WaldTest, ...]]
@@ -40,7 +35,7 @@ class Report:
 
     @property
     def terms(self) -> tuple[str, ...]:
-        return self.result.inference.fitted.terms
+        return self.inference.fitted.terms
 
 
 def shown_kinds(inference: Inference) -> tuple[str, ...]:
@@ -49,23 +44,16 @@ def shown_kinds(inference: Inference) -> tuple[str, ...]:
     return tuple(dict.fromkeys([*usual, *request.asked]))
 
 
-def labelled(kind: str) -> str:
-    """A kind's name with its caveat, for places that have no footnotes."""
-    return f"{kind} ({_TAGS[kind]})" if kind in _TAGS else kind
+def model_name(inference: Inference) -> str:
+    if (family := native.FAMILIES.get(inference.description.model)) is None:
+        return inference.description.model
+    return "Two-stage least squares" if inference.first_stages else family.title.capitalize()
 
 
-def model_name(result: Result) -> str:
-    model = result.description.model
-    if model == "ols" and result.first_stages:
-        return "Two-stage least squares"
-    return MODELS.get(model, model)
-
-
-def gather(result: Result, hypotheses: Sequence[Restrictions] = ()) -> Report:
-    inference = result.inference
-    kinds, headline = shown_kinds(inference), inference.request.resolve(None)
+def gather(inference: Inference, hypotheses: Sequence[Restrictions] = ()) -> Report:
+    kinds, headline = shown_kinds(inference), inference.headline
     redundancies = tuple(one.warning for one in hypotheses if one.warning)
-    warnings = [*result.warnings, *map(inference.standard_error_warning, kinds), *redundancies]
+    warnings = [*inference.warnings, *map(inference.standard_error_warning, kinds), *redundancies]
 
     def under_each_kind(stage: Inference, hypothesis: Restrictions) -> tuple[WaldTest, ...]:
         tests = tuple(stage.wald(hypothesis, kind) for kind in dict.fromkeys([headline, *kinds]))
@@ -74,44 +62,43 @@ def gather(result: Result, hypotheses: Sequence[Restrictions] = ()) -> Report:
 
     tests = tuple(under_each_kind(inference, hypothesis) for hypothesis in hypotheses)
     first_stages = {
-        term: under_each_kind(stage, result.first_stage_restrictions(term))
-        for term, stage in result.first_stages.items()
+        term: under_each_kind(stage, inference.first_stage_restrictions(term))
+        for term, stage in inference.first_stages.items()
     }
     diagnostics = inference.diagnostics()
     return Report(
-        result=result,
+        inference=inference,
         diagnostics=diagnostics,
         headline=headline,
         table=inference.table(None, LEVEL),
         errors={kind: inference.variance(kind).standard_errors() for kind in kinds},
         tests=tests,
         first_stages=first_stages,
-        caveats={kind: CAVEATS[kind] for kind in kinds if kind in CAVEATS},
-        scope=_scope(result, diagnostics),
-        notes=(*result.description.notes, *_separate_sides(result, diagnostics)),
+        caveats={kind: KINDS[kind].caveat for kind in kinds if KINDS[kind].caveat},
+        scope=_scope(inference, diagnostics),
+        notes=(*inference.description.notes, *_separate_sides(inference, diagnostics)),
         advice=tuple(advise(inference)),
         redundancies=redundancies,
         warnings=tuple(dict.fromkeys(message for message in warnings if message)),
     )
 
 
-def _separate_sides(result: Result, diagnostics: Diagnostics) -> list[str]:
-    if result.inference.fitted.units.bipartite:
+def _separate_sides(inference: Inference, diagnostics: Diagnostics) -> list[str]:
+    if inference.fitted.units.bipartite:
         return ["The fit is bipartite: the two sides share no unit, even where ids are equal."]
     if not diagnostics.units_in_both_columns:
         return ["No id occurs in both columns, so the two sides share no unit."]
     return []
 
 
-def _scope(result: Result, diagnostics: Diagnostics) -> str | None:
-    description = result.description
-    if description.model not in MODELS:
+def _scope(inference: Inference, diagnostics: Diagnostics) -> str | None:
+    description = inference.description
+    if (family := native.FAMILIES.get(description.model)) is None:
         return "The paper's theorems cover only plain least squares without self rows."
     features = {
-        "Poisson": description.model == "poisson",
-        "logit": description.model == "logit",
-        "instruments": bool(result.first_stages),
-        "fixed effects": bool(description.effects),
+        family.title: not family.linear,
+        "instruments": bool(inference.first_stages),
+        "fixed effects": bool(inference.effects),
         "weights": description.weights is not None,
         "self rows": diagnostics.self_rows > 0,
     }

@@ -59,8 +59,8 @@ def _test(test: WaldTest) -> dict[str, Any]:
 
 
 def as_json(report: Report) -> str:
-    result, counts = report.result, report.diagnostics
-    description = result.description
+    inference, counts = report.inference, report.diagnostics
+    description = inference.description
     record = {
         "format": FORMAT,
         "version": __version__,
@@ -68,17 +68,17 @@ def as_json(report: Report) -> str:
         "formula": description.formula,
         "outcome": description.outcome,
         "dyad": list(description.dyad),
-        "bipartite": result.inference.fitted.units.bipartite,
+        "bipartite": inference.fitted.units.bipartite,
         "where": description.where,
         "weights": description.weights,
         "offset": description.offset,
-        "effects": [{"name": name, "levels": int(n)} for name, n in description.effects],
-        "instruments": list(result.instruments),
-        "rows_in": int(description.sample.rows_in),
+        "effects": [{"name": name, "levels": int(n)} for name, n in inference.effects],
+        "instruments": list(inference.fitted.instruments),
+        "rows_in": int(inference.sample.rows_in),
         "rows": int(counts.rows),
         "units": counts.units,
-        "dropped": {reason: int(rows) for reason, rows in description.sample.dropped.items()},
-        "dropped_terms": list(result.dropped_terms),
+        "dropped": {reason: int(rows) for reason, rows in inference.sample.dropped.items()},
+        "dropped_terms": list(inference.fitted.dropped_terms),
         "headline": report.headline,
         "level": LEVEL,
         "coefficients": [_coefficient(report, place) for place in range(len(report.terms))],

@@ -82,7 +82,7 @@ def resampled(statistic: Statistic, picks: Integers, printed: str | None) -> Ent
 
 
 @dataclass(frozen=True)
-class Block:
+class Panel:
     """Part of a table: a few columns, with a row for each design."""
 
     title: str

@@ -7,12 +7,13 @@ from functools import partial
 
 import numpy as np
 
+from dyadreg._inference.kinds import KindName
 from dyadreg._study import designs
 from dyadreg._study.experiment import LinearExperiment
 
 PAPER_DRAWS = 5_000
 UNITS = (40, 80, 160)
-HEADLINE_KINDS = ("dyadic", "jackknife", "corrected")
+HEADLINE_KINDS: tuple[KindName, ...] = ("dyadic", "jackknife", "corrected")
 
 _PUSH_IS_PULL = np.array([[0.0, 1, 0, -1, 0, 0], [0, 0, 1, 0, -1, 0]])
 _EQUAL_SLOPES = np.array([[0.0, 0, 0, 1, -1, 0], [0, 0, 0, 0, 1, -1]])

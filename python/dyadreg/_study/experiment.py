@@ -13,10 +13,11 @@ from scipy import special
 
 from dyadreg import arrays
 from dyadreg._inference.inference import Inference
+from dyadreg._inference.kinds import KindName
+from dyadreg._inference.variance import Variance
 from dyadreg._study.designs import Draw
 from dyadreg._study.runner import Results
 from dyadreg._types import Floats
-from dyadreg._variance.base import Variance
 
 LEVEL = 0.05
 
@@ -27,7 +28,7 @@ class LinearExperiment:
 
     design: Callable[[np.random.Generator], Draw]
     hypotheses: Mapping[str, Floats]
-    kinds: tuple[str, ...]
+    kinds: tuple[KindName, ...]
 
     def __call__(self, rng: np.random.Generator) -> dict[str, ArrayLike]:
         draw = self.design(rng)
@@ -36,7 +37,7 @@ class LinearExperiment:
         return self.measure(draw, estimate._inference)
 
     def measure(self, draw: Draw, inference: Inference) -> dict[str, ArrayLike]:
-        pairs, rows = inference.fitted.scores.pairs, len(draw.y)
+        pairs, rows = inference.fitted.meats.pairs, len(draw.y)
         omega, bread = draw.omega(), np.linalg.inv(draw.X.T @ draw.X)
         smallest, *_, largest = np.linalg.eigvalsh(omega)
         error = inference.fitted.coef - draw.coef

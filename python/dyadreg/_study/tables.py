@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from dyadreg._study.comparison import Block, Entry, printed_table, rate, resampled, resamples
+from dyadreg._study.comparison import Entry, Panel, printed_table, rate, resampled, resamples
 from dyadreg._study.configurations import DIRECTED, HEADLINE_KINDS, MULTILAYER
 from dyadreg._study.experiment import LEVEL, LinearExperiment, adjusted_power, p_values, undefined
 from dyadreg._study.runner import Results
@@ -136,7 +136,7 @@ class SimulationTable:
     hypothesis: str | None
     layout: _Layout
 
-    def blocks(self, results: Mapping[str, Results]) -> list[Block]:
+    def blocks(self, results: Mapping[str, Results]) -> list[Panel]:
         picks = resamples(len(next(iter(results.values()))["N"]))
         rows = {
             design: Row(results[design], printed, picks)
@@ -144,7 +144,7 @@ class SimulationTable:
             if design in results
         }
         return [
-            Block(
+            Panel(
                 title,
                 list(columns),
                 {name: [entry(row) for entry in columns.values()] for name, row in rows.items()},

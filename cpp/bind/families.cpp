@@ -1,0 +1,86 @@
+// The families' records, and their functions of the rows.
+#include "bind/convert.hpp"
+
+namespace dyadreg::bind {
+namespace {
+
+using Values = Contiguous<double>;
+
+Index common_size(const Values& first, const Values& second, const Values& third) {
+  require(second.size() == first.size() && third.size() == first.size(),
+          "expected one entry for each row");
+  return first.size();
+}
+
+py::object working_record(Matrix&& weights, Matrix&& response) {
+  return record("WorkingValues", "weights"_a = vector(std::move(weights)),
+                "response"_a = vector(std::move(response)));
+}
+
+py::object working_values(const py::object& family, const Values& y, const Values& prior,
+                          const Values& eta, int threads) {
+  const Index count = common_size(y, prior, eta);
+  const Outcomes outcomes{family_of(family), y.data(), prior.data()};
+  const double* index = eta.data();
+  Matrix weights = Matrix::unset(count), residuals = Matrix::unset(count);
+  run(threads, [&](const Team& team) {
+    for_ranges(team, count, [&](Index begin, Index end) {
+      outcomes.working_values(index, begin, end, weights.data, residuals.data);
+    });
+  });
+  return working_record(std::move(weights), std::move(residuals));
+}
+
+py::object starting_values(const py::object& family, const Values& y, const Values& prior,
+                           double mean_outcome) {
+  const Index count = common_size(y, prior, y);
+  Matrix weights = Matrix::unset(count), eta = Matrix::unset(count);
+  family_of(family).starting_values(count, y.data(), prior.data(), mean_outcome, weights.data,
+                                    eta.data);
+  return working_record(std::move(weights), std::move(eta));
+}
+
+std::optional<Index> first_bad_outcome(const py::object& family, const AnyLayout<double>& y) {
+  const auto admits = family_of(family).admits;
+  const Column outcomes = column(y, y.size());
+  for (Index n = 0, count = y.size(); n < count; ++n) {
+    if (!admits(outcomes[n])) return n;
+  }
+  return std::nullopt;
+}
+
+}  // namespace
+
+void register_families(py::module_& module) {
+  py::dict records;
+  for (const Family& family : families()) {
+    records[family.name] = record(
+        "Family", "name"_a = family.name, "title"_a = family.title, "outcomes"_a = family.outcomes,
+        "linear"_a = family.linear, "has_dispersion"_a = family.has_dispersion,
+        "biased_by_effects"_a = family.biased_by_effects, "lower_bound"_a = family.lower_bound,
+        "upper_bound"_a = family.upper_bound, "safe_step"_a = family.safe_step);
+  }
+  module.attr("FAMILIES") = records;
+  module.def("first_bad_outcome", &first_bad_outcome);
+  module.def("working_values", &working_values);
+  module.def("starting_values", &starting_values);
+  module.def("means", [](const py::object& family, const Values& eta) {
+    Matrix means = Matrix::unset(eta.size());
+    family_of(family).means(eta.size(), eta.data(), means.data);
+    return vector(std::move(means));
+  });
+  module.def("loss",
+             [](const py::object& family, const Values& y, const Values& prior, const Values& eta) {
+               const Index count = common_size(y, prior, eta);
+               const Outcomes outcomes{family_of(family), y.data(), prior.data()};
+               const double* index = eta.data();
+               return run(1, [&](const Team&) { return outcomes.loss(index, index, 0, 0, count); });
+             });
+  module.def("pearson",
+             [](const py::object& family, const Values& y, const Values& prior, const Values& eta) {
+               return family_of(family).pearson(common_size(y, prior, eta), y.data(), prior.data(),
+                                                eta.data());
+             });
+}
+
+}  // namespace dyadreg::bind

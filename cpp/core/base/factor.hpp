@@ -1,0 +1,41 @@
+// Small dense factorisations: what can be learnt from a K × K Gram matrix or from its root.
+#pragma once
+
+#include <vector>
+
+#include "core/base/parallel.hpp"
+
+namespace dyadreg {
+
+// A model's column is collinear if its residual on the earlier ones is under this share of its own
+// norm, from before any effects were partialled out.
+constexpr double kCollinear = 1e-9;
+
+// The upper triangular R with R'R = gram. Empty if `gram` is not positive definite.
+Matrix cholesky(MatrixView gram);
+
+// Overwrites b with (R'R)⁻¹ b.
+void solve_with_root(MatrixView root, double* b);
+
+struct Inverse {
+  Matrix inverse;  // empty if the matrix is not positive definite
+  // Of the matrix scaled to a unit diagonal, in the 1-norm; infinite if there is no inverse.
+  double condition;
+};
+
+Inverse invert_gram(MatrixView gram);
+
+// Gram-Schmidt on columns, in their order, passing over the collinear ones.
+struct ColumnFactor {
+  Matrix coordinates;  // columns = Q * coordinates; upper triangular, a zero row if collinear
+  Matrix basis;        // Q = columns * basis; a zero row and column if collinear
+  Matrix solution;     // least squares for the response, zero where collinear
+  std::vector<char> collinear;
+  std::vector<char> unidentified;  // collinear, or needed to span a collinear column
+};
+
+// `root` is any matrix with the same Gram as the columns, with the response as one more column.
+// A column is collinear if its residual is no longer than its entry in `floors`.
+ColumnFactor factor_columns(MatrixView root, MatrixView floors, const Team& team);
+
+}  // namespace dyadreg

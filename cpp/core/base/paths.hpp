@@ -1,0 +1,16 @@
+// Records which of the tuned paths have run, so that a test of one can tell that it was taken.
+#pragma once
+
+#include <string>
+#include <vector>
+
+namespace dyadreg {
+
+enum class Path { kSlicedPairs, kGramsByPair, kLongRuns, kFactoredUnits, kDowndatedUnits };
+
+void note_path(Path path);
+
+// The names of the paths taken in this process since the last call.
+std::vector<std::string> paths_taken();
+
+}  // namespace dyadreg

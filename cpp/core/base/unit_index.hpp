@@ -1,0 +1,34 @@
+// For each unit, the rows that touch it, in their order. A self row is listed once.
+#pragma once
+
+#include "core/base/parallel.hpp"
+#include "core/base/rows.hpp"
+
+namespace dyadreg {
+
+class UnitIndex {
+ public:
+  UnitIndex(const Dyads& dyads, Index count, const Team& team);
+
+  // The unit's entries are begin(unit), ..., begin(unit + 1) - 1.
+  Index begin(Index unit) const { return starts_[unit]; }
+  Index degree(Index unit) const { return starts_[unit + 1] - starts_[unit]; }
+  Index size() const { return entries_.rows; }
+  Index unit_at(Index entry) const {
+    return std::lower_bound(starts_.begin(), starts_.end() - 1, entry) - starts_.begin();
+  }
+
+  Index row(Index entry) const { return static_cast<Index>(entries_[entry] >> row_shift_); }
+  Index partner(Index entry) const {
+    return static_cast<Index>((entries_[entry] & ((std::uint64_t{1} << row_shift_) - 1)) >> 1);
+  }
+  bool is_second(Index entry) const { return entries_[entry] & 1; }
+
+ private:
+  // An entry carries its partner, which saves a random read of the codes for each visit.
+  Array<std::uint64_t> entries_;
+  Array<Index> starts_;
+  int row_shift_ = 1;
+};
+
+}  // namespace dyadreg

@@ -1,0 +1,207 @@
+#include "core/models/absorb.hpp"
+
+#include "core/base/lanes.hpp"
+
+namespace dyadreg {
+namespace {
+
+// The relative error of a sum of products. A residual under it is noise, and chasing it diverges.
+constexpr double kRounding = 2e-15;
+
+Blocks group_blocks(const Effects& effects, bool split) {
+  const Index most = split ? std::min<Index>(effects.groups(), 32) : 1;
+  return {effects.groups(), Blocks::of(effects.order.rows, 8192 + 16 * effects.levels, most).count};
+}
+
+}  // namespace
+
+// A row's levels in the iterated sets. kSlots is their number, or -1 if it is not fixed.
+template <Index kSlots>
+struct RowLevels {
+  View<const Code> slots;
+
+  Index count() const { return kSlots < 0 ? slots.cols : kSlots; }
+  DYADREG_INLINE Lanes gather(Index n, const double* table) const {
+    if (!count()) return Lanes{};
+    const Code* levels = slots.data + n * count();
+    Lanes sum = load(table + levels[0] * kLanes);
+    for (Index s = 1; s < count(); ++s) sum += load(table + levels[s] * kLanes);
+    return sum;
+  }
+  DYADREG_INLINE void scatter(Index n, Lanes value, double* table) const {
+    const Code* levels = slots.data + n * count();
+    for (Index s = 0; s < count(); ++s) {
+      double* entry = table + levels[s] * kLanes;
+      store(entry, load(entry) + value);
+    }
+  }
+};
+
+Absorber::Absorber(const Effects& effects, const Team& team, bool split)
+    : effects_(effects),
+      team_(team),
+      blocks_(group_blocks(effects, split)),
+      group_scales_(Matrix::zeros(effects.groups())),
+      level_scales_(Matrix::zeros(effects.levels)),
+      solution_(Matrix::zeros(effects.levels, kLanes)),
+      residual_(Matrix::zeros(effects.levels + 2, kLanes)),
+      direction_(Matrix::zeros(effects.levels, kLanes)),
+      image_(Matrix::zeros(effects.levels, kLanes)),
+      group_means_(Matrix::zeros(effects.groups(), kLanes)) {}
+
+void Absorber::set_weights(const double* weights) {
+  weights_ = weights;
+  if (effects_.empty()) return;
+  std::fill(level_scales_.begin(), level_scales_.end(), 0.0);
+  sum_blocks(team_, blocks_, level_scales_, [&](Index begin, Index end, double* level_sums) {
+    for (Index group = begin; group < end; ++group) {
+      double sum = 0;
+      for (Index n = effects_.group_starts[group]; n < effects_.group_starts[group + 1]; ++n) {
+        sum += weights[n];
+        for (Index s = 0; s < effects_.slots.cols; ++s)
+          level_sums[effects_.slots(n, s)] += weights[n];
+      }
+      group_scales_[group] = sum > 0 && effects_.grouped_set >= 0 ? 1 / sum : 0;
+    }
+  });
+  for (double& scale : level_scales_) scale = scale > 0 ? 1 / scale : 0;
+}
+
+// Calls emit(group, n, value(n) - mean, mean) for each row, with the group's weighted mean of
+// value.
+template <class Value, class Emit>
+void Absorber::sweep(Index begin, Index end, const Value& value, const Emit& emit) {
+  const Index* starts = effects_.group_starts.data;
+  const double* weights = weights_;
+  for (Index group = begin; group < end; ++group) {
+    const Index first = starts[group], last = starts[group + 1];
+    Lanes even{}, odd{};
+    Index n = first;
+    for (; n + 2 <= last; n += 2) {
+      even += broadcast(weights[n]) * value(n);
+      odd += broadcast(weights[n + 1]) * value(n + 1);
+    }
+    if (n < last) even += broadcast(weights[n]) * value(n);
+    const Lanes mean = (even + odd) * broadcast(group_scales_[group]);
+    for (n = first; n < last; ++n) emit(group, n, value(n) - mean, mean);
+  }
+}
+
+template <Index kSlots>
+void Absorber::solve(View<double> panel, Index left, Tolerance tolerance, double* fitted,
+                     Index lane) {
+  const RowLevels<kSlots> rows{effects_.slots};
+  const Index levels = effects_.levels;
+  const double* weights = weights_;
+  const auto column = [panel, left](Index n) { return load(panel.row(n) + left); };
+  const auto scale = [this](Index level) { return broadcast(level_scales_[level]); };
+  std::fill(solution_.begin(), solution_.end(), 0.0);
+
+  // The right-hand side, and after it the column's squared norm with and without its group means.
+  std::fill(residual_.begin(), residual_.end(), 0.0);
+  if (levels) {
+    sum_blocks(team_, blocks_, residual_, [&](Index begin, Index end, double* out) {
+      Lanes centred{}, raw{};
+      sweep(begin, end, column, [&](Index, Index n, Lanes value, Lanes mean) {
+        const Lanes weight = broadcast(weights[n]);
+        rows.scatter(n, weight * value, out);
+        centred += weight * value * value;
+        raw += weight * mean * mean;
+      });
+      store(out + levels * kLanes, centred);
+      store(out + (levels + 1) * kLanes, centred + raw);
+    });
+  }
+  Lanes size{};  // r'M⁻¹r
+  for (Index l = 0; l < levels; ++l) {
+    store(direction_.row(l), scale(l) * load(residual_.row(l)));
+    size += load(direction_.row(l)) * load(residual_.row(l));
+  }
+  const Lanes target = make_lanes([&](Index l) {
+    return std::max({tolerance.of_column * tolerance.of_column * residual_(levels, l),
+                     tolerance.of_start * tolerance.of_start * size[l],
+                     kRounding * kRounding * residual_(levels + 1, l)});
+  });
+
+  bool done[kLanes] = {};
+  Lanes reach{};  // the solution's squared norm, which sets the noise in the residual
+  for (Index iteration = 0;; ++iteration) {
+    for (Index l = 0; l < kLanes; ++l) {
+      done[l] |= !(size[l] > std::max<double>(target[l], kRounding * kRounding * reach[l]));
+    }
+    if (std::all_of(done, done + kLanes, [](bool flag) { return flag; })) break;
+    if (iteration > 10000 + 50 * levels) throw NotConverged("the fixed effects did not converge");
+
+    std::fill(image_.begin(), image_.end(), 0.0);
+    sum_blocks(team_, blocks_, image_, [&](Index begin, Index end, double* out) {
+      const double* direction = direction_.data;
+      sweep(
+          begin, end, [rows, direction](Index n) { return rows.gather(n, direction); },
+          [rows, weights, out](Index, Index n, Lanes value, Lanes) {
+            rows.scatter(n, broadcast(weights[n]) * value, out);
+          });
+    });
+    Lanes curvature{};
+    for (Index l = 0; l < levels; ++l) curvature += load(direction_.row(l)) * load(image_.row(l));
+    for (Index l = 0; l < kLanes; ++l) done[l] |= !(curvature[l] > 0);
+    const Lanes step = make_lanes([&](Index l) { return done[l] ? 0 : size[l] / curvature[l]; });
+
+    Lanes next_size{};
+    reach = Lanes{};
+    for (Index l = 0; l < levels; ++l) {
+      const Lanes solution = load(solution_.row(l)) + step * load(direction_.row(l));
+      const Lanes residual = load(residual_.row(l)) - step * load(image_.row(l));
+      store(solution_.row(l), solution);
+      store(residual_.row(l), residual);
+      next_size += scale(l) * residual * residual;
+      if (level_scales_[l] > 0) reach += solution * solution * broadcast(1 / level_scales_[l]);
+    }
+    const Lanes carry = make_lanes([&](Index l) { return done[l] ? 0 : next_size[l] / size[l]; });
+    for (Index l = 0; l < levels; ++l) {
+      store(direction_.row(l), scale(l) * load(residual_.row(l)) + carry * load(direction_.row(l)));
+    }
+    size = next_size;
+  }
+
+  team_.for_each(blocks_.count, [&](Index block, int) {
+    const double* solution = solution_.data;
+    sweep(
+        blocks_.begin(block), blocks_.end(block),
+        [&](Index n) { return column(n) - rows.gather(n, solution); },
+        [&](Index group, Index n, Lanes value, Lanes mean) {
+          store(panel.row(n) + left, value);
+          store(group_means_.row(group), mean);
+          // Not as a difference, which would cancel where a working residual is huge.
+          if (fitted) fitted[n] = (rows.gather(n, solution) + mean)[lane];
+        });
+  });
+}
+
+void Absorber::partial_out(View<double> panel, Index columns, Tolerance tolerance, double* fitted) {
+  if (effects_.empty()) {
+    if (fitted) std::fill_n(fitted, panel.rows, 0.0);
+    return;
+  }
+  for (Index left = 0; left < columns; left += kLanes) {
+    double* wanted = left + kLanes >= columns ? fitted : nullptr;
+    const Index lane = (columns - 1) % kLanes;
+    switch (effects_.slots.cols) {
+      case 1:
+        solve<1>(panel, left, tolerance, wanted, lane);
+        break;
+      case 2:
+        solve<2>(panel, left, tolerance, wanted, lane);
+        break;
+      default:
+        solve<-1>(panel, left, tolerance, wanted, lane);
+    }
+  }
+}
+
+void Absorber::partial_out_fully(View<double> panel, Index columns) {
+  partial_out(panel, columns, {1e-13, 0});
+  // This round starts from the true residual, and iterates only on columns that have shrunk.
+  partial_out(panel, columns, {1e-12, 0});
+}
+
+}  // namespace dyadreg

@@ -1,0 +1,57 @@
+// Partials fixed effects out of columns: group means for the largest set, and preconditioned
+// conjugate gradients for the rest, with one column in each lane of a register.
+#pragma once
+
+#include <stdexcept>
+
+#include "core/models/effects.hpp"
+
+namespace dyadreg {
+
+struct NotConverged : std::runtime_error {
+  using std::runtime_error::runtime_error;
+};
+
+// Iteration stops when the preconditioned residual of the normal equations is under either share.
+// Both are ratios, so neither the columns' scale nor the weights' matters. The size of the last
+// step is no guide: on a poorly connected network it is small long before the error is.
+struct Tolerance {
+  double of_column;  // share of the column's weighted norm
+  double of_start;   // share of that residual at the start
+};
+
+class Absorber {
+ public:
+  // Unless `split`, the rows are one block, which suits many absorbers that work side by side.
+  Absorber(const Effects& effects, const Team& team, bool split);
+
+  // Rows of weight zero shape no effect, but have theirs subtracted like any other.
+  void set_weights(const double* weights);
+
+  // `panel` has padded rows in the effects' order. If given, `fitted` receives the part that was
+  // removed from the last of the `columns`.
+  void partial_out(View<double> panel, Index columns, Tolerance tolerance,
+                   double* fitted = nullptr);
+
+  // To nearly full precision of what remains, however large a part the effects explain.
+  void partial_out_fully(View<double> panel, Index columns);
+
+  // After partialling out a single register of columns: the effects, one lane for each column.
+  MatrixView level_effects() const { return solution_; }
+  MatrixView group_effects() const { return group_means_; }
+
+ private:
+  template <Index kSlots>
+  void solve(View<double> panel, Index left, Tolerance tolerance, double* fitted, Index lane);
+  template <class Value, class Emit>
+  void sweep(Index begin, Index end, const Value& value, const Emit& emit);
+
+  const Effects& effects_;
+  Team team_;
+  Blocks blocks_;
+  const double* weights_ = nullptr;
+  Matrix group_scales_, level_scales_;  // one over the sum of weights, or zero
+  Matrix solution_, residual_, direction_, image_, group_means_;
+};
+
+}  // namespace dyadreg

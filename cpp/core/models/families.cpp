@@ -1,0 +1,116 @@
+// The families. For a run of outcomes y and linear indices eta, each gives:
+//   mean, and deviation, the outcome's standard deviation at a mean, up to the dispersion;
+//   loss, which is minus the log-likelihood;
+//   working, the loss's second derivative, and minus its first derivative over the second;
+//   start, weights and an index whose regression on the columns is a first estimate.
+#include <cmath>
+#include <limits>
+#include <stdexcept>
+#include <string>
+
+#include "core/models/family_record.hpp"
+
+namespace dyadreg {
+namespace {
+
+constexpr double kNoBound = std::numeric_limits<double>::quiet_NaN();
+// Past this index a mean is 1e-100 from its bound. Holding it there keeps residuals finite.
+constexpr double kFarthest = 230;
+
+template <class Values>
+Run bounded_exp(const Values& exponent) {
+  return exponent.max(-kFarthest).min(kFarthest).exp();
+}
+
+// Eigen's own stops short of zero and of infinity.
+Run exact_exp(const Run& exponent) {
+  return exponent.unaryExpr([](double value) { return std::exp(value); });
+}
+
+struct Gaussian {
+  static constexpr const char *kName = "ols", *kTitle = "least squares", *kOutcomes = "finite";
+  static constexpr bool kLinear = true, kHasDispersion = true, kBiasedByEffects = false;
+  static constexpr double kLowerBound = kNoBound, kUpperBound = kNoBound;
+  static constexpr double kSafeStep = std::numeric_limits<double>::infinity(), kBend = 0;
+
+  static bool admits(double y) { return std::isfinite(y); }
+  static Run mean(RunIn eta) { return eta; }
+  static Run deviation(const Run& mean) { return Run::Ones(mean.size()); }
+  static Run loss(RunIn y, const Run& eta) { return (y - eta).square() / 2; }
+  static void working(RunIn y, RunIn eta, RunOut curvature, RunOut residual) {
+    curvature = 1.0;
+    residual = y - eta;
+  }
+  static void start(RunIn y, double, RunOut weight, RunOut eta) {
+    weight = 1.0;
+    eta = y;
+  }
+};
+
+struct Poisson {
+  static constexpr const char *kName = "poisson", *kTitle = "Poisson", *kOutcomes = "0 or more";
+  static constexpr bool kLinear = false, kHasDispersion = false, kBiasedByEffects = false;
+  static constexpr double kLowerBound = 0, kUpperBound = kNoBound, kSafeStep = 1, kBend = 1;
+
+  static bool admits(double y) { return y >= 0; }
+  static Run mean(RunIn eta) { return exact_exp(eta); }
+  static Run deviation(const Run& mean) { return mean.sqrt(); }
+  static Run loss(RunIn y, const Run& eta) { return eta.min(2 * kFarthest).exp() - y * eta; }
+  static void working(RunIn y, RunIn eta, RunOut curvature, RunOut residual) {
+    curvature = bounded_exp(eta);
+    residual = y / curvature - 1;
+  }
+  static void start(RunIn y, double mean_outcome, RunOut weight, RunOut eta) {
+    weight = y + 0.1 * (mean_outcome > 0 ? mean_outcome : 1);
+    eta = weight.log() + y / weight - 1;
+  }
+};
+
+struct Binary {
+  static constexpr const char* kOutcomes = "0 or 1";
+  static constexpr bool kLinear = false, kHasDispersion = false, kBiasedByEffects = true;
+  static constexpr double kLowerBound = 0, kUpperBound = 1, kBend = 0;
+
+  static bool admits(double y) { return y == 0 || y == 1; }
+  static Run deviation(const Run& mean) { return (mean * (1 - mean)).sqrt(); }
+};
+
+struct Logit : Binary {
+  static constexpr const char *kName = "logit", *kTitle = "logit";
+  static constexpr double kSafeStep = 1;
+
+  static Run mean(RunIn eta) { return 1 / (1 + exact_exp(-eta)); }
+  static Run loss(RunIn y, const Run& eta) {
+    const Run against = (1 - 2 * y) * eta;
+    return against.max(0.0) + (1 + (-against.abs()).exp()).log();
+  }
+  static void working(RunIn y, RunIn eta, RunOut curvature, RunOut residual) {
+    const Run sign = 2 * y - 1, odds_against = bounded_exp(-sign * eta);
+    curvature = odds_against / (1 + odds_against).square();
+    residual = sign * (1 + odds_against);
+  }
+  static void start(RunIn y, double, RunOut weight, RunOut eta) {
+    weight = 1.0;
+    eta = 4 * y - 2;
+  }
+};
+
+}  // namespace
+
+const std::vector<Family>& families() {
+  static const std::vector<Family> all{
+      FamilyRecord<Gaussian>::make(),
+      FamilyRecord<Poisson>::make(),
+      FamilyRecord<Logit>::make(),
+  };
+  return all;
+}
+
+const Family& family_named(std::string_view name) {
+  for (const Family& family : families()) {
+    if (name == family.name) return family;
+  }
+  throw std::invalid_argument("no family is named " + std::string(name));
+}
+
+}  // namespace dyadreg

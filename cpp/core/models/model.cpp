@@ -1,0 +1,74 @@
+#include "core/models/model.hpp"
+
+#include "core/base/lanes.hpp"
+#include "core/models/newton.hpp"
+
+namespace dyadreg {
+
+Matrix partial_out(const Model& model, const Team& team) {
+  const Index width = model.rows.width();
+  const Effects effects(model.effects, model.rows.count);
+  const Matrix weights = in_order(model.rows.weights, effects, 1);
+  Matrix panel = load_panel(model, effects, team);
+  for (Index n = 0; n < panel.rows; ++n) panel(n, width) = model.rows.y[effects.order[n]];
+  Absorber absorber(effects, team, true);
+  absorber.set_weights(weights.data);
+  absorber.partial_out_fully(panel, width + 1);
+
+  Matrix result = Matrix::unset(panel.rows, width + 1);
+  for_ranges(team, panel.rows, [&](Index begin, Index end) {
+    for (Index n = begin; n < end; ++n) {
+      std::copy_n(panel.row(n), width + 1, result.row(effects.order[n]));
+    }
+  });
+  return result;
+}
+
+std::vector<Matrix> recover_effects(const Model& model, const Team& team) {
+  const Index width = model.rows.width();
+  const Effects effects(model.effects, model.rows.count);
+  // The columns are in the span, so any weights will do, and equal ones converge fastest.
+  const Matrix weights = in_order({}, effects, 1);
+  Matrix panel = load_panel(model, effects, team);
+  Absorber absorber(effects, team, true);
+  absorber.set_weights(weights.data);
+  absorber.partial_out(panel, width, {1e-14, 0});
+
+  std::vector<Matrix> values;
+  for (Index s = 0; s < static_cast<Index>(effects.sets.size()); ++s) {
+    const bool grouped = s == effects.grouped_set;
+    const MatrixView source = grouped ? absorber.group_effects() : absorber.level_effects();
+    Matrix& out = values.emplace_back(Matrix::unset(effects.sets[s].levels, width));
+    for (Index l = 0; l < out.rows; ++l) {
+      std::copy_n(source.row(effects.first_level[s] + l), width, out.row(l));
+    }
+  }
+  return values;
+}
+
+LikelihoodFit fit_likelihood(const Model& model, Column offset, const Team& team) {
+  const Effects effects(model.effects, model.rows.count);
+  const Matrix y = in_order(model.rows.y, effects);
+  Matrix weights = in_order(model.rows.weights, effects, 1), eta = in_order(offset, effects);
+  Projection projection(model, effects, team, true);
+  Newton newton(*model.family, y.data, weights, eta, effects, projection, team);
+
+  Newton::Outcome outcome = Newton::Outcome::kSeparated;
+  if (!newton.drop_unbounded_groups()) {
+    projection.rebuild(weights.data);
+    outcome = newton.start_cold() ? newton.run(1e-7, true) : Newton::Outcome::kDiverged;
+  }
+
+  LikelihoodFit fit;
+  fit.separated = Array<char>::unset(y.rows);
+  for (Index n = 0; n < y.rows; ++n) fit.separated[effects.order[n]] = weights[n] == 0;
+  fit.converged = outcome == Newton::Outcome::kConverged;
+  if (!fit.converged) return fit;
+  fit.coef = Matrix::copy_of(newton.coef());
+  fit.collinear = projection.columns().collinear;
+  fit.eta = Matrix::unset(y.rows);
+  for (Index n = 0; n < y.rows; ++n) fit.eta[effects.order[n]] = eta[n];
+  return fit;
+}
+
+}  // namespace dyadreg

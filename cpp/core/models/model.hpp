@@ -1,0 +1,45 @@
+// Models that need more than sums: fixed effects, instruments and likelihoods, held in memory.
+// All rows here are in the caller's order.
+#pragma once
+
+#include "core/base/rows.hpp"
+#include "core/models/effects.hpp"
+#include "core/models/family.hpp"
+
+namespace dyadreg {
+
+struct Model {
+  const Family* family = &family_named("ols");
+  // The columns are the exogenous regressors, the excluded instruments, then the instrumented.
+  Rows rows;
+  Index instruments = 0;
+  Index instrumented = 0;
+  std::vector<EffectSet> effects;
+};
+
+// The columns and then the outcome, less their fixed effects.
+Matrix partial_out(const Model& model, const Team& team);
+
+// For each set, effects that add up to each column, which must lie in their span. The columns are
+// at most two.
+std::vector<Matrix> recover_effects(const Model& model, const Team& team);
+
+struct LikelihoodFit {
+  Array<char> separated;  // if any row is, nothing else is set: drop those rows and fit again
+  bool converged = false;
+  Matrix coef;
+  std::vector<char> collinear;
+  Matrix eta;
+};
+
+LikelihoodFit fit_likelihood(const Model& model, Column offset, const Team& team);
+
+struct Refits {
+  Matrix shifts;              // β_(g) - β, exogenous terms first; NaN where not identified
+  std::vector<Index> failed;  // units whose refit did not converge
+};
+
+// Fits the model again without each unit, from the full fit's linear index `eta`.
+Refits refit_without_each(const Model& model, Column eta, const Dyads& dyads, const Team& team);
+
+}  // namespace dyadreg

@@ -1,0 +1,131 @@
+#include "core/models/projection.hpp"
+
+#include <limits>
+
+#include "core/base/eigen.hpp"
+#include "core/sums/gram.hpp"
+#include "core/sums/root.hpp"
+#include "core/sums/tile.hpp"
+
+namespace dyadreg {
+
+Matrix in_order(Column source, const Effects& effects, double fallback) {
+  Matrix result = Matrix::unset(effects.order.rows);
+  for (Index n = 0; n < result.rows; ++n) {
+    result[n] = source.data ? source[effects.order[n]] : fallback;
+  }
+  return result;
+}
+
+Matrix load_panel(const Model& model, const Effects& effects, const Team& team) {
+  const Index width = model.rows.width();
+  Matrix panel = Matrix::zeros(model.rows.count, padded(width + 1));
+  for_ranges(team, panel.rows, [&](Index begin, Index end) {
+    for (Index n = begin; n < end; ++n) {
+      for (Index k = 0; k < width; ++k) panel(n, k) = model.rows.x[k][effects.order[n]];
+    }
+  });
+  return panel;
+}
+
+Projection::Projection(const Model& model, const Effects& effects, const Team& team, bool split)
+    : model_(model),
+      effects_(effects),
+      team_(team),
+      absorber_(effects, team, split),
+      width_(model.rows.width()),
+      spanning_(width_ - model.instrumented) {}
+
+Rows Projection::panel_rows(Index width, const double* weights) const {
+  Rows rows{panel_.rows, {}, {panel_.data + width_, panel_.cols}, {weights, 1}, {}};
+  for (Index k = 0; k < width; ++k) rows.x.push_back({panel_.data + k, panel_.cols});
+  return rows;
+}
+
+void Projection::rebuild(const double* weights) {
+  panel_ = Matrix();
+  panel_ = load_panel(model_, effects_, team_);
+  floors_ = Matrix::zeros(width_);
+  for (Index n = 0; n < panel_.rows; ++n) {
+    for (Index k = 0; k < width_; ++k) floors_[k] += weights[n] * panel_(n, k) * panel_(n, k);
+  }
+  for (double& floor : floors_) floor = kCollinear * std::sqrt(floor);
+  absorber_.set_weights(weights);
+  absorber_.partial_out_fully(panel_, width_);
+
+  const Matrix no_coef = Matrix::zeros(spanning_);
+  columns_ =
+      factor_columns(root_of_rows(panel_rows(spanning_, weights), no_coef, team_), floors_, team_);
+  const Matrix basis = pad_rows(columns_.basis);
+  for_ranges(team_, panel_.rows, [&](Index begin, Index end) {
+    Matrix row = Matrix::unset(basis.cols);
+    for (Index n = begin; n < end; ++n) {
+      multiply_row(panel_.row(n), basis, row.data);
+      std::copy_n(row.data, spanning_, panel_.row(n));
+    }
+  });
+}
+
+void Projection::copy_from(const Projection& other) {
+  if (!panel_.data) panel_ = Matrix::unset(other.panel_.rows, other.panel_.cols);
+  std::copy(other.panel_.begin(), other.panel_.end(), panel_.data);
+  floors_ = Matrix::copy_of(other.floors_);
+  columns_ = {Matrix::copy_of(other.columns_.coordinates), Matrix::copy_of(other.columns_.basis),
+              Matrix(), other.columns_.collinear, other.columns_.unidentified};
+}
+
+double Projection::regress(const double* weights, const double* response, Tolerance tolerance,
+                           double* fitted) {
+  for_ranges(team_, panel_.rows, [&](Index begin, Index end) {
+    for (Index n = begin; n < end; ++n) panel_(n, width_) = response[n];
+  });
+  absorber_.set_weights(weights);
+  absorber_.partial_out(panel_, width_ + 1, tolerance, fitted);
+
+  NormalEquations sums = normal_equations(panel_rows(width_, weights), team_);
+  gram_ = std::move(sums.gram);
+  moment_ = std::move(sums.moment);
+  for (Index k = 0; k < spanning_; ++k) {
+    if (columns_.collinear[k]) gram_(k, k) = 1;  // the column is zero, and so is its coefficient
+  }
+  const Dense spanning_gram = as_eigen(gram_).topLeftCorner(spanning_, spanning_);
+  const Matrix inverse = invert_gram(as_view(spanning_gram)).inverse;
+  if (!inverse.data) return std::numeric_limits<double>::infinity();
+  solution_ = to_matrix(as_eigen(inverse) * as_eigen({moment_.data, spanning_, 1}));
+
+  if (fitted) {
+    const Matrix coef = pad_vector(solution_);
+    for_ranges(team_, panel_.rows, [&](Index begin, Index end) {
+      for (Index n = begin; n < end; ++n) fitted[n] += dot(panel_.row(n), coef.data, coef.cols);
+    });
+  }
+  return as_eigen(inverse).diagonal().maxCoeff();
+}
+
+Matrix Projection::coefficients() const {
+  return to_matrix(as_eigen(columns_.basis) * as_eigen(solution_));
+}
+
+ColumnFactor Projection::second_stage() const {
+  // The regressors' and the response's projections, in orthonormal coordinates of the instruments.
+  const Index exogenous = spanning_ - model_.instruments, instrumented = model_.instrumented;
+  const Dense spanning_gram = as_eigen(gram_).topLeftCorner(spanning_, spanning_);
+  const Matrix root = cholesky(as_view(spanning_gram));
+  Dense moments(spanning_, instrumented + 1);
+  moments << as_eigen(gram_).topRightCorner(spanning_, instrumented),
+      as_eigen({moment_.data, spanning_, 1});
+  for (Index r = 0; r < spanning_; ++r) {
+    for (Index k = 0; k < r; ++k) moments.row(r) -= root(k, r) * moments.row(k);
+    moments.row(r) /= root(r, r);
+  }
+  const Dense spanning_columns = as_eigen(root) * as_eigen(columns_.coordinates);
+  Dense projected(spanning_, exogenous + instrumented + 1);
+  projected << spanning_columns.leftCols(exogenous), moments;
+
+  Matrix floors = Matrix::unset(exogenous + instrumented);
+  std::copy_n(floors_.data, exogenous, floors.data);
+  std::copy_n(floors_.data + spanning_, instrumented, floors.data + exogenous);
+  return factor_columns(as_view(projected), floors, team_);
+}
+
+}  // namespace dyadreg

@@ -1,0 +1,123 @@
+// The exact jackknife by G real refits. A deleted unit's rows get weight zero, so every refit
+// shares the full fit's layout and starts from its solution.
+#include <cmath>
+#include <limits>
+#include <optional>
+
+#include "core/models/newton.hpp"
+
+namespace dyadreg {
+namespace {
+
+// An error in the effects enters a coefficient only through its square.
+constexpr Tolerance kLinearTolerance{1e-8, 0};
+// Newton converges quadratically, so after a step this small the error is about its square.
+constexpr double kRefitPrecision = 1e-4;
+
+// The full fit, in the effects' order.
+struct FullFit {
+  FullFit(const Model& fitted_model, Column linear_index, const Team& team)
+      : model(fitted_model),
+        effects(model.effects, model.rows.count),
+        y(in_order(model.rows.y, effects)),
+        weights(in_order(model.rows.weights, effects, 1)),
+        eta(in_order(linear_index, effects)),
+        residuals(Matrix::unset(y.rows)),
+        projection(model, effects, team, true) {
+    Matrix working = Matrix::copy_of(weights);
+    if (model.family->linear) {
+      for (Index n = 0; n < y.rows; ++n) residuals[n] = y[n] - eta[n];
+    } else {
+      model.family->working_values(y.rows, y.data, weights.data, eta.data, working.data,
+                                   residuals.data);
+    }
+    projection.rebuild(working.data);
+  }
+
+  const Model& model;
+  Effects effects;
+  Matrix y, weights, eta, residuals;
+  Projection projection;
+};
+
+class Refitter {
+ public:
+  Refitter(const FullFit& full, const Team& team)
+      : full_(full),
+        team_(team),
+        weights_(Matrix::unset(full.y.rows)),
+        projection_(full.model, full.effects, team, false) {}
+
+  bool refit(const Dyads& dyads, Code unit, View<double> shift) {
+    for (Index n = 0; n < weights_.rows; ++n) {
+      weights_[n] = dyads.touches(full_.effects.order[n], unit) ? 0 : full_.weights[n];
+    }
+    projection_.copy_from(full_.projection);
+    try {
+      return full_.model.family->linear ? refit_linear(shift) : refit_likelihood(shift);
+    } catch (const NotConverged&) {
+      return false;
+    }
+  }
+
+ private:
+  static void report(MatrixView change, const std::vector<char>& unidentified, View<double> shift) {
+    for (Index k = 0; k < shift.rows; ++k) {
+      shift[k] = unidentified[k] ? std::numeric_limits<double>::quiet_NaN() : change[k];
+    }
+  }
+
+  // Regressing the full fit's residuals gives the change in the coefficients.
+  bool refit_linear(View<double> shift) {
+    const double* response = full_.residuals.data;
+    if (projection_.regress(weights_.data, response, kLinearTolerance) > kSuspectLoss) {
+      projection_.rebuild(weights_.data);
+      if (std::isinf(projection_.regress(weights_.data, response, {1e-13, 0}))) return false;
+    }
+    const ColumnFactor stage = projection_.second_stage();
+    report(stage.solution, stage.unidentified, shift);
+    return true;
+  }
+
+  bool refit_likelihood(View<double> shift) {
+    Matrix eta = Matrix::copy_of(full_.eta);
+    Newton newton(*full_.model.family, full_.y.data, weights_, eta, full_.effects, projection_,
+                  team_);
+    newton.drop_unbounded_groups();
+    Newton::Outcome outcome = newton.run(kRefitPrecision, false);
+    while (outcome == Newton::Outcome::kSeparated) {
+      newton.drop_unbounded_groups();
+      projection_.rebuild(weights_.data);
+      outcome = newton.run(kRefitPrecision, true);
+    }
+    if (outcome != Newton::Outcome::kConverged) return false;
+    report(newton.coef(), projection_.columns().unidentified, shift);
+    return true;
+  }
+
+  const FullFit& full_;
+  Team team_;
+  Matrix weights_;
+  Projection projection_;
+};
+
+}  // namespace
+
+Refits refit_without_each(const Model& model, Column eta, const Dyads& dyads, const Team& team) {
+  const FullFit full(model, eta, team);
+  Refits refits{Matrix::zeros(dyads.units, model.rows.width() - model.instruments), {}};
+  std::vector<std::optional<Refitter>> refitters(team.threads);
+  std::vector<char> converged(dyads.units);
+  team.for_each(dyads.units, [&](Index unit, int worker) {
+    if (!refitters[worker]) refitters[worker].emplace(full, team.alone());
+    const View<double> shift{refits.shifts.row(unit), refits.shifts.cols};
+    converged[unit] = refitters[worker]->refit(dyads, static_cast<Code>(unit), shift);
+    team.monitor.finish_step();
+  });
+  for (Index unit = 0; unit < dyads.units; ++unit) {
+    if (!converged[unit]) refits.failed.push_back(unit);
+  }
+  return refits;
+}
+
+}  // namespace dyadreg

@@ -1,0 +1,75 @@
+#include "core/sums/gram.hpp"
+
+#include "core/sums/outer_sum.hpp"
+#include "core/sums/tile.hpp"
+
+namespace dyadreg {
+namespace {
+
+Blocks row_blocks(Index rows, Index width) { return Blocks::of(rows, 4096 + 8 * width); }
+
+// Calls visit(tile, count) for successive tiles of the rows in [begin, end).
+template <class Visit>
+void for_each_tile(const Rows& rows, Index begin, Index end, const Team& team, const Visit& visit) {
+  Tile tile(rows);
+  for (Index at = begin, tiles = 0; at < end; at += tile.capacity()) {
+    if (++tiles % 64 == 0) team.check();
+    const Index count = std::min(tile.capacity(), end - at);
+    tile.fill_range(at, count);
+    visit(tile, count);
+  }
+}
+
+}  // namespace
+
+NormalEquations normal_equations(const Rows& rows, const Team& team) {
+  const Index width = rows.width(), size = packed_size(width);
+  Matrix sums = Matrix::zeros(size + padded(width));
+  sum_blocks(team, row_blocks(rows.count, width), sums, [&](Index begin, Index end, double* out) {
+    Index next_row = begin;
+    for_each_tile(rows, begin, end, team, [&](const Tile& tile, Index count) {
+      add_outer(tile.rows_requesting(0, count, next_row += count), count, width, out);
+      tile.add_moment(0, count, out + size);
+    });
+  });
+  return {unpack(sums.data, width), Matrix::copy_of({&sums[size], width})};
+}
+
+Matrix row_meat(const Rows& rows, MatrixView coef, const Team& team) {
+  const Index width = rows.width();
+  const Matrix padded_coef = pad_vector(coef);
+  Matrix sums = Matrix::zeros(packed_size(width));
+  sum_blocks(team, row_blocks(rows.count, width), sums, [&](Index begin, Index end, double* out) {
+    for_each_tile(rows, begin, end, team, [&](Tile& tile, Index count) {
+      tile.subtract_fit(count, padded_coef.data);
+      for (Index n = 0; n < count; ++n) set_scaled(tile.x(n), tile.x(n), tile.y(n), tile.stride());
+      add_outer_rows(tile.x(0), count, width, out);
+    });
+  });
+  return unpack(sums.data, width);
+}
+
+Matrix centred_gram(MatrixView vectors, const Team& team) {
+  const Index width = vectors.cols;
+  const Blocks blocks = row_blocks(vectors.rows, width);
+  Matrix mean = Matrix::zeros(padded(width));
+  sum_blocks(team, blocks, mean, [&](Index begin, Index end, double* out) {
+    for (Index n = begin; n < end; ++n) {
+      for (Index k = 0; k < width; ++k) out[k] += vectors(n, k);
+    }
+  });
+  for (double& entry : mean) entry /= static_cast<double>(vectors.rows);
+
+  Rows rows{vectors.rows, {}, {mean.data, 0}, {}, {}};
+  for (Index k = 0; k < width; ++k) rows.x.push_back({vectors.data + k, width});
+  Matrix sums = Matrix::zeros(packed_size(width));
+  sum_blocks(team, blocks, sums, [&](Index begin, Index end, double* out) {
+    for_each_tile(rows, begin, end, team, [&](const Tile& tile, Index count) {
+      for (Index n = 0; n < count; ++n) add_scaled(tile.x(n), mean.data, -1, tile.stride());
+      add_outer_rows(tile.x(0), count, width, out);
+    });
+  });
+  return unpack(sums.data, width);
+}
+
+}  // namespace dyadreg

@@ -1,0 +1,150 @@
+#include "core/sums/root.hpp"
+
+#include <cmath>
+
+#include "core/sums/tile.hpp"
+
+namespace dyadreg {
+namespace {
+
+// Folds padded rows, which it destroys, into a padded upper triangular root.
+void reflect_into(View<double> root, View<double> rows) {
+  for (Index k = 0; k < root.rows; ++k) {
+    double squares = 0;
+    for (Index n = 0; n < rows.rows; ++n) squares += rows(n, k) * rows(n, k);
+    if (squares < 1e-290) continue;
+    const double diagonal = root(k, k);
+    const double length = std::copysign(std::sqrt(diagonal * diagonal + squares), diagonal);
+    const double head = diagonal + length;
+    const Lanes scale = broadcast(1 / (length * head));
+    // Leftwards, so that column k is the last to change.
+    for (Index c = root.cols - kLanes; c + kLanes > k; c -= kLanes) {
+      Lanes sums[4] = {broadcast(head) * load(&root(k, c))};
+      Index n = 0;
+      for (; n + 4 <= rows.rows; n += 4) {
+        for (Index r = 0; r < 4; ++r) sums[r] += broadcast(rows(n + r, k)) * load(&rows(n + r, c));
+      }
+      for (; n < rows.rows; ++n) sums[0] += broadcast(rows(n, k)) * load(&rows(n, c));
+      const Lanes step = ((sums[0] + sums[1]) + (sums[2] + sums[3])) * scale;
+      store(&root(k, c), load(&root(k, c)) - broadcast(head) * step);
+      for (n = 0; n < rows.rows; ++n) {
+        store(&rows(n, c), load(&rows(n, c)) - broadcast(rows(n, k)) * step);
+      }
+    }
+    std::fill_n(root.row(k), k, 0.0);
+  }
+}
+
+class RootBuilder {
+ public:
+  RootBuilder(const Rows& rows, MatrixView coef, const Team& team)
+      : width_(rows.width()),
+        team_(team),
+        coef_(pad_vector(coef)),
+        tile_(rows),
+        joined_(Matrix::zeros(tile_.capacity(), padded(width_ + 1))) {}
+
+  template <class RowOf>
+  void add(View<double> root, Index count, const RowOf& row_of) {
+    for (Index at = 0; at < count; at += tile_.capacity()) {
+      team_.check();
+      const Index taken = std::min(tile_.capacity(), count - at);
+      tile_.fill(taken, count - at, [&](Index n) { return row_of(at + n); });
+      tile_.subtract_fit(taken, coef_.data);
+      for (Index n = 0; n < taken; ++n) {
+        std::copy_n(tile_.x(n), width_, joined_.row(n));
+        joined_(n, width_) = tile_.y(n);
+      }
+      reflect_into(root, {joined_.data, taken, joined_.cols});
+    }
+  }
+
+ private:
+  Index width_;
+  const Team& team_;
+  Matrix coef_;
+  Tile tile_;
+  Matrix joined_;
+};
+
+template <class RowOf>
+Matrix padded_root(const Rows& rows, MatrixView coef, Index count, const RowOf& row_of,
+                   const Team& team) {
+  const Index side = rows.width() + 1;
+  const Blocks blocks = Blocks::of(count, 2048 + 16 * side);
+  std::vector<Matrix> roots(blocks.count);
+  team.for_each(blocks.count, [&](Index block, int) {
+    roots[block] = Matrix::zeros(side, padded(side));
+    const Index begin = blocks.begin(block);
+    RootBuilder(rows, coef, team).add(roots[block], blocks.end(block) - begin, [&](Index n) {
+      return row_of(begin + n);
+    });
+  });
+  for (Index block = 1; block < blocks.count; ++block) {
+    team.check();
+    reflect_into(roots[0], roots[block]);
+  }
+  return std::move(roots[0]);
+}
+
+void copy_unpadded(MatrixView root, double* out) {
+  for (Index r = 0; r < root.rows; ++r) std::copy_n(root.row(r), root.rows, out + r * root.rows);
+}
+
+// Halves the set of deleted units again and again, so that F roots cost log F passes, not F.
+struct Deletions {
+  const Dyads& dyads;
+  const std::vector<Index>& position;  // of a unit among the deleted, or -1
+  View<double> out;
+
+  bool touches(Index row, Index from, Index to) const {
+    const Index a = position[dyads.first[row]], b = position[dyads.second[row]];
+    return (a >= from && a < to) || (b >= from && b < to);
+  }
+
+  // `root` lacks the rows `pending`. Adds those that no unit in [from, to) touches, and goes on.
+  void narrow(RootBuilder& builder, MatrixView root, const std::vector<Index>& pending, Index from,
+              Index to) const {
+    std::vector<Index> still_pending, free_rows;
+    for (const Index row : pending)
+      (touches(row, from, to) ? still_pending : free_rows).push_back(row);
+    Matrix grown = Matrix::copy_of(root);
+    builder.add(grown, static_cast<Index>(free_rows.size()), [&](Index n) { return free_rows[n]; });
+    if (to - from == 1) return copy_unpadded(grown, out.row(from));
+    narrow(builder, grown, still_pending, from, (from + to) / 2);
+    narrow(builder, grown, still_pending, (from + to) / 2, to);
+  }
+};
+
+}  // namespace
+
+Matrix root_of_rows(const Rows& rows, MatrixView coef, const Team& team) {
+  const Matrix root = padded_root(rows, coef, rows.count, [](Index n) { return n; }, team);
+  Matrix result = Matrix::unset(root.rows, root.rows);
+  copy_unpadded(root, result.data);
+  return result;
+}
+
+Matrix roots_without(const Rows& rows, const Dyads& dyads, MatrixView coef, View<const Code> units,
+                     const Team& team) {
+  const Index side = rows.width() + 1;
+  Matrix result = Matrix::unset(units.rows, side * side);
+  if (!units.rows) return result;
+  std::vector<Index> position(dyads.units, -1), pending, untouched;
+  for (Index k = 0; k < units.rows; ++k) position[units[k]] = k;
+  const Deletions deletions{dyads, position, result};
+  for (Index n = 0; n < rows.count; ++n) {
+    (deletions.touches(n, 0, units.rows) ? pending : untouched).push_back(n);
+  }
+  const Matrix shared = padded_root(
+      rows, coef, static_cast<Index>(untouched.size()), [&](Index n) { return untouched[n]; },
+      team);
+  const Blocks groups = Blocks::of(units.rows, 1, pending.size() > 2048 ? 4 : 1);
+  team.for_each(groups.count, [&](Index group, int) {
+    RootBuilder builder(rows, coef, team);
+    deletions.narrow(builder, shared, pending, groups.begin(group), groups.end(group));
+  });
+  return result;
+}
+
+}  // namespace dyadreg

@@ -1,0 +1,17 @@
+// The triangular root of a Gram matrix, by Householder QR on the rows. It costs several times the
+// Gram itself, but does not square the condition number.
+#pragma once
+
+#include "core/base/parallel.hpp"
+#include "core/base/rows.hpp"
+
+namespace dyadreg {
+
+// The root of [x, y - x'coef]. Roots merge: stack them, and take the root of the stack.
+Matrix root_of_rows(const Rows& rows, MatrixView coef, const Team& team);
+
+// For each of `units`, the same root over the rows that do not touch it, flattened to one row.
+Matrix roots_without(const Rows& rows, const Dyads& dyads, MatrixView coef, View<const Code> units,
+                     const Team& team);
+
+}  // namespace dyadreg

@@ -1,0 +1,181 @@
+// The one way in for the caller's rows. A tile holds a few of them, in cache, row-major and padded,
+// in the working basis and scaled by the root of their weight. Every kernel after this point is
+// therefore blind to layout, basis and weights.
+#pragma once
+
+#include <cmath>
+
+#include "core/base/rows.hpp"
+#include "core/sums/outer_sum.hpp"
+
+namespace dyadreg {
+
+// out = in * by for one row, where `by` has padded rows.
+inline void multiply_row(const double* in, MatrixView by, double* out) {
+  for (Index c = 0; c < by.cols; c += kLanes) {
+    Lanes sum{};
+    for (Index k = 0; k < by.rows; ++k) sum += broadcast(in[k]) * load(by.row(k) + c);
+    store(out + c, sum);
+  }
+}
+
+class Tile {
+ public:
+  static constexpr Index kRowsAhead = 16;
+
+  Tile(const Rows& rows, Index capacity)
+      : rows_(rows),
+        raw_width_(static_cast<Index>(rows.x.size())),
+        columns_(rows.x),
+        x_(Matrix::unset(capacity, padded(rows.width()))),
+        y_(Matrix::unset(capacity)) {
+    static const double zero = 0;
+    for (Index k = 1; k < raw_width_; ++k) {
+      row_major_ &= columns_[k].data == columns_[0].data + k;
+      row_major_ &= columns_[k].stride == columns_[0].stride;
+    }
+    columns_.resize(padded(raw_width_), Column{&zero, 0});
+    if (rows.basis.data) {
+      basis_ = pad_rows(rows.basis);
+      raw_ = Matrix::unset(capacity, padded(raw_width_));
+    }
+  }
+  explicit Tile(const Rows& rows) : Tile(rows, rows_in_cache(padded(rows.width()))) {}
+
+  Index capacity() const { return x_.rows; }
+  bool is_row_major() const { return row_major_; }
+  // Whether the caller's rows are just what a tile would hold, so that a kernel may skip the copy.
+  bool is_verbatim() const {
+    return row_major_ && raw_width_ == stride() && !raw_.data && !rows_.weights.data;
+  }
+  Index source_stride() const { return columns_[0].stride; }
+  Index stride() const { return x_.cols; }
+  double* x(Index n) const { return x_.row(n); }
+  double y(Index n) const { return y_[n]; }
+
+  // Where a row starts in the caller's memory. If the rows are not row-major, only its first value.
+  const double* source(Index row) const { return &columns_[0][row]; }
+
+  // A reader of `count` places from `at`, which requests as many of the caller's rows from `next`.
+  AdjacentRows rows_requesting(Index at, Index count, Index next) const {
+    const double* ahead = source(std::min(next, rows_.count - 1));
+    return AdjacentRows{x(at), stride()}.requesting(ahead, count * columns_[0].stride, count);
+  }
+
+  // Adds the first `count` places to a Gram, and meanwhile requests as many of the caller's rows,
+  // row_of(0), row_of(1), ..., wherever they lie.
+  template <class RowOf>
+  void add_gram_requesting(Index count, const RowOf& row_of, double* packed, Index twin = 0) {
+    if (!upcoming_.data) upcoming_ = Array<const double*>::unset(capacity());
+    for (Index n = 0; n < count; ++n) {
+      upcoming_[n] = source(row_of(n));
+      prefetch(&rows_.y[row_of(n)]);
+    }
+    const auto adjacent = [rows = x(0), step = stride()](Index n) { return rows + n * step; };
+    add_outer(RequestingRows(adjacent, upcoming_.data, row_major_ ? raw_width_ : 1), count,
+              rows_.width(), packed, twin);
+  }
+
+  // Replaces each y by its residual.
+  void subtract_fit(Index count, const double* coef) {
+    with_constant(stride(), [&](auto length) {
+      const double* row = x_.data;
+      double* out = y_.data;
+      for (Index n = 0; n < count; ++n, row += length) out[n] -= dot(row, coef, length);
+    });
+  }
+
+  // Fills places at, at + 1, ... with the rows row_of(0), ..., row_of(count - 1). The caller's next
+  // rows, up to row_of(known - 1), are requested from memory meanwhile.
+  template <class RowOf>
+  void fill(Index count, Index known, const RowOf& row_of, Index at = 0) {
+    const View<double> out = raw_.data ? View<double>(raw_) : View<double>(x_);
+    if (row_major_) {
+      with_constant(raw_width_, [&](auto width) {
+        copy_rows(width, count, known, row_of, out.row(at), &y_[at]);
+      });
+    } else {
+      copy_columns(count, known, row_of, out.row(at), &y_[at]);
+    }
+    for (Index n = at; raw_.data && n < at + count; ++n) multiply_row(raw_.row(n), basis_, x(n));
+    for (Index n = 0; rows_.weights.data && n < count; ++n) {
+      const double root = std::sqrt(rows_.weights[row_of(n)]);
+      set_scaled(x(at + n), x(at + n), root, stride());
+      y_[at + n] *= root;
+    }
+  }
+
+  void fill_range(Index begin, Index count, Index at = 0) {
+    fill(count, rows_.count - begin, [begin](Index n) { return begin + n; }, at);
+  }
+
+  // sum += Σ y(n) x(n), with four chains in flight to hide the latency of an addition.
+  void add_moment(Index at, Index count, double* sum) const {
+    with_constant(stride(), [&](auto length) {
+      const double *rows = x(at), *factors = &y_[at];
+      for (Index k = 0; k < length; k += kLanes) {
+        const auto term = [&](Index n) {
+          return broadcast(factors[n]) * load(rows + n * length + k);
+        };
+        Lanes sums[4] = {};
+        Index n = 0;
+        for (; n + 4 <= count; n += 4) {
+          for (Index chain = 0; chain < 4; ++chain) sums[chain] += term(n + chain);
+        }
+        for (; n < count; ++n) sums[0] += term(n);
+        store(sum + k, load(sum + k) + ((sums[0] + sums[1]) + (sums[2] + sums[3])));
+      }
+    });
+  }
+
+ private:
+  template <class Width, class RowOf>
+  void copy_rows(Width width, Index count, Index known, const RowOf& row_of, double* out,
+                 double* y_out) const {
+    const Index stride = padded(width), whole = width / kLanes * kLanes;
+    const Column first = columns_[0], y_in = rows_.y;
+    for (Index n = 0; n < count; ++n, out += stride) {
+      if (n + kRowsAhead < known) {
+        const Index next = row_of(n + kRowsAhead);
+        prefetch_row(&first[next], width);
+        prefetch(&y_in[next]);
+      }
+      const Index row = row_of(n);
+      const double* in = &first[row];
+      for (Index k = 0; k < whole; k += kLanes) store(out + k, load(in + k));
+      for (Index k = whole; k < stride; k += kLanes) {
+        store(out + k, make_lanes([&](Index l) { return k + l < width ? in[k + l] : 0.0; }));
+      }
+      y_out[n] = y_in[row];
+    }
+  }
+
+  template <class RowOf>
+  void copy_columns(Index count, Index known, const RowOf& row_of, double* out,
+                    double* y_out) const {
+    const Index stride = static_cast<Index>(columns_.size());
+    for (Index k = 0; k < stride; k += kLanes) {
+      Column group[kLanes];
+      std::copy_n(&columns_[k], kLanes, group);
+      for (Index n = 0; n < count; ++n) {
+        // Eight neighbours share a cache line, so one request in four misses none of a dense run.
+        if (n % 4 == 0 && n + count < known) {
+          const Index next = row_of(n + count);
+          for (const Column& column : group) prefetch(&column[next]);
+        }
+        const Index row = row_of(n);
+        store(out + n * stride + k, make_lanes([&](Index l) { return group[l][row]; }));
+      }
+    }
+    for (Index n = 0; n < count; ++n) y_out[n] = rows_.y[row_of(n)];
+  }
+
+  const Rows& rows_;
+  Index raw_width_;
+  std::vector<Column> columns_;  // padded with columns of zeros
+  bool row_major_ = true;
+  Matrix x_, y_, basis_, raw_;
+  Array<const double*> upcoming_;
+};
+
+}  // namespace dyadreg

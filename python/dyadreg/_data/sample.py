@@ -1,0 +1,93 @@
+"""Which rows a fit used, and why it dropped the others."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dyadreg import _native as native
+from dyadreg._errors import BadRow, InputError
+from dyadreg._native.records import Family
+from dyadreg._types import Floats, Mask
+
+REASONS = {
+    "filtered": "by the where condition",
+    "missing_id": "for a missing id",
+    "missing_value": "for a missing value",
+    "infinite": "for an infinite value, such as log(0)",
+    "zero_weight": "for a weight of zero",
+    "separated": "as separated (the model fits them only at infinity)",
+    "by_library": "by the library that fitted the model (missing, infinite or singleton)",
+}
+
+
+class _Counts(dict[str, int]):
+    """A reason that dropped no row is not listed, but still reads as zero."""
+
+    def __missing__(self, reason: str) -> int:
+        if reason not in REASONS:
+            raise KeyError(reason)
+        return 0
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Which rows a fit used.
+
+    Attributes
+    ----------
+    rows_in, rows_used : int
+    dropped : dict
+        The count for each reason. A row counts under the first that applies of "filtered",
+        "missing_id", "missing_value", "infinite", "zero_weight" and "separated". For
+        `from_model`, "by_library" counts the rows that the other library left out.
+    used : array of bool, or None
+        For each row given, whether it was used. None for data read in batches.
+    """
+
+    rows_in: int
+    rows_used: int
+    dropped: dict[str, int]
+    used: Mask | None = field(default=None, repr=False)
+
+
+def copy_of(sample: Sample) -> Sample:
+    """For a user, who may write to it."""
+    used = None if sample.used is None else sample.used.copy()
+    return sample_of(sample.rows_used, sample.dropped, used)
+
+
+def sample_of(rows_used: int, dropped: Mapping[str, int], used: Mask | None) -> Sample:
+    counts = _Counts({reason: dropped[reason] for reason in REASONS if dropped.get(reason)})
+    return Sample(rows_used + sum(counts.values()), rows_used, counts, used)
+
+
+def describe_dropped(dropped: Mapping[str, int]) -> str:
+    return "; ".join(
+        f"{dropped[why]:,} {text}" for why, text in REASONS.items() if dropped.get(why)
+    )
+
+
+def require_some_rows(rows: int, dropped: Mapping[str, int]) -> None:
+    if not rows:
+        why = f"All were dropped: {describe_dropped(dropped)}." if dropped else "The data is empty."
+        raise InputError(f"No rows are left to fit. {why}")
+
+
+def require_outcomes(family: Family, y: Floats, used: Mask) -> None:
+    """`y` has the rows that `used` marks. Least squares admits any number, and is spared a pass."""
+    place = None if family.linear else native.first_bad_outcome(family, y)
+    if place is not None:
+        raise BadRow(
+            int(np.flatnonzero(used)[place]),
+            f"the outcome {y[place]:g}, but a {family.title} model's must be {family.outcomes}",
+        )
+
+
+def narrowed(used: Mask, kept: Mask) -> Mask:
+    """`kept` has an entry for each row that is used so far."""
+    result = used.copy()
+    result[used] = kept
+    return result

@@ -1,0 +1,109 @@
+"""A model's rows, columns and effects, from whatever the user had."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+
+from dyadreg import _native as native
+from dyadreg._data.block import Block, Layout
+from dyadreg._data.sample import Sample, sample_of
+from dyadreg._errors import InputError
+from dyadreg._native.records import Effect, Family
+from dyadreg._sources.memory import MemorySource
+from dyadreg._sources.source import Source
+from dyadreg._types import Floats, Mask
+
+
+@dataclass(frozen=True)
+class Description:
+    """The call in words, for its reports."""
+
+    model: str  # a family's name; or, for another library's result, a name for people
+    formula: str | None = None
+    outcome: str = "y"
+    dyad: tuple[str, str] = ("i", "j")
+    weights: str | None = None
+    offset: str | None = None
+    where: str | None = None
+    notes: tuple[str, ...] = ()  # facts that the summary should state
+    expected_drops: tuple[str, ...] = ("filtered",)  # reasons that call for no warning
+
+
+@dataclass(frozen=True)
+class GivenFit:
+    """Someone else's estimate. The design's columns are then its scores, and the outcome is 1."""
+
+    coef: Floats
+    hessian: Floats
+
+
+@dataclass(frozen=True, kw_only=True)
+class Design:
+    family: Family
+    source: Source
+    layout: Layout
+    description: Description
+    effects: tuple[Effect, ...] = ()
+    dropped: Counter[str] = field(default_factory=Counter)  # before the source, by reason
+    used: Mask | None = None  # among the rows given, if they are in memory
+    strict: bool = False  # whether a collinear column is an error, and is not dropped
+    given: GivenFit | None = None
+
+    def without_separated(self, rows: Mask) -> Self:
+        """Built again, since units, levels and transforms all belong to the rows used."""
+        raise NotImplementedError
+
+    @property
+    def sample(self) -> Sample:
+        return sample_of(self.source.rows, self.dropped + self.source.dropped, self.used)
+
+    @property
+    def in_memory(self) -> bool:
+        return isinstance(self.source, MemorySource)
+
+    @property
+    def block(self) -> Block:
+        assert isinstance(self.source, MemorySource)  # a stream is not offered what needs this
+        return self.source.block
+
+    @property
+    def downdates_are_exact(self) -> bool:
+        return self.family.linear and not self.effects and not self.layout.instrumented
+
+    def only(self, places: Sequence[int]) -> Self:
+        source = self.source.mapped(lambda block, _: block.select(places))
+        return replace(self, source=source, layout=self.layout.only(places))
+
+    def regressing(self, outcome: int, places: Sequence[int]) -> Self:
+        """The model of one column on some of the others, as a first stage is."""
+
+        def rearrange(block: Block, _: int) -> Block:
+            return replace(block.select(places), y=block.columns[outcome])
+
+        layout = Layout(tuple(self.layout.names[place] for place in places))
+        return replace(self, source=self.source.mapped(rearrange), layout=layout)
+
+    def absorbed(self) -> tuple[Self, Floats | None]:
+        """With the effects partialled out of the rows; and the columns' norms from before."""
+        if not self.effects:
+            return self, None
+        rows, threads = self.block.rows(), self.source.threads
+        norms = np.sqrt(native.normal_equations(rows, threads).gram.diagonal())
+        if not np.isfinite(norms).all():
+            self.source.explain_non_finite()
+            raise InputError("A column is too large to square safely. Rescale it.")
+        rest = native.partial_out(rows, self.effects, threads)
+        source = self.source.mapped(lambda b, _: replace(b, x=[rest[:, :-1]], y=rest[:, -1]))
+        return replace(self, source=source), norms
+
+    def effect_rank(self) -> int:
+        """Exact for the first two sets. Each further set adds its levels less one."""
+        if not self.effects:
+            return 0
+        further = sum(effect.levels - 1 for effect in self.effects[2:])
+        return native.effect_rank(self.effects[:2], self.source.rows) + further

@@ -1,0 +1,96 @@
+"""What a model hands to the variances."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from dyadreg._data.units import Units
+from dyadreg._errors import InputError
+from dyadreg._sources.source import Meats
+from dyadreg._types import Floats
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """`gram` and `meats` are in working coordinates, X @ basis. The rest is in the user's."""
+
+    terms: tuple[str, ...]
+    coef: Floats
+    units: Units
+    rows: int
+    meats: Meats
+    bread: Floats  # V = bread @ meat @ bread.T
+    basis: Floats | None = None
+    gram: Floats | None = None
+    dispersion: float = 1.0  # the iid meat is dispersion * gram
+    downdates: Floats | None = None  # one row for each unit; NaN where not identified
+    refits: Floats | None = None  # the same
+    failed_refits: tuple[int, ...] = ()
+    perfect: bool = False  # the residuals are only rounding error
+    dropped_terms: tuple[str, ...] = ()
+    first_stages: dict[str, Fitted] = field(default_factory=dict)  # by instrumented term
+    instruments: tuple[str, ...] = ()  # the excluded ones that were kept
+    warnings: tuple[str, ...] = ()
+    linear_index: Floats | None = None  # of each row, where refits or fixed effects need it
+
+    def without_rows(self) -> Fitted:
+        """What a result keeps: nothing as long as the data."""
+        if self.linear_index is None:
+            return self
+        stages = {term: stage.without_rows() for term, stage in self.first_stages.items()}
+        return replace(self, linear_index=None, first_stages=stages)
+
+    def reordered(self, terms: tuple[str, ...]) -> Fitted:
+        """The sums stay in their working coordinates. Only the map out of them changes."""
+        if terms == self.terms:
+            return self
+        order = [self.terms.index(term) for term in terms]
+        downdates, refits = (
+            None if shifts is None else np.ascontiguousarray(shifts[:, order])
+            for shifts in (self.downdates, self.refits)
+        )
+        return replace(
+            self,
+            terms=terms,
+            coef=self.coef[order],
+            bread=self.bread[order],
+            basis=(np.eye(len(order)) if self.basis is None else self.basis)[order],
+            downdates=downdates,
+            refits=refits,
+        )
+
+    def without_absent_units(self) -> Fitted:
+        """A stream settles its ids before its sample, so some of its units may have no rows."""
+        pairs = self.meats.pairs
+        present = np.asarray(pairs.degrees.any(axis=1))
+        if present.all():
+            return self
+        units, old = self.units.only(present)
+        require_units(len(units))
+        return replace(
+            self,
+            units=units,
+            meats=replace(self.meats, pairs=pairs._replace(degrees=pairs.degrees[old])),
+            downdates=None if self.downdates is None else self.downdates[old],
+            refits=None if self.refits is None else self.refits[old],
+            first_stages={k: fit.without_absent_units() for k, fit in self.first_stages.items()},
+        )
+
+
+def require_units(count: int) -> None:
+    if count < 3:
+        raise InputError(
+            f"The rows used have {count} unit{'s' * (count != 1)}, and inference on pairs needs "
+            "at least 3. Check the two id columns."
+        )
+
+
+def require_rows(rows: int, columns: int, effects: int = 0) -> None:
+    if rows <= columns + effects:
+        absorbed = f" and {effects:,} fixed effects" if effects else ""
+        raise InputError(
+            f"The model has {columns:,} columns{absorbed} but only {rows:,} rows are used. "
+            "It needs more rows than columns."
+        )

@@ -1,0 +1,195 @@
+"""Weighted least squares with every sum that the variances need, on any source."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dyadreg import _native as native
+from dyadreg._engine.fitted import Fitted, require_rows, require_units
+from dyadreg._engine.request import Need
+from dyadreg._errors import InputError, listing
+from dyadreg._limits import require_memory
+from dyadreg._native.records import Downdates
+from dyadreg._sources.source import TABLE_BYTES, Source
+from dyadreg._types import Floats, Mask
+
+# Of the scaled Gram. Above it, normal equations would lose more than five digits.
+_WELL_CONDITIONED = 1e5
+# The squared share of the residuals that an error in the coefficients may make up.
+_NEGLIGIBLE_ERROR = 1e-20
+_PERFECT_FIT = 1e-14
+# Sums of squares outside this range leave too little room for the products that follow.
+_SMALLEST, _LARGEST = 1e-120, 1e120
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The normal equations in coordinates where they are safe: X itself, or X @ basis."""
+
+    source: Source  # its outcome is less the fit of `pilot`
+    pilot: Floats | float
+    size: float  # the norm of the fit's largest term, found without squaring the outcome
+    kept: list[int]
+    basis: Floats | None  # has a zero row for each dropped column
+    gram: Floats
+    inverse: Floats
+    working_coef: Floats
+    unit_grams: Floats | None
+
+    @property
+    def coef(self) -> Floats:
+        return self.pilot + self.to_columns(self.working_coef)
+
+    def to_columns(self, working: Floats) -> Floats:
+        """Map the last axis from working coordinates to the kept columns."""
+        return working if self.basis is None else working @ self.basis[self.kept].T
+
+
+def column_norms(matrix: Floats) -> Floats:
+    return np.asarray(np.sqrt(np.einsum("nk,nk->k", matrix, matrix)))
+
+
+def solve(
+    source: Source,
+    names: Sequence[str],
+    *,
+    downdates: bool = False,
+    norms: Floats | None = None,
+) -> Solution:
+    """Solve, passing over collinear columns.
+
+    `norms` are the columns' norms from before any fixed effects were partialled out.
+    """
+    width = len(names)
+    require_units(len(source.units))
+    (gram, moment), table = source.normal_equations(width, None, downdates)
+    require_rows(source.rows, width)
+    _require_ordinary_numbers(source, names, gram, moment)
+    inverse, condition = native.invert_gram(gram)
+    if inverse is not None and condition <= _WELL_CONDITIONED and _survive(inverse, norms):
+        coef = inverse @ moment
+        size = max(map(abs, (coef * np.sqrt(gram.diagonal())).tolist()))
+        return Solution(source, 0.0, size, list(range(width)), None, gram, inverse, coef, table)
+
+    del table
+    root = source.root()
+    own_norms = column_norms(root[:, :-1]) if norms is None else norms
+    factor = native.factor_columns(root, native.COLLINEAR * own_norms)
+    pilot, collinear = factor.solution, factor.collinear
+    require_a_column(names, collinear)
+    basis = np.ascontiguousarray(factor.basis[:, ~collinear])
+    # Rounding in X @ basis grows with the condition number, and would swamp small residuals. So the
+    # bulk of the fit comes off the outcome in the original columns.
+    source = source.mapped(lambda block, _: replace(block, y=block.y - block.combine(pilot)))
+    (gram, moment), table = source.normal_equations(basis.shape[1], basis, downdates)
+    inverse = native.invert_gram(gram).inverse
+    assert inverse is not None  # the columns are now orthonormal
+    kept, size = np.flatnonzero(~collinear).tolist(), float(np.abs(root[:-1, -1]).max())
+    return Solution(source, pilot[kept], size, kept, basis, gram, inverse, inverse @ moment, table)
+
+
+def _survive(inverse: Floats, norms: Floats | None) -> bool:
+    """Whether every column keeps a clear residual, after the effects and all the other columns."""
+    return norms is None or bool((inverse.diagonal() * norms**2).max() < 1e12)
+
+
+def require_a_column(names: Sequence[str], collinear: Mask) -> None:
+    if collinear.all():
+        raise InputError(
+            f"No coefficient is left to estimate: every term ({listing(names)}) is zero in the "
+            "rows used, or absorbed by the fixed effects."
+        )
+
+
+def fit(
+    source: Source,
+    names: Sequence[str],
+    needs: Need,
+    *,
+    norms: Floats | None = None,
+    effect_rank: int = 0,
+) -> Fitted:
+    """Here the downdates are the exact refits. A model for which they are not must replace them."""
+    downdating = Need.DOWNDATES in needs or Need.REFITS in needs
+    require_memory(
+        16.0 * len(source.units) * len(names) * downdating,
+        f"The jackknife of {len(names):,} coefficients over {len(source.units):,} units",
+        'Use vcov="dyadic", or absorb dummies as fixed effects, behind |.',
+    )
+    solution = solve(source, names, downdates=downdating, norms=norms)
+    require_rows(source.rows, len(solution.kept), effect_rank)
+    source, basis, coef = solution.source, solution.basis, solution.working_coef
+    gram, directed = solution.gram if downdating else None, Need.DIRECTED in needs
+
+    meats, downdates = source.meats(basis, coef, directed, gram, solution.unit_grams)
+    squares = meats.pairs.residual_squares
+    if not squares < _LARGEST or (squares < _SMALLEST and 0 < solution.size < 1e-40):
+        raise InputError("The outcome is too large or too small to square safely. Rescale it.")
+    # In a very close fit, the rounding error of the normal equations is a visible part of the
+    # residuals. Their sum of scores measures it, and one more pass takes it out.
+    error = solution.inverse @ meats.pairs.gradient
+    if error @ meats.pairs.gradient > _NEGLIGIBLE_ERROR * meats.pairs.residual_squares:
+        coef = coef + error
+        del meats, downdates
+        meats, downdates = source.meats(basis, coef, directed, gram, solution.unit_grams)
+    if Need.ROW_MEAT in needs:
+        meats = replace(meats, row_meat=source.row_meat(basis, coef))
+
+    shifts = None if downdates is None else _shifts(source, solution, coef, downdates, norms)
+    return Fitted(
+        terms=tuple(names[place] for place in solution.kept),
+        coef=solution.pilot + solution.to_columns(coef),
+        units=source.units,
+        rows=source.rows,
+        meats=meats,
+        bread=solution.to_columns(solution.inverse).T,
+        basis=None if basis is None else basis[solution.kept],
+        gram=solution.gram,
+        dispersion=meats.pairs.residual_squares / (source.rows - len(coef) - effect_rank),
+        downdates=shifts,
+        refits=shifts if Need.REFITS in needs else None,
+        perfect=meats.pairs.residual_squares**0.5 < _PERFECT_FIT * solution.size,
+    )
+
+
+def _shifts(
+    source: Source, solution: Solution, coef: Floats, downdates: Downdates, norms: Floats | None
+) -> Floats:
+    """β_(g) - β on the kept columns, with a real refit for each unit that defeats a downdate."""
+    if not downdates.fragile:
+        return solution.to_columns(downdates.shifts)
+    fragile = np.array(downdates.fragile, dtype=np.int32)
+    downdates.shifts[fragile] = 0
+    shifts = solution.to_columns(downdates.shifts)
+    kept, beta = solution.kept, solution.to_columns(coef)
+    kept_columns = source.mapped(lambda block, _: block.select(kept))
+    reach = max(1, TABLE_BYTES // (8 * (len(kept) + 1) ** 2))
+    for units in np.split(fragile, range(reach, len(fragile), reach)):
+        for unit, root in zip(units, kept_columns.roots_without(None, beta, units), strict=True):
+            # What is left of a partialled column may be only rounding, so it is no yardstick.
+            sizes = column_norms(root[:, :-1]) if norms is None else norms[kept]
+            refit = native.factor_columns(root, native.COLLINEAR * sizes)
+            shifts[unit] = np.where(refit.unidentified, np.nan, refit.solution)
+    return shifts
+
+
+def _require_ordinary_numbers(
+    source: Source, names: Sequence[str], gram: Floats, moment: Floats
+) -> None:
+    """Any NaN or infinity reaches these sums, so the rows need no pass of their own to find one."""
+    squares = gram.diagonal().tolist()
+    # A square of zero has underflowed if the column's product with the outcome has not.
+    extreme = [
+        name
+        for name, square, product in zip(names, squares, moment.tolist(), strict=True)
+        if not _SMALLEST < square < _LARGEST and (square != 0 or 0 < abs(product) < np.inf)
+    ]
+    if extreme or not np.isfinite(moment).all():
+        source.explain_non_finite()
+        raise InputError(
+            f"Too large or too small to square safely: {listing(extreme or ['the outcome'])}. "
+            "Rescale the values or the weights."
+        )

@@ -1,0 +1,81 @@
+"""Likelihoods. At its maximum, each is weighted least squares on a working residual."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from dyadreg import _native as native
+from dyadreg._data.block import Block
+from dyadreg._engine import least_squares
+from dyadreg._engine.design import Design
+from dyadreg._engine.fitted import Fitted, require_rows, require_units
+from dyadreg._engine.request import Need
+from dyadreg._errors import InputError, listing
+from dyadreg._native.records import Family
+from dyadreg._types import Floats, Mask
+
+DIVERGED = (
+    "The fit does not converge, so there is no estimate to report. Look for an offset that should "
+    "be a log, a term with extreme values, or one that nearly decides the outcome by itself."
+)
+
+
+def fit(design: Design, needs: Need) -> Fitted | Mask:
+    """For rows in memory, where the core runs Newton's method and finds any separated rows."""
+    block, source = design.block, design.source
+    require_units(len(source.units))
+    require_rows(len(block), len(design.layout.names))
+    found = native.fit_likelihood(
+        design.family, block.rows(), design.effects, block.offset, source.threads
+    )
+    if found.separated.any():
+        return found.separated
+    if not found.converged:
+        raise InputError(DIVERGED)
+    least_squares.require_a_column(design.layout.names, found.collinear)
+    kept = design.only(np.flatnonzero(~found.collinear).tolist())
+    fitted = at_maximum(kept, found.coef[~found.collinear], lambda _: found.linear_index, needs)
+    return replace(fitted, linear_index=found.linear_index, warnings=_bias_warnings(design))
+
+
+def working_rows(family: Family, block: Block, index: Floats, threads: int) -> Block:
+    working = native.working_values(family, block.y, block.prior_weights, index, threads)
+    return replace(block, y=working.response, weights=working.weights)
+
+
+def at_maximum(
+    design: Design, coef: Floats, index_of: Callable[[Block], Floats], needs: Need
+) -> Fitted:
+    """Regressing the working residual gives the sums, and a last tiny Newton step."""
+    family, names = design.family, design.layout.names
+    working = design.source.mapped(lambda b, threads: working_rows(family, b, index_of(b), threads))
+    absorbed, norms = replace(design, source=working).absorbed()
+    fitted = least_squares.fit(absorbed.source, names, needs & ~Need.REFITS, norms=norms)
+    if fitted.terms != names:
+        lost = listing(name for name in names if name not in fitted.terms)
+        raise InputError(f"At the fitted weights, {lost} cannot be estimated. {DIVERGED}")
+    dispersion = 1.0
+    if family.has_dispersion:
+        rank = design.effect_rank()
+        require_rows(fitted.rows, len(names), rank)
+        pearson = design.source.total(
+            lambda block, _: native.pearson(family, block.y, block.prior_weights, index_of(block))
+        )
+        dispersion = pearson / (fitted.rows - len(names) - rank)
+    return replace(fitted, coef=coef + fitted.coef, dispersion=dispersion)
+
+
+def _bias_warnings(design: Design) -> tuple[str, ...]:
+    """The bias, in standard errors, grows as the number of effects over the root of the rows."""
+    levels, rows = sum(effect.levels for effect in design.effects), design.source.rows
+    if not design.family.biased_by_effects or levels < max(10, math.sqrt(rows) / 2):
+        return ()
+    return (
+        f"This {design.family.title} has {levels:,} fixed effects for {rows:,} rows. Estimating so "
+        "many biases the coefficients away from zero (the incidental-parameter problem), and no "
+        "standard error corrects for that.",
+    )

@@ -1,0 +1,126 @@
+"""Least squares and two-stage least squares, with or without fixed effects."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from dyadreg import _native as native
+from dyadreg._data.block import Block, Layout
+from dyadreg._engine import least_squares
+from dyadreg._engine.design import Design
+from dyadreg._engine.fitted import Fitted, require_rows, require_units
+from dyadreg._engine.request import Need
+from dyadreg._errors import InputError, listing
+from dyadreg._native.records import ColumnFactor
+from dyadreg._types import Floats
+
+
+def fit(design: Design, needs: Need) -> Fitted:
+    require_units(len(design.source.units))
+    absorbed, norms = design.absorbed()
+    stages = _two_stages if design.layout.instrumented else _one_stage
+    return stages(design, absorbed, norms, design.effect_rank(), needs)
+
+
+def _one_stage(
+    design: Design, absorbed: Design, norms: Floats | None, rank: int, needs: Need
+) -> Fitted:
+    if design.downdates_are_exact:
+        return least_squares.fit(design.source, design.layout.names, needs)
+    fitted = least_squares.fit(
+        absorbed.source, design.layout.names, needs & ~Need.REFITS, norms=norms, effect_rank=rank
+    )
+    return _with_index(fitted, design, absorbed, needs)
+
+
+def _with_index(fitted: Fitted, design: Design, absorbed: Design, needs: Need) -> Fitted:
+    if not design.effects and Need.REFITS not in needs:
+        return fitted
+    coef = np.zeros(len(design.layout.names))
+    coef[[design.layout.names.index(term) for term in fitted.terms]] = fitted.coef
+    residuals = absorbed.block.y - absorbed.block.combine(coef)
+    return replace(fitted, linear_index=design.block.y - residuals)
+
+
+def _two_stages(
+    design: Design, absorbed: Design, norms: Floats | None, rank: int, needs: Need
+) -> Fitted:
+    layout, width = design.layout, len(design.layout.names)
+    # Both stages need only the products of the columns, and their root has the same ones.
+    root = absorbed.source.root()
+    require_rows(absorbed.source.rows, width - len(layout.instrumented), rank)
+    sizes = least_squares.column_norms(root[:, :-1]) if norms is None else norms
+
+    def regress(response: Floats, places: list[int], columns: Floats = root) -> ColumnFactor:
+        stacked = np.column_stack([columns[:, places], response])
+        return native.factor_columns(stacked, native.COLLINEAR * sizes[places])
+
+    def independent(places: list[int]) -> list[int]:
+        collinear = regress(root[:, -1], places).collinear
+        return [place for place, lost in zip(places, collinear, strict=True) if not lost]
+
+    regressors = independent(layout.regressors)
+    first_instrumented = width - len(layout.instrumented)
+    instrumented = [place for place in regressors if place >= first_instrumented]
+    exogenous = [place for place in regressors if place < first_instrumented]
+    spanning = independent(exogenous + list(range(len(layout.exogenous), first_instrumented)))
+    excluded = spanning[len(exogenous) :]
+    if not instrumented or len(excluded) < len(instrumented):
+        raise InputError(_too_few_instruments(layout, len(instrumented), len(excluded)))
+
+    first_stage = np.zeros((len(instrumented), width))
+    for row, place in enumerate(instrumented):
+        first_stage[row, spanning] = regress(root[:, place], spanning).solution
+    projected = root.copy()
+    projected[:, instrumented] = root[:, :-1] @ first_stage.T
+    second = regress(root[:, -1], regressors, projected)
+    if second.collinear.any():
+        raise InputError(
+            f"The instruments do not identify {listing(layout.instrumented)}: they explain no part "
+            "of it that the other terms do not."
+        )
+
+    def second_stage(block: Block, _: int) -> Block:
+        """Least squares on this has the coefficients, the residuals and the scores of 2SLS."""
+        columns, y = block.columns, block.y
+        for place, loadings in zip(instrumented, first_stage, strict=True):
+            explained = block.combine(loadings)
+            y = y - second.solution[regressors.index(place)] * (columns[place] - explained)
+            columns[place] = explained
+        return replace(block, y=y, x=[columns[place] for place in regressors])
+
+    names = [layout.names[place] for place in regressors]
+    fitted = least_squares.fit(
+        absorbed.source.mapped(second_stage),
+        names,
+        needs & ~Need.REFITS,
+        norms=sizes[regressors],
+        effect_rank=rank,
+    )
+    stages = {
+        layout.names[place]: _one_stage(
+            design.regressing(place, spanning),
+            absorbed.regressing(place, spanning),
+            sizes[spanning],
+            rank,
+            needs,
+        )
+        for place in instrumented
+    }
+    instruments = tuple(layout.names[place] for place in excluded)
+    fitted = replace(fitted, first_stages=stages, instruments=instruments)
+    return _with_index(fitted, design, absorbed, needs)
+
+
+def _too_few_instruments(layout: Layout, instrumented: int, excluded: int) -> str:
+    if not instrumented:
+        return (
+            f"Nothing is left to instrument: {listing(layout.instrumented)} is constant, or is "
+            "absorbed by the fixed effects."
+        )
+    return (
+        f"There are {instrumented} instrumented columns but only {excluded} excluded instruments "
+        "that are not collinear with the other terms or the effects. Each needs at least one."
+    )

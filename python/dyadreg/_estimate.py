@@ -1,0 +1,88 @@
+"""The result of the array layer."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from dyadreg._data.sample import copy_of
+from dyadreg._errors import InputError, warn
+from dyadreg._inference.diagnostics import Diagnostics
+from dyadreg._inference.inference import Inference
+from dyadreg._inference.kinds import KindName
+from dyadreg._inference.wald import WaldTest, from_matrices
+from dyadreg._types import Floats, Integers, Labels, Mask
+from dyadreg._version import Frozen
+
+
+class Estimate(Frozen):
+    """Coefficients with their variances, as numpy arrays. The functions of `arrays` make it.
+
+    Wherever `kind` is None, the first kind in the call's `vcov` is used.
+    """
+
+    _inference: Inference
+
+    def __init__(self, inference: Inference) -> None:
+        vars(self)["_inference"] = inference
+        for message in inference.warnings:
+            warn(message)
+
+    @property
+    def coef(self) -> Floats:
+        """The K coefficients."""
+        return self._inference.fitted.coef.copy()
+
+    @property
+    def units(self) -> Labels:
+        """The G ids, sorted. If bipartite, the first column's come first."""
+        return self._inference.fitted.units.labels.copy()
+
+    @property
+    def sides(self) -> Integers | None:
+        """If bipartite, 0 for each unit of the first column and 1 for each of the second."""
+        return self._inference.fitted.units.sides
+
+    @property
+    def used(self) -> Mask | None:
+        """For each row given, whether it was used. None for batches."""
+        return copy_of(self._inference.sample).used
+
+    @property
+    def leave_one_out(self) -> Floats:
+        """The G by K coefficients from deleting each unit in turn."""
+        return self._inference.leave_one_out()
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        """The network's counts, and figures that qualify the variances."""
+        return self._inference.diagnostics()
+
+    def vcov(self, kind: KindName | None = None) -> Floats:
+        """The K by K variance matrix, as it is, even if it is indefinite."""
+        return self._inference.variance(kind).matrix()
+
+    def se(self, kind: KindName | None = None) -> Floats:
+        """The K standard errors; NaN, with a warning, where a variance is not positive."""
+        return self._inference.standard_errors(kind)
+
+    def confint(self, *, level: float = 0.95, kind: KindName | None = None) -> Floats:
+        """The K by 2 lower and upper confidence limits."""
+        table = self._inference.table(kind, level)
+        warn(self._inference.standard_error_warning(kind))
+        return np.column_stack([table.conf_low, table.conf_high])
+
+    def wald(self, hypothesis: Any, *, kind: KindName | None = None) -> WaldTest:
+        """Test Rβ = 0 for a q by K matrix R, or Rβ = r for the tuple (R, r)."""
+        if isinstance(hypothesis, str):
+            raise InputError("An Estimate has no names for its terms: give R, or the tuple (R, r).")
+        restrictions = from_matrices(hypothesis, len(self._inference.fitted.coef))
+        return self._inference.wald_with_warnings(restrictions, kind)
+
+    def __repr__(self) -> str:
+        fitted = self._inference.fitted
+        return (
+            f"<Estimate of {len(fitted.coef)} coefficients from {fitted.rows:,} rows and "
+            f"{len(fitted.units):,} units; variances: {', '.join(self._inference.request.kinds)}>"
+        )

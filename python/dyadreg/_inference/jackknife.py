@@ -1,0 +1,73 @@
+"""The delete-one-unit jackknife: V = (G - 1) / G * Σ_g (β_(g) - mean)(β_(g) - mean)'."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from dyadreg import _native as native
+from dyadreg._engine.fitted import Fitted
+from dyadreg._inference.variance import Variance, typical_squares
+from dyadreg._types import Floats, Mask
+
+# Under this share of a typical standard error, or of the sizes added up, a spread is only rounding.
+_ROUNDING = 1e-11
+
+
+class Jackknife(Variance):
+    trouble = (
+        "is singular, or involves a coefficient that some deletion leaves without an estimate. "
+        'Test fewer terms, choose another reference category, or see kind="dyadic".'
+    )
+
+    def __init__(self, fit: Fitted, shifts: Floats, threads: int) -> None:
+        self.shifts = shifts
+        self._typical = fit.bread * np.sqrt(typical_squares(fit))
+        self._threads = threads
+
+    @cached_property
+    def _matrix(self) -> Floats:
+        return native.centred_gram(self.shifts, self._threads) * (1 - 1 / len(self.shifts))
+
+    @cached_property
+    def undefined(self) -> Mask:
+        return np.isnan(self._matrix.diagonal())
+
+    def matrix(self) -> Floats:
+        return self._matrix.copy()
+
+    def standard_errors(self) -> Floats:
+        variances = self._matrix.diagonal()
+        floor = _ROUNDING**2 * (self._typical**2).sum(axis=1)
+        return np.sqrt(np.where(variances > floor, variances, np.nan))
+
+    def shares(self, term: int) -> Floats:
+        """Each unit's share of one coefficient's variance."""
+        squares = (self.shifts[:, term] - self.shifts[:, term].mean()) ** 2
+        total = squares.sum()
+        return np.asarray(squares / total) if total > 0 else np.full(len(squares), np.nan)
+
+    def whiten(self, restrictions: Floats) -> tuple[Floats, Floats] | None:
+        """U with U'(R V R')U = I, and each unit's term z_g, with Σ z_g z_g' = I; if they exist."""
+        units, count = len(self.shifts), len(restrictions)
+        used = restrictions.any(axis=0)
+        if count >= units or self.undefined[used].any():
+            return None
+        terms = self.shifts[:, used] @ restrictions[:, used].T
+        terms -= terms.mean(axis=0)
+        terms *= math.sqrt(1 - 1 / units)
+        # From the terms and not from V, whose condition number is the square of theirs.
+        root = native.root_of_rows(native.Rows([terms]), 1)
+        # Judged against the sizes that were added up, since their differences may be only noise.
+        gross = np.abs(restrictions[:, used]) @ np.sqrt(self._matrix.diagonal()[used])
+        gross = np.maximum(gross, np.linalg.norm(restrictions @ self._typical, axis=1))
+        factor = native.factor_columns(root, _ROUNDING * gross)
+        return None if factor.collinear.any() else (factor.basis, terms @ factor.basis)
+
+    def test(self, restrictions: Floats, gap: Floats) -> tuple[float, float] | None:
+        whitened = self.whiten(restrictions)
+        if whitened is None:
+            return None
+        return float(((gap @ whitened[0]) ** 2).sum()), math.inf

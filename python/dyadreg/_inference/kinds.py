@@ -1,0 +1,161 @@
+"""The kinds of variance: what each needs, how it is assembled, and which a call asks for."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+from dyadreg._engine.fitted import Fitted
+from dyadreg._engine.request import Need, Offer, Request
+from dyadreg._errors import InputError, unknown
+from dyadreg._inference.corrected import Corrected
+from dyadreg._inference.jackknife import Jackknife
+from dyadreg._inference.sandwich import Sandwich
+from dyadreg._inference.variance import Variance
+from dyadreg._types import Floats
+
+KindName: TypeAlias = Literal[
+    "jackknife",
+    "dyadic",
+    "corrected",
+    "onestep",
+    "pair",
+    "twoway",
+    "oneway",
+    "hetero",
+    "iid",
+]
+Vcov: TypeAlias = KindName | Literal["all"] | Sequence[KindName | Literal["all"]]
+
+
+@dataclass(frozen=True)
+class Kind:
+    needs: Need
+    build: Callable[[Fitted, int], Variance]
+    in_all: bool = True
+    tag: str = ""  # follows its name where there is no room for the caveat
+    caveat: str = ""
+
+
+def _computed(sums: Floats | None) -> Floats:
+    assert sums is not None  # the kind declared that it needs them
+    return sums
+
+
+def _jackknife(fit: Fitted, threads: int) -> Jackknife:
+    return Jackknife(fit, _computed(fit.refits), threads)
+
+
+def _onestep(fit: Fitted, threads: int) -> Jackknife:
+    return Jackknife(fit, _computed(fit.downdates), threads)
+
+
+def _corrected(fit: Fitted, threads: int) -> Corrected:
+    return Corrected(_jackknife(fit, threads), fit.bread, fit.meats.pairs.pair_meat)
+
+
+def _dyadic(fit: Fitted, _: int) -> Sandwich:
+    # A self pair is in only one T_g, so it is counted once and is not subtracted.
+    return Sandwich(fit, fit.meats.unit_meat, fit.meats.pairs.pair_meat)
+
+
+def _pair(fit: Fitted, _: int) -> Sandwich:
+    return Sandwich(fit, fit.meats.pairs.pair_meat + fit.meats.pairs.self_meat)
+
+
+def _twoway(fit: Fitted, _: int) -> Sandwich:
+    ends = _computed(fit.meats.first_meat) + _computed(fit.meats.second_meat)
+    return Sandwich(fit, ends, fit.meats.pairs.ordered_meat)
+
+
+def _oneway(fit: Fitted, _: int) -> Sandwich:
+    return Sandwich(fit, _computed(fit.meats.first_meat))
+
+
+def _hetero(fit: Fitted, _: int) -> Sandwich:
+    return Sandwich(fit, _computed(fit.meats.row_meat))
+
+
+def _iid(fit: Fitted, _: int) -> Sandwich:
+    return Sandwich(fit, fit.dispersion * _computed(fit.gram))
+
+
+# In the order in which "all" lists them.
+KINDS = {
+    "jackknife": Kind(Need.REFITS, _jackknife),
+    "dyadic": Kind(Need.NOTHING, _dyadic),
+    "corrected": Kind(
+        Need.REFITS,
+        _corrected,
+        tag="our extension, backed by simulation only",
+        caveat="corrected is our extension of the paper, backed by simulation only.",
+    ),
+    "onestep": Kind(
+        Need.DOWNDATES,
+        _onestep,
+        in_all=False,
+        tag="approximate",
+        caveat="onestep is approximate: it takes one step from the full fit and does not refit.",
+    ),
+    "pair": Kind(Need.NOTHING, _pair),
+    "twoway": Kind(Need.DIRECTED, _twoway),
+    "oneway": Kind(Need.DIRECTED, _oneway),
+    "hetero": Kind(Need.ROW_MEAT, _hetero),
+    "iid": Kind(Need.INFORMATION, _iid),
+}
+
+
+def labelled(kind: str) -> str:
+    """A kind's name with its caveat, for places that have no footnotes."""
+    tag = KINDS[kind].tag if kind in KINDS else ""
+    return f"{kind} ({tag})" if tag else kind
+
+
+def request(vcov: Vcov, offer: Offer, progress: bool | None = False) -> Request:
+    names = tuple(vcov) if isinstance(vcov, list | tuple) else (vcov,)
+    if not names or not all(isinstance(name, str) for name in names):
+        raise InputError(
+            f'vcov must be a kind, a list of kinds or "all", not {vcov!r}. '
+            f"The kinds are: {', '.join(KINDS)}."
+        )
+    return _request(names, offer, None if progress is None else bool(progress))
+
+
+@functools.lru_cache(maxsize=128)
+def _request(names: tuple[str, ...], offer: Offer, progress: bool | None) -> Request:
+    everything = [name for name in _met_by(offer.meets) if KINDS[name].in_all]
+    asked = [kind for name in names for kind in (everything if name == "all" else [name])]
+    needs = offer.meets & Need.INFORMATION
+    for kind in asked:
+        _require_offered(kind, offer)
+        needs |= KINDS[kind].needs
+    kinds = asked + _met_by(needs)
+    return Request(tuple(dict.fromkeys(asked)), tuple(dict.fromkeys(kinds)), needs, offer, progress)
+
+
+def resolve(kind: str | None, made: Request) -> str:
+    """The kind that a method of a result is to use."""
+    if kind is None:
+        return made.asked[0]
+    if kind in made.kinds:
+        return kind
+    _require_offered(kind, made.offer)
+    raise InputError(
+        f"The {kind} variance was not computed. Fit again with vcov={[*made.asked, kind]!r}."
+    )
+
+
+def _met_by(available: Need) -> list[str]:
+    return [name for name, kind in KINDS.items() if kind.needs in available]
+
+
+def _require_offered(kind: str, offer: Offer) -> None:
+    if not isinstance(kind, str) or kind not in KINDS:
+        raise unknown("kind of variance", str(kind), KINDS)
+    if KINDS[kind].needs not in offer.meets:
+        raise InputError(
+            f"The {kind} variance is not available here. {offer.why_not} "
+            f"The kinds here are: {', '.join(_met_by(offer.meets))}."
+        )

@@ -1,0 +1,119 @@
+"""What the core returns, and takes. The bindings fill in these fields by name.
+
+The symbols are those of docs/methods.md. `dyadreg --help` loads this module, so it needs no numpy.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    from dyadreg._types import Codes, Floats, Integers, Mask
+
+
+class Family(NamedTuple):
+    """A copy of the record in cpp/core/models/family.hpp, which explains it."""
+
+    name: str
+    title: str
+    outcomes: str
+    linear: bool
+    has_dispersion: bool
+    biased_by_effects: bool
+    lower_bound: float
+    upper_bound: float
+    safe_step: float
+
+
+class Effect(NamedTuple):
+    """One set of fixed effects."""
+
+    name: str
+    codes: Codes  # one row, or two for α_i + α_j
+    levels: int
+
+
+class Coding(NamedTuple):
+    values: Integers  # the distinct ones, ascending
+    codes: Codes  # one row for each column
+
+
+class NormalEquations(NamedTuple):
+    gram: Floats
+    moment: Floats
+
+
+class Inverse(NamedTuple):
+    inverse: Floats | None  # None unless the matrix is positive definite
+    condition: float
+
+
+class ColumnFactor(NamedTuple):
+    coordinates: Floats  # columns = Q @ coordinates
+    basis: Floats  # Q = columns @ basis
+    solution: Floats  # least squares for the response; zero where collinear, or if there is none
+    collinear: Mask
+    unidentified: Mask  # collinear, or needed to span a collinear column
+
+
+class PairTotals(NamedTuple):
+    pair_meat: Floats  # Σ D_d D_d' over pairs of two different units
+    self_meat: Floats
+    ordered_meat: Floats
+    gradient: Floats
+    residual_squares: float
+    degrees: Integers  # for each unit, its rows as first only, as second only, and as both
+    pairs: int
+    both_directions: int
+    self_pairs: int
+    max_multiplicity: int
+    squares: int  # Σ L_d²
+    self_squares: int
+
+    def merge(self, other: PairTotals) -> PairTotals:
+        """Only for totals over disjoint sets of pairs."""
+        added = PairTotals(*(a + b for a, b in zip(self, other, strict=True)))  # type: ignore[operator]
+        return added._replace(max_multiplicity=max(self.max_multiplicity, other.max_multiplicity))
+
+
+class TableTotals(NamedTuple):
+    pairs: PairTotals
+    unit_sums: Floats  # T_g; if directed, then also the sums as first unit and as second unit
+
+
+class PairRecords(NamedTuple):
+    """Unfinished pairs, on their way from one table to another."""
+
+    counts: Integers  # lower unit, higher unit, rows upward, rows downward
+    sums: Floats
+
+
+class Downdates(NamedTuple):
+    shifts: Floats
+    fragile: list[int]  # units whose shifts are unset, because the subtraction would cancel
+
+
+class UnitPass(NamedTuple):
+    pairs: PairTotals
+    unit_meat: Floats
+    first_meat: Floats
+    second_meat: Floats
+    downdates: Downdates | None
+
+
+class WorkingValues(NamedTuple):
+    weights: Floats
+    response: Floats
+
+
+class LikelihoodFit(NamedTuple):
+    separated: Mask  # if any row is, nothing else is set
+    converged: bool
+    coef: Floats
+    collinear: Mask
+    linear_index: Floats
+
+
+class Refits(NamedTuple):
+    shifts: Floats  # β_(g) - β, exogenous terms first; NaN where not identified
+    failed: list[int]  # units whose refit did not converge

@@ -1,0 +1,1 @@
+"""From a call and its data to a `Design`: which rows are used, and their numbers."""

@@ -1,0 +1,124 @@
+"""The design of plain arrays, whole or in batches: the array layer's, and other libraries'."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dyadreg import _native as native
+from dyadreg._data.block import Block, Layout
+from dyadreg._data.ids import IdColumn
+from dyadreg._data.raw_arrays import RawArrays, read_arrays
+from dyadreg._data.sample import require_outcomes, require_some_rows
+from dyadreg._data.units import Units, code_units
+from dyadreg._engine.design import Description, Design
+from dyadreg._errors import InputError
+from dyadreg._native.records import Effect, Family
+from dyadreg._sources.memory import MemorySource
+from dyadreg._sources.stream import ROWS_CHANGED, LocalSource, known_codes
+from dyadreg._types import Mask
+
+
+@dataclass(frozen=True, kw_only=True)
+class ArrayDesign(Design):
+    raw: RawArrays
+
+    def without_separated(self, rows: Mask) -> ArrayDesign:
+        raw = self.raw.without("separated", rows)
+        source, bipartite = self.source, self.source.units.bipartite
+        return replace(self, **_coded(raw, self.family, bipartite, source.threads))
+
+
+def array_design(
+    raw: RawArrays, family: Family, bipartite: bool, threads: int, **fields: Any
+) -> ArrayDesign:
+    """`fields` are the design's layout, its description, and any others that are not the rows'."""
+    return ArrayDesign(family=family, **fields, **_coded(raw, family, bipartite, threads))
+
+
+def _coded(raw: RawArrays, family: Family, bipartite: bool, threads: int) -> dict[str, Any]:
+    if raw.dropped:
+        require_some_rows(len(raw.y), raw.dropped)
+    y, offset = raw.y, raw.offset
+    if raw.effects or offset is not None or not family.linear:
+        raw.require_finite(threads)  # plain least squares finds a NaN in its sums, at no cost
+    if family.linear and offset is not None:
+        y, offset = y - offset, None
+    require_outcomes(family, y, raw.used)
+    units, first, second = code_units(raw.first, raw.second, bipartite, threads)
+    block = Block(y, raw.x, first, second, len(units), raw.weights, offset)
+    return {
+        "raw": raw,
+        "source": MemorySource(block, units, threads, raw.require_finite),
+        "effects": tuple(_effect(name, ids, threads) for name, ids in raw.effects),
+        "dropped": raw.dropped,
+        "used": raw.used,
+    }
+
+
+def _effect(name: str, ids: IdColumn, threads: int) -> Effect:
+    """Ids are matched by value, as the units' are."""
+    levels, codes, _ = code_units(ids, ids, False, threads)
+    return Effect(name, np.ascontiguousarray(codes)[None], len(levels))
+
+
+def numbered_columns(width: int) -> Layout:
+    return Layout(tuple(f"column {place}" for place in range(width)))
+
+
+def batch_design(
+    batches: Callable[[], Iterable[Any]], description: Description, bipartite: bool, threads: int
+) -> Design:
+    """Checks every batch and settles the ids, in one pass."""
+    if not callable(batches):
+        raise InputError(
+            "batches must be a function that returns a new iterator of batches at each call, "
+            "because the rows are read several times. For a list, pass lambda: the_list."
+        )
+    shapes: set[tuple[int, bool]] = set()
+
+    def checked_ids(batch: Any, threads: int) -> tuple[IdColumn, IdColumn]:
+        raw = _read_batch(batch)
+        shapes.add((raw.width, raw.weights is not None))
+        if len(shapes) > 1:
+            raise InputError(
+                "It does not match the earlier batches: all must have the same number of columns, "
+                "and all or none must have weights."
+            )
+        sums = native.normal_equations(native.Rows(raw.x, raw.y), threads)
+        if not all(np.isfinite(part).all() for part in sums):
+            raw.require_finite()
+        return raw.first, raw.second
+
+    source = LocalSource(batches, threads)
+    survey = source.survey_ids(checked_ids)
+    if not survey.rows:
+        raise InputError("The batches hold no rows. If they come from an iterator, it is used up.")
+    units = Units.of(survey.first, survey.second, bipartite)
+    ((width, _),) = shapes
+
+    def prepare(batch: Any, threads: int) -> tuple[list[Block], Counter[str]]:
+        raw = _read_batch(batch)
+        if (raw.width, raw.weights is not None) not in shapes:
+            raise InputError(ROWS_CHANGED)
+        first = known_codes(units, raw.first, 0, threads)
+        second = known_codes(units, raw.second, 1, threads)
+        return [Block(raw.y, raw.x, first, second, len(units), raw.weights)], Counter()
+
+    return Design(
+        family=native.FAMILIES[description.model],
+        source=source.of_blocks(prepare, units, survey.rows),
+        layout=numbered_columns(width),
+        description=description,
+        strict=True,
+    )
+
+
+def _read_batch(batch: Any) -> RawArrays:
+    if not isinstance(batch, tuple | list) or len(batch) not in (4, 5):
+        raise InputError("A batch must be the tuple (y, X, i, j) or (y, X, i, j, w).")
+    return read_arrays(*batch)

@@ -1,0 +1,126 @@
+"""The design of a formula on batches. Ids and categories are settled before any sum."""
+
+from __future__ import annotations
+
+import contextlib
+import operator
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dyadreg._data.block import Block, Layout
+from dyadreg._data.sample import require_some_rows
+from dyadreg._data.units import Units
+from dyadreg._errors import BadRow
+from dyadreg._formula.expression import Expression
+from dyadreg._formula.functions import Categories
+from dyadreg._formula.pair_means import RowPairs
+from dyadreg._formula.table import Table
+from dyadreg._formula.terms import Levels, TermEncoder
+from dyadreg._sample.from_table import FormulaDesign
+from dyadreg._sample.screen import Screened, TextIds, build_block, dyad_ids, ids_are_text, screen
+from dyadreg._sample.spec import Spec
+from dyadreg._sources.cluster import DaskSource
+from dyadreg._sources.files import FileSource
+from dyadreg._sources.stream import StreamSource, known_codes
+
+# Categories can make a batch hundreds of times wider, so its columns are built in slices.
+_BLOCK_CELLS = 2**23
+
+
+def stream_design(spec: Spec, data: FileSource | DaskSource) -> FormulaDesign:
+    source = data.select(spec.columns, spec.dyad, spec.label_columns)
+    first_batch = source.first_batch()  # so that an unknown column costs no pass
+    notes = source.notes
+    # This reads only the two id columns, so it also finds units whose rows will all be dropped.
+    survey = data.select(list(spec.dyad), spec.dyad, ()).survey_ids(
+        lambda batch, _: dyad_ids(spec.dyad, Table.of(batch))
+    )
+    require_some_rows(survey.rows, {})
+    text_ids = ids_are_text(survey.first, survey.second, spec.bipartite)
+    units = Units.of(survey.first, survey.second, spec.bipartite)
+    encoder, layout = _settle_terms(spec, text_ids, first_batch, source)
+    prepare = _Prepare(spec, text_ids, encoder, units, layout)
+    return FormulaDesign(
+        family=spec.family,
+        source=source.of_blocks(prepare, units, survey.rows),
+        layout=layout,
+        description=spec.describe(notes),
+        spec=spec,
+        text_ids=text_ids,
+        encoder=encoder,
+    )
+
+
+@dataclass(frozen=True)
+class _Found:
+    """What some batches show of the terms. One with no row left shows nothing, not even types."""
+
+    levels: dict[Expression, Levels]
+    example: dict[str, Any] | None  # one row that is used
+    dropped: Counter[str]
+
+    def __add__(self, other: _Found) -> _Found:
+        a, b = self.levels, other.levels
+        levels = a | b | {f: a[f].merge(b[f]).within_limit(f) for f in a.keys() & b.keys()}
+        return _Found(levels, self.example or other.example, self.dropped + other.dropped)
+
+
+def _settle_terms(
+    spec: Spec, text_ids: TextIds, first_batch: Any, source: StreamSource
+) -> tuple[TermEncoder, Layout]:
+    """Categories take a pass of their own, because their levels are those of the rows used."""
+
+    def look(batch: Any, before: _Found | None, threads: int) -> _Found:
+        screened, encoder = (
+            screen(spec, Table.of(batch), threads, text_ids),
+            TermEncoder(spec.formula),
+        )
+        table, found = screened.table, _Found({}, None, screened.dropped)
+        if table.rows:
+            values = {factor: encoder.value(factor, table) for factor in encoder.factors()}
+            levels = {f: Levels.of(f, v) for f, v in values.items() if isinstance(v, Categories)}
+            example = {name: table.series(name).take([0]) for name in spec.columns}
+            found = _Found(levels, example, screened.dropped)
+        return before + found if before else found
+
+    found = _Found({}, None, Counter())
+    with contextlib.suppress(BadRow):  # a whole pass will meet it again, and say where it is
+        found = look(first_batch, None, source.threads)
+    if found.levels or found.example is None:
+        found = source.fold_batches(look, operator.add) or found
+    require_some_rows(found.example is not None, found.dropped)
+    levels = {factor: one.intended(factor) for factor, one in found.levels.items()}
+    encoder = TermEncoder(spec.formula, levels, settled=True)
+    return encoder, encoder.encode(Table.of(found.example), None)[0]
+
+
+@dataclass(frozen=True)
+class _Prepare:
+    spec: Spec
+    text_ids: TextIds
+    encoder: TermEncoder
+    units: Units
+    layout: Layout
+
+    def __call__(self, batch: Any, threads: int) -> tuple[Iterable[Block], Counter[str]]:
+        screened, width = (
+            screen(self.spec, Table.of(batch), threads, self.text_ids),
+            len(self.layout.names),
+        )
+        widens = width > len(self.spec.columns) + 1
+        parts = screened.slices(_BLOCK_CELLS // width) if widens else [screened]
+        return (self._block(part, threads) for part in parts), screened.dropped
+
+    def _block(self, screened: Screened, threads: int) -> Block:
+        first = known_codes(self.units, screened.first, 0, threads)
+        second = known_codes(self.units, screened.second, 1, threads)
+        if not screened.table.rows:
+            empty = np.empty((0, len(self.layout.names)))
+            return Block(np.empty(0), [empty], first, second, len(self.units))
+        return build_block(
+            self.spec, self.encoder, screened, RowPairs(first, second, len(self.units)), threads
+        )[1]

@@ -1,0 +1,60 @@
+"""The design of a formula on a table that is all in memory."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from dyadreg._data.sample import require_some_rows
+from dyadreg._data.units import code_units
+from dyadreg._engine.design import Design
+from dyadreg._formula.effects import EffectCoder
+from dyadreg._formula.pair_means import RowPairs
+from dyadreg._formula.table import Table
+from dyadreg._formula.terms import TermEncoder
+from dyadreg._sample.screen import Screened, TextIds, build_block, screen
+from dyadreg._sample.spec import Spec
+from dyadreg._sources.memory import MemorySource
+from dyadreg._types import Mask
+
+
+@dataclass(frozen=True, kw_only=True)
+class FormulaDesign(Design):
+    """With what was learnt from the rows, which a prediction must repeat."""
+
+    spec: Spec
+    text_ids: TextIds
+    encoder: TermEncoder
+    coders: tuple[EffectCoder, ...] = ()
+    screened: Screened | None = None  # the rows, if they are in memory
+
+    def without_separated(self, rows: Mask) -> FormulaDesign:
+        assert self.screened is not None
+        screened = self.screened.without({"separated": rows})
+        return _design(self.spec, screened, self.description.notes)
+
+
+def table_design(spec: Spec, table: Table, notes: tuple[str, ...] = ()) -> FormulaDesign:
+    return _design(spec, screen(spec, table, spec.threads), notes)
+
+
+def _design(spec: Spec, screened: Screened, notes: tuple[str, ...]) -> FormulaDesign:
+    require_some_rows(screened.table.rows, screened.dropped)
+    threads = spec.threads
+    units, first, second = code_units(screened.first, screened.second, spec.bipartite, threads)
+    pairs, encoder = RowPairs(first, second, len(units)), TermEncoder(spec.formula)
+    layout, block = build_block(spec, encoder, screened, pairs, threads)
+    coders = tuple(map(EffectCoder, spec.formula.effects))
+    return FormulaDesign(
+        family=spec.family,
+        source=MemorySource(block, units, threads),
+        layout=layout,
+        description=spec.describe(notes),
+        effects=tuple(coder.effect(screened.table, pairs, threads) for coder in coders),
+        dropped=screened.dropped,
+        used=screened.used,
+        spec=spec,
+        text_ids=screened.text_ids,
+        encoder=encoder,
+        coders=coders,
+        screened=screened,
+    )

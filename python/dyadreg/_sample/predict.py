@@ -1,0 +1,190 @@
+"""Fitted values for new rows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from dyadreg import _native as native
+from dyadreg._data.units import Units
+from dyadreg._engine import least_squares
+from dyadreg._engine.design import Design
+from dyadreg._engine.fitted import Fitted
+from dyadreg._errors import InputError, warn
+from dyadreg._formula.effects import EffectCoder
+from dyadreg._formula.expression import Expression, GivenArray
+from dyadreg._formula.pair_means import RowPairs
+from dyadreg._formula.split import PAIR, UNIT
+from dyadreg._formula.table import Table
+from dyadreg._formula.terms import TermEncoder
+from dyadreg._sample.from_table import FormulaDesign
+from dyadreg._sample.inputs import in_batches, load, open_whole
+from dyadreg._sample.screen import TextIds, column_gaps, dyad_ids, numbers, transform_gaps, with_ids
+from dyadreg._sample.spec import Spec
+from dyadreg._types import Floats, Mask
+
+
+@dataclass(frozen=True)
+class NullDirection:
+    """A random mix of columns, which the effects make up to zero on every row used.
+
+    It is then zero on every row that the fit determines, and almost surely on no other.
+    """
+
+    weights: dict[str, float]
+    on_rows_used: Floats | float = 0.0
+
+
+def separating_direction(design: Design, fitted: Fitted) -> NullDirection:
+    """For terms that were dropped with the separated rows, and are infinite on such rows."""
+    names, kept = design.layout.names, fitted.terms
+    weights = np.zeros(len(names))
+    draws = np.random.default_rng(1).uniform(1, 2, len(names))
+    for place, column in enumerate(design.block.columns):
+        if names[place] not in kept:
+            weights[place] = draws[place] / (np.abs(column).max() or 1)
+    places = [names.index(term) for term in kept]
+    mix = design.block.combine(weights)
+    source = design.source.mapped(lambda block, _: replace(block.select(places), y=mix))
+    spanned = least_squares.solve(replace(design, source=source).absorbed()[0].source, kept)
+    weights[np.array(places)[spanned.kept]] = -spanned.coef
+    return NullDirection(dict(zip(names, weights, strict=True)), design.block.combine(weights))
+
+
+def solve_effects(design: Design, fitted: Fitted, null: NullDirection) -> list[Floats]:
+    """For each set and level: its effect, and its part in the null direction.
+
+    That part includes a random normalisation of the effects, which shows up a row that joins two
+    parts of the network that the data left apart.
+    """
+    if not design.effects:
+        return []
+    assert fitted.linear_index is not None
+    block, names = design.block, design.layout.names
+    regressors = block.select([names.index(term) for term in fitted.terms])
+    explained = fitted.linear_index - regressors.combine(fitted.coef)
+    if block.offset is not None:
+        explained -= block.offset
+    generator = np.random.default_rng(0)
+    draws = [generator.normal(size=effect.levels) for effect in design.effects]
+    probe = np.zeros(len(block)) - null.on_rows_used
+    for draw, effect in zip(draws, design.effects, strict=True):
+        probe += draw[effect.codes].sum(axis=0)
+    rows = native.Rows([explained, probe])
+    solved = native.recover_effects(rows, design.effects, design.source.threads)
+    for values, draw in zip(solved, draws, strict=True):
+        values[:, 1] -= draw
+    return solved
+
+
+@dataclass(frozen=True)
+class Predictor:
+    spec: Spec
+    text_ids: TextIds
+    encoder: TermEncoder
+    terms: tuple[str, ...]
+    coef: Floats
+    units: Units
+    effects: Sequence[tuple[EffectCoder, Floats]] = ()
+    null_weights: dict[str, float] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, design: FormulaDesign, fitted: Fitted) -> Predictor:
+        separating = design.dropped["separated"] and fitted.dropped_terms
+        null = separating_direction(design, fitted) if separating else NullDirection({})
+        effects = list(zip(design.coders, solve_effects(design, fitted, null), strict=True))
+        spec = design.spec
+        if isinstance(spec.weights, GivenArray):  # a result keeps no data
+            spec = replace(spec, weights=None)
+        if isinstance(spec.offset, GivenArray):
+            spec = replace(spec, offset=replace(spec.offset, values=None))
+        learnt = (design.text_ids, design.encoder, fitted.terms, fitted.coef, fitted.units)
+        return cls(spec, *learnt, effects, null.weights)
+
+    @property
+    def expressions(self) -> list[Expression]:
+        offset = [self.spec.offset] if self.spec.offset else []
+        return [
+            *self.encoder.factors(instruments=False),
+            *self.spec.formula.effect_factors,
+            *offset,
+        ]
+
+    @property
+    def columns(self) -> list[str]:
+        used = [name for one in self.expressions for name in one.columns]
+        needs_ids = self._needs_units or set(used) & set(self.spec.dyad)
+        return list(dict.fromkeys([*(self.spec.dyad if needs_ids else ()), *used]))
+
+    @property
+    def _needs_units(self) -> bool:
+        parts = {part for term in self.spec.formula.effects for part in term}
+        return bool(parts & {UNIT, PAIR}) or any(one.uses_pairs for one in self.expressions)
+
+    def _require_possible(self) -> None:
+        if isinstance(self.spec.offset, GivenArray):
+            raise InputError("The offset was an array. To predict, fit with it as a column.")
+        for one in self.expressions:
+            terms = self.encoder.factors(instruments=False)
+            if not (one.is_repeatable if one in terms else one.is_row_wise):
+                raise InputError(
+                    f"{one.text} depends on the other rows in a way that the fit cannot repeat for "
+                    "new ones. Make it a column of the data, or use center() or scale()."
+                )
+
+    def predict(self, data: Any) -> Floats:
+        self._require_possible()
+        if in_batches(data):
+            raise InputError("predict needs its rows in memory. Call it on each part of the data.")
+        columns = self.columns or list(self.spec.dyad)
+        table, _ = load(open_whole(data), columns, self.spec.dyad, self.spec.label_columns)
+        pairs, complete = None, np.ones(table.rows, dtype=bool)
+        if set(self.spec.dyad) <= set(self.columns):
+            ids = dyad_ids(self.spec.dyad, table)
+            table = with_ids(table, self.spec.dyad, ids, self.text_ids)
+            first, second = (self.units.encode(ids[side], side, 1) for side in (0, 1))
+            pairs = RowPairs(first, second, len(self.units))
+            for column in ids if self._needs_units else ():
+                complete &= True if column.missing is None else ~column.missing
+        for gaps in column_gaps(self.expressions, table, 1):
+            complete &= True if gaps is None else ~gaps
+        present = np.flatnonzero(complete)
+        for gaps in transform_gaps(self.expressions, table.take(complete.copy()), 1):
+            if gaps is not None:
+                complete[present[gaps]] = False
+
+        values = np.full(table.rows, np.nan)
+        if complete.any():
+            if pairs is not None:
+                pairs = replace(pairs, first=pairs.first[complete], second=pairs.second[complete])
+            values[complete] = self._index(table.take(complete), pairs)
+        if unknown := np.count_nonzero(np.isnan(values) & complete):
+            warn(
+                f"The prediction is NaN for {unknown:,} rows: they are separated, or have a "
+                "category, a pair or a combination of fixed effects for which the rows used give "
+                "no estimate."
+            )
+        return native.means(self.spec.family, values)
+
+    def _index(self, table: Table, pairs: RowPairs | None) -> Floats:
+        layout, columns, unseen = self.encoder.encode(table, pairs, instruments=False)
+        index = np.zeros(table.rows)
+        by_name = dict(zip(layout.names, columns, strict=True))
+        for term, coef in zip(self.terms, self.coef, strict=True):
+            index += coef * by_name[term]
+        if self.spec.offset:
+            index += numbers(self.spec.offset, table, "offset")
+
+        undetermined: Mask = np.zeros(table.rows, dtype=bool) if unseen is None else unseen
+        slack = np.zeros(table.rows)
+        for term, weight in self.null_weights.items():
+            slack += weight * by_name[term]
+        for coder, values in self.effects:
+            for codes in coder.encode(table, pairs, 1):
+                undetermined |= codes < 0
+                index += values[codes, 0]
+                slack += values[codes, 1]
+        return np.where(undetermined | (np.abs(slack) > 1e-6), np.nan, index)

@@ -1,0 +1,200 @@
+"""Decides which rows are used. A row is dropped from everything at once, for one counted reason."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from dyadreg import _native as native
+from dyadreg._data.block import Block, Layout
+from dyadreg._data.ids import Id, IdColumn, read_ids
+from dyadreg._data.sample import narrowed, require_outcomes
+from dyadreg._errors import BadRow, InputError
+from dyadreg._formula.expression import Expression
+from dyadreg._formula.functions import truth
+from dyadreg._formula.pair_means import RowPairs
+from dyadreg._formula.table import Table, as_floats, exact_integers
+from dyadreg._formula.terms import TermEncoder, as_numbers
+from dyadreg._sample.spec import Spec
+from dyadreg._types import Floats, Mask
+
+_NOT_A_NUMBER, _INFINITE = 1, 2  # the core's faults
+
+# The rows with a missing value, and those with an infinite one. None stands for no row.
+Gaps: TypeAlias = tuple[Mask | None, Mask | None]
+# Whether an expression sees each column of ids as text. It is the same in every batch.
+TextIds: TypeAlias = tuple[bool, bool]
+
+
+@dataclass(frozen=True)
+class Screened:
+    """The rows that are left, and where they were."""
+
+    table: Table
+    first: IdColumn
+    second: IdColumn
+    used: Mask
+    dropped: Counter[str]
+    text_ids: TextIds
+
+    def without(self, reasons: dict[str, Mask | None]) -> Screened:
+        """Drop more rows. The first reason that applies to a row is the one counted."""
+        kept, dropped = np.ones(self.table.rows, dtype=bool), self.dropped.copy()
+        for reason, rows in reasons.items():
+            if rows is not None and (count := int(np.count_nonzero(rows & kept))):
+                dropped[reason] += count
+                kept &= ~rows
+        return self if dropped == self.dropped else self._only(kept, dropped)
+
+    def slices(self, rows: int) -> Iterator[Screened]:
+        if self.table.rows <= rows:
+            yield self
+            return
+        for start in range(0, self.table.rows, rows):
+            kept = np.zeros(self.table.rows, dtype=bool)
+            kept[start : start + rows] = True
+            yield self._only(kept, self.dropped)
+
+    def _only(self, kept: Mask, dropped: Counter[str]) -> Screened:
+        first, second = (replace(ids.take(kept), missing=None) for ids in (self.first, self.second))
+        return Screened(
+            self.table.take(kept), first, second, narrowed(self.used, kept), dropped, self.text_ids
+        )
+
+    def refuse(self, rows: Mask, values: Floats, fault: str) -> None:
+        if rows.any():
+            at = int(rows.argmax())
+            raise BadRow(int(np.flatnonzero(self.used)[at]), f"{fault}: {values[at]:g}")
+
+
+def dyad_ids(dyad: tuple[str, str], table: Table) -> tuple[IdColumn, IdColumn]:
+    first, second = (read_ids(table.raw(name), f"column {name!r}") for name in dyad)
+    return first, second
+
+
+def ids_are_text(
+    first: Iterable[Id | None], second: Iterable[Id | None], bipartite: bool
+) -> TextIds:
+    text = [any(isinstance(one, str) for one in ids) for ids in (first, second)]
+    return (text[0], text[1]) if bipartite else (any(text), any(text))
+
+
+def with_ids(
+    table: Table, dyad: tuple[str, str], ids: tuple[IdColumn, IdColumn], text: TextIds
+) -> Table:
+    """Let expressions and effects see the ids by value, as the units do."""
+
+    def column(side: int) -> pd.Series:
+        distinct, places = ids[side].distinct(1)
+        values = [str(one) if text[side] and one is not None else one for one in distinct]
+        exact = pd.array(values, dtype="string") if text[side] else exact_integers(values)
+        return pd.Series(exact.take(places))
+
+    return table.with_columns({dyad[0]: lambda: column(0), dyad[1]: lambda: column(1)})
+
+
+def screen(spec: Spec, table: Table, threads: int, text_ids: TextIds | None = None) -> Screened:
+    first, second = dyad_ids(spec.dyad, table)
+    text_ids = text_ids or ids_are_text(first.ids or (), second.ids or (), spec.bipartite)
+    table = with_ids(table, spec.dyad, (first, second), text_ids)
+    missing_ids = [ids.missing for ids in (first, second) if ids.missing is not None]
+    missing, infinite = column_gaps(spec.values, table, threads)
+    everything = Screened(
+        table, first, second, np.ones(table.rows, dtype=bool), Counter(), text_ids
+    )
+    screened = everything.without(
+        {
+            "filtered": _filtered(spec.where, table) if spec.where and table.rows else None,
+            "missing_id": np.any(missing_ids, axis=0) if missing_ids else None,
+            "missing_value": missing,
+        }
+    )
+    # Transforms see only these rows, since x.astype(int) would fail on a gap.
+    missing, overflowed = transform_gaps(spec.values, screened.table, threads)
+    if infinite is not None:
+        overflowed = infinite[screened.used] | (False if overflowed is None else overflowed)
+    screened = screened.without({"missing_value": missing, "infinite": overflowed})
+    if spec.weights is None or not screened.table.rows:
+        return screened
+    weights = numbers(spec.weights, screened.table, "weight")
+    screened.refuse(weights < 0, weights, "a negative weight")
+    return screened.without({"zero_weight": weights == 0})
+
+
+def column_gaps(expressions: Iterable[Expression], table: Table, threads: int) -> Gaps:
+    columns = {k: v for used in expressions for k, v in used.required_values(table).items()}
+    return _gaps(columns.values(), table.rows, threads)
+
+
+def transform_gaps(expressions: Iterable[Expression], table: Table, threads: int) -> Gaps:
+    parts = (part for used in expressions for part in used.row_wise_parts(table))
+    return _gaps(parts, table.rows, threads) if table.rows else (None, None)
+
+
+def _gaps(parts: Iterable[Any], rows: int, threads: int) -> Gaps:
+    floats: list[Floats] = []
+    absent: list[Mask] = []
+    for part in parts:
+        if np.shape(part) != (rows,):
+            continue
+        values = pd.Series(part, copy=False)
+        if values.dtype.kind == "f":
+            floats.append(as_floats(values))
+        elif values.hasnans:
+            absent.append(values.isna().to_numpy())
+    faults = native.find_faults(floats, rows, threads) if floats else None
+    if faults is not None:
+        absent.append((faults & _NOT_A_NUMBER) > 0)
+    infinite = None if faults is None else (faults & _INFINITE) > 0
+    return (np.any(absent, axis=0) if absent else None), infinite
+
+
+def numbers(used: Expression, table: Table, what: str, pairs: RowPairs | None = None) -> Floats:
+    return as_numbers(used.evaluate(table, None, pairs), used, table, what)
+
+
+def _filtered(where: Expression, table: Table) -> Mask:
+    value = where.evaluate(table)
+    try:
+        met = pd.Series(truth(value)).to_numpy(dtype=bool, na_value=False)
+        return ~np.broadcast_to(met, table.rows)
+    except (TypeError, ValueError):
+        raise InputError(
+            f'where must be true or false for each row, as "year >= 1990" is, not {where.text!r}.'
+        ) from None
+
+
+def build_block(
+    spec: Spec,
+    encoder: TermEncoder,
+    screened: Screened,
+    pairs: RowPairs,
+    threads: int,
+) -> tuple[Layout, Block]:
+    """The numbers of the rows that are left, given their unit codes."""
+    table = screened.table
+    weights = numbers(spec.weights, table, "weight") if spec.weights else None
+    pairs = replace(pairs, weights=weights)
+    y = numbers(spec.formula.outcome, table, "outcome", pairs)
+    offset = numbers(spec.offset, table, "offset", pairs) if spec.offset else None
+    require_outcomes(spec.family, y, screened.used)
+    layout, columns, unseen = encoder.encode(table, pairs)
+    if unseen is not None:
+        raise InputError("A category is missing, or was not there when the levels were settled.")
+
+    # These rows passed, so a gap can now come only from a transform of the whole sample.
+    if not all(used.is_row_wise for used in spec.values):
+        named = {"response": y, "weight": weights, "value of the offset": offset}
+        for name, column in (named | dict(zip(layout.names, columns, strict=True))).items():
+            if (
+                column is not None
+                and native.find_faults([column], len(column), threads) is not None
+            ):
+                fault = f"a {name} that is not finite (make it a column to drop such rows)"
+                screened.refuse(~np.isfinite(column), column, fault)
+    return layout, Block(y, columns, pairs.first, pairs.second, pairs.units, weights, offset)

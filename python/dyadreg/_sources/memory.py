@@ -1,0 +1,67 @@
+"""Rows in memory: one block, which can also be visited unit by unit."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from dyadreg import _native as native
+from dyadreg._data.block import Block
+from dyadreg._data.units import Units
+from dyadreg._native.records import Downdates, TableTotals
+from dyadreg._sources.source import Meats, Merge, Source, State, Step, Transform, dense_pair_bytes
+from dyadreg._types import Floats
+
+
+class MemorySource(Source):
+    def __init__(
+        self,
+        block: Block,
+        units: Units,
+        threads: int,
+        explain_non_finite: Callable[[], None] | None = None,
+    ) -> None:
+        super().__init__(units, threads)
+        self.block = block
+        self._explain = explain_non_finite
+
+    @property
+    def rows(self) -> int:
+        return len(self.block)
+
+    def fold(self, step: Step[State], merge: Merge[State]) -> State:
+        return step(self.block, None, self.threads)
+
+    def _apply(self, transform: Transform) -> None:
+        self.block = transform(self.block, self.threads)
+
+    def explain_non_finite(self) -> None:
+        if self._explain:
+            self._explain()
+
+    def meats(
+        self,
+        basis: Floats | None,
+        coef: Floats,
+        directed: bool,
+        gram: Floats | None = None,
+        unit_grams: Floats | None = None,
+    ) -> tuple[Meats, Downdates | None]:
+        if unit_grams is not None or self._holds_unit_grams(len(coef)):
+            return super().meats(basis, coef, directed, gram, unit_grams)
+        rows, dyads = self.block.rows(basis), self.block.dyads()
+        limit = native.downdate_limit(len(coef))
+        sums = native.visit_units(rows, dyads, coef, gram, directed, limit, self.threads)
+        return Meats(sums.pairs, sums.unit_meat, sums.first_meat, sums.second_meat), sums.downdates
+
+    def _holds_unit_grams(self, width: int) -> bool:
+        """Tables let the rows be read in order, and win unless they rival the rows in size."""
+        units, data_bytes = len(self.units), 8 * self.rows * width
+        return (
+            dense_pair_bytes(units, width, False) <= 0.6 * data_bytes + 2**16
+            and 8 * units * native.unit_gram_size(width) <= 0.1 * data_bytes + 2**16
+            and super()._holds_unit_grams(width)
+        )
+
+    def _pair_totals(self, basis: Floats | None, coef: Floats, directed: bool) -> TableTotals:
+        rows, dyads = self.block.rows(basis), self.block.dyads()
+        return native.sum_all_pairs(rows, dyads, coef, directed, self.threads)

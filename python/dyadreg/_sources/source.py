@@ -1,0 +1,171 @@
+"""The passes of least squares, written once for rows in memory, in batches or on a cluster."""
+
+from __future__ import annotations
+
+import copy
+import operator
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self, TypeAlias, TypeVar
+
+import numpy as np
+
+from dyadreg import _native as native
+from dyadreg._data.block import Block
+from dyadreg._data.units import Units
+from dyadreg._native.records import Downdates, NormalEquations, PairTotals, TableTotals
+from dyadreg._types import Codes, Floats
+
+State = TypeVar("State")
+# Adds a block to the state so far, which is None at first, on so many threads.
+Step: TypeAlias = Callable[[Block, State | None, int], State]
+Merge: TypeAlias = Callable[[State, State], State]
+Transform: TypeAlias = Callable[[Block, int], Block]
+
+# Past this many bytes, the units' Grams are summed a range of units at a time, over extra passes.
+TABLE_BYTES = 2**28
+
+
+@dataclass(frozen=True)
+class Meats:
+    """The scores, summed within clusters and squared. The symbols are those of docs/methods.md."""
+
+    pairs: PairTotals
+    unit_meat: Floats  # Σ T_g T_g'
+    first_meat: Floats | None = None
+    second_meat: Floats | None = None
+    row_meat: Floats | None = None
+
+
+class Source(ABC):
+    """Blocks of rows that can be visited any number of times."""
+
+    def __init__(self, units: Units, threads: int) -> None:
+        self.units = units
+        self.threads = threads
+
+    @property
+    @abstractmethod
+    def rows(self) -> int:
+        """The number of rows, known at the latest after one pass."""
+
+    @property
+    def dropped(self) -> Counter[str]:
+        """The rows that a pass itself leaves out, by reason."""
+        return Counter()
+
+    @abstractmethod
+    def fold(self, step: Step[State], merge: Merge[State]) -> State:
+        """Run one pass. A source may chain `step` over its blocks, or merge separate states."""
+
+    @abstractmethod
+    def _apply(self, transform: Transform) -> None: ...
+
+    def mapped(self, transform: Transform) -> Self:
+        """The same rows, with each block transformed."""
+        other = copy.copy(self)
+        other._apply(transform)
+        return other
+
+    def explain_non_finite(self) -> None:  # noqa: B027
+        """Raise an error that names a NaN or an infinity, if the rows were not checked for them."""
+
+    def total(
+        self, task: Callable[[Block, int], State], merge: Callable[[Any, Any], State] = operator.add
+    ) -> State:
+        def step(block: Block, state: State | None, threads: int) -> State:
+            return task(block, threads) if state is None else merge(state, task(block, threads))
+
+        return self.fold(step, merge)
+
+    def normal_equations(
+        self, width: int, basis: Floats | None, downdates: bool = False
+    ) -> tuple[NormalEquations, Floats | None]:
+        """A and X'y; and, if downdates will follow, the table of A_g where that suits."""
+        if downdates and self._holds_unit_grams(width):
+            table = self._unit_grams(width, basis, 0, len(self.units))
+            return native.normal_equations_of_table(table, width), table
+        sums = self.total(
+            lambda block, threads: native.normal_equations(block.rows(basis), threads), add_each
+        )
+        return NormalEquations(*sums), None
+
+    def root(self) -> Floats:
+        """The triangular root of the Gram matrix of [X, y], without squaring its condition."""
+        return self.total(
+            lambda block, threads: native.root_of_rows(block.rows(), threads), _merge_roots
+        )
+
+    def roots_without(self, basis: Floats | None, coef: Floats, units: Codes) -> Floats:
+        """For each unit, the root of [X, y - X coef] over the rows that do not touch it."""
+        side = len(coef) + 1
+
+        def task(block: Block, threads: int) -> Floats:
+            flat = native.roots_without(block.rows(basis), block.dyads(), coef, units, threads)
+            return flat.reshape(len(units), side, side)
+
+        return self.total(task, lambda a, b: np.stack(list(map(_merge_roots, a, b))))
+
+    def row_meat(self, basis: Floats | None, coef: Floats) -> Floats:
+        return self.total(lambda block, threads: native.row_meat(block.rows(basis), coef, threads))
+
+    def meats(
+        self,
+        basis: Floats | None,
+        coef: Floats,
+        directed: bool,
+        gram: Floats | None = None,
+        unit_grams: Floats | None = None,
+    ) -> tuple[Meats, Downdates | None]:
+        """Sum the scores by pair and by unit; and, if `gram` is given, solve for each unit."""
+        width = len(coef)
+        totals = self._pair_totals(basis, coef, directed)
+        unit_sums = totals.unit_sums
+        parts = [unit_sums[:, at : at + width] for at in range(0, unit_sums.shape[1], width)]
+        squares = [native.normal_equations(native.Rows([part]), self.threads) for part in parts]
+        meats = Meats(totals.pairs, *(sums.gram for sums in squares))
+        if gram is None:
+            return meats, None
+        if unit_grams is not None:
+            return meats, native.solve_units(gram, unit_grams, parts[0], self.threads)
+
+        shifts, fragile = np.empty((len(self.units), width)), []
+        reach = max(1, TABLE_BYTES // (8 * native.unit_gram_size(width)))
+        for begin in range(0, len(self.units), reach):
+            end = min(begin + reach, len(self.units))
+            table = self._unit_grams(width, basis, begin, end)
+            solved = native.solve_units(gram, table, parts[0][begin:end], self.threads)
+            shifts[begin:end] = solved.shifts
+            fragile += [begin + unit for unit in solved.fragile]
+        return meats, Downdates(shifts, fragile)
+
+    def _holds_unit_grams(self, width: int) -> bool:
+        return 8 * len(self.units) * native.unit_gram_size(width) <= TABLE_BYTES
+
+    def _unit_grams(self, width: int, basis: Floats | None, begin: int, end: int) -> Floats:
+        def step(block: Block, table: Floats | None, threads: int) -> Floats:
+            table = native.unit_gram_table(end - begin, width) if table is None else table
+            native.add_unit_grams(block.rows(basis), block.dyads(), begin, table, threads)
+            return table
+
+        return self.fold(step, operator.add)
+
+    @abstractmethod
+    def _pair_totals(self, basis: Floats | None, coef: Floats, directed: bool) -> TableTotals:
+        """The finished pairs, and the units' score sums."""
+
+
+def dense_pair_bytes(units: int, width: int, directed: bool) -> int:
+    """The size of a table with a place for every possible pair."""
+    return 4 * units * (units + 1) * ((1 + directed) * width + 2)
+
+
+def add_each(first: tuple[Any, ...], second: tuple[Any, ...]) -> Any:
+    return tuple(map(operator.add, first, second))
+
+
+def _merge_roots(first: Floats, second: Floats) -> Floats:
+    stacked = np.vstack([first, second])
+    return native.root_of_rows(native.Rows([stacked[:, :-1]], stacked[:, -1]), 1)

@@ -1,1 +1,0 @@
-"""From a fitted model to variances. `kinds` lists them, with the sums that each one needs."""
