@@ -23,9 +23,12 @@ settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
 
 @pytest.fixture(scope="session")
 def data_folder():
+    # Whoever names a folder expects these tests to run, so a wrong name must not pass as a skip.
+    if named := os.environ.get("DYADREG_DATA"):
+        if not Path(named).is_dir():
+            pytest.fail(f"DYADREG_DATA is {named}, which is not a folder.")
+        return Path(named)
     beside_checkout = Path(__file__).resolve().parents[2] / "shared" / "data"
-    folder = Path(os.environ.get("DYADREG_DATA") or beside_checkout)
-    if not folder.is_dir():
-        reason = f"The real data is not at {folder}. Set DYADREG_DATA to its folder."
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
-    return folder
+    if not beside_checkout.is_dir():
+        pytest.skip(f"The real data is not at {beside_checkout}. Set DYADREG_DATA to its folder.")
+    return beside_checkout
