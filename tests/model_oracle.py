@@ -1,9 +1,10 @@
-"""Fixed effects, instruments, Poisson and logit from their definitions: explicit dummies, plain
+"""Fixed effects, instruments and likelihoods from their definitions: explicit dummies, plain
 Newton steps, real refits, and separation by linear programming. Nothing here is the package's."""
 
 import numpy as np
 import oracle
 from scipy.optimize import linprog
+from scipy.stats import norm
 
 
 def dummies(*columns):
@@ -33,7 +34,7 @@ def without_rounding(values):
 
 def separated_rows(family, y, design):
     """The most rows that some index moves towards their bound while it moves no other row."""
-    side = np.where(y == 0, -1, 1 if family == "logit" else 0)
+    side = np.where(y == 0, -1, 1 if family in ("logit", "probit") else 0)
     bound = side != 0
     found = np.zeros(len(y), dtype=bool)
     if not bound.any():
@@ -51,10 +52,17 @@ def separated_rows(family, y, design):
     return found
 
 
-def mean_and_variance(family, index):
+def derivatives(family, y, index):
+    """The mean; and the log-likelihood's first derivative in the index, and minus its second."""
     if family == "poisson":
-        return np.exp(index), np.exp(index)
-    return 1 / (1 + np.exp(-index)), 1 / (2 + 2 * np.cosh(index))
+        return np.exp(index), y - np.exp(index), np.exp(index)
+    if family == "probit":
+        sign = 2 * y - 1
+        score = sign * np.exp(norm.logpdf(index) - norm.logcdf(sign * index))
+        return norm.cdf(index), score, score * (score + index)
+    assert family == "logit"
+    mean = 1 / (1 + np.exp(-index))
+    return mean, y - mean, 1 / (2 + 2 * np.cosh(index))
 
 
 def maximise(family, y, design, weights, offset):
@@ -63,9 +71,9 @@ def maximise(family, y, design, weights, offset):
     basis = left[:, singular > 1e-10 * singular[0]]
     index = offset.copy()
     for _ in range(500):
-        mean, variance = mean_and_variance(family, index)
-        hessian = basis.T @ (basis * (weights * variance)[:, None])
-        step = basis @ np.linalg.solve(hessian, basis.T @ (weights * (y - mean)))
+        _, score, curvature = derivatives(family, y, index)
+        hessian = basis.T @ (basis * (weights * curvature)[:, None])
+        step = basis @ np.linalg.solve(hessian, basis.T @ (weights * score))
         index += step / max(1, np.abs(step).max())
         if np.abs(step).max() < 1e-9:
             return index
@@ -108,8 +116,8 @@ class Model:
             X = X - residual_on(X, np.hstack([self.Z, D]), w)
         else:
             index = maximise(self.family, self.y, np.hstack([X, D]), w, self.offset)
-            self.fitted, variance = mean_and_variance(self.family, index)
-            residuals, working = self.y - self.fitted, w * variance
+            self.fitted, residuals, curvature = derivatives(self.family, self.y, index)
+            working = w * curvature
         X = residual_on(X, D, working)
         self.residuals, self.scores = residuals, X * (w * residuals)[:, None]
         self.bread = np.linalg.inv(X.T @ (X * working[:, None]))

@@ -1,6 +1,6 @@
 """Inference for regressions on pairs: the dyadic sandwich and the delete-one-unit jackknife.
 
-Start with `ols`, `poisson` or `logit`. Other packages can build on `dyadreg.arrays`.
+Start with `ols` or `poisson`. Other packages can build on `dyadreg.arrays`.
 """
 
 import importlib as _importlib
@@ -12,7 +12,7 @@ from dyadreg._version import __version__
 if _typing.TYPE_CHECKING:
     from dyadreg import arrays, simulate
     from dyadreg._adapters import from_model
-    from dyadreg._api import logit, ols, poisson
+    from dyadreg._api import logit, ols, poisson, probit
     from dyadreg._config import show_config
     from dyadreg._data.sample import Sample
     from dyadreg._files import read
@@ -36,6 +36,7 @@ __all__ = [
     "logit",
     "ols",
     "poisson",
+    "probit",
     "read",
     "scan",
     "show_config",
@@ -53,6 +54,7 @@ _HOMES = {
     "logit": "_api",
     "ols": "_api",
     "poisson": "_api",
+    "probit": "_api",
     "read": "_files",
     "scan": "_sample.inputs",
     "show_config": "_config",

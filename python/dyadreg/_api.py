@@ -158,3 +158,39 @@ def logit(
     {'Intercept': -0.69}
     """
     return _fit_formula("logit", **locals())
+
+
+def probit(
+    formula: str,
+    data: Any,
+    *,
+    dyad: tuple[str, str],
+    weights: str | ArrayLike | None = None,
+    where: str | None = None,
+    vcov: Vcov = "jackknife",
+    bipartite: bool = False,
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Probit, for an outcome of 0 or 1.
+
+    Rows that are separated, by the fixed effects or by the terms, are dropped and counted. Every
+    variance uses the observed Hessian.
+
+    Parameters
+    ----------
+    formula, data, dyad, weights, where, vcov, bipartite, threads, progress
+        As for `ols`, but without instruments.
+
+    Returns
+    -------
+    Fit
+
+    Examples
+    --------
+    >>> import dyadreg
+    >>> ties = {"i": [1, 1, 2, 2, 3, 4], "j": [2, 3, 3, 4, 4, 1], "link": [1, 0, 0, 0, 1, 0]}
+    >>> dyadreg.probit("link ~ 1", ties, dyad=("i", "j")).coef.round(2).to_dict()
+    {'Intercept': -0.43}
+    """
+    return _fit_formula("probit", **locals())

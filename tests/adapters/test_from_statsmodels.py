@@ -52,21 +52,28 @@ def test_logit_and_its_glm(gappy, agrees):
     agrees(result, gappy, dyadreg.logit, "b ~ x", weights="w")
 
 
+def test_probit_and_its_glm(gappy, agrees):
+    agrees(smf.probit("b ~ x", gappy).fit(disp=0), gappy, dyadreg.probit, "b ~ x")
+    model = smf.glm("b ~ x", gappy, family=families.Binomial(links.Probit()), var_weights=gappy.w)
+    agrees(model.fit(), gappy, dyadreg.probit, "b ~ x", weights="w")
+
+
 def test_gaussian_glm_is_least_squares(gappy, agrees):
     result = smf.glm("y ~ x", gappy, offset=gappy.o, var_weights=gappy.w).fit()
     agrees(result, gappy, dyadreg.ols, "I(y - o) ~ x", weights="w")
 
 
-def test_logit_with_an_offset(flows, dyadic_by_definition):
-    def logit(table):
-        return smf.logit("b ~ x", table, offset=table.o).fit(disp=0)
+@pytest.mark.parametrize("binary", [smf.logit, smf.probit])
+def test_a_binary_model_with_an_offset_gets_the_jackknife(binary, flows, dyadic_by_definition):
+    def fitted(table):
+        return binary("b ~ x", table, offset=table.o).fit(disp=0)
 
-    result = logit(flows)
+    result = fitted(flows)
     fit = from_model(result, (flows.i, flows.j), vcov=["dyadic", "jackknife"])
     model, coef = result.model, result.params.to_numpy()
     expected = dyadic_by_definition(model.score_obs(coef), model.hessian(coef), flows.i, flows.j)
     np.testing.assert_allclose(fit.vcov(), expected, rtol=1e-6)
-    without = logit(flows[(flows.i != 5) & (flows.j != 5)])
+    without = fitted(flows[(flows.i != 5) & (flows.j != 5)])
     np.testing.assert_allclose(fit.leave_one_out.loc[5], without.params, rtol=1e-6)
 
 
@@ -83,7 +90,6 @@ def test_successes_and_failures_go_by_their_scores(flows, dyadic_by_definition):
 
 GAMMA = families.Gamma(links.Log())
 BY_SCORES = {
-    "probit": lambda t: smf.probit("b ~ x", t, offset=t.o),
     "gamma": lambda t: smf.glm("size ~ x", t, family=GAMMA, var_weights=t.w, exposure=t.span),
     "cloglog": lambda t: smf.glm("b ~ x", t, family=families.Binomial(links.CLogLog())),
     "negative binomial": lambda t: smf.glm("n ~ x", t, family=families.NegativeBinomial(alpha=1)),
@@ -95,7 +101,7 @@ def test_other_models_go_by_their_scores(gappy, dyadic_by_definition, name):
     result = BY_SCORES[name](gappy).fit(disp=0)
     fit, used = from_model(result, (gappy.i, gappy.j), vcov="all"), gappy.dropna()
     model, coef = result.model, result.params.to_numpy()
-    hessian = model.hessian(coef) if name == "probit" else model.hessian(coef, observed=True)
+    hessian = model.hessian(coef, observed=True)
     expected = dyadic_by_definition(model.score_obs(coef), hessian, used.i, used.j)
     np.testing.assert_allclose(fit.vcov(), expected, rtol=1e-6)
     np.testing.assert_array_equal(fit.coef, coef)
@@ -161,7 +167,7 @@ REFUSED = [
     ("converged", lambda t: poisson_glm(t).fit(maxiter=1)),
     ("converged", lambda t: smf.probit("b ~ x", t).fit(maxiter=1, method="bfgs", disp=0)),
     ("separated", lambda t: smf.glm("b ~ x + rare", separated(t), family=families.Poisson()).fit()),
-    ("decides the outcome", lambda t: smf.probit("b ~ x + rare", separated(t)).fit(disp=0)),
+    ("Probit reports .* separated", lambda t: smf.probit("b ~ x + rare", separated(t)).fit(disp=0)),
 ]
 
 

@@ -246,7 +246,12 @@ def test_one_regressor_of_any_type(convert):
 
 @pytest.mark.parametrize(
     ("model", "outcome", "spoilt", "value"),
-    [("ols", "y", "w", -1), ("poisson", "count", "count", -1), ("logit", "link", "link", 2)],
+    [
+        ("ols", "y", "w", -1),
+        ("poisson", "count", "count", -1),
+        ("logit", "link", "link", 2),
+        ("probit", "link", "link", 0.5),
+    ],
 )
 def test_the_first_impossible_row_is_named(model, outcome, spoilt, value):
     data = DATA.copy()

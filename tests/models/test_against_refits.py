@@ -53,7 +53,7 @@ def networks(draw, family):
     if family == "poisson":
         level = draw(st.sampled_from([-0.5, 1.0]))
         data["y"] = rng.poisson(np.exp(index + level)) * rng.uniform(0.5, 2, rows)
-    elif family == "logit":
+    elif family in ("logit", "probit"):
         data["y"] = (index + rng.logistic(size=rows) > 0) * 1.0
     else:
         data["y"] = index + noise + rng.normal(size=rows)
@@ -133,9 +133,10 @@ def test_poisson(data, effects):
     assert_matches("poisson", data, effects)
 
 
+@pytest.mark.parametrize("family", ["logit", "probit"])
 @given(data=networks("logit"), effects=st.sampled_from(list(EFFECTS)))
-def test_logit(data, effects):
-    assert_matches("logit", data, effects)
+def test_binary_models(family, data, effects):
+    assert_matches(family, data, effects)
 
 
 @pytest.mark.filterwarnings("ignore::dyadreg.DyadregWarning")

@@ -1,4 +1,4 @@
-"""Seven models on real data, against R's fixest and its G real refits."""
+"""Models on real data, against R's fixest and its G real refits."""
 
 from pathlib import Path
 
@@ -42,6 +42,7 @@ CASES = {
         {"data": "nyakatoke.csv", "dyad": ("ego", "alter")},
     ),
 }
+CASES["nyakatoke_probit"] = ("probit", *CASES["nyakatoke_logit"][1:])
 
 
 @pytest.mark.filterwarnings("ignore:Dropped .* rows")

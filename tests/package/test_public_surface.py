@@ -39,6 +39,7 @@ SURFACE = {
         "ols": f"formula, data, *, dyad, weights=None, {MODEL}",
         "poisson": f"formula, data, *, dyad, weights=None, offset=None, {MODEL}",
         "logit": f"formula, data, *, dyad, weights=None, {MODEL}",
+        "probit": f"formula, data, *, dyad, weights=None, {MODEL}",
         "from_model": f"result, dyad, *, vcov='dyadic', {OPTIONS}",
         "join_units": "edges, units, *, dyad, key, suffixes=('_i', '_j')",
         "read": f"path, *, {FILE}, sheet=None",

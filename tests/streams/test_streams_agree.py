@@ -21,7 +21,7 @@ pytestmark = pytest.mark.usefixtures("small_batches")
 
 DATA = panel()
 ROUTES = ["parquet", "csv", "dask"]
-FEW = settings(max_examples=settings.default.max_examples // 8)
+FEW = settings(max_examples=settings.default.max_examples * 2 // 5)
 
 
 @st.composite
@@ -67,6 +67,7 @@ def test_least_squares(route, split, gap, weighted, bipartite):
     [
         ("poisson", "count ~ x + C(year)", {"offset": "log(size)"}),
         ("logit", "link ~ x + z", {}),
+        ("probit", "link ~ x + z", {}),
         ("ols", "y ~ g | x ~ q + z", {}),
     ],
 )

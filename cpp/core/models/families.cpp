@@ -95,6 +95,45 @@ struct Logit : Binary {
   }
 };
 
+struct Probit : Binary {
+  static constexpr const char *kName = "probit", *kTitle = "probit";
+  static constexpr double kSafeStep = 0.1;
+
+  static Run mean(RunIn eta) { return eta.unaryExpr(&normal_cdf); }
+  static Run loss(RunIn y, const Run& eta) {
+    return ((2 * y - 1) * eta).unaryExpr([](double z) {
+      if (z < kTail) return z * z / 2 + std::log(kRootTwoPi * (tail_excess(-z) - z));
+      return z > 0 ? -std::log1p(-normal_cdf(-z)) : -std::log(normal_cdf(z));
+    });
+  }
+  static void working(RunIn y, RunIn eta, RunOut curvature, RunOut residual) {
+    const Run sign = 2 * y - 1, z = (sign * eta).min(std::sqrt(2 * kFarthest));
+    const Run density = (-z.square() / 2).exp() / kRootTwoPi;
+    for (Index n = 0; n < z.size(); ++n) {
+      const double hazard =
+          z[n] < kTail ? tail_excess(-z[n]) - z[n] : density[n] / normal_cdf(z[n]);
+      const double excess = z[n] < kTail ? tail_excess(-z[n]) : hazard + z[n];
+      curvature[n] = hazard * excess;
+      residual[n] = sign[n] / excess;
+    }
+  }
+  static void start(RunIn y, double, RunOut weight, RunOut eta) {
+    weight = 1.0;
+    eta = kRootTwoPi * (y - 0.5);
+  }
+
+ private:
+  static constexpr double kRootTwoPi = 2.5066282746310005, kTail = -6;
+
+  static double normal_cdf(double z) { return std::erfc(-z * 0.70710678118654752) / 2; }
+  // φ(t)/Φ(-t) - t, by its continued fraction, since far out the difference would cancel.
+  static double tail_excess(double t) {
+    double fraction = 0;
+    for (double k = 30; k >= 1; --k) fraction = k / (t + fraction);
+    return fraction;
+  }
+};
+
 }  // namespace
 
 const std::vector<Family>& families() {
@@ -102,6 +141,7 @@ const std::vector<Family>& families() {
       FamilyRecord<Gaussian>::make(),
       FamilyRecord<Poisson>::make(),
       FamilyRecord<Logit>::make(),
+      FamilyRecord<Probit>::make(),
   };
   return all;
 }

@@ -28,10 +28,10 @@ def from_model(
 ) -> Fit:
     """Dyadic inference for a fitted statsmodels, pyfixest or linearmodels result.
 
-    Least squares, two-stage least squares, Poisson and logit are fitted again from the arrays that
-    the result holds, so every kind of variance is available. It is an error if the coefficients
-    then differ from the library's by a hundredth of a standard error. Other models get the
-    sandwich kinds, from their scores.
+    A model that dyadreg has too is fitted again from the arrays that the result holds, so every
+    kind of variance is available. It is an error if the coefficients then differ from the
+    library's by a hundredth of a standard error. Other models get the sandwich kinds, from their
+    scores.
 
     Parameters
     ----------

@@ -27,11 +27,19 @@ from dyadreg._errors import InputError
 from dyadreg._types import Floats, Mask
 
 # Types are compared exactly, since a subclass may be another estimator: GEE is a GLM.
-_FAMILIES = {OLS: "ols", WLS: "ols", Poisson: "poisson", Logit: "logit", Probit: None, GLM: None}
+_FAMILIES = {
+    OLS: "ols",
+    WLS: "ols",
+    Poisson: "poisson",
+    Logit: "logit",
+    Probit: "probit",
+    GLM: None,
+}
 _GLM_FAMILIES = {
     (families.Gaussian, families.links.Identity): "ols",
     (families.Poisson, families.links.Log): "poisson",
     (families.Binomial, families.links.Logit): "logit",
+    (families.Binomial, families.links.Probit): "probit",
 }
 
 
