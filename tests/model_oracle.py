@@ -56,6 +56,8 @@ def derivatives(family, y, index):
     """The mean; and the log-likelihood's first derivative in the index, and minus its second."""
     if family == "poisson":
         return np.exp(index), y - np.exp(index), np.exp(index)
+    if family == "gamma":
+        return np.exp(index), y * np.exp(-index) - 1, y * np.exp(-index)
     if family == "probit":
         sign = 2 * y - 1
         score = sign * np.exp(norm.logpdf(index) - norm.logcdf(sign * index))

@@ -12,7 +12,7 @@ from dyadreg._version import __version__
 if _typing.TYPE_CHECKING:
     from dyadreg import arrays, simulate
     from dyadreg._adapters import from_model
-    from dyadreg._api import logit, ols, poisson, probit
+    from dyadreg._api import gamma, logit, ols, poisson, probit
     from dyadreg._config import show_config
     from dyadreg._data.sample import Sample
     from dyadreg._files import read
@@ -32,6 +32,7 @@ __all__ = [
     "__version__",
     "arrays",
     "from_model",
+    "gamma",
     "join_units",
     "logit",
     "ols",
@@ -50,6 +51,7 @@ _HOMES = {
     "Sample": "_data.sample",
     "WaldTest": "_inference.wald",
     "from_model": "_adapters",
+    "gamma": "_api",
     "join_units": "_sample.join",
     "logit": "_api",
     "ols": "_api",

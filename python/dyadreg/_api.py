@@ -194,3 +194,39 @@ def probit(
     {'Intercept': -0.43}
     """
     return _fit_formula("probit", **locals())
+
+
+def gamma(
+    formula: str,
+    data: Any,
+    *,
+    dyad: tuple[str, str],
+    weights: str | ArrayLike | None = None,
+    offset: str | ArrayLike | None = None,
+    where: str | None = None,
+    vcov: Vcov = "jackknife",
+    bipartite: bool = False,
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Gamma pseudo-likelihood with the log link, for a positive outcome.
+
+    Every variance uses the observed Hessian, and `iid` carries Pearson's dispersion.
+
+    Parameters
+    ----------
+    formula, data, dyad, weights, offset, where, vcov, bipartite, threads, progress
+        As for `poisson`.
+
+    Returns
+    -------
+    Fit
+
+    Examples
+    --------
+    >>> import dyadreg
+    >>> flows = {"i": [1, 1, 2, 2, 3, 4], "j": [2, 3, 3, 4, 4, 1], "y": [3, 1, 4, 1, 5, 8.5]}
+    >>> dyadreg.gamma("y ~ 1", flows, dyad=("i", "j")).coef.round(2).to_dict()
+    {'Intercept': 1.32}
+    """
+    return _fit_formula("gamma", **locals())

@@ -58,6 +58,11 @@ def test_probit_and_its_glm(gappy, agrees):
     agrees(model.fit(), gappy, dyadreg.probit, "b ~ x", weights="w")
 
 
+def test_gamma_glm(gappy, agrees):
+    model = smf.glm("size ~ x", gappy, family=GAMMA, var_weights=gappy.w, exposure=gappy.span)
+    agrees(model.fit(), gappy, dyadreg.gamma, "size ~ x", weights="w", offset="log(span)")
+
+
 def test_gaussian_glm_is_least_squares(gappy, agrees):
     result = smf.glm("y ~ x", gappy, offset=gappy.o, var_weights=gappy.w).fit()
     agrees(result, gappy, dyadreg.ols, "I(y - o) ~ x", weights="w")
@@ -90,7 +95,13 @@ def test_successes_and_failures_go_by_their_scores(flows, dyadic_by_definition):
 
 GAMMA = families.Gamma(links.Log())
 BY_SCORES = {
-    "gamma": lambda t: smf.glm("size ~ x", t, family=GAMMA, var_weights=t.w, exposure=t.span),
+    "inverse Gaussian": lambda t: smf.glm(
+        "size ~ x",
+        t,
+        family=families.InverseGaussian(links.Log()),
+        var_weights=t.w,
+        exposure=t.span,
+    ),
     "cloglog": lambda t: smf.glm("b ~ x", t, family=families.Binomial(links.CLogLog())),
     "negative binomial": lambda t: smf.glm("n ~ x", t, family=families.NegativeBinomial(alpha=1)),
 }

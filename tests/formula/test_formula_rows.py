@@ -250,7 +250,8 @@ def test_one_regressor_of_any_type(convert):
         ("ols", "y", "w", -1),
         ("poisson", "count", "count", -1),
         ("logit", "link", "link", 2),
-        ("probit", "link", "link", 0.5),
+        ("probit", "link", "link", -1),
+        ("gamma", "size", "size", 0),
     ],
 )
 def test_the_first_impossible_row_is_named(model, outcome, spoilt, value):

@@ -27,6 +27,8 @@ EFFECTS = {
     ],
 }
 
+WITH_OFFSET = ("poisson", "gamma")
+
 
 @st.composite
 def networks(draw, family):
@@ -48,11 +50,13 @@ def networks(draw, family):
     rare = draw(st.booleans())
     data["b"] = (rng.random(rows) < 0.06) * 1.0 if rare else rng.normal(size=rows)
     data["w"] = rng.uniform(0.2, 3, rows) if draw(st.booleans()) else 1.0
-    data["o"] = rng.normal(size=rows) / 2 if family == "poisson" else 0.0
+    data["o"] = rng.normal(size=rows) / 2 if family in WITH_OFFSET else 0.0
     index = data.a / 4 - data.b / 2 + np.sin(i) / 2 + np.cos(j) / 2 + data.o
     if family == "poisson":
         level = draw(st.sampled_from([-0.5, 1.0]))
         data["y"] = rng.poisson(np.exp(index + level)) * rng.uniform(0.5, 2, rows)
+    elif family == "gamma":
+        data["y"] = np.exp(index) * rng.gamma(draw(st.sampled_from([0.5, 3])), size=rows)
     elif family in ("logit", "probit"):
         data["y"] = (index + rng.logistic(size=rows) > 0) * 1.0
     else:
@@ -77,7 +81,7 @@ def assert_matches(family, data, effects, instrumented=False):
         reject()  # so nearly separated that the oracle's plain Newton steps give no answer
 
     parts = ["y ~ b" if instrumented else "y ~ a + b", effects, "a ~ z1 + z2" * instrumented]
-    options = {"offset": "o"} if family == "poisson" else {}
+    options = {"offset": "o"} if family in WITH_OFFSET else {}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", dyadreg.DyadregWarning)
         fit = getattr(dyadreg, family)(
@@ -106,7 +110,7 @@ def assert_matches(family, data, effects, instrumented=False):
     variances["jackknife"] = oracle.jackknife(truth.leave_one_out)
     variances["onestep"] = oracle.jackknife(truth.one_steps)
     variances["iid"] = truth.bread
-    if family == "ols":
+    if family in ("ols", "gamma"):
         absorbed = np.linalg.matrix_rank(np.hstack(sets[:2])) if sets else 0
         absorbed += sum(further.shape[1] - 1 for further in sets[2:])
         variances["iid"] = truth.bread * (w @ truth.residuals**2) / (len(y) - len(terms) - absorbed)
@@ -126,6 +130,12 @@ def test_linear_models(data, effects, instrumented):
     assume(len(data) > 100 or effects != "i^t + j^t + i^j")
     assume(len(data) > sum(each.shape[1] for each in EFFECTS[effects](data)) + 3)
     assert_matches("ols", data, effects, instrumented)
+
+
+@given(data=networks("gamma"), effects=st.sampled_from(list(EFFECTS)))
+def test_gamma(data, effects):
+    assume(len(data) > sum(each.shape[1] for each in EFFECTS[effects](data)) + 3)
+    assert_matches("gamma", data, effects)
 
 
 @given(data=networks("poisson"), effects=st.sampled_from(list(EFFECTS)))

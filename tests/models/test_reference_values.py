@@ -42,6 +42,11 @@ CASES = {
         {"data": "nyakatoke.csv", "dyad": ("ego", "alter")},
     ),
 }
+CASES["gravity_gamma"] = (
+    "gamma",
+    "trade ~ lypex + lypim + ldist + border",
+    GRAVITY | {"where": "trade > 0"},
+)
 CASES["nyakatoke_probit"] = ("probit", *CASES["nyakatoke_logit"][1:])
 
 

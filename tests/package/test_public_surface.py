@@ -40,6 +40,7 @@ SURFACE = {
         "poisson": f"formula, data, *, dyad, weights=None, offset=None, {MODEL}",
         "logit": f"formula, data, *, dyad, weights=None, {MODEL}",
         "probit": f"formula, data, *, dyad, weights=None, {MODEL}",
+        "gamma": f"formula, data, *, dyad, weights=None, offset=None, {MODEL}",
         "from_model": f"result, dyad, *, vcov='dyadic', {OPTIONS}",
         "join_units": "edges, units, *, dyad, key, suffixes=('_i', '_j')",
         "read": f"path, *, {FILE}, sheet=None",

@@ -66,6 +66,7 @@ def test_least_squares(route, split, gap, weighted, bipartite):
     ("model", "formula", "options"),
     [
         ("poisson", "count ~ x + C(year)", {"offset": "log(size)"}),
+        ("gamma", "I(count + 0.5) ~ x + z", {"offset": "log(size)"}),
         ("logit", "link ~ x + z", {}),
         ("probit", "link ~ x + z", {}),
         ("ols", "y ~ g | x ~ q + z", {}),

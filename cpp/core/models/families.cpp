@@ -66,6 +66,25 @@ struct Poisson {
   }
 };
 
+struct Gamma {
+  static constexpr const char *kName = "gamma", *kTitle = "gamma", *kOutcomes = "above 0";
+  static constexpr bool kLinear = false, kHasDispersion = true, kBiasedByEffects = false;
+  static constexpr double kLowerBound = kNoBound, kUpperBound = kNoBound, kSafeStep = 1, kBend = -1;
+
+  static bool admits(double y) { return y > 0; }
+  static Run mean(RunIn eta) { return exact_exp(eta); }
+  static Run deviation(const Run& mean) { return mean; }
+  static Run loss(RunIn y, const Run& eta) { return y * (-eta).min(2 * kFarthest).exp() + eta; }
+  static void working(RunIn y, RunIn eta, RunOut curvature, RunOut residual) {
+    curvature = y * bounded_exp(-eta);
+    residual = 1 - 1 / curvature;
+  }
+  static void start(RunIn y, double, RunOut weight, RunOut eta) {
+    weight = 1.0;
+    eta = y.log();
+  }
+};
+
 struct Binary {
   static constexpr const char* kOutcomes = "0 or 1";
   static constexpr bool kLinear = false, kHasDispersion = false, kBiasedByEffects = true;
@@ -138,10 +157,8 @@ struct Probit : Binary {
 
 const std::vector<Family>& families() {
   static const std::vector<Family> all{
-      FamilyRecord<Gaussian>::make(),
-      FamilyRecord<Poisson>::make(),
-      FamilyRecord<Logit>::make(),
-      FamilyRecord<Probit>::make(),
+      FamilyRecord<Gaussian>::make(), FamilyRecord<Poisson>::make(), FamilyRecord<Logit>::make(),
+      FamilyRecord<Probit>::make(),   FamilyRecord<Gamma>::make(),
   };
   return all;
 }

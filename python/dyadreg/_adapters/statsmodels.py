@@ -40,6 +40,7 @@ _GLM_FAMILIES = {
     (families.Poisson, families.links.Log): "poisson",
     (families.Binomial, families.links.Logit): "logit",
     (families.Binomial, families.links.Probit): "probit",
+    (families.Gamma, families.links.Log): "gamma",
 }
 
 
