@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-SANDWICH_KINDS = ("dyadic", "pair", "twoway", "oneway", "hetero")
+SANDWICH_KINDS = ("dyadic", "pair", "twoway", "oneway", "hetero", "ordered_pair")
 
 
 def linked(kind, i, j):
@@ -20,6 +20,7 @@ def linked(kind, i, j):
     return {
         "dyadic": same_i | same_j | crossed | crossed.T,
         "pair": (same_i & same_j) | (crossed & crossed.T),
+        "ordered_pair": same_i & same_j,
         "twoway": same_i | same_j,
         "oneway": same_i,
         "hetero": np.eye(len(i), dtype=bool),

@@ -148,7 +148,7 @@ def from_scores(
     i, j, bipartite, threads
         As for `ols`.
     vcov : str or list of str
-        Any of "dyadic", "pair", "twoway", "oneway" and "hetero", or "all".
+        Any of "dyadic", "pair", "ordered_pair", "twoway", "oneway" and "hetero", or "all".
 
     Returns
     -------

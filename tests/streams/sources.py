@@ -6,7 +6,7 @@ import dyadreg
 import numpy as np
 from formula.flows import assert_same_fit
 
-SANDWICHES = ["dyadic", "pair", "twoway", "oneway", "hetero", "iid", "onestep"]
+SANDWICHES = ["dyadic", "pair", "ordered_pair", "twoway", "oneway", "hetero", "iid", "onestep"]
 EVERY_KIND = ["jackknife", *SANDWICHES]
 
 

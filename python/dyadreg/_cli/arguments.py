@@ -120,8 +120,8 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         action="append",
         metavar="KIND",
         help="jackknife (default), dyadic, corrected (our extension, backed by simulation only), "
-        "onestep (approximate), pair, twoway, oneway, hetero, iid or all; repeat it for more, "
-        "and the first gives the p-values and intervals",
+        "onestep (approximate), pair, ordered_pair, twoway, oneway, hetero, iid or all; "
+        "repeat it for more, and the first gives the p-values and intervals",
     )
     add(
         "--test",

@@ -26,6 +26,7 @@ KindName: TypeAlias = Literal[
     "oneway",
     "hetero",
     "iid",
+    "ordered_pair",
 ]
 Vcov: TypeAlias = KindName | Literal["all"] | Sequence[KindName | Literal["all"]]
 
@@ -63,6 +64,10 @@ def _dyadic(fit: Fitted, _: int) -> Sandwich:
 
 def _pair(fit: Fitted, _: int) -> Sandwich:
     return Sandwich(fit, fit.meats.pairs.pair_meat + fit.meats.pairs.self_meat)
+
+
+def _ordered_pair(fit: Fitted, _: int) -> Sandwich:
+    return Sandwich(fit, fit.meats.pairs.ordered_meat)
 
 
 def _twoway(fit: Fitted, _: int) -> Sandwich:
@@ -104,6 +109,7 @@ KINDS = {
     "oneway": Kind(Need.DIRECTED, _oneway),
     "hetero": Kind(Need.ROW_MEAT, _hetero),
     "iid": Kind(Need.INFORMATION, _iid),
+    "ordered_pair": Kind(Need.DIRECTED, _ordered_pair),
 }
 
 
