@@ -8,7 +8,7 @@ nav:
   - Install: install.md
   - Which variance to use: variances.md
   - Formulas and samples: formulas.md
-  - Fixed effects, instruments, Poisson, logit: models.md
+  - Models: models.md
   - Files: files.md
   - Tables and plots: output.md
   - Command line: command-line.md
@@ -17,6 +17,7 @@ nav:
   - For package authors: backend.md
   - API reference: api.md
   - Methods: methods.md
+  - Evidence: evidence.md
   - Simulation: simulation.md
   - Replication: replication.md
   - Performance: performance.md
