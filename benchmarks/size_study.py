@@ -2,7 +2,7 @@
 
     python benchmarks/size_study.py [--only linear|models] [--reps N] [--seed S] [--workers N]
 
-It prints the tables of docs/variances.md.
+It prints the tables of docs/evidence.md.
 With `--plot FILE` it draws the plot of docs/replication.md.
 """
 

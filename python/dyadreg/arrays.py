@@ -1,12 +1,13 @@
 """Dyadic inference on plain arrays, for other packages to build on.
 
 Importing this module loads numpy and the compiled core, and neither pandas nor scipy. It adds no
-intercept and drops only rows of weight zero: a NaN, an infinity or a missing id is an error.
+intercept, and drops only rows that are separated or have weight zero. A NaN, an infinity, a
+missing id or a collinear column is an error.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ from dyadreg._limits import thread_count
 from dyadreg._sample.from_arrays import array_design, batch_design, numbered_columns
 from dyadreg._sources.stream import ROWS_CHANGED
 
-__all__ = ["Estimate", "from_scores", "ols", "ols_batches"]
+__all__ = ["Estimate", "fit", "from_scores", "ols", "ols_batches"]
 
 _FROM_SCORES = scores_alone("Scores and a Hessian determine only the sandwiches.")
 
@@ -78,8 +79,58 @@ def ols(
     >>> arrays.ols(y, X, i, j).wald(([0, 1], 0)).reject()
     True
     """
+    return fit(y, X, i, j, weights=weights, vcov=vcov, bipartite=bipartite, threads=threads)
+
+
+def fit(
+    y: ArrayLike,
+    X: ArrayLike,
+    i: ArrayLike,
+    j: ArrayLike,
+    *,
+    family: str = "ols",
+    effects: Sequence[ArrayLike] = (),
+    weights: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    vcov: Vcov = "jackknife",
+    bipartite: bool = False,
+    threads: int | None = None,
+) -> Estimate:
+    """A model of any family, with fixed effects absorbed.
+
+    Rows that are separated are dropped with a warning, and `Estimate.used` marks the rest.
+
+    Parameters
+    ----------
+    family : str
+        The name of one of dyadreg's models, such as "ols", "poisson" or "logit".
+    effects : list of arrays of N
+        For each set of fixed effects, each row's id in it. With any, leave the constant out of X.
+    offset : array of N, optional
+        Added to the linear index with a coefficient of one.
+    y, X, i, j, weights, vcov, bipartite, threads
+        As for `ols`.
+
+    Returns
+    -------
+    Estimate
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from dyadreg import arrays
+    >>> rng = np.random.default_rng(0)
+    >>> i, j = np.indices((30, 30)).reshape(2, -1)
+    >>> x = rng.normal(size=len(i))
+    >>> y = rng.poisson(np.exp(1 + x / 2 + np.sin(i) + np.cos(j)))
+    >>> arrays.fit(y, x, i, j, family="poisson", effects=[i, j]).coef.round(1)
+    array([0.5])
+    """
+    if not isinstance(family, str) or family not in native.FAMILIES:
+        raise InputError(f"family must be one of {', '.join(native.FAMILIES)}, not {family!r}.")
     wanted = request(vcov, WITH_REFITS)
-    return _estimate(_design("ols", read_arrays(y, X, i, j, weights), bipartite, threads), wanted)
+    raw = read_arrays(y, X, i, j, weights, offset=offset, effects=effects)
+    return _estimate(_design(family, raw, bipartite, threads), wanted)
 
 
 def ols_batches(

@@ -40,7 +40,12 @@ def fit(data, route=None, vcov=KINDS, **options):
                 mock.patch.object(MemorySource, "_holds_unit_grams", lambda *_: tables)
             )
             stack.enter_context(mock.patch.object(native, "downdate_limit", lambda _: limit))
-        return arrays.ols(*data.arrays, weights=data.weights, vcov=vcov, **options)
+        native.paths_taken()
+        estimate = arrays.ols(*data.arrays, weights=data.weights, vcov=vcov, **options)
+    solves = {"factored units", "downdated units"}.intersection(native.paths_taken())
+    if route is not None and solves:
+        assert solves == {"downdated units" if route == "downdate" else "factored units"}
+    return estimate
 
 
 def reference(data):

@@ -102,7 +102,7 @@ def test_swapping_ends_changes_only_the_directed_kinds(data, seed):
     swap = np.random.default_rng(seed).random(len(data.y)) < 0.5
     swapped = data.but(i=np.where(swap, data.j, data.i), j=np.where(swap, data.i, data.j))
     before, after = fit(data), fit(swapped)
-    assert_matches(after, before, kinds=set(KINDS) - {"oneway", "twoway"})
+    assert_matches(after, before, kinds=set(KINDS) - {"oneway", "twoway", "ordered_pair"})
     for kind in ("oneway", "twoway"):
         assert not np.allclose(after.vcov(kind), before.vcov(kind), rtol=1e-6, atol=0)
 

@@ -39,7 +39,8 @@ def run(*scripts):
 
 def test_fitting_loads_neither_pandas_nor_scipy():
     report = "print(sorted({'pandas', 'scipy', 'pyarrow'} & set(sys.modules)))"
-    assert run(SETUP, "arrays.ols(y, X, i, j).se()", report) == "[]"
+    absorbing = "arrays.fit(y > 0, X, i, j, family='probit', effects=[i]).se()"
+    assert run(SETUP, "arrays.ols(y, X, i, j).se()", absorbing, report) == "[]"
 
 
 @posix_only

@@ -2,10 +2,15 @@
 
 import numpy as np
 import pytest
+from dyadreg import _native as native
 from dyadreg import arrays
 
-# Units, periods and columns: pairs in slices; wide rows sorted by pair; long runs of one unit.
-SHAPES = {"sliced": (400, 1, 16), "by pair": (21, 9, 50), "runs": (40, 20, 8)}
+# For each path: units, periods and columns; and the form of the data that rules it out, if any.
+SHAPES = {
+    "sliced pairs": (400, 1, 16, None),
+    "grams by pair": (21, 16, 50, "column-major"),
+    "long runs": (40, 20, 8, "weighted and shuffled"),
+}
 
 
 def direct(y, X, i, j, w):
@@ -39,7 +44,7 @@ def direct(y, X, i, j, w):
 @pytest.mark.parametrize("form", ["plain", "weighted and shuffled", "column-major"])
 @pytest.mark.parametrize("shape", SHAPES)
 def test_a_tuned_path_is_right_and_deterministic(shape, form):
-    units, periods, width = SHAPES[shape]
+    units, periods, width, unsuited = SHAPES[shape]
     rng = np.random.default_rng(0)
     _, i, j = np.indices((periods, units, units)).reshape(3, -1)
     rows = np.flatnonzero(rng.random(len(i)) < 0.95)
@@ -51,7 +56,9 @@ def test_a_tuned_path_is_right_and_deterministic(shape, form):
     w = rng.uniform(0.5, 2, len(i)) if shuffled else None
 
     variances, refits = direct(y, X, i, j, np.ones(len(i)) if w is None else w)
+    native.paths_taken()
     one, three = (arrays.ols(y, X, i, j, weights=w, vcov="all", threads=n) for n in (1, 3))
+    assert (shape in native.paths_taken()) == (form != unsuited)
     np.testing.assert_allclose(one.leave_one_out, refits, rtol=1e-11)
     np.testing.assert_array_equal(one.leave_one_out, three.leave_one_out)
     for kind, variance in variances.items():

@@ -41,7 +41,7 @@ def test_help_and_version_import_nothing_heavy():
         (["--vcov", "jacknife"], {}, "Did you mean 'jackknife'"),
         (["--offset", "gdp"], {}, "--model poisson"),
         (["--threads", "0"], {}, "threads"),
-        (["--model", "probit"], {}, "invalid choice"),
+        (["--model", "tobit"], {}, "invalid choice"),
         (["--sep", "ab"], {}, "sep must be"),
     ],
 )

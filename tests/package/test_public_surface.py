@@ -50,6 +50,8 @@ SURFACE = {
     arrays: {
         "Estimate": None,
         "ols": f"y, X, i, j, *, weights=None, vcov='jackknife', {OPTIONS}",
+        "fit": f"y, X, i, j, *, family='ols', effects=(), weights=None, offset=None, "
+        f"vcov='jackknife', {OPTIONS}",
         "ols_batches": f"batches, *, vcov='jackknife', {OPTIONS}",
         "from_scores": f"coef, scores, hessian, i, j, *, vcov='dyadic', {OPTIONS}",
     },

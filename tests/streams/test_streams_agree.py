@@ -2,12 +2,14 @@
 
 import tempfile
 from pathlib import Path
+from unittest import mock
 
 import dyadreg
 import numpy as np
 import oracle
 import pandas as pd
 import pytest
+from dyadreg import _native as native
 from dyadreg._sample import from_stream
 from dyadreg._sources import source
 from dyadreg._sources import stream as stream_sums
@@ -156,8 +158,16 @@ def test_the_routes_that_large_data_takes(route, monkeypatch):
     monkeypatch.setattr(from_stream, "_BLOCK_CELLS", 300)
     monkeypatch.setattr(stream_sums, "_DENSE_PAIR_BYTES", 0)
     monkeypatch.setattr(source, "TABLE_BYTES", 4000)
-    fit, _ = both("ols", "y ~ x + g*C(year)", DATA, cut(DATA, [80]), route, vcov=EVERY_KIND)
+    with (
+        mock.patch.object(native, "PairTable", wraps=native.PairTable) as pair_table,
+        mock.patch.object(native, "add_unit_grams", wraps=native.add_unit_grams) as unit_grams,
+        mock.patch.object(from_stream, "build_block", wraps=from_stream.build_block) as blocks,
+    ):
+        fit, _ = both("ols", "y ~ x + g*C(year)", DATA, cut(DATA, [80]), route, vcov=EVERY_KIND)
     assert_agree(fit, expected)
+    assert {call.args[3] for call in pair_table.call_args_list} == {False}  # not dense
+    assert len({call.args[2] for call in unit_grams.call_args_list}) > 1  # the first of each range
+    assert max(call.args[2].table.rows for call in blocks.call_args_list) == 300 // 10
 
 
 def test_partitions_merge_over_several_levels_of_the_tree():

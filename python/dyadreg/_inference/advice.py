@@ -1,6 +1,6 @@
 """Plain sentences for the summary, on the rare fits whose variances need a second look.
 
-The thresholds come from `benchmarks/size_study.py`, and docs/variances.md gives the evidence.
+The thresholds come from `benchmarks/size_study.py`, and docs/evidence.md gives the evidence.
 """
 
 from __future__ import annotations

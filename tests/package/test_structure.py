@@ -1,0 +1,82 @@
+"""What keeps the package's parts in step: stubs, names, and the lists of families and kinds."""
+
+import ast
+import importlib
+import re
+import typing
+from collections import Counter
+from pathlib import Path
+
+import dyadreg
+import pytest
+from dyadreg import _native as native
+from dyadreg._cli import main
+from dyadreg._engine.request import WITH_REFITS, Need
+from dyadreg._inference import kinds
+
+PACKAGE = Path(dyadreg.__file__).parent
+STUB = ast.parse((PACKAGE / "_native" / "_core_baseline.pyi").read_text(encoding="utf-8"))
+
+
+def bound_argument_count(function):
+    """From the first signature that pybind11 writes into the docstring."""
+    signature = re.search(r"^(?:1\. )?\w+\((?!\*args)(.*)\) -> ", function.__doc__, re.M)[1]
+    return len(re.findall(r"(?:^|, )\w+: ", signature))
+
+
+def assert_declared(statements, owner, names):
+    declared = {
+        node.target.id if isinstance(node, ast.AnnAssign) else node.name: node
+        for node in statements
+        if isinstance(node, ast.FunctionDef | ast.ClassDef | ast.AnnAssign)
+    }
+    assert set(declared) - {"__init__"} == {name for name in names if not name.startswith("_")}
+    for name, node in declared.items():
+        value = getattr(owner, name)
+        if isinstance(node, ast.ClassDef):
+            assert_declared(node.body, value, vars(value))
+        elif isinstance(node, ast.FunctionDef):
+            assert len(node.args.posonlyargs + node.args.args) == bound_argument_count(value), name
+
+
+def test_the_stub_declares_what_the_extension_has():
+    extension = importlib.import_module(f"dyadreg._native._core_{native.kernels}")
+    assert_declared(STUB.body, extension, vars(extension))
+
+
+def test_each_class_name_means_one_thing():
+    names = Counter(
+        name
+        for path in PACKAGE.rglob("*.py")
+        for name in re.findall(r"^class (\w+)", path.read_text(encoding="utf-8"), re.M)
+    )
+    names.update(node.name for node in STUB.body if isinstance(node, ast.ClassDef))
+    assert len(names) > 50
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+@pytest.mark.parametrize("family", native.FAMILIES)
+def test_a_family_has_its_function_and_its_flag(family, tmp_path, capsys):
+    assert family in dyadreg.__all__
+    flows = dyadreg.simulate.directed(units=20, seed=0)
+    binary = native.FAMILIES[family].upper_bound == 1
+    flows["y"] = 1 * (flows.y > flows.y.median()) if binary else flows.y.abs()
+    flows.to_parquet(path := tmp_path / "flows.parquet")
+    flags = ["--dyad", "origin", "destination", "--model", family, "--format", "json"]
+    assert main(["fit", str(path), "y ~ s", *flags, "--vcov", "ordered_pair"]) == 0
+    model = getattr(dyadreg, family)
+    fit = model("y ~ s", flows, dyad=("origin", "destination"), vcov="ordered_pair")
+    assert capsys.readouterr().out.strip() == fit.to_json()
+
+
+def test_every_kind_is_in_the_type_and_in_the_help(capsys):
+    assert set(typing.get_args(kinds.KindName)) == set(kinds.KINDS)
+    main(["fit", "--help"])
+    assert set(kinds.KINDS) <= set(re.findall(r"\w+", capsys.readouterr().out))
+
+
+def test_a_kind_is_refused_unless_its_needs_are_offered():
+    offer = type(WITH_REFITS)(Need.ROW_MEAT, "For a reason.")
+    assert kinds.request("all", offer).kinds == ("dyadic", "pair", "hetero")
+    with pytest.raises(dyadreg.InputError, match=r"For a reason.*dyadic, pair, hetero"):
+        kinds.request("ordered_pair", offer)
