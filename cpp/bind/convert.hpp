@@ -15,7 +15,6 @@
 namespace dyadreg::bind {
 
 namespace py = pybind11;
-using namespace py::literals;
 
 template <class T>
 using Contiguous = py::array_t<T, py::array::c_style>;
@@ -77,11 +76,40 @@ inline py::array flags(const std::vector<char>& values) {
   return flags(values.data(), static_cast<Index>(values.size()));
 }
 
-// One of the named tuples in dyadreg._native.records, with its fields given by name.
+// A value, with the name of the field that it is for.
+struct Field {
+  const char* name;
+  py::object value;
+
+  template <class Value>
+  Field operator=(Value&& given) const {
+    if constexpr (std::is_base_of_v<py::handle, std::decay_t<Value>>) {
+      return {name, std::forward<Value>(given)};
+    } else {
+      return {name, py::cast(std::forward<Value>(given))};
+    }
+  }
+};
+
+inline Field operator""_f(const char* name, std::size_t) { return {name, {}}; }
+
+// One of the named tuples in dyadreg._native.records, from all its fields in their order. A call by
+// keywords would show in the time of a small fit.
 template <class... Fields>
-py::object record(const char* name, Fields&&... fields) {
+py::object record(const char* name, const Fields&... fields) {
   const py::handle modules = PyImport_GetModuleDict();
-  return modules["dyadreg._native.records"].attr(name)(std::forward<Fields>(fields)...);
+  const py::object type = modules["dyadreg._native.records"].attr(name);
+  const py::tuple names = type.attr("_fields");
+  Py_ssize_t place = 0;
+  const auto is_next = [&](const Field& field) {
+    return PyUnicode_CompareWithASCIIString(PyTuple_GetItem(names.ptr(), place++), field.name) == 0;
+  };
+  require(names.size() == sizeof...(fields) && (is_next(fields) && ...), "the record has changed");
+  const py::tuple arguments = py::make_tuple(py::make_tuple(fields.value...));
+  PyObject* result =
+      PyTuple_Type.tp_new(reinterpret_cast<PyTypeObject*>(type.ptr()), arguments.ptr(), nullptr);
+  if (!result) throw py::error_already_set();
+  return py::reinterpret_steal<py::object>(result);
 }
 
 // A view of arrays, together with the arrays, which it keeps alive.

@@ -10,8 +10,8 @@ void register_factors(py::module_& module) {
     const MatrixView square = view(gram);
     require(square.rows == square.cols, "expected a square matrix");
     Inverse result = run(1, [&](const Team&) { return invert_gram(square); });
-    return record("Inverse", "inverse"_a = matrix(std::move(result.inverse)),
-                  "condition"_a = result.condition);
+    return record("Inverse", "inverse"_f = matrix(std::move(result.inverse)),
+                  "condition"_f = result.condition);
   });
   module.attr("COLLINEAR") = kCollinear;
   module.def("factor_columns", [](const Contiguous<double>& root,
@@ -26,11 +26,11 @@ void register_factors(py::module_& module) {
       }
       return factor_columns(with_response, least, team);
     });
-    return record("ColumnFactor", "coordinates"_a = matrix(std::move(factor.coordinates)),
-                  "basis"_a = matrix(std::move(factor.basis)),
-                  "solution"_a = vector(std::move(factor.solution)),
-                  "collinear"_a = flags(factor.collinear),
-                  "unidentified"_a = flags(factor.unidentified));
+    return record("ColumnFactor", "coordinates"_f = matrix(std::move(factor.coordinates)),
+                  "basis"_f = matrix(std::move(factor.basis)),
+                  "solution"_f = vector(std::move(factor.solution)),
+                  "collinear"_f = flags(factor.collinear),
+                  "unidentified"_f = flags(factor.unidentified));
   });
   module.def("root_of_rows", [](const BorrowedRows& rows, int threads) {
     const Matrix no_coef = Matrix::zeros(rows.view.width());

@@ -13,8 +13,8 @@ Index common_size(const Values& first, const Values& second, const Values& third
 }
 
 py::object working_record(Matrix&& weights, Matrix&& response) {
-  return record("WorkingValues", "weights"_a = vector(std::move(weights)),
-                "response"_a = vector(std::move(response)));
+  return record("WorkingValues", "weights"_f = vector(std::move(weights)),
+                "response"_f = vector(std::move(response)));
 }
 
 py::object working_values(const py::object& family, const Values& y, const Values& prior,
@@ -55,10 +55,10 @@ void register_families(py::module_& module) {
   py::dict records;
   for (const Family& family : families()) {
     records[family.name] = record(
-        "Family", "name"_a = family.name, "title"_a = family.title, "outcomes"_a = family.outcomes,
-        "linear"_a = family.linear, "has_dispersion"_a = family.has_dispersion,
-        "biased_by_effects"_a = family.biased_by_effects, "lower_bound"_a = family.lower_bound,
-        "upper_bound"_a = family.upper_bound, "safe_step"_a = family.safe_step);
+        "Family", "name"_f = family.name, "title"_f = family.title, "outcomes"_f = family.outcomes,
+        "linear"_f = family.linear, "has_dispersion"_f = family.has_dispersion,
+        "biased_by_effects"_f = family.biased_by_effects, "lower_bound"_f = family.lower_bound,
+        "upper_bound"_f = family.upper_bound, "safe_step"_f = family.safe_step);
   }
   module.attr("FAMILIES") = records;
   module.def("first_bad_outcome", &first_bad_outcome);

@@ -47,10 +47,10 @@ py::object maximise(const py::object& family, const BorrowedRows& rows, const py
   model.family = &family_of(family);
   const Column shift = offset ? column(*offset, model.rows.count) : Column{};
   LikelihoodFit fit = run(threads, [&](const Team& t) { return fit_likelihood(model, shift, t); });
-  return record("LikelihoodFit", "separated"_a = flags(fit.separated.data, fit.separated.rows),
-                "converged"_a = fit.converged, "coef"_a = vector(std::move(fit.coef)),
-                "collinear"_a = flags(fit.collinear),
-                "linear_index"_a = vector(std::move(fit.eta)));
+  return record("LikelihoodFit", "separated"_f = flags(fit.separated.data, fit.separated.rows),
+                "converged"_f = fit.converged, "coef"_f = vector(std::move(fit.coef)),
+                "collinear"_f = flags(fit.collinear),
+                "linear_index"_f = vector(std::move(fit.eta)));
 }
 
 py::object refit(const py::object& family, const BorrowedRows& rows, const py::sequence& effects,
@@ -67,8 +67,8 @@ py::object refit(const py::object& family, const BorrowedRows& rows, const py::s
   const Dyads& units = dyads.matching(model.rows);
   Refits refits = run(
       threads, [&](const Team& t) { return refit_without_each(model, index, units, t); }, progress);
-  return record("Refits", "shifts"_a = matrix(std::move(refits.shifts)),
-                "failed"_a = refits.failed);
+  return record("Refits", "shifts"_f = matrix(std::move(refits.shifts)),
+                "failed"_f = refits.failed);
 }
 
 }  // namespace

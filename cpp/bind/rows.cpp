@@ -58,16 +58,16 @@ py::object code_ids(const std::vector<AnyLayout<Id>>& arrays, int threads) {
   for (const auto& array : arrays) columns.push_back(column(array, count));
   Coding coding =
       run(threads, [&](const Team& team) { return code_integers(columns, count, team); });
-  return record("Coding", "values"_a = vector(std::move(coding.values)),
-                "codes"_a = matrix(std::move(coding.codes)));
+  return record("Coding", "values"_f = vector(std::move(coding.values)),
+                "codes"_f = matrix(std::move(coding.codes)));
 }
 
 }  // namespace
 
 void register_rows(py::module_& module) {
   py::class_<BorrowedRows>(module, "Rows", py::module_local())
-      .def(py::init(&borrow_rows), "x"_a, "y"_a = py::none(), "weights"_a = py::none(),
-           "basis"_a = py::none());
+      .def(py::init(&borrow_rows), py::arg("x"), py::arg("y") = py::none(),
+           py::arg("weights") = py::none(), py::arg("basis") = py::none());
   py::class_<BorrowedDyads>(module, "Dyads", py::module_local()).def(py::init(&borrow_dyads));
   module.def("code_integers", &code_ids<std::int64_t>);
   module.def("code_integers", &code_ids<std::int32_t>);

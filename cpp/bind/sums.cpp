@@ -10,32 +10,32 @@ namespace dyadreg::bind {
 namespace {
 
 py::object to_python(NormalEquations&& sums) {
-  return record("NormalEquations", "gram"_a = matrix(std::move(sums.gram)),
-                "moment"_a = vector(std::move(sums.moment)));
+  return record("NormalEquations", "gram"_f = matrix(std::move(sums.gram)),
+                "moment"_f = vector(std::move(sums.moment)));
 }
 
 py::object to_python(LeaveOneOut&& solved) {
   if (!solved.shifts.data) return py::none();
-  return record("Downdates", "shifts"_a = matrix(std::move(solved.shifts)),
-                "fragile"_a = solved.fragile);
+  return record("Downdates", "shifts"_f = matrix(std::move(solved.shifts)),
+                "fragile"_f = solved.fragile);
 }
 
 py::object to_python(PairTotals&& totals) {
   const PairCounts& counts = totals.counts;
-  return record("PairTotals", "pair_meat"_a = matrix(std::move(totals.pair_meat)),
-                "self_meat"_a = matrix(std::move(totals.self_meat)),
-                "ordered_meat"_a = matrix(std::move(totals.ordered_meat)),
-                "gradient"_a = vector(std::move(totals.gradient)),
-                "residual_squares"_a = totals.residual_squares,
-                "degrees"_a = matrix(std::move(totals.degrees)), "pairs"_a = counts.pairs,
-                "both_directions"_a = counts.both_directions, "self_pairs"_a = counts.self_pairs,
-                "max_multiplicity"_a = counts.max_multiplicity, "squares"_a = counts.squares,
-                "self_squares"_a = counts.self_squares);
+  return record("PairTotals", "pair_meat"_f = matrix(std::move(totals.pair_meat)),
+                "self_meat"_f = matrix(std::move(totals.self_meat)),
+                "ordered_meat"_f = matrix(std::move(totals.ordered_meat)),
+                "gradient"_f = vector(std::move(totals.gradient)),
+                "residual_squares"_f = totals.residual_squares,
+                "degrees"_f = matrix(std::move(totals.degrees)), "pairs"_f = counts.pairs,
+                "both_directions"_f = counts.both_directions, "self_pairs"_f = counts.self_pairs,
+                "max_multiplicity"_f = counts.max_multiplicity, "squares"_f = counts.squares,
+                "self_squares"_f = counts.self_squares);
 }
 
 py::object to_python(TableTotals&& totals) {
-  return record("TableTotals", "pairs"_a = to_python(std::move(totals.pairs)),
-                "unit_sums"_a = matrix(std::move(totals.unit_sums)));
+  return record("TableTotals", "pairs"_f = to_python(std::move(totals.pairs)),
+                "unit_sums"_f = matrix(std::move(totals.unit_sums)));
 }
 
 MatrixView gram_table(const Contiguous<double>& table, Index width) {
@@ -98,8 +98,8 @@ void register_pair_table(py::module_& module) {
       .def("records",
            [](const PairTable& table) {
              PairRecords records = run(1, [&](const Team&) { return table.records(); });
-             return record("PairRecords", "counts"_a = matrix(std::move(records.counts)),
-                           "sums"_a = matrix(std::move(records.sums)));
+             return record("PairRecords", "counts"_f = matrix(std::move(records.counts)),
+                           "sums"_f = matrix(std::move(records.sums)));
            })
       .def("residual_squares", &PairTable::residual_squares)
       .def("totals", [](const PairTable& table, int threads) {
@@ -138,11 +138,11 @@ void register_unit_solves(py::module_& module) {
     UnitPass pass = run(threads, [&](const Team& team) {
       return visit_units(rows.view, units, beta, whole, directed, downdate_rows, team);
     });
-    return record("UnitPass", "pairs"_a = to_python(std::move(pass.pairs)),
-                  "unit_meat"_a = matrix(std::move(pass.unit_meat)),
-                  "first_meat"_a = matrix(std::move(pass.first_meat)),
-                  "second_meat"_a = matrix(std::move(pass.second_meat)),
-                  "downdates"_a = to_python(std::move(pass.leave_one_out)));
+    return record("UnitPass", "pairs"_f = to_python(std::move(pass.pairs)),
+                  "unit_meat"_f = matrix(std::move(pass.unit_meat)),
+                  "first_meat"_f = matrix(std::move(pass.first_meat)),
+                  "second_meat"_f = matrix(std::move(pass.second_meat)),
+                  "downdates"_f = to_python(std::move(pass.leave_one_out)));
   });
 }
 

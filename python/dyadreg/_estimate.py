@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from dyadreg._data.sample import copy_of
 from dyadreg._errors import InputError, warn
 from dyadreg._inference.diagnostics import Diagnostics
 from dyadreg._inference.inference import Inference
@@ -26,7 +25,7 @@ class Estimate(Frozen):
 
     def __init__(self, inference: Inference) -> None:
         vars(self)["_inference"] = inference
-        for message in inference.warnings:
+        for message in inference.warnings():
             warn(message)
 
     @property
@@ -47,7 +46,7 @@ class Estimate(Frozen):
     @property
     def used(self) -> Mask | None:
         """For each row given, whether it was used. None for batches."""
-        return copy_of(self._inference.sample).used
+        return self._inference.sample.used
 
     @property
     def leave_one_out(self) -> Floats:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from dyadreg._data.sample import Sample, copy_of
+from dyadreg._data.sample import Sample
 from dyadreg._errors import InputError, unknown, warn
 from dyadreg._inference import hypothesis as hypothesis_text
 from dyadreg._inference.diagnostics import Diagnostics
@@ -40,7 +40,7 @@ class Fit(Frozen):
 
     def __init__(self, inference: Inference, predictor: Predictor | None = None) -> None:
         vars(self).update(_inference=inference, _predictor=predictor)
-        for message in inference.warnings:
+        for message in inference.warnings():
             warn(message)
 
     @property
@@ -56,7 +56,7 @@ class Fit(Frozen):
     @property
     def sample(self) -> Sample:
         """Which rows were used, and why the others were not."""
-        return copy_of(self._inference.sample)
+        return self._inference.sample
 
     @property
     def diagnostics(self) -> Diagnostics:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -64,7 +63,7 @@ def _design(foreign: Foreign, ids: Ids, bipartite: bool, threads: int) -> Design
         None if given else foreign.weights,
         model.offset,
         [(name, IdColumn(pd.factorize(np.asarray(labels))[0])) for name, labels in model.effects],
-        Counter(foreign.rows.dropped),
+        {reason: count for reason, count in foreign.rows.dropped.items() if count},
     )
     if foreign.weights is not None:
         raw = raw.without("zero_weight", foreign.weights == 0)
@@ -118,7 +117,7 @@ def _require_finite_data(foreign: Foreign, model: Ingredients) -> None:
 
 def _require_every_term(foreign: Foreign, design: Design, fitted: Fitted) -> None:
     if lost := [term for term in foreign.terms if term not in fitted.terms]:
-        separated = design.dropped["separated"] - foreign.rows.dropped.get("separated", 0)
+        separated = design.dropped.get("separated", 0) - foreign.rows.dropped.get("separated", 0)
         cause = (
             f"{separated:,} rows are separated (the model fits them only at infinity)"
             if separated

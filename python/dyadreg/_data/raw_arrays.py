@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence, Sized
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -32,7 +31,7 @@ class RawArrays:
     weights: Floats | None = None
     offset: Floats | None = None
     effects: Sequence[tuple[str, IdColumn]] = ()
-    dropped: Counter[str] = field(default_factory=Counter)
+    dropped: Mapping[str, int] = field(default_factory=dict)
     x_name: str = "X"
 
     @property
@@ -52,7 +51,7 @@ class RawArrays:
             None if self.weights is None else self.weights[kept],
             None if self.offset is None else self.offset[kept],
             [(name, ids.take(kept)) for name, ids in self.effects],
-            self.dropped + Counter({reason: int(rows.sum())}),
+            {**self.dropped, reason: self.dropped.get(reason, 0) + int(rows.sum())},
             self.x_name,
         )
 
@@ -108,34 +107,22 @@ def read_arrays(
 ) -> RawArrays:
     """Check shapes, ids and weights, and leave out the rows of weight zero."""
     parts = _as_parts(x, x_name)
-    given = {"y": None if y is ONES else y, "weights": weights, "offset": offset}
-    vectors = {name: _as_vector(v, name) for name, v in given.items() if v is not None}
-    if y is None:
-        raise InputError("y must be a dense array of real numbers, not None.")
-    labels = {"i": i, "j": j} | _named_effects(effects)
-    ids = {name: read_ids(values, name) for name, values in labels.items()}
-    lengths = {name: len(vector) for name, vector in vectors.items()} | {x_name: len(parts[0])}
-    lengths |= {name: len(column.keys) for name, column in ids.items()}
-    if len(set(lengths.values())) > 1:
-        told = ", ".join(f"{name} has {length:,}" for name, length in lengths.items())
-        raise InputError(f"The arrays must have the same number of rows, but {told}.")
-    for name, column in ids.items():
+    rows = len(parts[0])
+    outcome = ones(rows) if y is ONES else _as_vector(y, "y")
+    scale = None if weights is None else _as_vector(weights, "weights")
+    shift = None if offset is None else _as_vector(offset, "offset")
+    ids = [("i", read_ids(i, "i")), ("j", read_ids(j, "j")), *_read_effects(effects)]
+    for name, values in (("y", outcome), ("weights", scale), ("offset", shift)):
+        _require_length(values, name, rows, x_name)
+    for name, column in ids:
+        _require_length(column.keys, name, rows, x_name)
         if column.missing is not None:
-            raise InputError(
-                f"Row {column.missing.argmax()} (counting from 0) of {name} has no id."
-            )
+            row = int(column.missing.argmax())
+            raise InputError(f"Row {row} (counting from 0) of {name} has no id.")
 
-    rows, scale = len(parts[0]), vectors.get("weights")
+    first, second = ids[0][1], ids[1][1]
     raw = RawArrays(
-        ones(rows) if y is ONES else vectors["y"],
-        parts,
-        ids.pop("i"),
-        ids.pop("j"),
-        every_row(rows),
-        scale,
-        vectors.get("offset"),
-        list(ids.items()),
-        x_name=x_name,
+        outcome, parts, first, second, every_row(rows), scale, shift, ids[2:], {}, x_name
     )
     require_columns(raw.width, "Absorb dummies as fixed effects.")
     if scale is None or (scale.min(initial=1) > 0 and scale.max(initial=1) < np.inf):
@@ -148,15 +135,21 @@ def read_arrays(
     return raw.without("zero_weight", scale == 0)
 
 
-def _named_effects(effects: Any) -> dict[str, Any]:
-    listed = isinstance(effects, list | tuple)
-    if not listed or not all(
-        hasattr(ids, "__len__") and not isinstance(ids, str) for ids in effects
-    ):
+def _require_length(values: Any, name: str, rows: int, x_name: str) -> None:
+    if values is not None and len(values) != rows:
         raise InputError(
-            "effects must be a list with an array of ids for each set, such as [i, j]."
+            f"The arrays must have the same number of rows, but {x_name} has {rows:,} and {name} "
+            f"has {len(values):,}."
         )
-    return {f"effects[{place}]": ids for place, ids in enumerate(effects)}
+
+
+def _read_effects(effects: Any) -> Iterator[tuple[str, IdColumn]]:
+    for place, ids in enumerate(effects if isinstance(effects, list | tuple) else [None]):
+        if isinstance(ids, str) or not isinstance(ids, Sized):
+            raise InputError(
+                "effects must be a list with an array of ids for each set, as [i, j] is."
+            )
+        yield f"effects[{place}]", read_ids(ids, f"effects[{place}]")
 
 
 def _as_vector(values: Any, name: str) -> Floats:

@@ -53,12 +53,6 @@ class Sample:
     used: Mask | None = field(default=None, repr=False)
 
 
-def copy_of(sample: Sample) -> Sample:
-    """For a user, who may write to it."""
-    used = None if sample.used is None else sample.used.copy()
-    return sample_of(sample.rows_used, sample.dropped, used)
-
-
 def sample_of(rows_used: int, dropped: Mapping[str, int], used: Mask | None) -> Sample:
     counts = _Counts({reason: dropped[reason] for reason in REASONS if dropped.get(reason)})
     return Sample(rows_used + sum(counts.values()), rows_used, counts, used)

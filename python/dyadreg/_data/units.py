@@ -98,6 +98,8 @@ class Units:
         return Units(sets), np.concatenate(old)
 
     def lookalike_warning(self) -> str | None:
+        if all(ids.dtype != object for ids in self.sets):
+            return None
         groups: dict[tuple[int, str], list[Id]] = defaultdict(list)
         for side, ids in enumerate(self.sets):
             for value in ids if ids.dtype == object else ():

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -11,7 +10,6 @@ import numpy as np
 
 from dyadreg import _native as native
 from dyadreg._data.block import Block, Layout
-from dyadreg._data.sample import Sample, sample_of
 from dyadreg._errors import InputError
 from dyadreg._native.records import Effect, Family
 from dyadreg._sources.memory import MemorySource
@@ -49,7 +47,7 @@ class Design:
     layout: Layout
     description: Description
     effects: tuple[Effect, ...] = ()
-    dropped: Counter[str] = field(default_factory=Counter)  # before the source, by reason
+    dropped: Mapping[str, int] = field(default_factory=dict)  # before the source, by reason
     used: Mask | None = None  # among the rows given, if they are in memory
     strict: bool = False  # whether a collinear column is an error, and is not dropped
     given: GivenFit | None = None
@@ -57,10 +55,6 @@ class Design:
     def without_separated(self, rows: Mask) -> Self:
         """Built again, since units, levels and transforms all belong to the rows used."""
         raise NotImplementedError
-
-    @property
-    def sample(self) -> Sample:
-        return sample_of(self.source.rows, self.dropped + self.source.dropped, self.used)
 
     @property
     def in_memory(self) -> bool:

@@ -20,14 +20,15 @@ AnyDesign = TypeVar("AnyDesign", bound=Design)
 
 def fit(design: AnyDesign, request: Request) -> tuple[AnyDesign, Fitted]:
     """Also returns the design of the rows that were used, which separation can make fewer."""
-    needs_refits = Need.REFITS in request.needs and not design.downdates_are_exact
+    needs_refits = not design.downdates_are_exact and Need.REFITS in request.needs
     if needs_refits:
         warn(slow_warning(design))
     try:
         while not isinstance(fitted := _estimate(design, request.needs), Fitted):
             design = design.without_separated(fitted)
-        kept = {*fitted.terms, *fitted.instruments}
-        if collinear := tuple(name for name in design.layout.names if name not in kept):
+        kept, names = fitted.terms + fitted.instruments, design.layout.names
+        if len(kept) < len(names):
+            collinear = tuple(name for name in names if name not in kept)
             if design.strict:
                 raise _collinear_error(design, collinear)
             fitted = replace(fitted, dropped_terms=collinear)
@@ -62,7 +63,7 @@ def _estimate(design: Design, needs: Need) -> Fitted | Mask:
 
 def _collinear_error(design: Design, names: tuple[str, ...]) -> InputError:
     spanning = "earlier columns or the effects" if design.effects else "earlier columns"
-    if separated := design.dropped["separated"]:
+    if separated := design.dropped.get("separated"):
         spanning += f", once {separated:,} separated rows are dropped"
     return InputError(
         f"Collinear with {spanning}: {listing(names)}. Remove them, or use the formula layer, "

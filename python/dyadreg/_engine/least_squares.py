@@ -113,10 +113,10 @@ def fit(
     effect_rank: int = 0,
 ) -> Fitted:
     """Here the downdates are the exact refits. A model for which they are not must replace them."""
-    downdating = Need.DOWNDATES in needs or Need.REFITS in needs
+    downdating = Need.REFITS in needs or Need.DOWNDATES in needs
     require_memory(
         16.0 * len(source.units) * len(names) * downdating,
-        f"The jackknife of {len(names):,} coefficients over {len(source.units):,} units",
+        "The jackknife, with so many coefficients and units,",
         'Use vcov="dyadic", or absorb dummies as fixed effects, behind |.',
     )
     solution = solve(source, names, downdates=downdating, norms=norms)

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dyadreg._data.sample import describe_dropped
+from dyadreg._data.sample import Sample, describe_dropped, sample_of
 from dyadreg._engine.design import Design
 from dyadreg._engine.fitted import Fitted
 from dyadreg._engine.request import Request
@@ -41,7 +41,8 @@ class Inference:
 
     def __init__(self, design: Design, fitted: Fitted, request: Request) -> None:
         self.description = design.description
-        self.sample = design.sample
+        self._dropped = design.dropped or design.source.dropped
+        self._used = design.used
         self.effects = tuple((effect.name, effect.levels) for effect in design.effects)
         self.fitted = fitted.without_rows()
         self.request = request
@@ -50,6 +51,11 @@ class Inference:
         }
         self._threads = design.source.threads
         self._variances: dict[str, Variance] = {}
+
+    @property
+    def sample(self) -> Sample:
+        used = None if self._used is None else self._used.copy()
+        return sample_of(self.fitted.rows, self._dropped, used)
 
     @property
     def headline(self) -> str:
@@ -141,7 +147,6 @@ class Inference:
         terms = listing(np.array(self.fitted.terms)[undefined])
         return f"The {name} standard error is NaN for {terms}. The variance {variance.trouble}"
 
-    @cached_property
     def warnings(self) -> list[str]:
         """What the user should hear as soon as the model is fitted."""
         lookalikes = self.fitted.units.lookalike_warning()
@@ -159,15 +164,16 @@ class Inference:
         return [message for message in found if message]
 
     def _dropped_warnings(self) -> list[str]:
-        sample, messages = self.sample, []
-        if sample.dropped.keys() - self.description.expected_drops:
+        messages = []
+        if self._dropped.keys() - self.description.expected_drops:
+            sample = self.sample
             messages.append(
                 f"Dropped {sample.rows_in - sample.rows_used:,} of {sample.rows_in:,} rows: "
                 f"{describe_dropped(sample.dropped)}."
             )
         if self.fitted.dropped_terms:
             separating = " A term that separates rows ends so, once they are gone." * (
-                "separated" in sample.dropped
+                "separated" in self._dropped
             )
             spanned = " or the fixed effects" if self.effects else ""
             messages.append(

@@ -24,8 +24,12 @@ class Jackknife(Variance):
 
     def __init__(self, fit: Fitted, shifts: Floats, threads: int) -> None:
         self.shifts = shifts
-        self._typical = fit.bread * np.sqrt(typical_squares(fit))
+        self._fit = fit
         self._threads = threads
+
+    @cached_property
+    def _typical(self) -> Floats:
+        return self._fit.bread * np.sqrt(typical_squares(self._fit))
 
     @cached_property
     def _matrix(self) -> Floats:

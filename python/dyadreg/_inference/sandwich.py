@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -24,18 +25,27 @@ class Sandwich(Variance):
     trouble = 'is not positive definite. The jackknife, kind="jackknife", is never negative.'
 
     def __init__(self, fit: Fitted, added: Floats, subtracted: Floats | None = None) -> None:
-        meat, gross = added, added.diagonal() + _LEAST_SUM * typical_squares(fit)
-        if subtracted is not None:
-            meat, gross = added - subtracted, gross + subtracted.diagonal()
-        # Scaled so that each entry's rounding error is the same, whatever the columns' units.
-        scale = np.sqrt(gross)
-        divisor = np.where(scale > 0, scale, 1)
-        self._loadings = fit.bread * scale
-        self._meat = meat / divisor / divisor[:, None]
-        self._floor = _ROUNDING * len(meat)
+        self._fit, self._added, self._subtracted = fit, added, subtracted
+        self._meat = added if subtracted is None else added - subtracted
+        self._floor = _ROUNDING * len(added)
+
+    @cached_property
+    def _scale(self) -> Floats:
+        """In these units each entry's rounding error is the same, whatever the columns' own."""
+        gross = self._added.diagonal() + _LEAST_SUM * typical_squares(self._fit)
+        return np.sqrt(gross if self._subtracted is None else gross + self._subtracted.diagonal())
+
+    @property
+    def _loadings(self) -> Floats:
+        return self._fit.bread * self._scale
+
+    @property
+    def _scaled_meat(self) -> Floats:
+        divisor = np.where(self._scale > 0, self._scale, 1)
+        return np.asarray(self._meat / divisor / divisor[:, None])
 
     def matrix(self) -> Floats:
-        product = self._loadings @ self._meat @ self._loadings.T
+        product = self._fit.bread @ self._meat @ self._fit.bread.T
         return (product + product.T) / 2
 
     def standard_errors(self) -> Floats:
@@ -44,7 +54,7 @@ class Sandwich(Variance):
         return np.sqrt(np.where(positive, variances, np.nan))
 
     def is_positive_definite(self) -> bool:
-        return bool(np.linalg.eigvalsh(self._meat)[0] > self._floor)
+        return bool(np.linalg.eigvalsh(self._scaled_meat)[0] > self._floor)
 
     def test(self, restrictions: Floats, gap: Floats) -> tuple[float, float] | None:
         # Orthonormal rows state the same hypothesis, without the conditioning of R V R'.
@@ -55,7 +65,7 @@ class Sandwich(Variance):
             return None
         basis = factor.basis
         directions = basis.T @ loadings
-        variances, axes = np.linalg.eigh(directions @ self._meat @ directions.T)
+        variances, axes = np.linalg.eigh(directions @ self._scaled_meat @ directions.T)
         if not variances[0] > self._floor:
             return None
         return float(((gap @ basis @ axes) ** 2 / variances).sum()), math.inf

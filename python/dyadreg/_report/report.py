@@ -53,7 +53,7 @@ def model_name(inference: Inference) -> str:
 def gather(inference: Inference, hypotheses: Sequence[Restrictions] = ()) -> Report:
     kinds, headline = shown_kinds(inference), inference.headline
     redundancies = tuple(one.warning for one in hypotheses if one.warning)
-    warnings = [*inference.warnings, *map(inference.standard_error_warning, kinds), *redundancies]
+    warnings = [*inference.warnings(), *map(inference.standard_error_warning, kinds), *redundancies]
 
     def under_each_kind(stage: Inference, hypothesis: Restrictions) -> tuple[WaldTest, ...]:
         tests = tuple(stage.wald(hypothesis, kind) for kind in dict.fromkeys([headline, *kinds]))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
@@ -66,6 +67,7 @@ def _effect(name: str, ids: IdColumn, threads: int) -> Effect:
     return Effect(name, np.ascontiguousarray(codes)[None], len(levels))
 
 
+@functools.lru_cache(maxsize=16)
 def numbered_columns(width: int) -> Layout:
     return Layout(tuple(f"column {place}" for place in range(width)))
 

@@ -93,7 +93,7 @@ class Predictor:
 
     @classmethod
     def of(cls, design: FormulaDesign, fitted: Fitted) -> Predictor:
-        separating = design.dropped["separated"] and fitted.dropped_terms
+        separating = "separated" in design.dropped and fitted.dropped_terms
         null = separating_direction(design, fitted) if separating else NullDirection({})
         effects = list(zip(design.coders, solve_effects(design, fitted, null), strict=True))
         spec = design.spec

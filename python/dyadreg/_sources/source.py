@@ -5,8 +5,7 @@ from __future__ import annotations
 import copy
 import operator
 from abc import ABC, abstractmethod
-from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Self, TypeAlias, TypeVar
 
@@ -52,9 +51,9 @@ class Source(ABC):
         """The number of rows, known at the latest after one pass."""
 
     @property
-    def dropped(self) -> Counter[str]:
+    def dropped(self) -> Mapping[str, int]:
         """The rows that a pass itself leaves out, by reason."""
-        return Counter()
+        return {}
 
     @abstractmethod
     def fold(self, step: Step[State], merge: Merge[State]) -> State:
