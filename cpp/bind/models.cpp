@@ -48,8 +48,8 @@ py::object maximise(const py::object& family, const BorrowedRows& rows, const py
   const Column shift = offset ? column(*offset, model.rows.count) : Column{};
   LikelihoodFit fit = run(threads, [&](const Team& t) { return fit_likelihood(model, shift, t); });
   return record("LikelihoodFit", "separated"_f = flags(fit.separated.data, fit.separated.rows),
-                "converged"_f = fit.converged, "coef"_f = vector(std::move(fit.coef)),
-                "collinear"_f = flags(fit.collinear),
+                "converged"_f = fit.converged, "stiff"_f = fit.stiff,
+                "coef"_f = vector(std::move(fit.coef)), "collinear"_f = flags(fit.collinear),
                 "linear_index"_f = vector(std::move(fit.eta)));
 }
 
@@ -79,9 +79,10 @@ void register_models(py::module_& module) {
     const BorrowedEffects sets(effects, count);
     return run(1, [&](const Team& team) { return effect_rank(sets.view, count, team); });
   });
-  module.def("partial_out", [](const BorrowedRows& rows, const py::sequence& effects, int threads) {
+  module.def("partial_out", [](const BorrowedRows& rows, const py::sequence& effects,
+                               std::optional<bool> stiff, int threads) {
     const BorrowedModel model(rows, effects);
-    return matrix(run(threads, [&](const Team& team) { return partial_out(model, team); }));
+    return matrix(run(threads, [&](const Team& team) { return partial_out(model, stiff, team); }));
   });
   module.def("recover_effects", &recover);
   module.def("fit_likelihood", &maximise);

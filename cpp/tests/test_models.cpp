@@ -103,9 +103,9 @@ void check_refits(const Design& design, const std::function<Solved(const Vector&
   EXPECT(refits.failed.empty() && close(refits.shifts, view(shifts), 1e-6));
 }
 
-void check_absorbing(const Design& design, const Team& team) {
+void check_absorbing(const Design& design, const Team& team, bool stiff = false) {
   const Index count = design.rows.count, width = design.rows.width();
-  const Matrix partialled = partial_out(design.model, team);
+  const Matrix partialled = partial_out(design.model, stiff, team);
   Matrix expected = Matrix::unset(count, width + 1);
   NaiveFit fit;
   for (Index k = 0; k <= width; ++k) {
@@ -234,7 +234,9 @@ void test_models(const Team& team) {
       check_linear(Design(257, width, 7, sets), team);
     }
     // So few rows leave levels empty and the rest in several components.
-    if (!sets.empty()) check_absorbing(Design(41, 2, 23, sets), team);
+    for (bool stiff : {false, true}) {
+      if (!sets.empty()) check_absorbing(Design(41, 2, 23, sets), team, stiff);
+    }
     check_likelihood(Design(257, 2, 6, sets), family_named("poisson"), team);
     check_likelihood(Design(257, 3, 6, sets), family_named("logit"), team);
   }

@@ -5,8 +5,9 @@
 namespace dyadreg {
 namespace {
 
-constexpr const char* kPathNames[] = {"sliced pairs", "grams by pair", "long runs",
-                                      "factored units", "downdated units"};
+constexpr const char* kPathNames[] = {"sliced pairs",   "grams by pair",   "long runs",
+                                      "factored units", "downdated units", "careful Newton",
+                                      "stiff effects"};
 std::atomic<unsigned> taken_paths{0};
 
 }  // namespace

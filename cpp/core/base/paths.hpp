@@ -6,7 +6,15 @@
 
 namespace dyadreg {
 
-enum class Path { kSlicedPairs, kGramsByPair, kLongRuns, kFactoredUnits, kDowndatedUnits };
+enum class Path {
+  kSlicedPairs,
+  kGramsByPair,
+  kLongRuns,
+  kFactoredUnits,
+  kDowndatedUnits,
+  kCarefulNewton,
+  kStiffEffects
+};
 
 void note_path(Path path);
 

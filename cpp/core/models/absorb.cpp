@@ -1,6 +1,11 @@
 #include "core/models/absorb.hpp"
 
+#include <cmath>
+#include <limits>
+
 #include "core/base/lanes.hpp"
+#include "core/base/paths.hpp"
+#include "core/base/random.hpp"
 
 namespace dyadreg {
 namespace {
@@ -36,6 +41,18 @@ struct RowLevels {
     }
   }
 };
+
+WeightRange::WeightRange(const double* weights, Index count)
+    : least(std::numeric_limits<double>::infinity()) {
+  Index positive = 0;
+  for (Index n = 0; n < count; ++n) {
+    most = std::max(most, weights[n]);
+    least = weights[n] > 0 ? std::min(least, weights[n]) : least;
+    mean += weights[n];
+    positive += weights[n] > 0;
+  }
+  mean /= static_cast<double>(positive);
+}
 
 Absorber::Absorber(const Effects& effects, const Team& team, bool split)
     : effects_(effects),
@@ -182,6 +199,14 @@ void Absorber::partial_out(View<double> panel, Index columns, Tolerance toleranc
     if (fitted) std::fill_n(fitted, panel.rows, 0.0);
     return;
   }
+  if (const Fill* fill = stiff_ ? effects_.fill(team_) : nullptr) {
+    note_path(Path::kStiffEffects);
+    StiffSolver solver(effects_, *fill, Matrix::unset(panel.rows, 0), team_);
+    solver.set_weights(weights_);
+    for (Index k = 0; k < columns; ++k)
+      solver.regress(&panel[k], panel.cols, fitted, &panel[k], nullptr);
+    return;
+  }
   for (Index left = 0; left < columns; left += kLanes) {
     double* wanted = left + kLanes >= columns ? fitted : nullptr;
     const Index lane = (columns - 1) % kLanes;
@@ -198,8 +223,34 @@ void Absorber::partial_out(View<double> panel, Index columns, Tolerance toleranc
   }
 }
 
+bool Absorber::resolves(double precision, double error) {
+  if (!effects_.levels) return true;
+  Matrix draws = Matrix::unset(effects_.levels, kLanes);
+  // The same two draws whatever the register's width.
+  for (Index n = 0; n < draws.size(); ++n) draws[n] = uniform_at(n / kLanes * 2 + n % 2) - 0.5;
+  Matrix panel = Matrix::unset(effects_.order.rows, kLanes);
+  const RowLevels<-1> rows{effects_.slots};
+  for_ranges(team_, panel.rows, [&](Index begin, Index end) {
+    for (Index n = begin; n < end; ++n) store(panel.row(n), rows.gather(n, draws.data));
+  });
+  const bool was_stiff = std::exchange(stiff_, false);
+  partial_out(panel, kLanes, {precision, 0});
+  stiff_ = was_stiff;
+  for (Index n = 0; n < panel.rows; ++n) {
+    const double missed = std::max(std::abs(panel(n, 0)), std::abs(panel(n, 1)));
+    if (weights_[n] > 0 && !(missed < error)) return false;
+  }
+  return true;
+}
+
+bool Absorber::is_stiff() {
+  const WeightRange range(weights_, effects_.order.rows);
+  return range.most > 1e4 * range.least && !resolves(1e-10, 1e-5);
+}
+
 void Absorber::partial_out_fully(View<double> panel, Index columns) {
   partial_out(panel, columns, {1e-13, 0});
+  if (stiff_ && effects_.fill(team_)) return;
   // This round starts from the true residual, and iterates only on columns that have shrunk.
   partial_out(panel, columns, {1e-12, 0});
 }

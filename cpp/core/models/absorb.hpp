@@ -4,7 +4,7 @@
 
 #include <stdexcept>
 
-#include "core/models/effects.hpp"
+#include "core/models/stiff_solver.hpp"
 
 namespace dyadreg {
 
@@ -20,6 +20,12 @@ struct Tolerance {
   double of_start;   // share of that residual at the start
 };
 
+// The largest positive weight, the mean of the positive ones, and the least.
+struct WeightRange {
+  WeightRange(const double* weights, Index count);
+  double most = 0, mean = 0, least;
+};
+
 class Absorber {
  public:
   // Unless `split`, the rows are one block, which suits many absorbers that work side by side.
@@ -32,6 +38,14 @@ class Absorber {
   // removed from the last of the `columns`.
   void partial_out(View<double> panel, Index columns, Tolerance tolerance,
                    double* fitted = nullptr);
+
+  // Whether iteration to `precision` finds some random effects to within `error` in every row. It
+  // does not where heavy parts of the network hang together by light rows alone.
+  bool resolves(double precision, double error);
+  // Whether these weights are so uneven that iteration cannot be trusted with them.
+  bool is_stiff();
+  // From now on, `partial_out` factors the effects in 32 digits, if that is affordable.
+  void set_stiff(bool stiff) { stiff_ = stiff; }
 
   // To nearly full precision of what remains, however large a part the effects explain.
   void partial_out_fully(View<double> panel, Index columns);
@@ -50,6 +64,7 @@ class Absorber {
   Team team_;
   Blocks blocks_;
   const double* weights_ = nullptr;
+  bool stiff_ = false;
   Matrix group_scales_, level_scales_;  // one over the sum of weights, or zero
   Matrix solution_, residual_, direction_, image_, group_means_;
 };

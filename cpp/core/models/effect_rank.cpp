@@ -1,8 +1,10 @@
 // Sparse Gaussian elimination, modulo a prime so that no tolerance is involved. For two ordinary
 // sets it reduces to union-find on the graph of levels; it also covers α_i + α_j, which that
 // cannot.
+#include <array>
 #include <numeric>
 
+#include "core/base/random.hpp"
 #include "core/models/effects.hpp"
 
 namespace dyadreg {
@@ -40,7 +42,17 @@ void collect_terms(Combination& terms) {
 
 class Elimination {
  public:
-  explicit Elimination(Index levels) : solved_(levels), value_(levels), dependants_(levels, 1) {}
+  explicit Elimination(Index levels)
+      : solved_(levels), value_(levels), dependants_(levels, 1), sample_(levels) {
+    for (Index level = 0; level < levels; ++level) {
+      const std::uint64_t bits = bits_at(level);
+      sample_[level] = {(bits >> 32) % kPrime, (bits & 0xFFFFFFFF) % kPrime};
+    }
+  }
+
+  // Whether Σ terms is known to be zero. This costs no algebra, and is wrong once in 10¹⁹ times.
+  bool implies(const Combination& terms) const { return evaluate(terms) == Sample{}; }
+  Index work() const { return work_; }
 
   // Imposes Σ terms = 0, and says whether that was new.
   bool impose(const Combination& terms) {
@@ -58,11 +70,26 @@ class Elimination {
       dependants_[term.level] += dependants_[pivot.level];
     }
     solved_[pivot.level] = true;
+    sample_[pivot.level] = evaluate(value_[pivot.level]);
     return true;
   }
 
  private:
-  void substitute(const Combination& terms, Combination& out) const {
+  // A level's value at two random points.
+  using Sample = std::array<std::uint64_t, 2>;
+
+  Sample evaluate(const Combination& terms) const {
+    Sample sum{};
+    for (const Term& term : terms) {
+      for (int k = 0; k < 2; ++k) {
+        const std::uint64_t value = sample_[term.level][k];
+        sum[k] += term.factor == 1 ? value : term.factor * value % kPrime;
+      }
+    }
+    return {sum[0] % kPrime, sum[1] % kPrime};
+  }
+
+  void substitute(const Combination& terms, Combination& out) {
     out.clear();
     for (const Term& term : terms) {
       if (!solved_[term.level]) out.push_back(term);
@@ -70,6 +97,7 @@ class Elimination {
         out.push_back({inner.level, inner.factor * term.factor % kPrime});
       }
     }
+    work_ += static_cast<Index>(out.size());
     collect_terms(out);
   }
 
@@ -90,6 +118,7 @@ class Elimination {
       if (stack_.size() > depth) continue;
       substitute(value_[top], scratch_);
       value_[top] = scratch_;
+      sample_[top] = evaluate(scratch_);
       stack_.pop_back();
     }
   }
@@ -97,6 +126,8 @@ class Elimination {
   std::vector<char> solved_;
   std::vector<Combination> value_;
   std::vector<double> dependants_;
+  std::vector<Sample> sample_;
+  Index work_ = 0;
   std::vector<Index> stack_;
   Combination scratch_;
 };
@@ -116,7 +147,8 @@ Index effect_rank(const std::vector<EffectSet>& sets, Index count, const Team& t
       row.push_back({first_level[s] + sets[s].codes[n], 1});
       if (sets[s].second_codes) row.push_back({first_level[s] + sets[s].second_codes[n], 1});
     }
-    rank += elimination.impose(row);
+    if (!elimination.implies(row)) rank += elimination.impose(row);
+    if (sets.size() > 2 && elimination.work() > 20'000'000 + 30 * count) return -1;
   }
   return rank;
 }

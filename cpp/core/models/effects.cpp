@@ -2,6 +2,8 @@
 
 #include <numeric>
 
+#include "core/models/stiff_solver.hpp"
+
 namespace dyadreg {
 
 Effects::Effects(std::vector<EffectSet> effect_sets, Index count)
@@ -40,6 +42,16 @@ Effects::Effects(std::vector<EffectSet> effect_sets, Index count)
       slots(n, c) = static_cast<Code>(columns[c].first[order[n]] + columns[c].second);
     }
   }
+}
+
+const Fill* Effects::fill(const Team& team) const {
+  const std::lock_guard<std::mutex> guard(fill_lock_);
+  if (!fill_is_known_) {
+    std::optional<Fill> found = Fill::of(*this, StiffSolver::kMostWork, team);
+    if (found) fill_ = std::make_shared<const Fill>(std::move(*found));
+    fill_is_known_ = true;
+  }
+  return fill_.get();
 }
 
 }  // namespace dyadreg

@@ -1,11 +1,15 @@
 // The structure of a model's fixed effects, whatever the weights.
 #pragma once
 
+#include <memory>
+#include <mutex>
 #include <vector>
 
 #include "core/base/parallel.hpp"
 
 namespace dyadreg {
+
+struct Fill;
 
 struct EffectSet {
   const Code* codes = nullptr;
@@ -20,6 +24,36 @@ struct Effects {
 
   bool empty() const { return sets.empty(); }
   Index groups() const { return group_starts.rows - 1; }
+  // The nodes are all the levels of all the sets, with the groups numbered after the others.
+  Index nodes() const { return levels + (grouped_set >= 0 ? groups() : 0); }
+
+  // Calls visit(n, node) for each node of each row.
+  template <class Visit>
+  void for_each_node(const Visit& visit) const {
+    for (Index group = 0; group < groups(); ++group) {
+      for (Index n = group_starts[group]; n < group_starts[group + 1]; ++n) {
+        if (grouped_set >= 0) visit(n, levels + group);
+        for (Index s = 0; s < slots.cols; ++s) visit(n, slots(n, s));
+      }
+    }
+  }
+
+  // Calls visit(n, nodes) for each row.
+  template <class Visit>
+  void for_each_row(const Visit& visit) const {
+    std::vector<Code> own(slots.cols + 1);
+    const View<const Code> view{own.data(), slots.cols + (grouped_set >= 0)};
+    for (Index group = 0; group < groups(); ++group) {
+      own.back() = static_cast<Code>(levels + group);
+      for (Index n = group_starts[group]; n < group_starts[group + 1]; ++n) {
+        std::copy_n(slots.row(n), slots.cols, own.data());
+        visit(n, view);
+      }
+    }
+  }
+
+  // Worked out at the first call. Null if a `StiffSolver` would take too long.
+  const Fill* fill(const Team& team) const;
 
   std::vector<EffectSet> sets;
   Index grouped_set = -1;          // if -1, the groups are mere runs of rows with no effect
@@ -28,9 +62,14 @@ struct Effects {
   Array<Index> order;  // the caller's row at each position
   Array<Index> group_starts;
   Array<Code> slots;  // for each position, its levels in the other sets
+
+ private:
+  mutable std::mutex fill_lock_;
+  mutable bool fill_is_known_ = false;
+  mutable std::shared_ptr<const Fill> fill_;
 };
 
-// The exact rank of the sets' dummy columns.
+// The exact rank of the sets' dummy columns, or -1 if three or more sets are too entangled for it.
 Index effect_rank(const std::vector<EffectSet>& sets, Index count, const Team& team);
 
 }  // namespace dyadreg

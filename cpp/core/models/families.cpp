@@ -76,12 +76,14 @@ struct Gamma {
   static Run deviation(const Run& mean) { return mean; }
   static Run loss(RunIn y, const Run& eta) { return y * (-eta).min(2 * kFarthest).exp() + eta; }
   static void working(RunIn y, RunIn eta, RunOut curvature, RunOut residual) {
-    curvature = y * bounded_exp(-eta);
-    residual = 1 - 1 / curvature;
+    // The ratios average one, so the floor changes no Hessian. It keeps the residuals in bounds.
+    const Run ratio = y * bounded_exp(-eta);
+    curvature = ratio.max(1e-12);
+    residual = (ratio - 1) / curvature;
   }
-  static void start(RunIn y, double, RunOut weight, RunOut eta) {
+  static void start(RunIn y, double mean_outcome, RunOut weight, RunOut eta) {
     weight = 1.0;
-    eta = y.log();
+    eta = y.max(1e-3 * mean_outcome).log();
   }
 };
 

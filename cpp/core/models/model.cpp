@@ -5,7 +5,7 @@
 
 namespace dyadreg {
 
-Matrix partial_out(const Model& model, const Team& team) {
+Matrix partial_out(const Model& model, std::optional<bool> stiff, const Team& team) {
   const Index width = model.rows.width();
   const Effects effects(model.effects, model.rows.count);
   const Matrix weights = in_order(model.rows.weights, effects, 1);
@@ -13,6 +13,7 @@ Matrix partial_out(const Model& model, const Team& team) {
   for (Index n = 0; n < panel.rows; ++n) panel(n, width) = model.rows.y[effects.order[n]];
   Absorber absorber(effects, team, true);
   absorber.set_weights(weights.data);
+  absorber.set_stiff(stiff ? *stiff : absorber.is_stiff());
   absorber.partial_out_fully(panel, width + 1);
 
   Matrix result = Matrix::unset(panel.rows, width + 1);
@@ -49,25 +50,21 @@ std::vector<Matrix> recover_effects(const Model& model, const Team& team) {
 LikelihoodFit fit_likelihood(const Model& model, Column offset, const Team& team) {
   const Effects effects(model.effects, model.rows.count);
   const Matrix y = in_order(model.rows.y, effects);
-  Matrix weights = in_order(model.rows.weights, effects, 1), eta = in_order(offset, effects);
+  Matrix weights = in_order(model.rows.weights, effects, 1);
   Projection projection(model, effects, team, true);
-  Newton newton(*model.family, y.data, weights, eta, effects, projection, team);
-
-  Newton::Outcome outcome = Newton::Outcome::kSeparated;
-  if (!newton.drop_unbounded_groups()) {
-    projection.rebuild(weights.data);
-    outcome = newton.start_cold() ? newton.run(1e-7, true) : Newton::Outcome::kDiverged;
-  }
+  Newton newton(y.data, weights, projection, team);
+  const Newton::Outcome outcome = newton.fit(offset);
 
   LikelihoodFit fit;
   fit.separated = Array<char>::unset(y.rows);
   for (Index n = 0; n < y.rows; ++n) fit.separated[effects.order[n]] = weights[n] == 0;
   fit.converged = outcome == Newton::Outcome::kConverged;
+  fit.stiff = newton.was_careful();
   if (!fit.converged) return fit;
   fit.coef = Matrix::copy_of(newton.coef());
   fit.collinear = projection.columns().collinear;
   fit.eta = Matrix::unset(y.rows);
-  for (Index n = 0; n < y.rows; ++n) fit.eta[effects.order[n]] = eta[n];
+  for (Index n = 0; n < y.rows; ++n) fit.eta[effects.order[n]] = newton.eta()[n];
   return fit;
 }
 

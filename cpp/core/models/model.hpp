@@ -2,6 +2,8 @@
 // All rows here are in the caller's order.
 #pragma once
 
+#include <optional>
+
 #include "core/base/rows.hpp"
 #include "core/models/effects.hpp"
 #include "core/models/family.hpp"
@@ -17,8 +19,9 @@ struct Model {
   std::vector<EffectSet> effects;
 };
 
-// The columns and then the outcome, less their fixed effects.
-Matrix partial_out(const Model& model, const Team& team);
+// The columns and then the outcome, less their fixed effects. `stiff` says whether the weights are
+// too uneven for iteration, if that is known.
+Matrix partial_out(const Model& model, std::optional<bool> stiff, const Team& team);
 
 // For each set, effects that add up to each column, which must lie in their span. The columns are
 // at most two.
@@ -27,6 +30,7 @@ std::vector<Matrix> recover_effects(const Model& model, const Team& team);
 struct LikelihoodFit {
   Array<char> separated;  // if any row is, nothing else is set: drop those rows and fit again
   bool converged = false;
+  bool stiff = false;
   Matrix coef;
   std::vector<char> collinear;
   Matrix eta;

@@ -4,60 +4,107 @@
 #include <limits>
 #include <mutex>
 
+#include "core/base/paths.hpp"
+#include "core/models/separation.hpp"
+
 namespace dyadreg {
 namespace {
 
-constexpr int kMostIterations = 200;
-
+constexpr double kInfinity = std::numeric_limits<double>::infinity();
+constexpr int kQuickIterations = 60, kCarefulIterations = 1000;
+// Newton converges quadratically, so after a step this small the error is about its square.
+constexpr double kFitPrecision = 1e-7, kRefitPrecision = 1e-4;
 // Each step's effects are solved roughly: the next step mends the error, and it stays in the span.
 constexpr Tolerance kStepTolerance{1e-14, 1e-3};
 
-// Calls visit(n, level) for each level that row n has, with the groups numbered after the others.
-template <class Visit>
-void for_each_level(const Effects& effects, const Visit& visit) {
-  for (Index group = 0; group < effects.groups(); ++group) {
-    for (Index n = effects.group_starts[group]; n < effects.group_starts[group + 1]; ++n) {
-      if (effects.grouped_set >= 0) visit(n, effects.levels + group);
-      for (Index s = 0; s < effects.slots.cols; ++s) visit(n, effects.slots(n, s));
-    }
+}  // namespace
+
+Newton::Newton(const double* y, View<double> weights, Projection& projection, const Team& team)
+    : outcomes_{*projection.model().family, y, weights.data},
+      weights_(weights),
+      effects_(projection.effects()),
+      projection_(projection),
+      team_(team),
+      working_weights_(Matrix::unset(weights.rows)),
+      residuals_(Matrix::unset(weights.rows)),
+      step_(Matrix::unset(weights.rows)) {}
+
+Newton::Outcome Newton::fit(Column offset) {
+  if (drop_unbounded_groups(outcomes_, effects_, weights_, team_)) return Outcome::kSeparated;
+  rebuild();
+  restart(in_order(offset, effects_));
+  const Outcome quick = start_cold() ? iterate(kFitPrecision) : Outcome::kDiverged;
+  if (quick == Outcome::kSeparated || (quick == Outcome::kConverged && is_trustworthy(true))) {
+    return quick;
+  }
+  if (drop_separated(nullptr)) return Outcome::kSeparated;
+  become_careful();
+  restart(in_order(offset, effects_));
+  return start_cold() ? iterate_carefully() : Outcome::kDiverged;
+}
+
+Newton::Outcome Newton::refit(MatrixView start, Conditioning conditioning) {
+  drop_unbounded_groups(outcomes_, effects_, weights_, team_);
+  if (conditioning != Conditioning::kStiff) {
+    restart(Matrix::copy_of(start));
+    const bool sound = conditioning == Conditioning::kSound;
+    Outcome quick = iterate(sound ? kRefitPrecision : kFitPrecision);
+    if (sound && rebuilt_ && quick == Outcome::kConverged) quick = iterate(kFitPrecision);
+    while (quick == Outcome::kSeparated) quick = iterate(kFitPrecision);
+    if (quick == Outcome::kConverged && is_trustworthy(!sound || rebuilt_)) return quick;
+  }
+  drop_separated(nullptr);
+  become_careful();
+  restart(Matrix::copy_of(start));
+  return iterate_carefully();
+}
+
+Newton::Outcome Newton::iterate_carefully() {
+  const Outcome outcome = iterate(kFitPrecision);
+  if (outcome != Outcome::kConverged) return outcome;
+  // The families hold a working weight at 1e-100, so no coefficient may rest on such rows.
+  const double spread = lost_ * WeightRange(working_weights_.data, eta_.rows).most;
+  const bool sound = stiff_ ? spread < 1e70 : spread < 1e12 && is_trustworthy(false);
+  return sound ? outcome : Outcome::kDiverged;
+}
+
+void Newton::restart(Matrix eta) {
+  eta_ = std::move(eta);
+  coef_ = Matrix::zeros(projection_.model().rows.width());
+}
+
+void Newton::rebuild() {
+  for (Index n = 0; n < weights_.rows; ++n) working_weights_[n] = weights_[n] > 0;
+  projection_.rebuild(working_weights_.data);
+  rebuilt_ = true;
+}
+
+void Newton::become_careful() {
+  note_path(Path::kCarefulNewton);
+  careful_ = true;
+  if (const Fill* fill = effects_.fill(team_)) {
+    stiff_.emplace(effects_, *fill, projection_.independent_columns(), team_);
   }
 }
 
-}  // namespace
+void Newton::update_working_values() {
+  for_ranges(team_, eta_.rows, [&](Index begin, Index end) {
+    outcomes_.working_values(eta_.data, begin, end, working_weights_.data, residuals_.data);
+  });
+}
 
-Newton::Newton(const Family& family, const double* y, View<double> weights, View<double> eta,
-               const Effects& effects, Projection& projection, const Team& team)
-    : outcomes_{family, y, weights.data},
-      weights_(weights),
-      eta_(eta),
-      effects_(effects),
-      projection_(projection),
-      team_(team),
-      working_weights_(Matrix::unset(eta.rows)),
-      residuals_(Matrix::unset(eta.rows)),
-      step_(Matrix::unset(eta.rows)) {}
-
-bool Newton::drop_unbounded_groups() {
-  constexpr char kHeldFromBelow = 1, kHeldFromAbove = 2, kHeld = 3;
-  bool dropped = false;
-  for (bool again = !effects_.empty(); again;) {
-    team_.check();
-    std::vector<char> held(effects_.levels + effects_.groups());
-    for_each_level(effects_, [&](Index n, Index level) {
-      const int side = outcomes_.open_side(n);
-      const char holds = side < 0 ? kHeldFromAbove : side > 0 ? kHeldFromBelow : kHeld;
-      held[level] = static_cast<char>(held[level] | (weights_[n] > 0 ? holds : 0));
-    });
-    again = false;
-    for_each_level(effects_, [&](Index n, Index level) {
-      if (held[level] == kHeld || weights_[n] == 0) return;
-      weights_[n] = 0;
-      dropped = true;
-      // With one bound, dropping rows that are on it cannot unbound another group.
-      again = outcomes_.family.lower_bound < outcomes_.family.upper_bound;
-    });
+// Sets the step, and returns what `Projection::regress` does.
+double Newton::regress() {
+  if (stiff_) {
+    lost_ = stiff_->set_weights(working_weights_.data);
+    change_ = Matrix::unset(coef_.rows);
+    stiff_->regress(residuals_.data, 1, step_.data, nullptr, change_.data);
+    return 0;
   }
-  return dropped;
+  const Tolerance tolerance = careful_ ? Tolerance{0, 0} : kStepTolerance;
+  lost_ = projection_.regress(working_weights_.data, residuals_.data, tolerance, step_.data);
+  if (!std::isinf(lost_)) change_ = projection_.coefficients();
+  return lost_;
 }
 
 bool Newton::start_cold() {
@@ -68,10 +115,12 @@ bool Newton::start_cold() {
   }
   outcomes_.family.starting_values(eta_.rows, outcomes_.y, weights_.data, total / weight,
                                    working_weights_.data, residuals_.data);
-  for (Index n = 0; n < eta_.rows; ++n) residuals_[n] -= eta_[n];
-  const double lost =
-      projection_.regress(working_weights_.data, residuals_.data, kStepTolerance, step_.data);
-  if (std::isinf(lost)) return false;
+  for (Index n = 0; n < eta_.rows; ++n) {
+    residuals_[n] -= eta_[n];
+    // Under uneven weights, this regression could throw a light row far out.
+    if (careful_) working_weights_[n] = weights_[n] > 0;
+  }
+  if (std::isinf(regress())) return false;
   take_step(1);
   return true;
 }
@@ -83,9 +132,7 @@ void Newton::balance_effects() {
   if (bend == 0) return;
   for (const EffectSet& set : effects_.sets) {
     if (set.second_codes) continue;
-    for_ranges(team_, eta_.rows, [&](Index begin, Index end) {
-      outcomes_.working_values(eta_.data, begin, end, working_weights_.data, residuals_.data);
-    });
+    update_working_values();
     Matrix sums = Matrix::zeros(set.levels, 2);
     for (Index n = 0; n < eta_.rows; ++n) {
       double* sum = sums.row(set.codes[effects_.order[n]]);
@@ -99,7 +146,15 @@ void Newton::balance_effects() {
   }
 }
 
-Newton::StepSize Newton::measure_step() const {
+// Effects that only the very lightest rows determine may never settle, even in 32 digits. They need
+// not, if every coefficient rests on rows that are far heavier.
+double Newton::negligible_weight() const {
+  if (!stiff_) return 0;
+  const double light = 1e-19 * WeightRange(working_weights_.data, eta_.rows).most;
+  return std::isinf(lost_) ? light : std::min(light, 1e-9 / lost_);
+}
+
+Newton::StepSize Newton::measure_step(double negligible) const {
   StepSize size;
   std::mutex lock;
   for_ranges(team_, eta_.rows, [&](Index begin, Index end) {
@@ -108,13 +163,15 @@ Newton::StepSize Newton::measure_step() const {
       const double step = weights_[n] > 0 ? step_[n] : 0, length = std::abs(step);
       const double out = step * outcomes_.open_side(n);
       // Far out towards its bound a row no longer counts, and its index is known only relatively.
-      largest = std::max(largest, length / std::max(1.0, std::abs(eta_[n]) / 32));
+      const bool counts =
+          working_weights_[n] * std::max(1.0, std::abs(residuals_[n])) >= negligible;
+      if (counts) largest = std::max(largest, length / std::max(1.0, std::abs(eta_[n]) / 32));
       outward = std::max(outward, out);
       other = std::max(other, length - std::max(out, 0.0));
       if (out > escape * std::abs(residuals_[n])) escape = out / std::abs(residuals_[n]);
       total += length;
     }
-    if (!std::isfinite(total)) largest = std::numeric_limits<double>::infinity();
+    if (!std::isfinite(total)) largest = kInfinity;
     const std::lock_guard<std::mutex> guard(lock);
     size = {std::max(size.largest, largest), std::max(size.outward, outward),
             std::max(size.other, other), std::max(size.escape, escape)};
@@ -123,7 +180,7 @@ Newton::StepSize Newton::measure_step() const {
 }
 
 // Halves the step until the loss does not rise. Returns zero if it always does.
-double Newton::step_scale() const {
+double Newton::quick_scale() const {
   const auto loss_at = [&](double scale) {
     double total = 0;
     sum_blocks(team_, Blocks::of(eta_.rows, 1 << 14), {&total, 1},
@@ -139,64 +196,69 @@ double Newton::step_scale() const {
   return 0;
 }
 
+// A light row is lost in the sum of the losses, but not in its slope along the step, to which a row
+// at rest adds nothing. So this goes by the slope, and lets no index leap.
+double Newton::careful_scale() {
+  double scale = 1, descent = 0;
+  for (Index n = 0; n < eta_.rows; ++n) {
+    if (weights_[n] == 0) continue;
+    scale = std::min(scale, (2 + std::abs(eta_[n]) / 2) / std::abs(step_[n]));
+    descent += working_weights_[n] * step_[n] * step_[n];
+  }
+  Matrix trial = Matrix::unset(eta_.rows), weights = Matrix::unset(eta_.rows),
+         residuals = Matrix::unset(eta_.rows);
+  for (int halvings = 0; halvings < 40; ++halvings, scale /= 2) {
+    for (Index n = 0; n < eta_.rows; ++n) trial[n] = eta_[n] + scale * step_[n];
+    outcomes_.working_values(trial.data, 0, trial.rows, weights.data, residuals.data);
+    double spent = 0;
+    for (Index n = 0; n < eta_.rows; ++n) {
+      if (weights_[n] == 0) continue;
+      spent += (working_weights_[n] * residuals_[n] - weights[n] * residuals[n]) * step_[n];
+    }
+    if (spent <= 1.5 * descent) break;
+  }
+  return scale;
+}
+
 void Newton::take_step(double scale) {
   for_ranges(team_, eta_.rows, [&](Index begin, Index end) {
     for (Index n = begin; n < end; ++n) eta_[n] += scale * step_[n];
   });
-  const Matrix change = projection_.coefficients();
-  if (!coef_.data) coef_ = Matrix::zeros(change.rows);
-  for (Index k = 0; k < change.rows; ++k) coef_[k] += scale * change[k];
+  for (Index k = 0; k < change_.rows; ++k) coef_[k] += scale * change_[k];
 }
 
-// Under separation, Newton's steps come to move some rows outward and to leave the rest alone. Take
-// away from such a step the part that the rest determine. What remains is a combination of the
-// columns and effects that is zero on the rest. If it moves no row inward, it proves that the rows
-// it moves are separated.
-bool Newton::drop_separated_rows(const StepSize& size) {
-  const auto outward = [&](Index n, double move) { return move * outcomes_.open_side(n); };
-  const double suspect = std::max(10 * size.other, 1e-7 * size.outward);
-  for (Index n = 0; n < eta_.rows; ++n) {
-    working_weights_[n] = weights_[n] > 0 && outward(n, step_[n]) <= suspect;
+// Among the rows that are `escaping` in the present step, or else among all that are on a bound.
+bool Newton::drop_separated(const StepSize* escaping) {
+  const double least = escaping ? std::max(10 * escaping->other, 1e-7 * escaping->outward) : 0;
+  std::vector<signed char> sides(weights_.rows);
+  for (Index n = 0; n < weights_.rows; ++n) {
+    const int side = outcomes_.open_side(n);
+    if (!escaping || side * step_[n] > least) sides[n] = static_cast<signed char>(side);
   }
-  Matrix& determined = residuals_;
-  projection_.rebuild(working_weights_.data);
-  const double lost =
-      projection_.regress(working_weights_.data, step_.data, {1e-13, 0}, determined.data);
-  if (std::isinf(lost)) return false;
-
-  const double noise = 1e-9 * size.outward;
-  for (Index n = 0; n < eta_.rows; ++n) {
-    const double move = step_[n] - determined[n];
-    if (weights_[n] > 0 && std::abs(move) > noise && outward(n, move) <= 0) return false;
-  }
-  bool dropped = false;
-  for (Index n = 0; n < eta_.rows; ++n) {
-    if (weights_[n] == 0 || outward(n, step_[n] - determined[n]) <= 1e3 * noise) continue;
-    weights_[n] = 0;
-    dropped = true;
-  }
+  const bool dropped = drop_separated_rows(std::move(sides), projection_, weights_);
+  drop_unbounded_groups(outcomes_, effects_, weights_, team_);
+  rebuild();
   return dropped;
 }
 
-Newton::Outcome Newton::run(double precision, bool rebuilt) {
+Newton::Outcome Newton::iterate(double precision) {
   balance_effects();
-  double previous = std::numeric_limits<double>::infinity();
-  for (int iteration = 0; iteration < kMostIterations; ++iteration) {
-    for_ranges(team_, eta_.rows, [&](Index begin, Index end) {
-      outcomes_.working_values(eta_.data, begin, end, working_weights_.data, residuals_.data);
-    });
-    const double lost =
-        projection_.regress(working_weights_.data, residuals_.data, kStepTolerance, step_.data);
-    if (lost > kSuspectLoss && !std::exchange(rebuilt, true)) {
-      projection_.rebuild(weights_.data);
+  double previous = kInfinity;
+  int next_search = 3;
+  for (int iteration = 0; iteration < (careful_ ? kCarefulIterations : kQuickIterations);
+       ++iteration) {
+    update_working_values();
+    const double lost = regress();
+    if (lost > kSuspectLoss && !rebuilt_) {
+      rebuild();
       continue;
     }
     if (std::isinf(lost)) return Outcome::kDiverged;
 
-    const StepSize size = measure_step();
+    const StepSize size = measure_step(negligible_weight());
     if (std::isinf(size.largest)) return Outcome::kDiverged;
     const bool safe = std::max(size.outward, size.other) <= outcomes_.family.safe_step;
-    const double scale = safe ? 1 : step_scale();
+    const double scale = safe ? 1 : careful_ ? careful_scale() : quick_scale();
     if (scale == 0) return Outcome::kDiverged;
     take_step(scale);
 
@@ -206,13 +268,35 @@ Newton::Outcome Newton::run(double precision, bool rebuilt) {
     if (settled && (size.largest < precision || at_noise)) return Outcome::kConverged;
     previous = size.largest;
 
-    if (iteration >= 3 && size.escape > 0.3 && size.other < 0.02 * size.outward) {
-      if (drop_separated_rows(size)) return Outcome::kSeparated;
-      projection_.rebuild(weights_.data);
-      rebuilt = true;
+    // Under separation, the steps come to move some rows outward and to leave the rest alone.
+    if (!careful_ && iteration >= next_search && size.escape > 0.3 &&
+        size.other < 0.02 * size.outward) {
+      if (drop_separated(&size)) return Outcome::kSeparated;
+      next_search = 2 * iteration;
     }
   }
   return Outcome::kDiverged;
+}
+
+// Whether no effect would move by itself, however light its rows are.
+bool Newton::effects_are_at_rest() const {
+  Matrix sums = Matrix::zeros(effects_.nodes(), 2);
+  effects_.for_each_node([&](Index n, Index node) {
+    sums(node, 0) += working_weights_[n] * residuals_[n];
+    sums(node, 1) += working_weights_[n];
+  });
+  for (Index node = 0; node < sums.rows; ++node) {
+    if (!(std::abs(sums(node, 0)) <= 1e-5 * sums(node, 1))) return false;
+  }
+  return true;
+}
+
+bool Newton::is_trustworthy(bool probe) {
+  if (!probe && effects_.empty()) return true;
+  update_working_values();
+  if (!effects_are_at_rest()) return false;
+  return !probe || projection_.conditioning(working_weights_.data, rebuilt_ ? lost_ : 0, false) !=
+                       Conditioning::kStiff;
 }
 
 }  // namespace dyadreg

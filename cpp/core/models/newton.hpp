@@ -1,5 +1,8 @@
-// Newton's method for every likelihood, with separation found on the way. All rows here are in the
-// effects' order.
+// Newton's method for every likelihood. All rows here are in the effects' order.
+//
+// The quick way solves each step roughly, in double precision. Its result stands only if the steps
+// could see every direction, for then their convergence also shows that no row is separated.
+// Otherwise the careful way starts again: it settles separation first, and solves each step fully.
 #pragma once
 
 #include "core/models/projection.hpp"
@@ -14,44 +17,57 @@ class Newton {
   enum class Outcome { kConverged, kSeparated, kDiverged };
 
   // `weights` are the prior weights. Separated rows are dropped by setting theirs to zero.
-  Newton(const Family& family, const double* y, View<double> weights, View<double> eta,
-         const Effects& effects, Projection& projection, const Team& team);
+  Newton(const double* y, View<double> weights, Projection& projection, const Team& team);
 
-  // Drops the rows of groups whose effect has no finite estimate, and says if there were any.
-  bool drop_unbounded_groups();
+  // From nothing. It stops at the first separated rows that it finds.
+  Outcome fit(Column offset);
 
-  // A first index for a fit from nothing. On entry, `eta` is the offset.
-  bool start_cold();
+  // From the index of a fit on more rows, for which the projection was built.
+  Outcome refit(MatrixView start, Conditioning conditioning);
 
-  // Iterates until a step moves no index by `precision`, or until it has dropped separated rows.
-  // `rebuilt` says that the projection was built for exactly these rows.
-  Outcome run(double precision, bool rebuilt);
-
-  // The sum of the steps taken so far.
+  MatrixView eta() const { return eta_; }
+  // The sum of the steps taken.
   MatrixView coef() const { return coef_; }
+  bool was_careful() const { return careful_; }
 
  private:
   struct StepSize {
     double largest = 0;  // over all rows
     double outward = 0;  // towards a bound that the row's outcome is on
     double other = 0;
-    // The largest outward move as a share of the row's working residual. Below one, the step
-    // shows that no row is separated.
+    // The largest outward move as a share of the row's working residual. Under separation it stays
+    // near one.
     double escape = 0;
   };
 
-  StepSize measure_step() const;
-  double step_scale() const;
-  void take_step(double scale);
+  void restart(Matrix eta);
+  void rebuild();
+  void update_working_values();
+  double regress();
+  bool start_cold();
   void balance_effects();
-  bool drop_separated_rows(const StepSize& size);
+  double negligible_weight() const;
+  StepSize measure_step(double negligible) const;
+  double quick_scale() const;
+  double careful_scale();
+  void take_step(double scale);
+  bool drop_separated(const StepSize* escaping);
+  Outcome iterate(double precision);
+  Outcome iterate_carefully();
+  bool effects_are_at_rest() const;
+  bool is_trustworthy(bool probe);
+  void become_careful();
 
   Outcomes outcomes_;
-  View<double> weights_, eta_;
+  View<double> weights_;
   const Effects& effects_;
   Projection& projection_;
   Team team_;
-  Matrix working_weights_, residuals_, step_, coef_;
+  Matrix eta_, working_weights_, residuals_, step_, coef_, change_;
+  bool rebuilt_ = false;  // the projection is for exactly these rows, with equal weights
+  bool careful_ = false;
+  double lost_ = 0;
+  std::optional<StiffSolver> stiff_;
 };
 
 }  // namespace dyadreg

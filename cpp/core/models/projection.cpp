@@ -85,8 +85,10 @@ double Projection::regress(const double* weights, const double* response, Tolera
   NormalEquations sums = normal_equations(panel_rows(width_, weights), team_);
   gram_ = std::move(sums.gram);
   moment_ = std::move(sums.moment);
+  const double typical = as_eigen(gram_).diagonal().head(spanning_).maxCoeff();
   for (Index k = 0; k < spanning_; ++k) {
-    if (columns_.collinear[k]) gram_(k, k) = 1;  // the column is zero, and so is its coefficient
+    // The column is zero, and so is its coefficient.
+    if (columns_.collinear[k]) gram_(k, k) = typical > 0 ? typical : 1;
   }
   const Dense spanning_gram = as_eigen(gram_).topLeftCorner(spanning_, spanning_);
   const Matrix inverse = invert_gram(as_view(spanning_gram)).inverse;
@@ -100,6 +102,25 @@ double Projection::regress(const double* weights, const double* response, Tolera
     });
   }
   return as_eigen(inverse).diagonal().maxCoeff();
+}
+
+Conditioning Projection::conditioning(const double* weights, double lost, bool in_detail) {
+  const WeightRange range(weights, panel_.rows);
+  if (range.most <= 1e3 * range.least) return Conditioning::kSound;
+  absorber_.set_weights(weights);
+  if (lost * range.most > 1e9 || absorber_.is_stiff()) return Conditioning::kStiff;
+  const bool sound = in_detail && lost * range.mean < 1e3 && absorber_.resolves(1e-6, 1e-2);
+  return sound ? Conditioning::kSound : Conditioning::kDelicate;
+}
+
+Matrix Projection::independent_columns() const {
+  Matrix columns = Matrix::zeros(panel_.rows, width_);
+  for (Index n = 0; n < columns.rows; ++n) {
+    for (Index k = 0; k < width_; ++k) {
+      if (!columns_.collinear[k]) columns(n, k) = model_.rows.x[k][effects_.order[n]];
+    }
+  }
+  return columns;
 }
 
 Matrix Projection::coefficients() const {

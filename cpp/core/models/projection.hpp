@@ -17,6 +17,12 @@ Matrix in_order(Column source, const Effects& effects, double fallback = 0);
 // The model's columns in the effects' order, padded, with room for a response after them.
 Matrix load_panel(const Model& model, const Effects& effects, const Team& team);
 
+enum class Conditioning {
+  kSound,     // rough solves see every direction
+  kDelicate,  // only precise solves do
+  kStiff,     // double precision does not
+};
+
 class Projection {
  public:
   Projection(const Model& model, const Effects& effects, const Team& team, bool split);
@@ -36,6 +42,16 @@ class Projection {
   // Of the last regression: the second stage of two-stage least squares.
   ColumnFactor second_stage() const;
 
+  // Of the last regression, which had these weights and returned `lost` after a rebuild with equal
+  // ones. Unless `in_detail`, this saves a solve by calling a sound problem delicate.
+  Conditioning conditioning(const double* weights, double lost, bool in_detail);
+
+  // The caller's columns, with zeros in place of the collinear ones.
+  Matrix independent_columns() const;
+
+  const Model& model() const { return model_; }
+  const Effects& effects() const { return effects_; }
+  Absorber& absorber() { return absorber_; }
   const ColumnFactor& columns() const { return columns_; }
 
  private:

@@ -11,8 +11,6 @@ namespace {
 
 // An error in the effects enters a coefficient only through its square.
 constexpr Tolerance kLinearTolerance{1e-8, 0};
-// Newton converges quadratically, so after a step this small the error is about its square.
-constexpr double kRefitPrecision = 1e-4;
 
 // The full fit, in the effects' order.
 struct FullFit {
@@ -31,6 +29,13 @@ struct FullFit {
       model.family->working_values(y.rows, y.data, weights.data, eta.data, working.data,
                                    residuals.data);
     }
+    const WeightRange range(working.data, y.rows);
+    if (range.most > 1e3 * range.least) {
+      projection.rebuild(in_order({}, effects, 1).data);
+      const double lost = projection.regress(working.data, residuals.data, kLinearTolerance);
+      conditioning = projection.conditioning(working.data, lost, true);
+    }
+    projection.absorber().set_stiff(conditioning == Conditioning::kStiff);
     projection.rebuild(working.data);
   }
 
@@ -38,6 +43,7 @@ struct FullFit {
   Effects effects;
   Matrix y, weights, eta, residuals;
   Projection projection;
+  Conditioning conditioning = Conditioning::kSound;
 };
 
 class Refitter {
@@ -52,6 +58,7 @@ class Refitter {
     for (Index n = 0; n < weights_.rows; ++n) {
       weights_[n] = dyads.touches(full_.effects.order[n], unit) ? 0 : full_.weights[n];
     }
+    projection_.absorber().set_stiff(false);
     projection_.copy_from(full_.projection);
     try {
       return full_.model.family->linear ? refit_linear(shift) : refit_likelihood(shift);
@@ -70,7 +77,11 @@ class Refitter {
   // Regressing the full fit's residuals gives the change in the coefficients.
   bool refit_linear(View<double> shift) {
     const double* response = full_.residuals.data;
-    if (projection_.regress(weights_.data, response, kLinearTolerance) > kSuspectLoss) {
+    const bool sound = full_.conditioning == Conditioning::kSound;
+    if (!sound || projection_.regress(weights_.data, response, kLinearTolerance) > kSuspectLoss) {
+      Absorber& absorber = projection_.absorber();
+      absorber.set_weights(weights_.data);
+      absorber.set_stiff(full_.conditioning == Conditioning::kStiff || absorber.is_stiff());
       projection_.rebuild(weights_.data);
       if (std::isinf(projection_.regress(weights_.data, response, {1e-13, 0}))) return false;
     }
@@ -80,17 +91,8 @@ class Refitter {
   }
 
   bool refit_likelihood(View<double> shift) {
-    Matrix eta = Matrix::copy_of(full_.eta);
-    Newton newton(*full_.model.family, full_.y.data, weights_, eta, full_.effects, projection_,
-                  team_);
-    newton.drop_unbounded_groups();
-    Newton::Outcome outcome = newton.run(kRefitPrecision, false);
-    while (outcome == Newton::Outcome::kSeparated) {
-      newton.drop_unbounded_groups();
-      projection_.rebuild(weights_.data);
-      outcome = newton.run(kRefitPrecision, true);
-    }
-    if (outcome != Newton::Outcome::kConverged) return false;
+    Newton newton(full_.y.data, weights_, projection_, team_);
+    if (newton.refit(full_.eta, full_.conditioning) != Newton::Outcome::kConverged) return false;
     report(newton.coef(), projection_.columns().unidentified, shift);
     return true;
   }

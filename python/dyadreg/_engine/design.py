@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -38,6 +38,11 @@ class GivenFit:
 
     coef: Floats
     hessian: Floats
+
+
+class EffectRank(NamedTuple):
+    rank: int
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,7 +87,7 @@ class Design:
         layout = Layout(tuple(self.layout.names[place] for place in places))
         return replace(self, source=self.source.mapped(rearrange), layout=layout)
 
-    def absorbed(self) -> tuple[Self, Floats | None]:
+    def absorbed(self, stiff: bool | None = None) -> tuple[Self, Floats | None]:
         """With the effects partialled out of the rows; and the columns' norms from before."""
         if not self.effects:
             return self, None
@@ -91,13 +96,21 @@ class Design:
         if not np.isfinite(norms).all():
             self.source.explain_non_finite()
             raise InputError("A column is too large to square safely. Rescale it.")
-        rest = native.partial_out(rows, self.effects, threads)
+        rest = native.partial_out(rows, self.effects, stiff, threads)
         source = self.source.mapped(lambda b, _: replace(b, x=[rest[:, :-1]], y=rest[:, -1]))
         return replace(self, source=source), norms
 
-    def effect_rank(self) -> int:
-        """Exact for the first two sets. Each further set adds its levels less one."""
+    def effect_rank(self) -> EffectRank:
         if not self.effects:
-            return 0
-        further = sum(effect.levels - 1 for effect in self.effects[2:])
-        return native.effect_rank(self.effects[:2], self.source.rows) + further
+            return EffectRank(0)
+        # In an order of their own, so that the formula's cannot matter.
+        sets = sorted(self.effects, key=lambda effect: (-effect.levels, effect.name))
+        if (rank := native.effect_rank(sets, self.source.rows)) >= 0:
+            return EffectRank(rank)
+        rank = native.effect_rank(sets[:2], self.source.rows)
+        rank += sum(effect.levels - 1 for effect in sets[2:])
+        note = (
+            "The effects are too entangled to count exactly. The iid variance counts the two "
+            "largest sets exactly, and each other as its levels less one, so it may be too large."
+        )
+        return EffectRank(min(rank, self.source.rows - len(self.layout.names) - 1), (note,))

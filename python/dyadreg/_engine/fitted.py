@@ -33,6 +33,7 @@ class Fitted:
     first_stages: dict[str, Fitted] = field(default_factory=dict)  # by instrumented term
     instruments: tuple[str, ...] = ()  # the excluded ones that were kept
     warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()  # facts that the summary should state
     linear_index: Floats | None = None  # of each row, where refits or fixed effects need it
 
     def without_rows(self) -> Fitted:

@@ -20,7 +20,8 @@ from dyadreg._types import Floats, Mask
 
 DIVERGED = (
     "The fit does not converge, so there is no estimate to report. Look for an offset that should "
-    "be a log, a term with extreme values, or one that nearly decides the outcome by itself."
+    "be a log, a term with extreme values, one that nearly decides the outcome by itself, or "
+    "weights so uneven that double precision cannot hold the answer."
 )
 
 
@@ -38,7 +39,9 @@ def fit(design: Design, needs: Need) -> Fitted | Mask:
         raise InputError(DIVERGED)
     least_squares.require_a_column(design.layout.names, found.collinear)
     kept = design.only(np.flatnonzero(~found.collinear).tolist())
-    fitted = at_maximum(kept, found.coef[~found.collinear], lambda _: found.linear_index, needs)
+    fitted = at_maximum(
+        kept, found.coef[~found.collinear], lambda _: found.linear_index, needs, found.stiff
+    )
     return replace(fitted, linear_index=found.linear_index, warnings=_bias_warnings(design))
 
 
@@ -48,25 +51,29 @@ def working_rows(family: Family, block: Block, index: Floats, threads: int) -> B
 
 
 def at_maximum(
-    design: Design, coef: Floats, index_of: Callable[[Block], Floats], needs: Need
+    design: Design,
+    coef: Floats,
+    index_of: Callable[[Block], Floats],
+    needs: Need,
+    stiff: bool = False,
 ) -> Fitted:
     """Regressing the working residual gives the sums, and a last tiny Newton step."""
     family, names = design.family, design.layout.names
     working = design.source.mapped(lambda b, threads: working_rows(family, b, index_of(b), threads))
-    absorbed, norms = replace(design, source=working).absorbed()
+    absorbed, norms = replace(design, source=working).absorbed(stiff)
     fitted = least_squares.fit(absorbed.source, names, needs & ~Need.REFITS, norms=norms)
     if fitted.terms != names:
         lost = listing(name for name in names if name not in fitted.terms)
         raise InputError(f"At the fitted weights, {lost} cannot be estimated. {DIVERGED}")
-    dispersion = 1.0
+    fitted = replace(fitted, coef=coef + fitted.coef, dispersion=1.0)
     if family.has_dispersion:
-        rank = design.effect_rank()
+        rank, notes = design.effect_rank()
         require_rows(fitted.rows, len(names), rank)
         pearson = design.source.total(
             lambda block, _: native.pearson(family, block.y, block.prior_weights, index_of(block))
         )
-        dispersion = pearson / (fitted.rows - len(names) - rank)
-    return replace(fitted, coef=coef + fitted.coef, dispersion=dispersion)
+        return replace(fitted, dispersion=pearson / (fitted.rows - len(names) - rank), notes=notes)
+    return fitted
 
 
 def _bias_warnings(design: Design) -> tuple[str, ...]:

@@ -21,7 +21,8 @@ def fit(design: Design, needs: Need) -> Fitted:
     require_units(len(design.source.units))
     absorbed, norms = design.absorbed()
     stages = _two_stages if design.layout.instrumented else _one_stage
-    return stages(design, absorbed, norms, design.effect_rank(), needs)
+    rank, notes = design.effect_rank()
+    return replace(stages(design, absorbed, norms, rank, needs), notes=notes)
 
 
 def _one_stage(

@@ -188,7 +188,8 @@ class Inference:
             units = listing(map(fitted.units.name, fitted.failed_refits))
             messages.append(
                 f"The refit without unit {units} did not converge, so the whole jackknife is NaN. "
-                'Look at that unit\'s rows, or use vcov="dyadic" or "onestep".'
+                "The rows that are left are nearly separated, or their weights are too uneven for "
+                "double precision. No other kind of variance is safer on such data."
             )
         for kind in ("onestep",) if fitted.failed_refits else ("jackknife", "onestep"):
             variance = self.variance(kind) if kind in self.request.kinds else None

@@ -109,6 +109,7 @@ class WorkingValues(NamedTuple):
 class LikelihoodFit(NamedTuple):
     separated: Mask  # if any row is, nothing else is set
     converged: bool
+    stiff: bool  # the working weights are too uneven for double precision
     coef: Floats
     collinear: Mask
     linear_index: Floats

@@ -76,7 +76,11 @@ def gather(inference: Inference, hypotheses: Sequence[Restrictions] = ()) -> Rep
         first_stages=first_stages,
         caveats={kind: KINDS[kind].caveat for kind in kinds if KINDS[kind].caveat},
         scope=_scope(inference, diagnostics),
-        notes=(*inference.description.notes, *_separate_sides(inference, diagnostics)),
+        notes=(
+            *inference.description.notes,
+            *inference.fitted.notes,
+            *_separate_sides(inference, diagnostics),
+        ),
         advice=tuple(advise(inference)),
         redundancies=redundancies,
         warnings=tuple(dict.fromkeys(message for message in warnings if message)),
