@@ -10,7 +10,10 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from dyadreg._arrow import common_column, decimals_as_floats
 from dyadreg._errors import InputError, unknown
+from dyadreg._files.dates import as_dates
+from dyadreg._files.meaning import STATA_DATES, Meaning, stata_moments
 from dyadreg._types import Floats, Mask
 
 _NUMBER_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean"}
@@ -23,24 +26,40 @@ class Table:
         fetch: Callable[[str], Any],
         rows: int,
         taken: tuple[Mask, ...] = (),
+        meaning: Callable[[str], Meaning] = lambda _: Meaning(),
+        dates: Callable[[str], pd.Series | None] | None = None,
     ) -> None:
         self.names = list(names)
         self.rows = rows
         self._fetch = fetch
         self._taken = taken  # the masks that led here from the rows given
+        self._meaning = meaning
+        self._find_dates = dates  # of a table with more rows, which may tell day from month
+        self._dates: dict[str, pd.Series | None] = {}
         self._series: dict[str, pd.Series] = {}
         self.evaluated: dict[object, Any] = {}  # values of expressions, so each is computed once
 
     @classmethod
     def of(cls, data: Any) -> Table:
         if isinstance(data, pd.DataFrame):
-            return cls(list(data.columns), data.__getitem__, len(data))
+            units = data.attrs.get(STATA_DATES, {})
+            return cls(
+                list(data.columns),
+                data.__getitem__,
+                len(data),
+                meaning=lambda name: Meaning(date_unit=units.get(name)),
+            )
         if isinstance(data, pa.Table | pa.RecordBatch):
-            return cls(data.column_names, data.column, data.num_rows)
+            return cls(
+                data.column_names,
+                data.column,
+                data.num_rows,
+                meaning=lambda name: Meaning.of(data.field(name)),
+            )
         if isinstance(data, Mapping):
             return cls(list(data), data.__getitem__, _common_length(data))
         if hasattr(data, "get_column"):
-            return cls(data.columns, lambda name: data.get_column(name).to_arrow(), len(data))
+            return cls(data.columns, data.get_column, len(data))
         if hasattr(data, "__arrow_c_stream__") and not hasattr(data, "dtype"):
             return cls.of(pa.table(data))
         hint = " Call .collect() on it first." if hasattr(data, "collect") else ""
@@ -66,6 +85,22 @@ class Table:
             self._series[name] = _as_series(self.raw(name))
         return self._series[name]
 
+    def value_labels(self, name: str) -> dict[int, str] | None:
+        """The label of each code, if the column was read from Stata's files."""
+        return self._meaning(name).value_labels
+
+    def dates(self, name: str) -> pd.Series | None:
+        """The column as dates, whether it holds them, spells them or counts them as Stata does."""
+        if name not in self._dates:
+            self._dates[name] = (self._find_dates or self._own_dates)(name)
+        return self._dates[name]
+
+    def _own_dates(self, name: str) -> pd.Series | None:
+        values, meaning = self.series(name), self._meaning(name)
+        if meaning.date_unit and is_numeric(values):
+            return pd.Series(stata_moments(as_floats(values), meaning.date_unit), copy=False)
+        return as_dates(values, name, meaning.date_proofs)
+
     def with_columns(self, makers: Mapping[str, Callable[[], Any]]) -> Table:
         """Add or replace columns, each made only if it is used."""
         names = self.names + [name for name in makers if name not in self.names]
@@ -74,14 +109,22 @@ class Table:
             lambda name: makers[name]() if name in makers else self._fetch(name),
             self.rows,
             self._taken,
+            self._meaning,
+            self.dates,
         )
 
     def take(self, kept: Mask) -> Table:
+        def dates(name: str) -> pd.Series | None:
+            whole = self.dates(name)
+            return None if whole is None else pd.Series(whole.array[kept], copy=False)
+
         return Table(
             self.names,
             lambda name: self.series(name).array[kept],
             int(kept.sum()),
             (*self._taken, kept),
+            self._meaning,
+            dates,
         )
 
     def aligned(self, values: Any, name: str) -> pd.Series:
@@ -112,10 +155,8 @@ def _common_length(data: Mapping[Any, Any]) -> int:
 def _as_series(values: Any) -> pd.Series:
     if isinstance(values, pd.Series) and isinstance(values.dtype, pd.ArrowDtype):
         values = pa.array(values)
-    elif hasattr(values, "to_arrow"):
-        values = values.to_arrow()
-    if isinstance(values, pa.Array | pa.ChunkedArray):
-        return _from_arrow(values)
+    if isinstance(values, pa.Array | pa.ChunkedArray) or hasattr(values, "to_arrow"):
+        return _from_arrow(common_column(values))
     if getattr(values, "ndim", 1) != 1:
         raise InputError(
             f"A column must have one value for each row, not shape {np.shape(values)}."
@@ -123,13 +164,18 @@ def _as_series(values: Any) -> pd.Series:
     if isinstance(values, list | tuple) and any(value is None for value in values):
         return _as_series(pd.Series(values, dtype=object))  # else long integers become floats
     series = pd.Series(values.array if isinstance(values, pd.Series) else values, copy=False)
+    if isinstance(series.dtype, np.dtype) and not series.dtype.isnative:
+        series = series.astype(series.dtype.newbyteorder("="))
     held = pd.api.types.infer_dtype(series) if series.dtype == object else None
     if held in ("mixed", "mixed-integer") and not all(map(pd.api.types.is_hashable, series)):
         raise InputError("A column must have one value for each row, not lists or arrays.")
     if held not in _NUMBER_OBJECTS:
         return series
     if held == "decimal":
-        return _from_arrow(pa.array(series, from_pandas=True))
+        try:
+            return _as_series(pa.array(series, from_pandas=True))
+        except (TypeError, pa.ArrowException):  # infinite, or too long for Arrow's decimals
+            return _from_arrow(decimals_as_floats(pa.array(series.astype("string"))))
     if held == "integer":
         return pd.Series(exact_integers(series.to_numpy()))
     return series.astype("boolean" if held == "boolean" else "Float64")
@@ -151,13 +197,15 @@ def _from_arrow(column: Any) -> pd.Series:
     if pa.types.is_dictionary(kind):
         # The order of an unordered dictionary is an accident of how the data was read.
         if not kind.ordered:
-            return _from_arrow(pa.chunked_array(column).cast(kind.value_type))
+            return _as_series(column.cast(kind.value_type))
         signed = pa.dictionary(pa.int32(), kind.value_type, ordered=True)  # as older Arrow needs
-        return pa.chunked_array(column).cast(signed).to_pandas()
+        return column.cast(signed).to_pandas()
     if pa.types.is_decimal(kind) and kind.scale == 0:
         with contextlib.suppress(pa.ArrowInvalid):
             return _from_arrow(column.cast(pa.int64()))
-    if pa.types.is_decimal(kind) or pa.types.is_null(kind):
+    if pa.types.is_decimal(kind):
+        column = decimals_as_floats(column)
+    elif pa.types.is_null(kind):
         column = column.cast(pa.float64())
     elif column.null_count and pa.types.is_integer(kind):
         nullable = pd.UInt64Dtype() if kind == pa.uint64() else pd.Int64Dtype()
