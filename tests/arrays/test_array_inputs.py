@@ -97,7 +97,7 @@ def test_a_missing_id_names_its_row(ids):
         fit(DATA.but(j=ids))
 
 
-@pytest.mark.parametrize("value", [0.5, np.inf, 2.0**60])
+@pytest.mark.parametrize("value", [np.inf, 2.0**60])
 @pytest.mark.parametrize("container", [list, np.array])
 def test_floats_that_cannot_be_ids(value, container):
     with pytest.raises(InputError, match="The id"):

@@ -33,7 +33,7 @@ def test_columnar_batches_match_load(tmp_path, write):
         assert (
             table["i"].cast(pa.string()).combine_chunks() == table["kind"].combine_chunks() == ids
         )
-        np.testing.assert_array_equal(table["x"], x.astype(float), strict=True)
+        np.testing.assert_array_equal(table["x"], x, strict=True)
 
 
 def test_stored_types(tmp_path):

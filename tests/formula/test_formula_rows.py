@@ -75,7 +75,6 @@ def test_every_kind_of_table_gives_one_result(form, formula, tmp_path):
     [
         (DATA.to_numpy(), "not ndarray"),
         (DATA.x, "not Series"),
-        (pl.from_pandas(DATA).lazy(), "collect"),
         ({"i": [1, 2], "j": [1]}, "one length"),
         (dict(DATA) | {"x": [[1], *[[1, 2]] * 167]}, "one value for each row"),
         (dict(DATA) | {"x": pa.array([[1]] * 168)}, "one value for each row"),

@@ -43,8 +43,8 @@ SURFACE = {
         "gamma": f"formula, data, *, dyad, weights=None, offset=None, {MODEL}",
         "from_model": f"result, dyad, *, vcov='dyadic', {OPTIONS}",
         "join_units": "edges, units, *, dyad, key, suffixes=('_i', '_j')",
-        "read": f"path, *, {FILE}, sheet=None",
-        "scan": f"paths, *, {FILE}",
+        "read": f"path, *, {FILE}, sheet=None, names=None",
+        "scan": f"paths, *, {FILE}, names=None",
         "show_config": "",
     },
     arrays: {

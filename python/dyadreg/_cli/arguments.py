@@ -147,6 +147,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--thousands", type=_text, metavar="C", help='the thousands separator, or "" for none')
     add("--encoding", metavar="E", help="such as utf-8 or cp1250")
     add("--sheet", type=_text, metavar="S", help="an Excel sheet's name, or its position from 0")
+    add("--names", type=_text, metavar="A,B,...", help="the columns of a file that has no header")
 
     add = parser.add_argument_group("large jobs").add_argument
     add("--stream", action="store_true", help="read the files in batches, not all at once")

@@ -92,6 +92,7 @@ def _checked_files(arguments: argparse.Namespace) -> Files:
         thousands=arguments.thousands,
         encoding=arguments.encoding,
         sheet=arguments.sheet,
+        names=arguments.names and [name.strip() for name in arguments.names.split(",")],
     )
     return Files(tuple(expand(arguments.files)), options, in_batches=arguments.stream)
 

@@ -6,6 +6,7 @@ import math
 import numbers
 import re
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -16,7 +17,7 @@ from dyadreg._types import Integers, Mask
 
 Id: TypeAlias = int | str
 
-# "NA" is absent because it may be Namibia.
+# "NA" is absent because it may be Namibia, which only the reader of a text file can judge.
 MISSING_MARKERS = frozenset({"", "N/A", "#N/A", "NaN", "NULL", ".", ".."})
 _INTEGER_TEXT = re.compile(r"(-?(?:0|[1-9][0-9]{0,999}))(?:\.0+)?")
 
@@ -45,71 +46,80 @@ class IdColumn:
         return [*ids, None], np.where(self.missing, len(ids), places)
 
 
-def read_ids(values: Any, name: str, markers: frozenset[str] = MISSING_MARKERS) -> IdColumn:
+def read_ids(values: Any, name: str) -> IdColumn:
     """Read a numpy, pandas, polars or Arrow column, or a list."""
     if isinstance(values, np.ma.MaskedArray):
         values = np.where(np.ma.getmaskarray(values), np.array(None), values.data)
     elif type(values).__module__.partition(".")[0] in ("polars", "pyarrow"):
-        return _from_arrow(values, name, markers)
+        return _from_arrow(values, name)
+    elif hasattr(getattr(values, "dtype", None), "pyarrow_dtype"):
+        return _from_arrow(getattr(values, "array", values).__arrow_array__(), name)
     elif hasattr(values, "factorize") and not isinstance(values.dtype, np.dtype):
         keys, distinct = values.factorize()
-        return _from_distinct(keys, distinct.tolist(), name, markers)
+        single = np.asarray(distinct).dtype == np.float32  # which tolist would widen
+        return _from_distinct(
+            keys, list(np.asarray(distinct)) if single else distinct.tolist(), name
+        )
     # A list goes through objects, since numpy would round its large integers or quote its NaNs.
     array = np.asarray(values, dtype=object if isinstance(values, list | tuple) else None)
     if array.ndim != 1:
         raise InputError(f"{name} must be one column of ids, but its shape is {array.shape}.")
+    if not array.dtype.isnative:
+        array = array.astype(array.dtype.newbyteorder("="))
     if array.dtype.kind in "ib" or (array.dtype.kind == "u" and array.max(initial=0) < 2**63):
         direct = array.dtype in (np.int32, np.int64) and array.flags.aligned
         return IdColumn(array if direct else array.astype(np.int64))
     if array.dtype.kind == "f":
         return _from_floats(array, name)
-    if array.dtype.kind in "USu":
+    if array.dtype.kind in "USVu":
         distinct, keys = np.unique(array, return_inverse=True)
-        return _from_distinct(keys, distinct.tolist(), name, markers)
+        return _from_distinct(keys, distinct.tolist(), name)
     import pandas as pd
 
     try:
         keys, distinct = pd.factorize(array)
     except TypeError as error:
         raise InputError(f"{name} holds values that cannot be ids ({error}).") from None
-    return _from_distinct(keys, distinct.tolist(), name, markers)
+    return _from_distinct(keys, distinct.tolist(), name)
 
 
-def _from_arrow(values: Any, name: str, markers: frozenset[str]) -> IdColumn:
+def _from_arrow(values: Any, name: str) -> IdColumn:
     import pyarrow as pa
 
-    column = values.to_arrow() if hasattr(values, "to_arrow") else values
-    if not isinstance(column, pa.ChunkedArray):
-        column = pa.chunked_array([column])
+    from dyadreg._arrow import common_column
+
+    column = common_column(values)
+    if pa.types.is_dictionary(column.type) and pa.types.is_floating(column.type.value_type):
+        column = column.cast(column.type.value_type)
     if pa.types.is_floating(column.type) or (
         pa.types.is_integer(column.type) and not column.null_count
     ):
-        return read_ids(column.to_numpy(), name, markers)
+        return read_ids(column.to_numpy(), name)
     try:
         coded = column if pa.types.is_dictionary(column.type) else column.dictionary_encode()
         coded = coded.combine_chunks()
     except pa.ArrowException:
-        return read_ids(column.to_pylist(), name, markers)
+        return read_ids(column.to_pylist(), name)
     keys = coded.indices.cast(pa.int32())
     keys = keys.fill_null(-1) if keys.null_count else keys
-    return _from_distinct(keys.to_numpy(), coded.dictionary.to_pylist(), name, markers)
+    return _from_distinct(keys.to_numpy(), coded.dictionary.to_pylist(), name)
 
 
 def _from_floats(array: Any, name: str) -> IdColumn:
     missing = np.isnan(array)
     present = np.where(missing, 0, array)
     exact = 2.0 ** min(np.finfo(array.dtype).nmant + 1, 53)
-    bad = (present != np.rint(present)) | (np.abs(present) > exact)
-    if bad.any():
+    if (bad := np.abs(present) > exact).any():
         raise _not_an_id(float(array[bad.argmax()]), name, int(bad.argmax()))
+    if (present != np.rint(present)).any():
+        distinct, keys = np.unique(array, return_inverse=True)
+        return _from_distinct(keys, list(distinct), name)
     return IdColumn(present.astype(np.int64), None, missing if missing.any() else None)
 
 
-def _from_distinct(
-    keys: Integers, distinct: list[Any], name: str, markers: frozenset[str]
-) -> IdColumn:
+def _from_distinct(keys: Integers, distinct: list[Any], name: str) -> IdColumn:
     """A key of -1 is a missing id."""
-    ids = [_by_value(value, name, markers) for value in distinct]
+    ids = [_by_value(value, name) for value in distinct]
     if keys.dtype not in (np.int32, np.int64):
         keys = keys.astype(np.int32)
     if None not in ids and keys.min(initial=0) >= 0:
@@ -119,23 +129,37 @@ def _from_distinct(
     return IdColumn(keys % len(ids), ids, missing if missing.any() else None)
 
 
-def _by_value(value: object, name: str, markers: frozenset[str]) -> Id | None:
+def _by_value(value: object, name: str) -> Id | None:
     if isinstance(value, bytes):
-        value = value.decode(errors="backslashreplace")
+        return _from_bytes(value)
+    if isinstance(value, Decimal) and value.is_finite():
+        digits = format(value, "f")
+        value = digits.rstrip("0").rstrip(".") if "." in digits else digits
     if isinstance(value, str):
         text = value.strip()
         if whole := _INTEGER_TEXT.fullmatch(text):
             return int(whole[1])
-        return None if text in markers else text
+        return None if text in MISSING_MARKERS else text
     if isinstance(value, numbers.Integral):
         return int(value)
     if isinstance(value, numbers.Real):
         if math.isnan(value):
             return None
-        if abs(float(value)) > 2**53 or not float(value).is_integer():
+        if abs(float(value)) > 2**53:
             raise _not_an_id(float(value), name)
-        return int(float(value))
-    return None if value is None else _by_value(str(value), name, markers)
+        # The shortest digits that give this float, which are those that a text file has.
+        return int(float(value)) if float(value).is_integer() else str(value)
+    return None if value is None else _by_value(str(value), name)
+
+
+def _from_bytes(value: bytes) -> Id | None:
+    """As text where that keeps any two apart, and otherwise in hexadecimal."""
+    text = value.decode(errors="surrogateescape")
+    if text.isprintable() and not text.startswith("\\x"):
+        plain = _by_value(text, "")
+        if not text or (plain is not None and str(plain) == text):
+            return plain
+    return f"\\x{value.hex()}"
 
 
 def _not_an_id(value: float, name: str, row: int | None = None) -> InputError:
@@ -143,7 +167,7 @@ def _not_an_id(value: float, name: str, row: int | None = None) -> InputError:
     cause = (
         "is too large for a float to hold exactly, so two ids may have been merged"
         if value.is_integer()
-        else "is not a whole number"
+        else "is not finite"
     )
     return InputError(
         f"The id {value!r} of {name}{place} {cause}. Store the ids as integers or as text."

@@ -44,6 +44,14 @@ def is_number(cell: str) -> bool:
     return bool(_POINT.match(cell) or _COMMA.match(cell))
 
 
+def same_number(numbers: Iterable[str]) -> tuple[str, str] | None:
+    """Two that differ only in the zeros at the end of their decimals, as 1.1 and 1.10 do."""
+    texts = set(numbers)
+    decimals = sorted(text for text in texts if not text.lstrip("-").isdigit())
+    pairs = ((text, text + zeros) for text in decimals for zeros in ("0", "00", "000"))
+    return next((pair for pair in pairs if pair[1] in texts), None)
+
+
 def decimal_marks(columns: Iterable[Sequence[str]]) -> set[str]:
     """The decimal marks that some sample columns prove, as `1,59` proves the comma."""
     marks = set()

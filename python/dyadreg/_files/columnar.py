@@ -2,27 +2,28 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterator, Mapping
-from pathlib import Path
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from dyadreg._arrow import common_column, common_type
 from dyadreg._files.cells import is_text
-from dyadreg._files.datafile import BATCH_ROWS, DataFile, Role, naming_faults, regrouped
+from dyadreg._files.datafile import BATCH_ROWS, DataFile, FilePath, Role, naming_faults, regrouped
 from dyadreg._files.header import column_names
 
 
 class ParquetFile(DataFile):
     """A Parquet file."""
 
-    def __init__(self, path: Path) -> None:
-        with naming_faults(path), pq.ParquetFile(path) as file:
+    def __init__(self, path: FilePath) -> None:
+        with naming_faults(path), pq.ParquetFile(os.fspath(path)) as file:
             self._schema = file.schema_arrow
             super().__init__(path, column_names(self._schema.names))
 
     def stored_type(self, position: int) -> pa.DataType:
-        return self._schema.field(position).type
+        return common_type(self._schema.field(position).type)
 
     def tables(self, wanted: Mapping[int, Role], *, whole: bool) -> Iterator[pa.Table]:
         fields = {at: self._schema.field(at) for at in wanted}
@@ -36,36 +37,40 @@ class ParquetFile(DataFile):
         settings = {} if whole else {"buffer_size": 1 << 20, "pre_buffer": False}
         with (
             naming_faults(self.path),
-            pq.ParquetFile(self.path, read_dictionary=coded, **settings) as file,
+            pq.ParquetFile(os.fspath(self.path), read_dictionary=coded, **settings) as file,
         ):
             if whole:
-                yield file.read(names).select(names)
+                yield _common(file.read(names).select(names))
                 return
             # On two cores, the other one is busy with the previous batch.
             threaded = pa.cpu_count() > 2
             for batch in file.iter_batches(BATCH_ROWS, columns=names, use_threads=threaded):
-                yield pa.Table.from_batches([batch]).select(names)
+                yield _common(pa.Table.from_batches([batch]).select(names))
 
 
 class FeatherFile(DataFile):
     """A Feather (Arrow IPC) file."""
 
-    def __init__(self, path: Path) -> None:
-        with naming_faults(path), pa.OSFile(str(path)) as file:
+    def __init__(self, path: FilePath) -> None:
+        with naming_faults(path), pa.OSFile(os.fspath(path)) as file:
             self._schema = pa.ipc.open_file(file).schema
             super().__init__(path, column_names(self._schema.names))
 
     def stored_type(self, position: int) -> pa.DataType:
-        return self._schema.field(position).type
+        return common_type(self._schema.field(position).type)
 
     def tables(self, wanted: Mapping[int, Role], *, whole: bool) -> Iterator[pa.Table]:
         in_file_order = sorted(wanted)
         order = [in_file_order.index(at) for at in wanted]
         settings = pa.ipc.IpcReadOptions(included_fields=in_file_order)
-        with naming_faults(self.path), pa.OSFile(str(self.path)) as file:
+        with naming_faults(self.path), pa.OSFile(os.fspath(self.path)) as file:
             reader = pa.ipc.open_file(file, options=settings)
             if whole:
-                yield reader.read_all().select(order)
+                yield _common(reader.read_all().select(order))
                 return
             batches = map(reader.get_batch, range(reader.num_record_batches))
-            yield from regrouped(pa.Table.from_batches([b]).select(order) for b in batches)
+            yield from regrouped(_common(pa.Table.from_batches([b]).select(order)) for b in batches)
+
+
+def _common(table: pa.Table) -> pa.Table:
+    return pa.table(list(map(common_column, table.columns)), names=table.column_names)

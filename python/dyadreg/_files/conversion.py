@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from dyadreg._arrow import decimals_as_floats
 from dyadreg._files import cells
 
 CODED_TEXT = pa.dictionary(pa.int32(), pa.string())
@@ -47,14 +48,13 @@ class Conversion:
             column = column.cast(column.type.value_type)
         if column.null_count == len(column):
             return pa.chunked_array([pa.nulls(len(column), self.target)])
-        if pa.types.is_decimal(column.type) and self.target == pa.float64():
-            column = column.cast(pa.string())  # the direct cast does not round correctly
         if cells.is_text(self.target):
-            if pa.types.is_floating(column.type):
-                with suppress(pa.ArrowInvalid):  # whole floats are written without an exponent
-                    column = pc.if_else(pc.is_nan(column), None, column).cast(pa.int64())
-            return _cast(column.cast(pa.string()), self.target)
-        return column.cast(self.target, safe=self.target != pa.float64())
+            return _cast(as_text(column), self.target)
+        # Beside another file's doubles, a single-precision 0.1 must be their 0.1.
+        inexact = pa.types.is_decimal(column.type) or column.type == pa.float32()
+        if inexact and self.target == pa.float64():
+            return decimals_as_floats(column)
+        return column.cast(self.target, safe=not pa.types.is_floating(self.target))
 
     def _parsed(self, text: pa.Array) -> pa.Array:
         text = cells.blanked(text, cells.MISSING_NUMBER)
@@ -71,6 +71,18 @@ class Conversion:
             text = pc.replace_substring_regex(text, r"\.0+$", "")
             text = pc.if_else(pc.match_substring_regex(text, "^-?[0-9]+$"), text, None)
         return text.cast(self.target)
+
+
+def as_text(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Values as a text file would spell them."""
+    if pa.types.is_floating(column.type):
+        column = pc.if_else(pc.is_nan(column), None, column)
+        with suppress(pa.ArrowInvalid):  # whole floats are written without an exponent
+            column = column.cast(pa.int64())
+    text = column.cast(pa.string())
+    if pa.types.is_timestamp(column.type):
+        return pc.replace_substring_regex(text, r"( 00:00:00)?\.0+$| 00:00:00$", "")
+    return text
 
 
 def _cast(text: pa.ChunkedArray, target: pa.DataType) -> pa.ChunkedArray:

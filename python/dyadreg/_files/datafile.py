@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+import os
 import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from enum import Enum, auto
-from pathlib import Path
+from typing import TypeAlias
 
 import pyarrow as pa
 
 from dyadreg._errors import InputError, unknown
+from dyadreg._files.meaning import Meaning
 
 BATCH_ROWS = 1 << 18
+# os.fspath gives the file to open, and str its name for messages.
+FilePath: TypeAlias = os.PathLike[str]
 
 
 class Role(Enum):
@@ -35,12 +39,14 @@ class DataFile(ABC):
     typed = True  # whether the format stores each column's type
     streams = True
     notes: tuple[str, ...] = ()
+    folder_columns: tuple[str, ...] = ()
+    former_names: tuple[str, ...] = ()  # the header as it is written, with a comment's #
     # Whether `1.5` among a column's numbers shows that `1,234` beside it is over a thousand.
     one_style_a_column = True
     # Whether `1.234` has a decimal point where nothing proves it.
     point_is_usual = True
 
-    def __init__(self, path: Path, names: list[str]) -> None:
+    def __init__(self, path: FilePath, names: list[str]) -> None:
         self.path = path
         self.names = names
 
@@ -51,6 +57,14 @@ class DataFile(ABC):
     def stored_type(self, position: int) -> pa.DataType | None:
         """The type that `tables` will give a column, if that is known without reading."""
         return None
+
+    def meaning(self, position: int) -> Meaning:
+        """What the file says of a column's numbers."""
+        return Meaning()
+
+    def first_cells(self, position: int) -> Sequence[str]:
+        """A column's first rows as they are written, if the file is text."""
+        return ()
 
     def decimal_marks(self) -> set[str]:
         """The decimal marks that the file's first rows prove."""
@@ -68,6 +82,8 @@ class DataFile(ABC):
         ]
         if len(found) == 1:
             return found[0]
+        if not found and tidy in self.former_names:
+            return self.former_names.index(tidy)
         if not found:
             error = unknown("column", name, filter(None, self.names))
             raise InputError(f"{self.path}: {error}")
@@ -85,7 +101,7 @@ class DataFile(ABC):
 
 
 @contextmanager
-def naming_faults(path: Path, also: Sequence[type[Exception]] = ()) -> Iterator[None]:
+def naming_faults(path: FilePath, also: Sequence[type[Exception]] = ()) -> Iterator[None]:
     """Turn a library's complaint about a file into an error that names the file."""
     faults = (pa.ArrowException, OSError, EOFError, zlib.error, *also)
     try:

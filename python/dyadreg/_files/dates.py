@@ -97,7 +97,10 @@ def as_dates(values: pd.Series, name: str, proofs: OrderProofs | None = None) ->
 
 def order_proofs(distinct: pa.Array) -> OrderProofs | None:
     """What some different values prove about the order, or None if they are not dates."""
-    return _proofs(distinct, _parts(distinct)) if _begins_with_dates(distinct) else None
+    if not _begins_with_dates(distinct):
+        return None
+    year_last = distinct.filter(pc.match_substring_regex(distinct, r"^\d\d?[-/.]"))
+    return _proofs(year_last, _parts(year_last))
 
 
 def _begins_with_dates(distinct: pa.Array) -> bool:
@@ -109,7 +112,7 @@ def _begins_with_dates(distinct: pa.Array) -> bool:
 def _parts(text: pa.Array) -> dict[str, Integers]:
     """The numbers in each value, by the first form that fits it."""
     text = pc.utf8_lower(pc.replace_substring_regex(text, "[\xa0\u202f]", " "))
-    parts = {key: np.full(len(text), _ABSENT, np.int64) for key in _PARTS}
+    parts: dict[str, Integers] = {key: np.full(len(text), _ABSENT, np.int64) for key in _PARTS}
     left = np.flatnonzero(_mask(text.is_valid()))
     for form in _FORMS:
         if not len(left):

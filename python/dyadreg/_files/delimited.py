@@ -10,10 +10,9 @@ import codecs
 import csv
 import io
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property, reduce
 from itertools import islice
-from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
@@ -23,9 +22,9 @@ import pyarrow.csv as arrow_csv
 from dyadreg._errors import InputError
 from dyadreg._files import cells
 from dyadreg._files.conversion import CODED_TEXT
-from dyadreg._files.datafile import DataFile, ReadAgain, Role, naming_faults, regrouped
+from dyadreg._files.datafile import DataFile, FilePath, ReadAgain, Role, naming_faults, regrouped
 from dyadreg._files.encoding import byte_encoding, open_bytes
-from dyadreg._files.layout import BLANK, HEAD_BYTES, Record, detect_layout, records
+from dyadreg._files.layout import BLANK, HEAD_BYTES, LONG_LINE, Record, detect_layout, records
 from dyadreg._files.options import ReadOptions
 
 # Each wrong guess at a type costs a read, so after this many all columns are read as text.
@@ -37,16 +36,20 @@ class DelimitedFile(DataFile):
 
     typed = False
 
-    def __init__(self, path: Path, options: ReadOptions) -> None:
+    def __init__(self, path: FilePath, options: ReadOptions) -> None:
         with naming_faults(path), open_bytes(path) as stream:
             self._layout = detect_layout(stream.read(HEAD_BYTES), options, str(path))
         super().__init__(path, self._layout.names)
         # Semicolons and UTF-16 are how spreadsheets save where 1.234 can be over a thousand.
         wide = (self._layout.encoding or "").startswith("utf-16")
         self.point_is_usual = self._layout.sep != ";" and not wide
+        self.former_names = self._layout.former_names
         self._options = options
         self._failed: set[tuple[int, pa.DataType]] = set()  # what first rows wrongly promised
         self._blank_rows = False
+
+    def first_cells(self, position: int) -> Sequence[str]:
+        return self._layout.sample[position]
 
     def decimal_marks(self) -> set[str]:
         return self._marks
@@ -150,6 +153,8 @@ class DelimitedFile(DataFile):
     def _explained(self, error: Exception, types: dict[str, pa.DataType]) -> Exception:
         """What to raise for Arrow's complaint: `ReadAgain` if a slower way may succeed."""
         message = str(error)
+        if "straddl" in message:
+            return InputError(f"{self.path} {LONG_LINE}")
         if column := re.match(r"In CSV column #(\d+)", message):
             at = int(column[1])
             if types[str(at)] != CODED_TEXT:

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import codecs
-from pathlib import Path
+import os
 
 import pyarrow as pa
+
+from dyadreg._files.datafile import FilePath
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -16,11 +18,11 @@ _BYTE_ORDER_MARKS = (
 )
 
 
-def open_bytes(path: Path) -> pa.NativeFile:
+def open_bytes(path: FilePath) -> pa.NativeFile:
     """The file's bytes, unpacked if they are gzip, whatever the file is called."""
-    with path.open("rb") as file:
+    with open(path, "rb") as file:
         packed = file.read(2) == b"\x1f\x8b"
-    return pa.input_stream(str(path), compression="gzip" if packed else None)
+    return pa.input_stream(os.fspath(path), compression="gzip" if packed else None)
 
 
 def head_encoding(head: bytes) -> str | None:

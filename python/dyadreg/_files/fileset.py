@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pyarrow as pa
 
@@ -11,7 +11,9 @@ from dyadreg._errors import InputError, listing
 from dyadreg._files.datafile import DataFile, ReadAgain, Role, naming_faults, regrouped
 from dyadreg._files.formats import open_source
 from dyadreg._files.options import ReadOptions
+from dyadreg._files.partitions import with_folder_columns
 from dyadreg._files.paths import PathName, expand
+from dyadreg._files.reconcile import ReadColumn, reconcile
 from dyadreg._files.settle import FileColumn, Plan, is_kept_as_stored, settle
 from dyadreg._files.survey import CellKind, Survey
 
@@ -29,7 +31,9 @@ class Loaded:
 def open_files(paths: PathName | Iterable[PathName], options: ReadOptions | None = None) -> FileSet:
     """Open files and detect each one's format and layout."""
     options = options or ReadOptions()
-    return FileSet([open_source(path, options) for path in expand(paths)], options)
+    files = expand(paths)
+    sources = [open_source(path, options) for path in files]
+    return FileSet(with_folder_columns(sources, files), options)
 
 
 class FileSet:
@@ -46,11 +50,16 @@ class FileSet:
         self._plans: dict[Request, Plan] = {}
 
     def load(
-        self, columns: Sequence[str], *, ids: Collection[str] = (), labels: Collection[str] = ()
+        self,
+        columns: Sequence[str],
+        *,
+        ids: Collection[str] = (),
+        labels: Collection[str] = (),
+        bipartite: bool = False,
     ) -> Loaded:
         """Read some columns into memory. Text ids come as dictionary arrays."""
         request = _request(columns, ids, labels)
-        return self._load(request, self._positions(request))
+        return self._load(request, self._positions(request), bipartite)
 
     def load_all(self) -> Loaded:
         """Read every column without knowing its use, so that ids stay as they are written."""
@@ -61,7 +70,7 @@ class FileSet:
             else [source.position(name) for name in self.names]
             for source in self.sources
         ]
-        return self._load(request, positions)
+        return self._load(request, positions, False)
 
     def batches(
         self, columns: Sequence[str], *, ids: Collection[str] = (), labels: Collection[str] = ()
@@ -80,7 +89,10 @@ class FileSet:
                 self._survey_in_batches(source, _wanted(request, at))
                 for source, at in zip(self.sources, positions, strict=True)
             ]
-            self._plans[request] = self._settle(request, positions, surveys)
+            in_order = [
+                [own[at] for at in ats] for own, ats in zip(surveys, positions, strict=True)
+            ]
+            self._plans[request] = self._settle(request, in_order)
         plan = self._plans[request]
         self.notes = plan.notes
         return regrouped(self._stream(request, positions, plan))
@@ -90,45 +102,59 @@ class FileSet:
             raise InputError("No column was asked for.")
         return [[source.position(name) for name, _ in request] for source in self.sources]
 
-    def _load(self, request: Request, positions: list[list[int]]) -> Loaded:
-        tables, surveys = [], []
-        for source, at in zip(self.sources, positions, strict=True):
-            wanted = _wanted(request, at)
-            tables.append(_read_whole(source, wanted))
-            surveys.append({position: Survey(self._options) for position in wanted})
-            for (position, role), column in zip(wanted.items(), tables[-1].columns, strict=True):
-                stored = source.stored_type(position) or column.type
-                if source.typed and is_kept_as_stored(role, stored):
-                    surveys[-1][position].types.add(stored)
-                else:
-                    with naming_faults(source.path):
-                        surveys[-1][position].add(column)
-        if not any(table.num_rows for table in tables):
+    def _load(self, request: Request, positions: list[list[int]], bipartite: bool) -> Loaded:
+        columns = [ReadColumn(name, role, [], []) for name, role in request]
+        for source, ats in zip(self.sources, positions, strict=True):
+            wanted = _wanted(request, ats)
+            read = dict(zip(wanted, _read_whole(source, wanted).columns, strict=True))
+            for column, at in zip(columns, ats, strict=True):
+                column.parts.append(read[at])
+                column.meanings.append(source.meaning(at))
+        if not any(map(len, columns[0].parts)):
             raise self._no_rows()
-        plan = self._settle(request, positions, surveys)
+        meanings = reconcile(columns, bipartite)
+        surveys = [
+            [
+                self._survey(source, at, c.role, c.parts[file])
+                for c, at in zip(columns, ats, strict=True)
+            ]
+            for file, (source, ats) in enumerate(zip(self.sources, positions, strict=True))
+        ]
+        plan = replace(self._settle(request, surveys), meanings=meanings)
         self.notes = plan.notes
         converted = [
-            self._convert(table, request, positions[file], plan, file)
-            for file, table in enumerate(tables)
+            self._convert([column.parts[file] for column in columns], request, plan, file)
+            for file in range(len(self.sources))
         ]
         return Loaded(pa.concat_tables(converted), self.notes)
+
+    def _survey(self, source: DataFile, at: int, role: Role, column: pa.ChunkedArray) -> Survey:
+        survey, stored = Survey(self._options), source.stored_type(at) or column.type
+        if source.typed and is_kept_as_stored(role, stored):
+            survey.types.add(stored)
+        else:
+            with naming_faults(source.path):
+                survey.add(column)
+        return survey
 
     def _stream(
         self, request: Request, positions: list[list[int]], plan: Plan
     ) -> Iterator[pa.Table]:
         rows = 0
         for file, source in enumerate(self.sources):
+            wanted = _wanted(request, positions[file])
             try:
-                for table in source.tables(_wanted(request, positions[file]), whole=False):
+                for table in source.tables(wanted, whole=False):
                     rows += table.num_rows
-                    yield self._convert(table, request, positions[file], plan, file)
+                    read = dict(zip(wanted, table.columns, strict=True))
+                    yield self._convert([read[at] for at in positions[file]], request, plan, file)
             except ReadAgain:
                 raise InputError(f"{source.path} changed while it was being read.") from None
         if rows == 0:
             raise self._no_rows()
 
     def _survey_in_batches(self, source: DataFile, wanted: dict[int, Role]) -> dict[int, Survey]:
-        surveys = {position: Survey(self._options) for position in wanted}
+        surveys = {position: Survey(self._options, in_batches=True) for position in wanted}
         unsettled = {}
         for position, role in wanted.items():
             stored = source.stored_type(position)
@@ -145,12 +171,10 @@ class FileSet:
             return self._survey_in_batches(source, wanted)
         return surveys
 
-    def _settle(
-        self, request: Request, positions: list[list[int]], surveys: list[dict[int, Survey]]
-    ) -> Plan:
-        files = list(zip(self.sources, positions, surveys, strict=True))
+    def _settle(self, request: Request, surveys: list[list[Survey]]) -> Plan:
+        files = list(zip(self.sources, surveys, strict=True))
         columns = [
-            FileColumn(name, role, [(source, found[at[index]]) for source, at, found in files])
+            FileColumn(name, role, [(source, found[index]) for source, found in files])
             for index, (name, role) in enumerate(request)
         ]
 
@@ -164,18 +188,21 @@ class FileSet:
 
         plan = settle(columns, marks_in)
         about_files = tuple(note for source in self.sources for note in source.notes)
-        return Plan(plan.conversions, about_files + plan.notes)
+        return replace(plan, notes=about_files + plan.notes)
 
     def _convert(
-        self, table: pa.Table, request: Request, positions: list[int], plan: Plan, file: int
+        self, read: list[pa.ChunkedArray], request: Request, plan: Plan, file: int
     ) -> pa.Table:
-        read = dict(zip(_wanted(request, positions), table.columns, strict=True))
         with naming_faults(self.sources[file].path):
             columns = [
-                conversions[file].apply(read[position])
-                for conversions, position in zip(plan.conversions, positions, strict=True)
+                conversions[file].apply(column)
+                for conversions, column in zip(plan.conversions, read, strict=True)
             ]
-        return pa.table(columns, names=[name for name, _ in request])
+        fields = [
+            meaning.field(name, column.type)
+            for meaning, (name, _), column in zip(plan.meanings, request, columns, strict=True)
+        ]
+        return pa.table(columns, schema=pa.schema(fields))
 
     def _no_rows(self) -> InputError:
         files = listing(source.path for source in self.sources)

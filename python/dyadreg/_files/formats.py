@@ -2,44 +2,77 @@
 
 from __future__ import annotations
 
-from pathlib import Path
+import os
+import re
 
 from dyadreg._errors import InputError
+from dyadreg._files.archive import UnpackedPath, member_names
 from dyadreg._files.columnar import FeatherFile, ParquetFile
-from dyadreg._files.datafile import DataFile, naming_faults
+from dyadreg._files.datafile import DataFile, FilePath, naming_faults
 from dyadreg._files.delimited import DelimitedFile
+from dyadreg._files.encoding import open_bytes
 from dyadreg._files.options import ReadOptions
 from dyadreg._files.stata import StataFile
 from dyadreg._files.workbook import WorkbookFile
 
+_FROM_R = "In R, save the table with write.csv or arrow::write_parquet"
+_RDS, _RDATA = f"an R object (.rds). {_FROM_R}", f"an R workspace (.RData). {_FROM_R}"
+_R_SUFFIXES = {".rds": _RDS, ".rdata": _RDATA, ".rda": _RDATA}  # R also packs with xz and bzip2
 _NOT_READ = {
-    b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected workbook. Save it as .xlsx or CSV",
-    b"FEA1": "in the first Feather format. Save it again as Feather or Parquet",
-    b"PK\x03\x04": "a zip archive or an OpenDocument file. Unpack it, or save it as .xlsx or CSV",
-    b"\xfd7zXZ": "packed with xz. Unpack it first",
-    b"BZh9": "packed with bzip2. Unpack it first",
-    b"\x28\xb5\x2f\xfd": "packed with zstd. Unpack it first",
-    b"version https://git-lfs": "a Git LFS pointer, not the data. Run `git lfs pull`",
-    b"<!DOCTYPE": "a web page, not a table. Download the data again",
+    rb"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected workbook. Save it as .xlsx or CSV",
+    rb"FEA1": "in the first Feather format. Save it again as Feather or Parquet",
+    rb"\xff{4}": "an Arrow stream. Pass pyarrow.ipc.open_stream(path).read_all() as the data, "
+    "or save it as Feather or Parquet",
+    rb"[XB]\n\0\0\0[\2\3]|A\n[23]\n\d{6}\n": _RDS,
+    rb"RD[XAB][23]\n": _RDATA,
+    rb"\$FL[23]": "an SPSS file (.sav). Save it as Stata or CSV, or read it with pandas.read_spss",
+    rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*": "a SAS file. Save it as CSV, or read it with "
+    "pandas.read_sas",
+    rb"SQLite format 3": "an SQLite database. Read the table with pandas.read_sql",
+    rb'(\xef\xbb\xbf)?\s*(\{\s*"[^"]*"\s*:|\[\s*[\[{])': "JSON. Read it with pandas.read_json, "
+    "or save it as CSV or Parquet",
+    rb"PAR1\x15|ARROW1\0\0|<stata_dta>|PK\x03\x04": "packed twice. Unpack it first",
+    rb"\xfd7zXZ": "packed with xz. Unpack it first",
+    rb"BZh[1-9]1AY": "packed with bzip2. Unpack it first",
+    rb"\x28\xb5\x2f\xfd": "packed with zstd. Unpack it first",
+    rb"version https://git-lfs": "a Git LFS pointer, not the data. Run `git lfs pull`",
+    rb"<!DOCTYPE": "a web page, not a table. Download the data again",
 }
 
 
-def open_source(path: Path, options: ReadOptions) -> DataFile:
+def open_source(path: FilePath, options: ReadOptions) -> DataFile:
     """Open one file with the reader for its format."""
-    with naming_faults(path), path.open("rb") as file:
+    with naming_faults(path), open(path, "rb") as file:
         start = file.read(32)
-    suffix = path.suffix.lower()
+    suffix = os.path.splitext(path)[1].lower()
     if not start:
         raise InputError(f"{path} is empty.")
-    if start.startswith(b"PK\x03\x04") and suffix not in (".zip", ".ods"):
-        return WorkbookFile(path, options)
-    if start.startswith(b"PAR1\x15") or suffix in (".parquet", ".pq"):
-        return ParquetFile(path)
-    if start.startswith(b"ARROW1\0\0"):
-        return FeatherFile(path)
-    if start.startswith(b"<stata_dta>") or suffix == ".dta":
-        return StataFile(path)
-    for magic, what in _NOT_READ.items():
-        if start.startswith(magic):
-            raise InputError(f"{path} is {what}.")
+    if start.startswith(b"PK\x03\x04") and not isinstance(path, UnpackedPath):
+        members = member_names(path)
+        if "mimetype" not in members and "[Content_Types].xml" not in members:
+            return open_source(UnpackedPath(path), options)
+    if start.startswith(b"PK\x03\x04"):
+        if "[Content_Types].xml" in member_names(path):
+            return WorkbookFile(path, options)
+        raise InputError(
+            f"{path} is an OpenDocument file, or an archive within an archive. "
+            "Save it as .xlsx or CSV, or unpack it."
+        )
+    if reader := _typed_reader(start, suffix):
+        if options.names:
+            raise InputError(f"{path} names its own columns, so leave out `names` (--names).")
+        return reader(path)
+    with naming_faults(path), open_bytes(path) as unpacked:
+        start = unpacked.read(256)
+    found = (what for magic, what in _NOT_READ.items() if re.match(magic, start))
+    if what := next(found, None):
+        raise InputError(f"{path} is {_R_SUFFIXES.get(suffix, what)}.")
     return DelimitedFile(path, options)
+
+
+def _typed_reader(start: bytes, suffix: str) -> type[ParquetFile | FeatherFile | StataFile] | None:
+    if start.startswith(b"PAR1\x15") or suffix in (".parquet", ".pq"):
+        return ParquetFile
+    if start.startswith(b"ARROW1\0\0"):
+        return FeatherFile
+    return StataFile if start.startswith(b"<stata_dta>") or suffix == ".dta" else None

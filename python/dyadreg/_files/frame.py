@@ -2,13 +2,21 @@
 
 from __future__ import annotations
 
+import itertools
+import os
+import re
+from collections.abc import Collection, Iterator, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
 from dyadreg._errors import warn
-from dyadreg._files.fileset import open_files
+from dyadreg._files import cells
+from dyadreg._files.fileset import FileSet, open_files
+from dyadreg._files.meaning import STATA_DATES, Meaning
 from dyadreg._files.options import ReadOptions
+from dyadreg._files.partitions import folder_values
 from dyadreg._files.paths import PathName
 
 if TYPE_CHECKING:
@@ -23,11 +31,13 @@ def read(
     thousands: str | None = None,
     encoding: str | None = None,
     sheet: str | int | None = None,
+    names: Sequence[str] | None = None,
 ) -> pd.DataFrame:
     """Read a CSV, TSV, Parquet, Feather, Stata or Excel file, keeping ids as they are written.
 
     `NA` among two-letter codes is Namibia, `007` stays text, and long integers stay exact.
     A column of numbers with stray text stays text, with a warning that names the cell.
+    Dates stay as the file has them, and a fit takes them as dates where it needs to.
 
     Parameters
     ----------
@@ -43,6 +53,8 @@ def read(
         The encoding of a text file, such as "cp1250".
     sheet : str or int, optional
         A workbook's sheet, by name or by position from 0.
+    names : list of str, optional
+        The columns of a text file or a sheet that has no header.
 
     Returns
     -------
@@ -64,23 +76,75 @@ def read(
     >>> flows["dest"].tolist(), flows["flow"].tolist()
     (['NA', 'DE'], [1.5, 2.25])
     """
+    return read_frame(path, ReadOptions(sep, decimal, thousands, encoding, sheet, names))
+
+
+def read_frame(paths: PathName, options: ReadOptions, ids: Collection[str] = ()) -> pd.DataFrame:
+    """`ids` are columns that the caller reads for itself, so they need no warning."""
     import pandas as pd
 
-    loaded = open_files(path, ReadOptions(sep, decimal, thousands, encoding, sheet)).load_all()
-    for note in loaded.notes:
+    files = open_files(paths, options)
+    loaded = files.load_all()
+    # The folders on the way to the data are not part of it.
+    outer = folder_values(Path(paths, "_")) if isinstance(paths, str | os.PathLike) else {}
+    fixed = {key for key, value in outer.items() if not re.search(r"[*?[]", value or "")}
+    table = loaded.table.drop_columns(list(fixed & set(files.sources[0].folder_columns)))
+    meanings = {field.name: Meaning.of(field) for field in table.schema if field.name not in ids}
+    for note in (
+        *loaded.notes,
+        *_label_warnings(files, meanings),
+        *_merged_codes(files, table, ids),
+    ):
         warn(note)
+    columns = [
+        as_pandas(column).rename(name or f"Unnamed: {at}")
+        for at, (name, column) in enumerate(zip(table.column_names, table.columns, strict=True))
+        if name or column.null_count < len(column)
+    ]
+    frame = pd.concat(columns, axis=1) if columns else pd.DataFrame()
+    if units := {
+        name: meaning.date_unit for name, meaning in meanings.items() if meaning.date_unit
+    }:
+        frame.attrs[STATA_DATES] = units
+    return frame
+
+
+def as_pandas(column: pa.ChunkedArray) -> pd.Series:
+    import pandas as pd
+
     # Without these, one gap turns integers into floats and truth values into objects.
     nullable = {
         pa.int64(): pd.Int64Dtype(),
         pa.uint64(): pd.UInt64Dtype(),
         pa.bool_(): pd.BooleanDtype(),
     }
-    table = loaded.table
-    columns = [
-        column.to_pandas(types_mapper=nullable.get if column.null_count else None).rename(
-            name or f"Unnamed: {at}"
-        )
-        for at, (name, column) in enumerate(zip(table.column_names, table.columns, strict=True))
-        if name or column.null_count < len(column)
-    ]
-    return pd.concat(columns, axis=1) if columns else pd.DataFrame()
+    return column.to_pandas(types_mapper=nullable.get if column.null_count else None)
+
+
+def _label_warnings(files: FileSet, meanings: dict[str, Meaning]) -> list[str]:
+    """Sets that share only a label or two, such as yes and no, are not ids."""
+    sets = {tuple(m.value_labels.items()) for m in meanings.values() if m.value_labels}
+    codes = [{label: code for code, label in pairs} for pairs in sets]
+    for first, second in itertools.combinations(codes, 2):
+        shared = first.keys() & second.keys()
+        if len(shared) > 2 and any(first[label] != second[label] for label in shared):
+            return [
+                f"In {files.sources[0].path}, some value labels have different codes in different "
+                "columns, and the codes were read. If those columns are ids, give the fit this "
+                "path in place of the table, and it will match them by label."
+            ]
+    return []
+
+
+def _merged_codes(files: FileSet, table: pa.Table, ids: Collection[str]) -> Iterator[str]:
+    """Where the first rows have codes such as 1.1 and 1.10, which are one number."""
+    source = files.sources[0]
+    for at, field in enumerate(table.schema):
+        if pa.types.is_floating(field.type) and field.name not in ids:
+            texts = set(source.first_cells(at))
+            if pair := cells.same_number(t for t in texts if re.search("[.,][0-9]*[1-9]", t)):
+                yield (
+                    f"In {source.path}, the column {field.name!r} holds {pair[0]} and {pair[1]}, "
+                    "which were read as one number. If they are two ids, give the fit this path "
+                    "in place of the table."
+                )

@@ -14,12 +14,15 @@ from itertools import islice
 from dyadreg._errors import InputError
 from dyadreg._files.cells import is_number
 from dyadreg._files.encoding import head_encoding
-from dyadreg._files.header import HEAD_ROWS, column_names, find_header
+from dyadreg._files.header import HEAD_ROWS, column_names, find_header, header_above_numbers
 from dyadreg._files.options import ReadOptions, is_separator
 
 HEAD_BYTES = 1 << 20
 BLANK = " \t\r\n\xa0\x1a"  # the last is the end-of-file mark of old Windows programs
 _ANY_SEPARATOR = re.compile("[,;\t|]")
+_COMMENT = re.compile(r"[#%]+(?: |[-=]*\s*$)")
+_COMMENT_MARK = re.compile(r"^#+ *(?=\S)(?!#|of )")  # "# of trips" is a name
+LONG_LINE = "has a line or a value past the limit of about 1 MB. Shorten it, or save it as Parquet."
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,7 @@ class TextLayout:
     sep: str
     lines_before_data: int
     names: list[str]
+    former_names: tuple[str, ...]  # with the mark of a comment, if the header has one
     sample: list[list[str]]  # the first rows, by column
     has_rows: bool
     wrapped: bool  # values come as ` "text"` or `="007"`, whose quotes Arrow would keep
@@ -69,16 +73,24 @@ def detect_layout(head: bytes, options: ReadOptions, file: str) -> TextLayout:
     if len(head) >= HEAD_BYTES:
         lines.pop()  # it may be cut short
         if len(lines) < 2:
-            raise InputError(f"{file} has a line of about 1 MB or more. Save it as Parquet.")
+            raise InputError(f"{file} {LONG_LINE}")
     sep = options.sep
     if lines and (hint := re.match(r'"?sep=(.)"?[,;\t]*\s*$', lines[0], re.IGNORECASE)):
         sep = sep or (hint[1] if is_separator(hint[1]) else None)
         lines[0] = "\n"
+    comments = _leading_comments(lines)
+    lines[: len(comments)] = ["\n"] * len(comments)
     sep = sep or _separator(lines)
     rows = _head_records(lines, sep)
-    at = find_header([row.cells for row in rows], file)
-    body = [row.cells for row in rows[at + 1 :]]
-    header = _fitted_to_body(rows[at].cells, body)
+    table = [row.cells for row in rows]
+    commented = None if options.names else _commented_header(comments, table, sep)
+    written, start = (commented, 0) if commented else find_header(table, file, options.names)
+    body = table[start:]
+    before_data = rows[start - 1].last_line if start else rows[0].first_line - 1
+    header = _fitted_to_body(list(written), body)
+    former_names = tuple(column_names(header))
+    if commented or (header[0].startswith("#") and not options.names):
+        header[0] = _COMMENT_MARK.sub("", header[0])
     if sep == " " and len(header) != _usual_width(body or [header]):
         raise InputError(
             f"{file} has no commas, semicolons, tabs or bars between its columns, and single "
@@ -91,12 +103,37 @@ def detect_layout(head: bytes, options: ReadOptions, file: str) -> TextLayout:
     return TextLayout(
         encoding=encoding,
         sep=sep,
-        lines_before_data=rows[at].last_line,
+        lines_before_data=before_data,
         names=column_names(header),
+        former_names=former_names,
         sample=[[row[column] for row in regular] for column in range(len(header))],
-        has_rows=len(head) >= HEAD_BYTES or bool("".join(lines[rows[at].last_line :]).strip()),
+        has_rows=len(head) >= HEAD_BYTES or bool("".join(lines[before_data:]).strip()),
         wrapped=wrapped,
     )
+
+
+def _leading_comments(lines: list[str]) -> list[str]:
+    """With the blank lines among them."""
+    rest = (at for at, line in enumerate(lines) if line.strip() and not _COMMENT.match(line))
+    return lines[: next(rest, 0)]
+
+
+def _commented_header(comments: list[str], rows: list[list[str]], sep: str) -> list[str] | None:
+    """The last comment, if it has a name for each column of a table that has no other header."""
+    worded = [line.strip() for line in comments if re.search(r"\w", line)]
+    if not worded or not rows or header_above_numbers(rows) is not None:
+        return None
+    bare = worded[-1].lstrip("#% ")
+    fields = [
+        cell
+        for row in _head_records([bare if sep == " " else worded[-1]], sep)
+        for cell in row.cells
+    ]
+    for cells in fields, bare.replace(",", " ").split():
+        fitted = _fitted_to_body(cells, rows)
+        if len(fitted) == _usual_width(rows) and not all(map(is_number, cells)):
+            return fitted
+    return None
 
 
 def _head_records(lines: list[str], sep: str) -> list[Record]:
@@ -128,7 +165,7 @@ def _separator(lines: list[str]) -> str:
     if scores:
         return max(scores, key=lambda sep: scores[sep])
     spaced = [record.cells for record in _head_records(lines, " ")]
-    return " " if _usual_width(spaced) > 2 else ","
+    return " " if _usual_width(spaced) > 2 or {len(row) for row in spaced} == {2} else ","
 
 
 def _fitted_to_body(header: list[str], body: list[list[str]]) -> list[str]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from dyadreg._errors import InputError
@@ -19,6 +20,7 @@ class ReadOptions:
     thousands: str | None = None
     encoding: str | None = None
     sheet: str | int | None = None
+    names: Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         for name in ("sep", "decimal", "thousands"):
@@ -42,6 +44,8 @@ class ReadOptions:
             object.__setattr__(self, "encoding", _codec_name(self.encoding))
         if isinstance(self.sheet, bool) or not isinstance(self.sheet, str | int | None):
             raise InputError(f"sheet must be a name or a position from 0, not {self.sheet!r}.")
+        if self.names is not None:
+            object.__setattr__(self, "names", _checked_names(self.names))
 
     @property
     def decimal_mark(self) -> str | None:
@@ -54,6 +58,16 @@ def is_separator(text: object) -> bool:
     if not isinstance(text, str) or len(text) != 1:
         return False
     return text.isascii() and not text.isalnum() and text not in '"\r\n\0'
+
+
+def _checked_names(names: object) -> tuple[str, ...]:
+    given = tuple(names) if isinstance(names, list | tuple) else ()
+    named = all(isinstance(name, str) and name.strip() for name in given)
+    if not given or not named or len(set(given)) < len(given):
+        raise InputError(
+            f'names must be a list of different names, such as ["i", "j", "y"], not {names!r}.'
+        )
+    return given
 
 
 def _codec_name(encoding: str) -> str:

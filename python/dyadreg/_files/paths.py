@@ -6,13 +6,15 @@ import glob
 import os
 import re
 from collections.abc import Iterable
-from pathlib import Path
+from pathlib import Path, PurePath
 
 from dyadreg._errors import InputError, listing
 
 PathName = str | os.PathLike[str]
 
 _DATA_SUFFIXES = (".csv", ".tsv", ".parquet", ".pq", ".feather", ".arrow", ".dta", ".xlsx")
+# Each keeps a record of which files count, and leaves the others where they were.
+_TABLE_LOGS = {"_delta_log": "Delta", ".hoodie": "Hudi", "metadata/*.metadata.json": "Iceberg"}
 
 
 def expand(paths: PathName | Iterable[PathName]) -> list[Path]:
@@ -48,6 +50,7 @@ def _expand_one(item: object) -> list[Path]:
         found = [file for file in found if not file.name.startswith(("_", "~$"))]
     if not found:
         raise InputError(f"No file matches {text!r}. Check the pattern and the working folder.")
+    _require_no_table_log(found)
     return list(dict.fromkeys(found))  # `**` matches both a folder and the files in it
 
 
@@ -57,20 +60,36 @@ def _files_at(path: Path) -> list[Path]:
     if not path.is_dir():
         raise InputError(f"{path} is a pipe or a device. Save the data to a file first.")
     if found := _data_files(path):
+        _require_no_table_log(found)
         return found
     suffixes = listing((*_DATA_SUFFIXES, ".txt"), most=12)
     raise InputError(f"The folder {path} holds no data files ({suffixes}).")
 
 
 def _data_files(folder: Path) -> list[Path]:
-    visible = [
+    return [
         file
         for file in sorted(folder.rglob("*"))
-        if file.is_file()
-        and not any(part.startswith((".", "_", "~$")) for part in file.relative_to(folder).parts)
+        if file.is_file() and not is_hidden(file.relative_to(folder)) and is_data_name(file.name)
     ]
-    return [file for file in visible if _is_data_name(file.name.lower().removesuffix(".gz"))]
 
 
-def _is_data_name(name: str) -> bool:
+def _require_no_table_log(files: list[Path]) -> None:
+    parents = {file.parent for file in files}
+    for folder in sorted({above for one in parents for above in (one / "_").resolve().parents}):
+        for log, kind in _TABLE_LOGS.items():
+            if glob.glob(log, root_dir=folder):
+                raise InputError(
+                    f"{folder} is a table in the {kind} format, whose folder also holds the rows "
+                    f"that were removed or replaced. Read it with a library for {kind}, and pass "
+                    "the table or the list of its current files."
+                )
+
+
+def is_hidden(path: PurePath) -> bool:
+    return any(part.startswith((".", "_", "~$")) for part in path.parts)
+
+
+def is_data_name(name: str) -> bool:
+    name = name.lower().removesuffix(".gz")
     return name.endswith((*_DATA_SUFFIXES, ".txt")) and not name.startswith(("readme.", "license."))

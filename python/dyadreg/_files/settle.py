@@ -11,6 +11,7 @@ from dyadreg._errors import InputError, warn
 from dyadreg._files import cells
 from dyadreg._files.conversion import CODED_TEXT, Conversion
 from dyadreg._files.datafile import DataFile, Role
+from dyadreg._files.meaning import Meaning
 from dyadreg._files.survey import DISTINCT_KEPT, Cell, CellKind, Survey, distinct_count
 
 _MISSING_BUT_NA = tuple(marker for marker in cells.MISSING if marker != "NA")
@@ -38,12 +39,25 @@ class FileColumn:
         """Whether any part was surveyed as text."""
         return any(survey.has_text for _, survey in self.parts)
 
+    @property
+    def words(self) -> set[str]:
+        """Some of the different words."""
+        return {word for _, survey in self.parts for word in survey.distinct[CellKind.WORD]}
+
+    @property
+    def meaning(self) -> Meaning:
+        """What the surveys found out about dates."""
+        found = [s.date_proofs for _, s in self.parts if s.date_proofs is not None]
+        merged = {key: date for proofs in found for key, date in proofs.items()}
+        return Meaning(date_proofs=merged if found else None)
+
 
 @dataclass(frozen=True)
 class Plan:
     """A conversion for each column and file, and what the user should be told."""
 
     conversions: list[list[Conversion]]
+    meanings: list[Meaning]
     notes: tuple[str, ...]
 
 
@@ -56,14 +70,34 @@ def is_kept_as_stored(role: Role, kind: pa.DataType) -> bool:
 
 def settle(columns: Sequence[FileColumn], marks_in: Callable[[DataFile], set[str]]) -> Plan:
     """The plan for surveyed columns. `marks_in` gives the decimal marks that a file proves."""
-    ids = [column for column in columns if column.role is Role.ID]
-    namibia = all(any(c.count(kind) for c in ids) for kind in (CellKind.NA, CellKind.TWO_LETTERS))
-    notes = ["The id NA was read as a unit (Namibia), not as missing."] if namibia else []
-    conversions = [
-        _ids(column, namibia) if column.role is Role.ID else _values(column, marks_in, notes)
-        for column in columns
-    ]
-    return Plan(conversions, tuple(dict.fromkeys(notes)))
+    conversions, notes = [], []
+    for column in columns:
+        namibia = _na_is_namibia(column, columns)
+        if column.role is Role.ID:
+            conversions.append(_ids(column, namibia))
+            note = "The id NA was read as a unit (Namibia), not as missing."
+        else:
+            conversions.append(_values(column, marks_in, namibia))
+            note = f"NA in {column.name} was read as a category (Namibia), not as missing."
+        if namibia and column.role is not Role.UNKNOWN:
+            notes.append(note)
+    return Plan(conversions, [column.meaning for column in columns], tuple(dict.fromkeys(notes)))
+
+
+def _na_is_namibia(column: FileColumn, columns: Sequence[FileColumn]) -> bool:
+    """The one rule for NA in text files and workbooks. Elsewhere it is always a value."""
+    if not any(survey.counts[CellKind.NA] and not file.typed for file, survey in column.parts):
+        return False
+    if column.role is Role.ID:
+        ids = [other for other in columns if other.role is Role.ID]
+    else:
+        # Two columns of unknown use may be the ids if they share more words than yes and no.
+        ids = [other for other in columns if other.role is column.role is Role.UNKNOWN]
+        ids = [other for other in ids if len(other.words & column.words) > 2]
+    among_ids = len(ids) > (column.role is not Role.ID)
+    if among_ids and any(other.count(CellKind.TWO_LETTERS) for other in ids):
+        return True
+    return column.count(CellKind.COUNTRY_CODE) > 0
 
 
 def _ids(column: FileColumn, namibia: bool) -> list[Conversion]:
@@ -79,18 +113,23 @@ def _ids(column: FileColumn, namibia: bool) -> list[Conversion]:
 def _as_text(column: FileColumn, target: pa.DataType, namibia: bool) -> list[Conversion]:
     missing = _MISSING_BUT_NA if namibia else cells.MISSING
     return [
-        Conversion(target, missing=missing if survey.has_text else None)
-        for _, survey in column.parts
+        Conversion(target, missing=missing if survey.has_text and not source.typed else None)
+        for source, survey in column.parts
     ]
 
 
 def _values(
-    column: FileColumn, marks_in: Callable[[DataFile], set[str]], notes: list[str]
+    column: FileColumn, marks_in: Callable[[DataFile], set[str]], namibia: bool
 ) -> list[Conversion]:
     stored = _stored_target(column)
     if not column.has_text:
         return [Conversion(stored, missing=None)] * len(column.parts)
-    if column.count(CellKind.WORD) == 0 and stored in (pa.bool_(), pa.int64(), pa.float64()):
+    # In a file with types, NA among categories is one of them, as it is in a data frame.
+    marked = any(source.typed and survey.counts[CellKind.MARKER] for source, survey in column.parts)
+    if marked and column.role is Role.LABEL:
+        return _as_text(column, pa.string(), namibia)
+    numbers = (pa.bool_(), pa.int64(), pa.float32(), pa.float64())
+    if column.count(CellKind.WORD) == 0 and stored in numbers:
         try:
             if (numeric := _as_numbers(column, marks_in)) is not None:
                 return numeric
@@ -106,9 +145,6 @@ def _values(
             f"{_locate(column, source, survey.first[CellKind.WORD])}, which is not a number. "
             f"Correct it or leave the cell empty; for categories, write C({column.name}).",
         )
-    namibia = column.count(CellKind.NA) > 0 and column.count(CellKind.COUNTRY_CODE) > 0
-    if namibia and column.role is not Role.UNKNOWN:
-        notes.append(f"NA in {column.name} was read as a category (Namibia), not as missing.")
     return _as_text(column, pa.string(), namibia)
 
 
@@ -138,6 +174,8 @@ def _stored_target(column: FileColumn) -> pa.DataType:
     whole = {t for t in types if pa.types.is_integer(t) or pa.types.is_boolean(t)}
     if types == whole - {pa.uint64()}:
         return pa.int64()
+    if types - whole == {pa.float32()} and all(t.bit_width <= 16 for t in whole):
+        return pa.float32()
     if all(pa.types.is_floating(t) or pa.types.is_decimal(t) for t in types - whole):
         exact = all(pa.types.is_decimal(t) and t.scale == 0 for t in types)
         if not exact or column.role is Role.VALUE:
@@ -169,7 +207,7 @@ def _as_numbers(
         return [Conversion(target)] * len(column.parts)
     marks = [_decimal_mark(column, *part, marks_in) for part in column.parts]
     digits = [survey.digits[mark] for (_, survey), mark in zip(column.parts, marks, strict=True)]
-    whole = all(d.only_whole for d in digits) and _stored_target(column) != pa.float64()
+    whole = all(d.only_whole for d in digits) and not pa.types.is_floating(_stored_target(column))
     if column.role is Role.LABEL and not whole and _would_merge(column):
         return None
     exact = whole and column.role is not Role.VALUE and any(d.past_float for d in digits)
@@ -190,9 +228,7 @@ def _would_merge(column: FileColumn) -> bool:
     if distinct_count(surveys, CellKind.NUMBER) >= DISTINCT_KEPT:
         return True
     texts = {text for survey in surveys for text in survey.distinct[CellKind.NUMBER]}
-    return any(
-        text + zeros in texts for text in texts if not text.isdigit() for zeros in ("0", "00")
-    )
+    return cells.same_number(texts) is not None
 
 
 def _decimal_mark(

@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dyadreg._files import cells
+from dyadreg._files.dates import OrderProofs, order_proofs
 from dyadreg._files.options import ReadOptions
 
 DISTINCT_KEPT = 50
@@ -30,6 +31,7 @@ class CellKind(Enum):
     WORD = auto()  # none of the above, and not missing
     DECORATED = auto()  # $12
     NA = auto()
+    MARKER = auto()  # any text that can stand for a gap
     TWO_LETTERS = auto()
     COUNTRY_CODE = auto()
 
@@ -70,6 +72,8 @@ class Survey:
     """The running counts for one column of one file."""
 
     options: ReadOptions
+    in_batches: bool = False  # then no one batch can be trusted to tell day from month
+    date_proofs: OrderProofs | None = None
     rows: int = 0
     has_text: bool = False
     types: set[pa.DataType] = field(default_factory=set)  # of what did not come as text
@@ -88,7 +92,8 @@ class Survey:
         else:
             self.types.add(column.type)
             kind = CellKind.TRUTH if pa.types.is_boolean(column.type) else CellKind.NUMBER
-            self.counts[kind] += len(column) - column.null_count
+            if not pa.types.is_temporal(column.type):
+                self.counts[kind] += len(column) - column.null_count
         self.rows += len(column)
 
     def _add_text(self, column: pa.DictionaryArray) -> None:
@@ -99,11 +104,17 @@ class Survey:
             if not mask.any():
                 continue
             self.counts[kind] += int(repeats[mask].sum())
+            if kind is CellKind.WORD and self.in_batches:
+                self._add_dates(text.filter(mask))
             if kind not in self.first:
                 row = int(np.append(mask, False)[codes].argmax())
                 self.first[kind] = Cell(self.rows + row, text[codes[row]].as_py())
             if kind in self.distinct and len(self.distinct[kind]) < DISTINCT_KEPT:
                 self.distinct[kind].update(text.filter(mask)[:DISTINCT_KEPT].to_pylist())
+
+    def _add_dates(self, words: pa.Array) -> None:
+        if (proofs := order_proofs(words)) is not None:
+            self.date_proofs = proofs | (self.date_proofs or {})
 
     def _kinds(self, text: pa.Array, used: np.ndarray) -> dict[CellKind, np.ndarray]:
         def where(mask: pa.Array) -> np.ndarray:
@@ -118,7 +129,8 @@ class Survey:
             self.digits[mark].add(cells.plain_digits(text.filter(fits[mark]), mark))
         point, comma = fits["."], fits[","]
         truth = where(cells.is_among(text, cells.TRUE + cells.FALSE))
-        word = used & ~(point | comma | truth | where(cells.is_among(text, cells.MISSING_NUMBER)))
+        marker = where(cells.is_among(text, cells.MISSING_NUMBER))
+        word = used & ~(point | comma | truth | marker)
         kinds = {
             CellKind.NUMBER: point | comma,
             CellKind.NEEDS_POINT: point & ~comma,
@@ -128,6 +140,7 @@ class Survey:
             CellKind.PADDED: (point | comma) & matches("^-?0[0-9]"),
             CellKind.TRUTH: truth,
             CellKind.WORD: word,
+            CellKind.MARKER: marker,
             CellKind.NA: where(pc.equal(text, "NA")),
         }
         if word.any():

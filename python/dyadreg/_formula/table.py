@@ -69,15 +69,7 @@ class Table:
         )
 
     def raw(self, name: str) -> Any:
-        count = self.names.count(name)
-        if count == 0:
-            if name.startswith("i.") and name[2:] in self.names:
-                raise InputError(f"Unknown column {name!r}. For categories, write C({name[2:]}).")
-            raise unknown("column", name, (known for known in self.names if isinstance(known, str)))
-        if count > 1:
-            raise InputError(
-                f"The column {name!r} appears {count} times. Rename or drop the others."
-            )
+        require_one_column(name, self.names)
         return self._fetch(name)
 
     def series(self, name: str) -> pd.Series:
@@ -136,6 +128,16 @@ class Table:
         for kept in self._taken:
             series = pd.Series(series.array[kept], copy=False)
         return series
+
+
+def require_one_column(name: str, names: list[Any]) -> None:
+    count = names.count(name)
+    if count == 0:
+        if name.startswith("i.") and name[2:] in names:
+            raise InputError(f"Unknown column {name!r}. For categories, write C({name[2:]}).")
+        raise unknown("column", name, (known for known in names if isinstance(known, str)))
+    if count > 1:
+        raise InputError(f"The column {name!r} appears {count} times. Rename or drop the others.")
 
 
 def is_column(values: Any) -> bool:
@@ -204,7 +206,10 @@ def _from_arrow(column: Any) -> pd.Series:
         with contextlib.suppress(pa.ArrowInvalid):
             return _from_arrow(column.cast(pa.int64()))
     if pa.types.is_decimal(kind):
-        column = decimals_as_floats(column)
+        floats = decimals_as_floats(column)
+        if kind.scale == 0 and len(floats.unique()) < len(column.unique()):
+            return pd.Series(column.to_pandas().map(int, na_action="ignore"), dtype=object)
+        column = floats
     elif pa.types.is_null(kind):
         column = column.cast(pa.float64())
     elif column.null_count and pa.types.is_integer(kind):

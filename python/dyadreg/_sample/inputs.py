@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeAlias
 
+from dyadreg._errors import InputError
 from dyadreg._files import FileSet, ReadOptions, expand, open_files
-from dyadreg._formula.table import Table
+from dyadreg._formula.table import Table, require_one_column
 from dyadreg._limits import thread_count
 from dyadreg._sources.cluster import DaskSource
 from dyadreg._sources.files import FileSource
@@ -26,6 +28,43 @@ class Files:
     in_batches: bool = False
 
 
+class LazyTable:
+    """A polars LazyFrame or a pyarrow Dataset, of which only the columns in use are computed."""
+
+    def __init__(self, data: Any) -> None:
+        self._data = data
+        self._is_dataset = hasattr(data, "to_table")
+        with self._naming_faults():
+            self.names = list(data.schema.names if self._is_dataset else data.collect_schema())
+
+    @staticmethod
+    def accepts(data: Any) -> bool:
+        kind = type(data)
+        return hasattr(kind, "to_table") or (hasattr(kind, "collect") and hasattr(kind, "lazy"))
+
+    def load(self, columns: list[str]) -> Table:
+        """In one go, since a query need not give its rows in the same order twice."""
+        for name in columns:
+            require_one_column(name, self.names)
+        with self._naming_faults():
+            data = self._data
+            rows = (
+                data.to_table(columns=columns)
+                if self._is_dataset
+                else data.select(columns).collect()
+            )
+        return Table.of(rows)
+
+    @contextmanager
+    def _naming_faults(self) -> Iterator[None]:
+        try:
+            yield
+        except MemoryError:
+            raise
+        except Exception as error:
+            raise InputError(f"The {type(self._data).__name__} cannot be read: {error}") from error
+
+
 def scan(
     paths: Paths,
     *,
@@ -33,6 +72,7 @@ def scan(
     decimal: str | None = None,
     thousands: str | None = None,
     encoding: str | None = None,
+    names: Sequence[str] | None = None,
 ) -> Files:
     """Name files to be read in batches, as the `data` of a fit. Nothing is read yet.
 
@@ -42,6 +82,8 @@ def scan(
         Parquet, Feather or CSV files, folders of them, or globs.
     sep, decimal, thousands, encoding : str, optional
         As for `read`: each is detected unless given.
+    names : list of str, optional
+        The columns of text files that have no header.
 
     Returns
     -------
@@ -57,7 +99,7 @@ def scan(
     ...     dyadreg.ols("y ~ 1", dyadreg.scan(folder), dyad=("i", "j")).sample.rows_used
     6
     """
-    options = ReadOptions(sep=sep, decimal=decimal, thousands=thousands, encoding=encoding)
+    options = ReadOptions(sep, decimal, thousands, encoding, names=names)
     return Files(tuple(expand(paths)), options, in_batches=True)
 
 
@@ -81,17 +123,22 @@ def open_stream(data: Any, threads: int | None, progress: bool | None) -> FileSo
     return DaskSource(data, thread_count(threads), thread_count(threads or 1))
 
 
-def open_whole(data: Any) -> Table | FileSet:
-    """Either has `names`. A file's rows are not read yet."""
-    files = as_files(data)
-    return open_files(list(files.paths), files.options) if files else Table.of(data)
+def open_whole(data: Any) -> Table | FileSet | LazyTable:
+    """Each has `names`. The rows of files and of a lazy table are not read yet."""
+    if files := as_files(data):
+        return open_files(list(files.paths), files.options)
+    return LazyTable(data) if LazyTable.accepts(data) else Table.of(data)
 
 
 def load(
-    data: Table | FileSet, columns: list[str], ids: Collection[str], labels: Collection[str]
+    data: Table | FileSet | LazyTable,
+    columns: list[str],
+    ids: Collection[str],
+    labels: Collection[str],
+    bipartite: bool = False,
 ) -> tuple[Table, tuple[str, ...]]:
     """A table with at least these columns, and notes on how they were read."""
-    if isinstance(data, Table):
-        return data, ()
-    loaded = data.load(columns, ids=ids, labels=labels)
-    return Table.of(loaded.table), loaded.notes
+    if isinstance(data, FileSet):
+        loaded = data.load(columns, ids=ids, labels=labels, bipartite=bipartite)
+        return Table.of(loaded.table), loaded.notes
+    return (data if isinstance(data, Table) else data.load(columns)), ()

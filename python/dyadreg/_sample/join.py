@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dyadreg._data.ids import read_ids
+from dyadreg._data.ids import IdColumn, read_ids
 from dyadreg._data.units import Units
 from dyadreg._errors import InputError, listing, warn
-from dyadreg._files import read
+from dyadreg._files import FileSet, ReadOptions
+from dyadreg._files.frame import as_pandas, read_frame
+from dyadreg._files.labels import LabelledValues, disagreement
+from dyadreg._files.meaning import STATA_DATES
 from dyadreg._formula.table import Table
-from dyadreg._sample.inputs import as_files, in_batches
+from dyadreg._sample.inputs import in_batches, load, open_whole
 from dyadreg._sample.spec import dyad_columns
 
 
@@ -65,8 +69,8 @@ def join_units(
     given = suffixes if isinstance(suffixes, list | tuple) else ()
     if len(given) != 2 or given[0] == given[1] or not all(isinstance(s, str) for s in given):
         raise InputError('suffixes must be two different texts, such as ("_i", "_j").')
-    joined, attributes = _as_frame(edges), _as_frame(units)
-    keys = read_ids(Table.of(attributes).raw(key), f"column {key!r}")
+    (joined, edge_ids), (attributes, unit_ids) = _opened(edges, ends), _opened(units, [key])
+    *end_ids, keys = _comparable([*((edge_ids, end) for end in ends), (unit_ids, key)])
     known = Units.of(keys.distinct(1)[0], (), False)
     codes = known.encode(keys, 0, 1)
     if (codes < 0).any():
@@ -78,8 +82,8 @@ def join_units(
     by_code = attributes.drop(columns=key).set_axis(codes)
 
     parts, unmatched, rows = [joined], set(), np.zeros(len(joined), dtype=bool)
-    for end, suffix in zip(ends, suffixes, strict=True):
-        ids, places = read_ids(Table.of(joined).raw(end), f"column {end!r}").distinct(1)
+    for column, suffix in zip(end_ids, suffixes, strict=True):
+        ids, places = column.distinct(1)
         found = known.look_up(ids, 0)
         lost = (found < 0) & np.array([one is not None for one in ids], dtype=bool)
         unmatched |= {str(one) for one, absent in zip(ids, lost, strict=True) if absent}
@@ -97,7 +101,15 @@ def join_units(
             f"These ids are not among the units, so {rows.sum():,} rows have missing attributes: "
             f"{listing(sorted(unmatched), 20)}."
         )
-    return pd.concat(parts, axis=1)
+    result = pd.concat(parts, axis=1)
+    dated = {
+        f"{name}{suffix}": unit
+        for name, unit in attributes.attrs.get(STATA_DATES, {}).items()
+        for suffix in suffixes
+    }
+    if dated := joined.attrs.get(STATA_DATES, {}) | dated:
+        result.attrs[STATA_DATES] = dated
+    return result
 
 
 def _nullable(frame: pd.DataFrame) -> pd.DataFrame:
@@ -106,12 +118,43 @@ def _nullable(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.astype(frame[plain].convert_dtypes().dtypes.to_dict())
 
 
-def _as_frame(data: Any) -> pd.DataFrame:
+def _opened(data: Any, ids: Sequence[str]) -> tuple[pd.DataFrame, Table]:
+    """All the columns, and a table that has the ids as a fit would read them."""
     if isinstance(data, pd.DataFrame):
-        return data
+        return data, Table.of(data)
     if in_batches(data):
         raise InputError("join_units needs its rows in memory. Call it on each part of the data.")
-    if as_files(data):
-        return read(data)
-    table = Table.of(data)
-    return pd.DataFrame({name: table.series(name) for name in table.names})
+    opened = open_whole(data)
+    if not isinstance(opened, FileSet):
+        table, _ = load(opened, opened.names, (), ())
+        return pd.DataFrame({name: table.series(name) for name in table.names}), table
+    frame, (table, _) = read_frame(data, ReadOptions(), ids), load(opened, list(ids), ids, ())
+    for name in ids:
+        if not np.array_equal(*(_by_row(_ids(one, name)) for one in (Table.of(frame), table))):
+            frame[name] = as_pandas(table.raw(name).cast("string"))
+    return frame, table
+
+
+def _ids(table: Table, name: str) -> IdColumn:
+    return read_ids(table.raw(name), f"column {name!r}")
+
+
+def _by_row(column: IdColumn) -> Any:
+    ids, places = column.distinct(1)
+    return np.array(ids, dtype=object)[places]
+
+
+def _comparable(columns: list[tuple[Table, str]]) -> list[IdColumn]:
+    """By label, where Stata's codes do not mean the same in all the columns."""
+    read = [_ids(table, name) for table, name in columns]
+    labels = [table.value_labels(name) for table, name in columns]
+    if not any(labels):
+        return read
+    distinct = [column.distinct(1) for column in read]
+    coded = [LabelledValues(ids, own) for (ids, _), own in zip(distinct, labels, strict=True)]
+    if disagreement(coded) is None:
+        return read
+    return [
+        read_ids(np.array(own.spelled(name), dtype=object)[places], f"column {name!r}")
+        for own, (_, places), (_, name) in zip(coded, distinct, columns, strict=True)
+    ]

@@ -1,0 +1,19 @@
+"""For tests that give one table in two forms."""
+
+import dyadreg
+import numpy as np
+
+
+def fit(data, formula="y ~ x", **options):
+    return dyadreg.ols(formula, data, dyad=("i", "j"), **options)
+
+
+def assert_same(found, expected, formula="y ~ x", **options):
+    """Each is data, or a fit."""
+    a, b = (
+        one if isinstance(one, dyadreg.Fit) else fit(one, formula, **options)
+        for one in (found, expected)
+    )
+    assert (a.sample.rows_used, a.sample.units) == (b.sample.rows_used, b.sample.units)
+    np.testing.assert_allclose(a.coef, b.coef, rtol=1e-8, atol=1e-12)
+    np.testing.assert_allclose(a.se(), b.se(), rtol=1e-8, atol=1e-12)
