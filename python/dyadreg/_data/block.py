@@ -66,6 +66,7 @@ class Layout:
     exogenous: tuple[str, ...]
     instruments: tuple[str, ...] = ()
     instrumented: tuple[str, ...] = ()
+    single: frozenset[str] = frozenset()  # those that carry the rounding of a float32 column
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -82,7 +83,10 @@ class Layout:
     def only(self, places: Sequence[int]) -> Layout:
         kept = {self.names[place] for place in places}
         parts = (self.exogenous, self.instruments, self.instrumented)
-        return Layout(*(tuple(name for name in part if name in kept) for part in parts))
+        exogenous, instruments, instrumented = (
+            tuple(name for name in part if name in kept) for part in parts
+        )
+        return Layout(exogenous, instruments, instrumented, self.single & kept)
 
 
 def columns_of(parts: Sequence[Floats]) -> list[Floats]:

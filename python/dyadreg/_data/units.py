@@ -27,6 +27,15 @@ def _sorted_ids(ids: Iterable[Id | None]) -> Labels:
     return np.array(sorted(distinct), dtype=np.int64 if small else object)
 
 
+def lookalikes(values: Iterable[object]) -> list[str]:
+    """Each group that differs only in case, leading zeros, punctuation or encoding, in words."""
+    groups: dict[str, list[str]] = defaultdict(list)
+    for text in map(str, values):
+        plain = unicodedata.normalize("NFKC", text).casefold().replace("’", "'").rstrip(".,;")
+        groups[_LEADING_ZEROS.sub("", plain) if "0" in plain else plain].append(text)
+    return [" and ".join(map(repr, group)) for group in groups.values() if len(group) > 1]
+
+
 @dataclass(frozen=True)
 class Units:
     """A unit's code is its place in the sets, taken one after the other."""
@@ -98,23 +107,7 @@ class Units:
         return Units(sets), np.concatenate(old)
 
     def lookalike_warning(self) -> str | None:
-        if all(ids.dtype != object for ids in self.sets):
-            return None
-        groups: dict[tuple[int, str], list[Id]] = defaultdict(list)
-        for side, ids in enumerate(self.sets):
-            for value in ids if ids.dtype == object else ():
-                plain = (
-                    unicodedata.normalize("NFKC", str(value))
-                    .casefold()
-                    .replace("’", "'")
-                    .rstrip(".,;")
-                )
-                groups[side, _LEADING_ZEROS.sub("", plain)].append(value)
-        alike = [
-            " and ".join(repr(str(value)) for value in group)
-            for group in groups.values()
-            if len(group) > 1
-        ]
+        alike = [group for ids in self.sets if ids.dtype == object for group in lookalikes(ids)]
         if not alike:
             return None
         return (

@@ -29,6 +29,7 @@ class Description:
     offset: str | None = None
     where: str | None = None
     notes: tuple[str, ...] = ()  # facts that the summary should state
+    warnings: tuple[str, ...] = ()  # about what the call's text met in the data
     expected_drops: tuple[str, ...] = ("filtered",)  # reasons that call for no warning
 
 

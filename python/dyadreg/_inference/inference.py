@@ -156,6 +156,7 @@ class Inference:
         )
         found = [
             *self._dropped_warnings(),
+            *self.description.warnings,
             *self.fitted.warnings,
             lookalikes,
             perfect if self.fitted.perfect else None,
