@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -66,7 +66,8 @@ class Layout:
     exogenous: tuple[str, ...]
     instruments: tuple[str, ...] = ()
     instrumented: tuple[str, ...] = ()
-    single: frozenset[str] = frozenset()  # those that carry the rounding of a float32 column
+    # Those that carry the rounding of a float32 column.
+    single: frozenset[str] = field(default=frozenset(), kw_only=True)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -83,10 +84,8 @@ class Layout:
     def only(self, places: Sequence[int]) -> Layout:
         kept = {self.names[place] for place in places}
         parts = (self.exogenous, self.instruments, self.instrumented)
-        exogenous, instruments, instrumented = (
-            tuple(name for name in part if name in kept) for part in parts
-        )
-        return Layout(exogenous, instruments, instrumented, self.single & kept)
+        names = (tuple(name for name in part if name in kept) for part in parts)
+        return Layout(*names, single=self.single & kept)
 
 
 def columns_of(parts: Sequence[Floats]) -> list[Floats]:

@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 
 from dyadreg import _native as native
+from dyadreg._formula.expression import PAIR, UNIT, Expression, Term
+from dyadreg._formula.levels import require_one_spelling
 from dyadreg._formula.pair_means import RowPairs, find, joint_keys
-from dyadreg._formula.split import PAIR, UNIT, Term, name_of
+from dyadreg._formula.split import name_of
 from dyadreg._formula.table import Table
-from dyadreg._formula.terms import as_labels, require_one_spelling
+from dyadreg._formula.terms import as_labels
 from dyadreg._native.records import Effect
 from dyadreg._types import Codes, Integers
 
@@ -23,6 +25,12 @@ class EffectCoder:
     term: Term
     _labels: dict[int, pd.Index] = field(default_factory=dict)
     _keys: dict[int, Integers] = field(default_factory=dict)
+
+    @property
+    def text_labels(self) -> dict[Expression, list[object]]:
+        """The labels of each factor that is not numbers."""
+        labels = self._labels.items()
+        return {self.term[step]: one.tolist() for step, one in labels if one.dtype.kind == "O"}
 
     def effect(self, table: Table, pairs: RowPairs, threads: int) -> Effect:
         codes = self.encode(table, pairs, threads)

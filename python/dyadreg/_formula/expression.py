@@ -3,135 +3,182 @@
 from __future__ import annotations
 
 import ast
-import functools
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from dyadreg._errors import InputError
-from dyadreg._formula import functions, syntax
+from dyadreg._formula import dependence, functions, habits, syntax
+from dyadreg._formula.arithmetic import as_column, is_number, real, sort_of
+from dyadreg._formula.comparison import Comparer
+from dyadreg._formula.evaluator import Evaluator
+from dyadreg._formula.grammar import called, method, subject
 from dyadreg._formula.pair_means import RowPairs
-from dyadreg._formula.table import Table, as_floats, is_numeric, require_no_stray_text
+from dyadreg._formula.table import Table, require_no_stray_text
 from dyadreg._limits import require_text
+
+
+@dataclass
+class Memo:
+    """What one expression has found on one table."""
+
+    parts: dict[str, Any] = field(default_factory=dict)  # values, by their trees
+    comparer: Comparer = field(default_factory=Comparer)
 
 
 @dataclass(frozen=True)
 class Expression:
-    """`role` is "number", "label" (integers stay exact) or "condition"."""
+    """`role` is "number", "label" or "condition": the use of its value, which it never changes."""
 
-    text: str
+    text: str  # its name in results and messages
     role: str = "number"
     bare: bool = False  # the text is a column's name, whatever its characters
+    source: str = field(default="", compare=False)  # as it was typed
+    meaning: str = field(default="", repr=False)
 
     @property
     def columns(self) -> tuple[str, ...]:
-        return (self.text,) if self.bare else tuple(dict.fromkeys(self._parsed.columns.values()))
+        return (self.text,) if self.bare else syntax.parse(self.source).columns
 
     def required_values(self, table: Table) -> dict[object, pd.Series]:
         """The columns in which a gap drops the row: all but those that it tests for gaps itself."""
-        handled = () if self.bare else self._parsed.gaps_handled
+        handled = {
+            syntax.column_of(tested)
+            for node in self._nodes
+            if isinstance(node, ast.Call) and (called(node) or method(node)) in functions.GAP_TESTS
+            if (tested := subject(node))
+        }
         return {name: table.series(name) for name in self.columns if name not in handled}
 
     @property
     def is_label(self) -> bool:
-        return self.role == "label" or (not self.bare and syntax.called(self._parsed.tree) == "C")
+        return self.role == "label" or (not self.bare and called(self._tree) == "C")
 
     @property
     def label_columns(self) -> set[str]:
         """The columns that it takes as categories, compares with text, or treats as text."""
-        if self.bare or self.is_label:
-            return set(self.columns if self.is_label else ())
-        parsed = self._parsed
-        return {
-            parsed.columns[name.id]
-            for node in ast.walk(parsed.tree)
-            if isinstance(node, ast.Compare | ast.Call | ast.Attribute)
-            and syntax.is_about_text(node)
-            for name in ast.walk(node)
-            if isinstance(name, ast.Name) and name.id in parsed.columns
-        }
+        if self.is_label:
+            return set(self.columns)
+        about_text = filter(_is_about_text, self._nodes)
+        return {name for node in about_text for name in syntax.columns_in(node)}
+
+    @property
+    def measured_columns(self) -> set[str]:
+        """The columns whose rounding reaches its value: all but those that it only compares."""
+        if self.is_label:
+            return set()
+        return set(self.columns if self.bare else _measured(self._tree))
 
     @property
     def is_row_wise(self) -> bool:
         """Whether a row's value is the same whatever the other rows are."""
-        return self.bare or self._parsed.is_row_wise(self._parsed.tree)
+        return self.bare or dependence.is_row_wise(self._tree)
 
     @property
     def is_repeatable(self) -> bool:
         """Whether what it takes from the other rows is kept, so that new rows can be predicted."""
-        return self.bare or self._parsed.is_row_wise(self._parsed.tree, learning=True)
+        return self.bare or dependence.is_row_wise(self._tree, learning=True)
+
+    @property
+    def order_methods(self) -> list[str]:
+        return [] if self.bare else dependence.order_methods(self._tree)
 
     @property
     def uses_pairs(self) -> bool:
-        nodes = () if self.bare else ast.walk(self._parsed.tree)
-        return any(syntax.called(node) in functions.OVER_PAIRS for node in nodes)
+        return any(called(node) in functions.OVER_PAIRS for node in self._nodes)
 
     @property
-    def _parsed(self) -> syntax.Parsed:
-        return syntax.parse(self.text, self.role == "condition")
+    def _tree(self) -> ast.expr:
+        return syntax.parse(self.source).tree
+
+    @property
+    def _nodes(self) -> Iterator[ast.AST]:
+        return iter(()) if self.bare else ast.walk(self._tree)
+
+    def refuse_habits(self, columns: Collection[Any]) -> None:
+        """Only the data can tell L.x, which is Stata's lag, from a column of that name."""
+        for node in self._nodes:
+            if isinstance(node, ast.Attribute) and node.attr not in ("str", "dt"):
+                if (owner := syntax.column_of(node.value)) is not None:
+                    habits.refuse_dotted(f"{owner}.{node.attr}", columns)
+        for name in self.columns:
+            if name in columns:
+                continue
+            owner, _, rest = name.partition(".")
+            if self.bare and owner in columns and rest.startswith("dt."):
+                raise InputError(f"Unknown column {name!r}. Write C({name}) or I({name}).")
+            habits.refuse_name(name)
+
+    def memo(self, table: Table) -> Memo:
+        memo: Memo = table.evaluated.setdefault(self, Memo())
+        return memo
 
     def evaluate(
         self, table: Table, state: dict[int, Any] | None = None, pairs: RowPairs | None = None
     ) -> Any:
         if self.bare:
             return table.series(self.text)
-        return self._run(self._parsed.tree, table, {} if state is None else state, pairs)
+        value = self._run(self._tree, table, {} if state is None else state, pairs)
+        is_long = sort_of(value) == "whole" and getattr(value, "dtype", None) == np.dtype(object)
+        return real(value) if is_long and not self.is_label else value
 
     def row_wise_parts(self, table: Table) -> Iterator[Any]:
-        """The largest parts that can be evaluated before the sample is known, such as a log."""
-        for node in () if self.bare else self._parsed.row_wise_parts(self._parsed.tree):
-            yield self._run(node, table, {}, None)
+        for node in () if self.bare else dependence.row_wise_parts(self._tree):
+            yield self._kept(node, table)
+
+    def cross_row_parts(self, table: Table) -> Iterator[tuple[str, Any]]:
+        """Each with its key in the memo."""
+        for node in () if self.bare else dependence.cross_row_parts(self._tree):
+            yield ast.dump(node), self._kept(node, table)
+
+    def _kept(self, node: ast.expr, table: Table) -> Any:
+        value = self.memo(table).parts[ast.dump(node)] = self._run(node, table, {}, None)
+        return value
 
     def _run(
         self, node: ast.expr, table: Table, state: dict[int, Any], pairs: RowPairs | None
     ) -> Any:
-        key = (self, node)
-        if key in table.evaluated:
-            return table.evaluated[key]
-        scope = functions.namespace()
-        scope.update(
-            {alias: self._operand(table, name) for alias, name in self._parsed.columns.items()}
-        )
-        scope["_compare"] = functools.partial(
-            functions.compare_chain, three_valued=self.role == "condition"
-        )
-        scope.update(_truth=functions.truth, _And=functions.all_of, _Or=functions.any_of)
-        scope["_state"] = lambda call: state.setdefault(call, {})
-        if pairs is not None:
-            scope.update(between=pairs.between, within=pairs.within)
-        elif any(syntax.called(part) in functions.OVER_PAIRS for part in ast.walk(node)):
-            raise InputError(
-                f"{self.text} cannot be used here: between() and within() are means over the rows "
-                "used, so they cannot be in a weight, a condition or a fixed effect."
-            )
+        columns = {name: table.series(name) for name in self.columns}
+        memo = self.memo(table)
         try:
             with np.errstate(all="ignore"):
-                value = eval(syntax.compiled(node), scope)
+                value = Evaluator(table, memo.parts, memo.comparer, state, pairs).column(node)
             if isinstance(value, list | tuple):
                 raise InputError("it gives a list, and not a column")
-        except MemoryError:
-            raise
-        except Exception as error:
-            for name in () if self.is_label or isinstance(error, InputError) else self.columns:
-                require_no_stray_text(name, table.series(name))
-            raise InputError(f"Cannot evaluate {self.text!r}: {error}.") from None
-        if self._parsed.is_row_wise(node):
-            table.evaluated[key] = value
+        except InputError as error:
+            if error.__cause__ and not self.is_label:
+                for name, values in columns.items():
+                    if not is_number(as_column(values)):
+                        require_no_stray_text(name, values)
+            cause = str(error).rstrip(".")
+            raise InputError(f"Cannot evaluate {self.text!r}: {cause}.") from error.__cause__
         return value
 
-    def _operand(self, table: Table, name: str) -> pd.Series:
-        """Widened, since year**2 overflows 16 bits and a sum of two flags is their 'or'."""
-        values = table.series(name)
-        if not is_numeric(values) or (values.dtype.kind == "b" and self._parsed.has_logic):
-            return values
-        if values.dtype.kind != "f" and (self.is_label or self.role == "condition"):
-            keeps = values.dtype.kind == "b" or values.dtype.itemsize == 8
-            return values if keeps else values.astype("Int64" if values.hasnans else np.int64)
-        return pd.Series(as_floats(values), copy=False)
+
+def _is_about_text(node: ast.AST) -> bool:
+    if isinstance(node, ast.Attribute):
+        return node.attr == "str"
+    if not isinstance(node, ast.Compare) and method(node) not in ("isin", "eq", "ne"):
+        return False
+    return any(isinstance(getattr(part, "value", None), str) for part in ast.walk(node))
+
+
+def _measured(node: ast.AST) -> Iterator[str]:
+    if (name := syntax.column_of(node)) is not None:
+        yield name
+    elif not isinstance(node, ast.Compare):
+        for part in ast.iter_child_nodes(node):
+            yield from _measured(part)
+
+
+# A product of factors. The intercept is the empty product.
+Term: TypeAlias = tuple[Expression, ...]
+
+UNIT, PAIR = Expression("unit()", "unit"), Expression("pair()", "pair")
 
 
 @dataclass(frozen=True)
@@ -159,7 +206,6 @@ def expression(text: str, role: str = "number", what: str = "expression") -> Exp
     text = require_text(text, what).strip()
     if quoted := re.fullmatch(r"`([^`]*)`", text):
         return Expression(quoted[1], role, bare=True)
-    if re.fullmatch(r"[^\W\d][\w.]*", text):
+    if re.fullmatch(r"[^\W\d][\w.]*", text) and text not in ("True", "False"):
         return Expression(text, role, bare=True)
-    syntax.parse(text, role == "condition")
-    return Expression(text, role)
+    return Expression(text, role, source=text, meaning=syntax.parse(text).meaning)

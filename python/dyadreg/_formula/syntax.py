@@ -1,219 +1,156 @@
-"""Reads an expression's text: its columns, whether it is row-wise, and its vectorised code."""
+"""Reads an expression's text as a tree, in which &, | and ~ are and, or and not."""
 
 from __future__ import annotations
 
 import ast
-import copy
 import functools
 import re
 import warnings
-from collections.abc import Iterator
 from dataclasses import dataclass
-from types import CodeType
 
-from dyadreg._errors import InputError, unknown
-from dyadreg._formula import functions
+from dyadreg._errors import InputError
+from dyadreg._formula import functions, grammar, habits
+from dyadreg._formula.brackets import QUOTED
+from dyadreg._formula.grammar import called, method
 
-_STRING = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
-_QUOTED_OR_LOGIC = re.compile(rf"`([^`]*)`|{_STRING}|(&&?|\|\|?)|#")
-_KNOWN_AS = {"factor": "C", "i": "C", "ln": "log"}  # from R and Stata
+_QUOTED_OR_LOGIC = re.compile(rf"{QUOTED}|&&?|\|\|?")
 _MOST_DEPTH = 100  # walking a deeper tree would exhaust Python's stack
+_COLUMN = "`"  # begins a column's name in the tree, so that one called C or log hides no function
 
 
 @dataclass(frozen=True)
 class Parsed:
     tree: ast.expr
-    columns: dict[str, str]  # the name in the tree, and the column's own
-    has_logic: bool
-    gaps_handled: frozenset[str]
-
-    def has_column(self, node: ast.AST) -> bool:
-        return any(isinstance(n, ast.Name) and n.id in self.columns for n in ast.walk(node))
-
-    def is_row_wise(self, node: ast.AST, learning: bool = False) -> bool:
-        """Only what is known to be so counts: x - x.mean() must not pass for a batch's own."""
-        if not self.has_column(node) or isinstance(node, ast.Name):
-            return True
-        parts = list(ast.iter_child_nodes(node))
-        if isinstance(node, ast.Call):
-            allowed = {"C", *functions.ROW_WISE}
-            if learning:
-                allowed |= functions.LEARNING | functions.OVER_PAIRS
-            parts = [*node.args, *node.keywords]
-            if not isinstance(node.func, ast.Attribute):
-                known = called(node) in allowed
-            elif self.has_column(node.func):
-                known = node.func.attr in functions.ROW_WISE_METHODS
-                known &= node.func.attr != "fillna" or not node.keywords  # such as limit=
-                # A gap turns a batch's integers into floats, and so "2" into "2.0".
-                spells = node.func.attr == "astype" and re.search(
-                    "str|object", ast.unparse(node.args[0]) if node.args else "str"
-                )
-                known &= learning or not spells
-                parts.append(node.func.value)
-            else:
-                known = ast.unparse(node.func.value) == "np" and functions.is_row_wise_in_numpy(
-                    node.func.attr
-                )
-            if isinstance(node.func, ast.Attribute) and node.func.attr == "isin":
-                members = [*node.args[0 if self.has_column(node.func) else 1 :], *node.keywords]
-                known &= not any(map(self.has_column, members))
-        elif isinstance(node, ast.Attribute):
-            known = node.attr in functions.ROW_WISE_ATTRIBUTES
-        elif isinstance(node, ast.Subscript):  # code.str[:2] cuts each text, but x[::-1] moves rows
-            known = isinstance(node.value, ast.Attribute) and node.value.attr == "str"
-        elif isinstance(node, ast.Compare):
-            known = not any(
-                isinstance(op, ast.In | ast.NotIn) and self.has_column(right)
-                for op, right in zip(node.ops, node.comparators, strict=True)
-            )
-        else:
-            known = isinstance(node, ast.BinOp | ast.UnaryOp | ast.BoolOp | ast.keyword | ast.List)
-            known &= not isinstance(getattr(node, "op", None), ast.MatMult)
-        return known and all(self.is_row_wise(part, learning) for part in parts)
-
-    def row_wise_parts(self, node: ast.AST) -> Iterator[ast.expr]:
-        if isinstance(node, ast.Name) or not self.has_column(node):
-            return
-        whole = isinstance(node, ast.Call | ast.BinOp | ast.UnaryOp) and called(node) != "C"
-        if whole and isinstance(node, ast.expr) and self.is_row_wise(node):
-            yield node
-        else:
-            for part in ast.iter_child_nodes(node):
-                yield from self.row_wise_parts(part)
+    columns: tuple[str, ...]
+    meaning: str  # the same for texts that differ only in spelling
 
 
-def called(node: ast.AST) -> str | None:
-    return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
+def column_of(node: ast.AST) -> str | None:
+    return node.id[1:-1] if isinstance(node, ast.Name) and node.id[0] == _COLUMN else None
+
+
+def columns_in(node: ast.AST) -> list[str]:
+    return [name for part in ast.walk(node) if (name := column_of(part)) is not None]
+
+
+def shown(node: ast.AST) -> str:
+    return re.sub(r"`([^\W\d]\w*)`", r"\1", ast.unparse(node))
 
 
 @functools.lru_cache(maxsize=4096)
-def parse(text: str, condition: bool) -> Parsed:
-    columns: dict[str, str] = {}
-
-    def rewrite(match: re.Match[str]) -> str:
-        if match[1] is not None:
-            columns[alias := f"_column_{len(columns)}"] = match[1]
-            return f" {alias} "
-        if match[0] == "#":  # Python would take the rest for a comment
-            raise InputError(
-                f"In {text[:200]!r}, # is not an operator. Interact fixed effects as a^b, and "
-                "terms as a:b."
-            )
-        if match[2] and condition:  # as in pandas' query, a > 0 & b > 0 needs no brackets
-            return " and " if "&" in match[2] else " or "
-        return match[0]
-
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            source = _QUOTED_OR_LOGIC.sub(rewrite, text).replace("\n", " ").strip()
-            tree = ast.parse(source, mode="eval").body
-    except InputError:
-        raise
-    except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
-        hint = " To test for equality, write ==." if re.search(r"(?<![=!<>])=(?!=)", text) else ""
-        cause = getattr(error, "msg", "it is too deeply nested or holds an odd character")
-        if "leading zeros" in cause:
-            cause = "a code with a leading zero is text, and needs quotes, as in hs == '0101'"
-        raise InputError(f"Cannot read {text[:200]!r}: {cause}.{hint}") from None
-
-    level: list[ast.AST] = [tree]
-    for _ in range(_MOST_DEPTH):
-        level = [child for node in level for child in ast.iter_child_nodes(node)]
-    if level:
+def parse(text: str) -> Parsed:
+    if advice := habits.symbol_advice(re.sub(QUOTED, "''", text)):
+        raise InputError(f"Cannot read {text[:200]!r}: {advice}.")
+    source, quoted = _as_python(text, logic=True)
+    tree = _tree(source)
+    if tree is None:
+        raise InputError(f"Cannot read {text[:200]!r}: {_why_unreadable(text)}.")
+    if _is_too_deep(tree):
         raise InputError(
             f"Cannot read {text[:60]!r}...: it is nested more than {_MOST_DEPTH} deep."
         )
-
-    nodes = list(ast.walk(tree))
-    callees = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
-    # Only among the options of C() is Sum a contrast. Elsewhere it can be a column.
-    contrasts = {
-        id(part)
-        for node in nodes
-        if isinstance(node, ast.Call) and called(node) == "C"
-        for option in (*node.args[1:], *node.keywords)
-        for part in ast.walk(option)
-        if isinstance(part, ast.Name) and part.id in functions.CONTRASTS
-    }
-    for node in nodes:
-        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
-            raise InputError(f"In {text!r}, ^ is not a power. Write {text.replace('^', '**')}.")
-        if not isinstance(node, ast.Name) or node.id in columns:
-            continue
-        if id(node) in callees:
-            if node.id == "offset":
-                raise InputError("An offset is an option of poisson, and is not in the formula.")
-            if ours := _KNOWN_AS.get(node.id):
-                raise InputError(f"Unknown function {node.id!r}. Write {ours}(...).")
-            if node.id == "log" and any(
-                n.func is node and len(n.args) > 1 for n in nodes if isinstance(n, ast.Call)
-            ):
-                raise InputError(f"In {text!r}, log takes no base. Write log10(x) or log2(x).")
-            if node.id not in functions.FUNCTION_NAMES:
-                raise unknown("function", node.id, sorted(functions.FUNCTION_NAMES))
-        elif node.id not in functions.MODULES_AND_TYPES and id(node) not in contrasts:
-            # Renamed, so that a column called C or log hides no function.
-            columns[alias := f"_named_{node.id}"] = node.id
-            node.id = alias
-    logic = ast.BitAnd | ast.BitOr | ast.Invert | ast.Not | ast.BoolOp
-    handled = frozenset(columns[name] for name in map(_tested_for_gaps, nodes) if name in columns)
-    return Parsed(tree, columns, any(isinstance(node, logic) for node in nodes), handled)
-
-
-def is_about_text(node: ast.Compare | ast.Call | ast.Attribute) -> bool:
-    if isinstance(node, ast.Attribute):
-        return node.attr == "str"
-    if isinstance(node, ast.Call) and getattr(node.func, "attr", None) != "isin":
-        return False
-    return any(isinstance(getattr(part, "value", None), str) for part in ast.walk(node))
-
-
-def _tested_for_gaps(node: ast.AST) -> str:
-    """The x of isna(x), x.fillna(0) and the like, or else no name."""
-    if not isinstance(node, ast.Call):
-        return ""
-    subject = node.args[0] if node.args else None
-    name = called(node)
-    if isinstance(node.func, ast.Attribute):
-        name = node.func.attr
-        if getattr(node.func.value, "id", None) != "np":
-            subject = node.func.value
-    return subject.id if name in functions.GAP_TESTS and isinstance(subject, ast.Name) else ""
-
-
-def _call(name: str, *arguments: ast.expr) -> ast.Call:
-    return ast.Call(ast.Name(name, ast.Load()), list(arguments), [])
+    others = _names_of_no_column(tree)
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Name) and (node.id in quoted or node not in others):
+            node.id = f"{_COLUMN}{quoted.get(node.id, node.id)}{_COLUMN}"
+    name = printed(text)
+    tree = _Negations(name).visit(tree)
+    grammar.require_known(tree, name, lambda node: bool(columns_in(node)))
+    return Parsed(tree, tuple(dict.fromkeys(columns_in(tree))), ast.dump(tree))
 
 
 @functools.lru_cache(maxsize=4096)
-def compiled(node: ast.expr) -> CodeType:
-    vectorised = ast.Expression(_Vectorise().visit(copy.deepcopy(node)))
-    return compile(ast.fix_missing_locations(vectorised), "<formula>", "eval")
+def printed(text: str) -> str:
+    """The name that formulaic would give it. Brackets may be lost, so it is never read again."""
+    source, quoted = _as_python(text, logic=False)
+    tree = _tree(source)
+    if tree is None or _is_too_deep(tree):
+        return text
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Name) and node.id in quoted:
+            name = quoted[node.id]
+            node.id = name if name.isidentifier() else f"`{name}`"
+    return ast.unparse(tree)
 
 
-class _Vectorise(ast.NodeTransformer):
-    """Makes and, or, not, in and a < b < c work on columns, and gives learning calls a memory."""
+def _as_python(text: str, logic: bool) -> tuple[str, dict[str, str]]:
+    """Also returns the names that were in backticks, by their stand-ins."""
+    quoted: dict[str, str] = {}
 
-    def __init__(self) -> None:
-        self._calls = 0
+    def rewrite(match: re.Match[str]) -> str:
+        if match[0][0] == "`":
+            quoted[alias := f"_quoted_column_{len(quoted)}"] = match[0][1:-1]
+            return f" {alias} "
+        return {"&": " and ", "|": " or "}.get(match[0][0], match[0]) if logic else match[0]
 
-    def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
-        return _call(f"_{type(node.op).__name__}", *map(self.visit, node.values))
+    return _QUOTED_OR_LOGIC.sub(rewrite, text).replace("\n", " ").strip(), quoted
 
-    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
-        if isinstance(node.op, ast.Not | ast.Invert):
-            return ast.UnaryOp(ast.Invert(), _call("_truth", self.visit(node.operand)))
-        return self.generic_visit(node)
 
-    def visit_Compare(self, node: ast.Compare) -> ast.expr:
-        operators = ast.Constant(" ".join(type(op).__name__ for op in node.ops))
-        return _call("_compare", operators, *map(self.visit, (node.left, *node.comparators)))
+def _tree(source: str) -> ast.expr | None:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return ast.parse(source, mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        return None
 
-    def visit_Call(self, node: ast.Call) -> ast.expr:
-        self.generic_visit(node)
-        if called(node) in functions.LEARNING | functions.OVER_PAIRS:
-            self._calls += 1
-            node.keywords.append(ast.keyword("_state", _call("_state", ast.Constant(self._calls))))
-        return node
+
+def _is_too_deep(tree: ast.AST) -> bool:
+    level = [tree]
+    for _ in range(_MOST_DEPTH):
+        level = [child for node in level for child in ast.iter_child_nodes(node)]
+    return bool(level)
+
+
+def _why_unreadable(text: str) -> str:
+    if re.search(r"(?<![=!<>])=(?!=)", text):
+        return "to test for equality, write ==, and for an order, <= or >="
+    return (
+        "it is not one complete expression. Check its brackets, quotes and operators, and put a "
+        "column with an odd name in backticks, as in `my column`"
+    )
+
+
+def _names_of_no_column(tree: ast.expr) -> set[ast.AST]:
+    """Their places decide, so that a column may be called np, float or Sum."""
+    found: set[ast.AST] = set()
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Attribute) and getattr(node.value, "id", None) == "np":
+            found.add(node.value)
+        if not isinstance(node, ast.Call):
+            continue
+        found.add(node.func)
+        types = [option.value for option in node.keywords if option.arg == "dtype"]
+        if method(node) in ("astype", "map", "apply"):
+            types += node.args
+        found.update(one for one in types if getattr(one, "id", None) in functions.TYPES)
+        for option in (*node.args[1:], *node.keywords) if called(node) == "C" else ():
+            found.update(n for n in ast.walk(option) if getattr(n, "id", "") in functions.CONTRASTS)
+    return found
+
+
+class _Negations(ast.NodeTransformer):
+    """~x > 0 is not x > 0. In arithmetic, ~ takes only what follows it, as in x * ~flag."""
+
+    def __init__(self, text: str) -> None:
+        self._text = text
+
+    def visit_Compare(self, node: ast.Compare) -> ast.AST:
+        first = node.left
+        while isinstance(first, ast.BinOp):
+            first = first.left
+        negated = isinstance(first, ast.UnaryOp) and isinstance(first.op, ast.Invert)
+        if not negated or first.col_offset != node.col_offset:  # a bracket comes before the ~
+            return self.generic_visit(node)
+        if first is not node.left:
+            raise InputError(
+                f"In {self._text!r}, it is not clear how far ~ reaches. Write ~(a + b > 0) or "
+                "(~a) + b > 0."
+            )
+        assert isinstance(first, ast.UnaryOp)
+        whole = ast.copy_location(ast.UnaryOp(ast.Not(), node), node)
+        node.left, node.col_offset = first.operand, first.operand.col_offset
+        if isinstance(node.left, ast.UnaryOp) and node.col_offset > first.col_offset + 1:
+            node.col_offset -= 1  # it was in brackets of its own
+        whole.operand = self.visit(node)
+        return whole

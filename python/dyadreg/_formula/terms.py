@@ -1,90 +1,40 @@
-"""Turns terms into columns. Plain numbers pass through; formulaic codes and names categories."""
+"""Turns terms into named columns, and repeats that for later rows."""
 
 from __future__ import annotations
 
-import functools
 import math
-import operator
-from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dyadreg._data.block import Layout, ones
+from dyadreg._data.block import Layout
 from dyadreg._errors import InputError, listing
-from dyadreg._formula.expression import Expression
+from dyadreg._formula.columns import Column, columns_of
+from dyadreg._formula.evaluator import is_single
+from dyadreg._formula.expression import Expression, Term
 from dyadreg._formula.functions import Categories
+from dyadreg._formula.levels import Levels, level_index
 from dyadreg._formula.pair_means import RowPairs
-from dyadreg._formula.split import Formula, Term, name_of
-from dyadreg._formula.table import (
-    Table,
-    as_floats,
-    is_numeric,
-    require_mostly_words,
-    require_no_stray_text,
-)
-from dyadreg._limits import MOST_COLUMNS, require_columns, require_memory
+from dyadreg._formula.split import Formula, name_of
+from dyadreg._formula.table import Table, as_floats, is_numeric, require_no_stray_text
+from dyadreg._limits import require_columns, require_memory
 from dyadreg._types import Floats, Mask
 
-
-@dataclass(frozen=True)
-class Levels:
-    """The categories seen so far, and the order that the data or the formula gives them, if any."""
-
-    seen: Counter[Any]  # each one's rows
-    order: tuple[Any, ...] | None
-
-    @classmethod
-    def of(cls, factor: Expression, categories: Categories) -> Levels:
-        values, order = categories.values, categories.levels
-        counts = values.value_counts()
-        counts = counts[counts > 0]
-        seen = Counter(dict(zip(counts.index.tolist(), counts.tolist(), strict=True)))
-        if order is None and isinstance(values.dtype, pd.CategoricalDtype):
-            order = values.cat.categories
-        if order is not None and (extra := set(seen) - set(order)):
-            raise InputError(f"The levels given in {factor.text} leave out {listing(extra)}.")
-        return cls(seen, None if order is None else tuple(order)).within_limit(factor)
-
-    def merge(self, other: Levels) -> Levels:
-        return Levels(self.seen + other.seen, self.order if self.order == other.order else None)
-
-    def within_limit(self, factor: Expression) -> Levels:
-        if len(self.seen) > MOST_COLUMNS:
-            self.intended(factor)
-            raise InputError(
-                f"{factor.text} has {len(self.seen):,} levels or more, and a model can have "
-                f"{MOST_COLUMNS:,} columns. Move it behind | as a fixed effect: "
-                f"y ~ x | {' ^ '.join(factor.columns)}."
-            )
-        return self
-
-    def intended(self, factor: Expression) -> Levels:
-        """Judged on all the rows, since one batch of real categories may look like numbers."""
-        require_one_spelling(factor, self.seen)
-        if factor.bare and self.order is None:
-            labels = pd.Index(list(self.seen), dtype=object)
-            require_mostly_words(factor.text, pd.Series(list(self.seen.values()), labels))
-        return self
-
-    def sorted(self) -> list[Any]:
-        if self.order is not None:
-            return [level for level in self.order if level in self.seen]
-        return sorted(self.seen, key=lambda level: (isinstance(level, str), level))
+_FIRST_ROWS = 1024  # they nearly always show a fraction, which saves a pass
 
 
-def require_one_spelling(factor: Expression, levels: Iterable[Any]) -> None:
-    """A column that was joined from two sources can hold both 2 and "2"."""
-    distinct = list(levels)
-    texts = {level for level in distinct if isinstance(level, str)}
-    for level in distinct if texts else ():
-        if isinstance(level, int | float | np.number) and {str(level), f"{level:.17g}"} & texts:
-            raise InputError(
-                f"{factor.text} holds {level} both as a number and as text. Give it one type."
-            )
+def single_columns(factors: Iterable[Expression], table: Table) -> dict[str, bool]:
+    """The float32 columns that these measure, and whether each has a value that is not whole."""
+
+    def has_fractions(values: pd.Series) -> bool:
+        return any((part % 1 > 0).any() for part in (values.iloc[:_FIRST_ROWS], values))
+
+    names = {name for factor in factors for name in factor.measured_columns}
+    columns = {name: table.series(name) for name in names}
+    return {name: has_fractions(values) for name, values in columns.items() if is_single(values)}
 
 
 def as_numbers(value: Any, factor: Expression, table: Table, what: str) -> Floats:
@@ -114,6 +64,10 @@ def _one_column(value: Any, factor: Expression, table: Table) -> pd.Series | Non
     return plain if isinstance(plain, pd.Series) else pd.Series(plain, copy=False)
 
 
+def _measures(term: Term, columns: Collection[str]) -> bool:
+    return bool(columns) and any(not f.measured_columns.isdisjoint(columns) for f in term)
+
+
 @dataclass
 class TermEncoder:
     """Learns levels and transforms from the first rows it sees, and then repeats them."""
@@ -122,6 +76,10 @@ class TermEncoder:
     levels: dict[Expression, Levels] = field(default_factory=dict)
     states: dict[Expression, dict[int, Any]] = field(default_factory=dict)
     settled: bool = False
+    single: dict[str, bool] = field(default_factory=dict)  # as `single_columns` gives them
+    # The columns of each term that has one for its named reference, and not as its last.
+    exposed_references: dict[Term, list[str]] = field(default_factory=dict)
+    references_last: frozenset[Term] = frozenset()
 
     def factors(self, instruments: bool = True) -> list[Expression]:
         terms = self.formula.exogenous + self.formula.instrumented
@@ -151,6 +109,8 @@ class TermEncoder:
         values = {factor: self.value(factor, table, pairs) for factor in self.factors(instruments)}
         unseen = np.zeros(table.rows, dtype=bool)
         learning, self.settled = not self.settled, True
+        if learning:
+            self.single = single_columns(values, table)
         for factor, value in values.items():
             if not learning and isinstance(value, Categories) != (factor in self.levels):
                 raise InputError(
@@ -160,36 +120,51 @@ class TermEncoder:
             if isinstance(value, Categories):
                 if learning:
                     self.levels[factor] = Levels.of(factor, value).intended(factor)
-                levels = pd.Index(self.levels[factor].sorted(), dtype=object)
+                levels = level_index(self.levels[factor].sorted())
                 places, distinct = value.values.factorize()
-                codes = np.append(
-                    levels.get_indexer(pd.Index(distinct.tolist(), dtype=object)), -1
-                )[places]
+                codes = np.append(levels.get_indexer(level_index(distinct.tolist())), -1)[places]
                 unseen |= codes < 0
                 coded = pd.Categorical.from_codes(np.maximum(codes, 0), levels)
-                values[factor] = Categories(pd.Series(coded), value.contrasts)
+                values[factor] = Categories(pd.Series(coded), value.contrasts, value.levels)
 
         formula = self.formula
         extras = (formula.instruments if instruments else (), formula.instrumented)
         self._require_room([*formula.exogenous, *extras[0], *extras[1]], values, table.rows)
-        exogenous = _columns(formula.exogenous, values, table.rows)
+        exogenous = columns_of(formula.exogenous, values, table.rows)
         # Coded after the exogenous terms, so that a category leaves out the level that they span.
         parts = [exogenous] + [
-            _columns(formula.exogenous + terms, values, table.rows)[len(exogenous) :]
+            columns_of(formula.exogenous + terms, values, table.rows)[len(exogenous) :]
             if terms
             else []
             for terms in extras
         ]
         if formula.effects:
             del exogenous[0]
-        layout = Layout(*(tuple(name for name, _ in part) for part in parts))
+        parts = [self._arranged(part) for part in parts]
+        rounded = {name for name, has_fractions in self.single.items() if has_fractions}
+        layout = Layout(
+            *(tuple(column.name for column in part) for part in parts),
+            single=frozenset(c.name for part in parts for c in part if _measures(c.term, rounded)),
+        )
         if not layout.regressors:
             raise InputError("The formula has no column: its categories have only one level.")
         if len(set(layout.names)) < len(layout.names):
             twice = {name for name in layout.names if layout.names.count(name) > 1}
             raise InputError(f"Two columns would both be named {listing(twice)}. Rename one.")
-        columns = [column for part in parts for _, column in part]
+        columns = [column.values for part in parts for column in part]
         return layout, columns, unseen if unseen.any() else None
+
+    def _arranged(self, columns: list[Column]) -> list[Column]:
+        by_term: dict[Term, list[Column]] = {}
+        for column in columns:
+            by_term.setdefault(column.term, []).append(column)
+        for term, own in by_term.items():
+            references = [column.references for column in own]
+            if term in self.references_last:
+                own.sort(key=lambda column: column.references)
+            elif references != sorted(references):
+                self.exposed_references[term] = [column.name for column in own]
+        return [column for own in by_term.values() for column in own]
 
     def _require_room(self, terms: list[Term], values: dict[Expression, Any], rows: int) -> None:
         def width(factor: Expression) -> int:
@@ -211,43 +186,3 @@ class TermEncoder:
             f"Building {built:,} columns of {rows:,} rows",
             f"{way_out} Or read the data in batches, with dyadreg.scan.",
         )
-
-
-def _columns(
-    terms: Sequence[Term], values: dict[Expression, Any], rows: int
-) -> list[tuple[str, Floats]]:
-    used = [values[factor] for term in terms for factor in term]
-    if all(type(value) is np.ndarray and value.ndim == 1 for value in used):
-        with np.errstate(all="ignore"):
-            return [
-                (
-                    name_of(term),
-                    functools.reduce(operator.mul, [values[f] for f in term])
-                    if term
-                    else ones(rows),
-                )
-                for term in terms
-            ]
-
-    import formulaic
-    from formulaic.parser.types import Factor
-    from formulaic.parser.types import Term as Product
-    from formulaic.transforms import C
-
-    context = {
-        factor.text: C(value.values, value.contrasts) if isinstance(value, Categories) else value
-        for factor, value in values.items()
-    }
-    intercept = [Factor("1", eval_method="literal")]
-    products = [
-        Product([Factor(factor.text, eval_method="lookup") for factor in term] or intercept)
-        for term in terms
-    ]
-    try:
-        matrix = formulaic.Formula(products, _ordering="none").get_model_matrix(
-            pd.DataFrame(index=range(rows)), context=context, na_action="ignore", output="numpy"
-        )
-    except (ValueError, TypeError, LookupError, formulaic.errors.FormulaicError) as error:
-        raise InputError(f"Cannot code the categories: {error}") from None
-    columns = np.asarray(matrix.__wrapped__, dtype=np.float64).T
-    return list(zip(matrix.model_spec.column_names, columns, strict=True))

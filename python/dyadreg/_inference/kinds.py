@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
@@ -157,8 +158,29 @@ def _met_by(available: Need) -> list[str]:
     return [name for name, kind in KINDS.items() if kind.needs in available]
 
 
+# What other programs call their variances.
+_HABITS = {
+    r"r|robust|white|hc[01]?|heteroskedastic\w*|sandwich": (
+        'Write "hetero", which has no small-sample factor, and takes the rows as independent. '
+        'The default, "jackknife", lets rows that share a unit be dependent.'
+    ),
+    r"hc[2-5]m?": 'We do not have it. "hetero" is HC0, and "jackknife" deletes whole units.',
+    r"cl|cluster.*|crv?[0-3]|~.*": (
+        'Clusters come from the two id columns: write "pair" or "ordered_pair", "oneway" for the '
+        'first column, "twoway" for both, or "dyadic" for all rows that share a unit.'
+    ),
+    r"standard|classical|nonrobust|unadjusted|ols|oim|const|simple|homoskedastic": 'Write "iid".',
+    r"boot.*|hac|nw|newey.*|dk|driscoll.*|conley.*": (
+        f"We do not have it. The kinds are: {', '.join(KINDS)}."
+    ),
+}
+
+
 def _require_offered(kind: str, offer: Offer) -> None:
     if not isinstance(kind, str) or kind not in KINDS:
+        for habit, advice in _HABITS.items():
+            if re.fullmatch(habit, str(kind).strip(), re.I):
+                raise InputError(f"Unknown kind of variance {kind!r}. {advice}")
         raise unknown("kind of variance", str(kind), KINDS)
     if KINDS[kind].needs not in offer.meets:
         raise InputError(

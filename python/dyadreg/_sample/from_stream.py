@@ -6,7 +6,7 @@ import contextlib
 import operator
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -17,10 +17,13 @@ from dyadreg._data.units import Units
 from dyadreg._errors import BadRow
 from dyadreg._formula.expression import Expression
 from dyadreg._formula.functions import Categories
+from dyadreg._formula.levels import Levels
 from dyadreg._formula.pair_means import RowPairs
 from dyadreg._formula.table import Table
-from dyadreg._formula.terms import Levels, TermEncoder
+from dyadreg._formula.terms import TermEncoder, single_columns
+from dyadreg._sample.cautions import Sought, lookalike_warnings
 from dyadreg._sample.from_table import FormulaDesign
+from dyadreg._sample.references import threatened_references
 from dyadreg._sample.screen import Screened, TextIds, build_block, dyad_ids, ids_are_text, screen
 from dyadreg._sample.spec import Spec
 from dyadreg._sources.cluster import DaskSource
@@ -42,60 +45,79 @@ def stream_design(spec: Spec, data: FileSource | DaskSource) -> FormulaDesign:
     require_some_rows(survey.rows, {})
     text_ids = ids_are_text(survey.first, survey.second, spec.bipartite)
     units = Units.of(survey.first, survey.second, spec.bipartite)
-    encoder, layout = _settle_terms(spec, text_ids, first_batch, source)
-    prepare = _Prepare(spec, text_ids, encoder, units, layout)
-    return FormulaDesign(
-        family=spec.family,
-        source=source.of_blocks(prepare, units, survey.rows),
-        layout=layout,
-        description=spec.describe(notes),
-        spec=spec,
-        text_ids=text_ids,
-        encoder=encoder,
-    )
+    found = _survey_terms(spec, text_ids, first_batch, source)
+    levels = {factor: one.intended(factor) for factor, one in found.levels.items()}
+    alike = lookalike_warnings(spec, {factor: one.seen for factor, one in levels.items()})
+    description = spec.describe(notes, (*found.sought.warnings(), *alike))
+
+    def design(encoder: TermEncoder) -> FormulaDesign:
+        layout = encoder.encode(Table.of(found.example), None)[0]
+        prepare = _Prepare(spec, text_ids, encoder, units, layout)
+        return FormulaDesign(
+            family=spec.family,
+            source=source.of_blocks(prepare, units, survey.rows),
+            layout=layout,
+            description=description,
+            spec=spec,
+            text_ids=text_ids,
+            encoder=encoder,
+        )
+
+    encoder = TermEncoder(spec.formula, levels, settled=True, single=found.single)
+    as_written = design(encoder)
+    last = threatened_references(as_written, encoder)
+    return design(replace(encoder, references_last=last)) if last else as_written
 
 
 @dataclass(frozen=True)
 class _Found:
     """What some batches show of the terms. One with no row left shows nothing, not even types."""
 
-    levels: dict[Expression, Levels]
-    example: dict[str, Any] | None  # one row that is used
-    dropped: Counter[str]
+    dropped: Counter[str] = field(default_factory=Counter)
+    sought: Sought = field(default_factory=Sought)
+    levels: dict[Expression, Levels] = field(default_factory=dict)
+    single: dict[str, bool] = field(default_factory=dict)
+    example: dict[str, Any] | None = None  # one row that is used
 
     def __add__(self, other: _Found) -> _Found:
         a, b = self.levels, other.levels
-        levels = a | b | {f: a[f].merge(b[f]).within_limit(f) for f in a.keys() & b.keys()}
-        return _Found(levels, self.example or other.example, self.dropped + other.dropped)
+        return _Found(
+            self.dropped + other.dropped,
+            self.sought + other.sought,
+            a | b | {f: a[f].merge(b[f]).within_limit(f) for f in a.keys() & b.keys()},
+            other.single | self.single | {name: True for name in other.single if other.single[name]},
+            self.example or other.example,
+        )
+
+    @property
+    def is_final(self) -> bool:
+        """Whether more batches could add nothing."""
+        answers = [*self.sought.found.values(), *self.single.values()]
+        return self.example is not None and not self.levels and all(answers)
 
 
-def _settle_terms(
-    spec: Spec, text_ids: TextIds, first_batch: Any, source: StreamSource
-) -> tuple[TermEncoder, Layout]:
-    """Categories take a pass of their own, because their levels are those of the rows used."""
+def _survey_terms(spec: Spec, text_ids: TextIds, first_batch: Any, source: StreamSource) -> _Found:
+    """What the first batch leaves open takes a pass, as the levels of the rows used always do."""
 
     def look(batch: Any, before: _Found | None, threads: int) -> _Found:
-        screened, encoder = (
-            screen(spec, Table.of(batch), threads, text_ids),
-            TermEncoder(spec.formula),
-        )
-        table, found = screened.table, _Found({}, None, screened.dropped)
+        screened = screen(spec, Table.of(batch), threads, text_ids)
+        table, found = screened.table, _Found(screened.dropped, screened.sought)
         if table.rows:
+            encoder = TermEncoder(spec.formula)
             values = {factor: encoder.value(factor, table) for factor in encoder.factors()}
             levels = {f: Levels.of(f, v) for f, v in values.items() if isinstance(v, Categories)}
             example = {name: table.series(name).take([0]) for name in spec.columns}
-            found = _Found(levels, example, screened.dropped)
+            single = single_columns(values, table)
+            found = replace(found, levels=levels, single=single, example=example)
         return before + found if before else found
 
-    found = _Found({}, None, Counter())
+    found = _Found()
     with contextlib.suppress(BadRow):  # a whole pass will meet it again, and say where it is
         found = look(first_batch, None, source.threads)
-    if found.levels or found.example is None:
+    if not found.is_final:
         found = source.fold_batches(look, operator.add) or found
-    require_some_rows(found.example is not None, found.dropped)
-    levels = {factor: one.intended(factor) for factor, one in found.levels.items()}
-    encoder = TermEncoder(spec.formula, levels, settled=True)
-    return encoder, encoder.encode(Table.of(found.example), None)[0]
+    found.sought.require_rows(found.example is not None, found.dropped)
+    return found
 
 
 @dataclass(frozen=True)

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from dyadreg._data.sample import require_some_rows
 from dyadreg._data.units import code_units
 from dyadreg._engine.design import Design
 from dyadreg._formula.effects import EffectCoder
 from dyadreg._formula.pair_means import RowPairs
 from dyadreg._formula.table import Table
 from dyadreg._formula.terms import TermEncoder
+from dyadreg._sample.cautions import lookalike_warnings, order_warnings
+from dyadreg._sample.references import threatened_references
 from dyadreg._sample.screen import Screened, TextIds, build_block, screen
 from dyadreg._sample.spec import Spec
 from dyadreg._sources.memory import MemorySource
@@ -38,18 +39,19 @@ def table_design(spec: Spec, table: Table, notes: tuple[str, ...] = ()) -> Formu
 
 
 def _design(spec: Spec, screened: Screened, notes: tuple[str, ...]) -> FormulaDesign:
-    require_some_rows(screened.table.rows, screened.dropped)
+    screened.sought.require_rows(screened.table.rows, screened.dropped)
     threads = spec.threads
     units, first, second = code_units(screened.first, screened.second, spec.bipartite, threads)
     pairs, encoder = RowPairs(first, second, len(units)), TermEncoder(spec.formula)
     layout, block = build_block(spec, encoder, screened, pairs, threads)
     coders = tuple(map(EffectCoder, spec.formula.effects))
-    return FormulaDesign(
+    effects = tuple(coder.effect(screened.table, pairs, threads) for coder in coders)
+    design = FormulaDesign(
         family=spec.family,
         source=MemorySource(block, units, threads),
         layout=layout,
-        description=spec.describe(notes),
-        effects=tuple(coder.effect(screened.table, pairs, threads) for coder in coders),
+        description=spec.describe(notes, _warnings(spec, screened, encoder, coders)),
+        effects=effects,
         dropped=screened.dropped,
         used=screened.used,
         spec=spec,
@@ -57,4 +59,23 @@ def _design(spec: Spec, screened: Screened, notes: tuple[str, ...]) -> FormulaDe
         encoder=encoder,
         coders=coders,
         screened=screened,
+    )
+    encoder.references_last = threatened_references(design, encoder)
+    if not encoder.references_last:
+        return design
+    layout, block = build_block(spec, encoder, screened, pairs, threads)
+    return replace(design, source=MemorySource(block, units, threads), layout=layout)
+
+
+def _warnings(
+    spec: Spec, screened: Screened, encoder: TermEncoder, coders: tuple[EffectCoder, ...]
+) -> tuple[str, ...]:
+    levels = {factor: list(one.seen) for factor, one in encoder.levels.items()}
+    for coder in coders:
+        levels |= coder.text_labels
+    saw_fewer = screened.dropped and not screened.pinned_on_all_rows
+    return (
+        *screened.sought.warnings(),
+        *lookalike_warnings(spec, levels),
+        *(order_warnings(spec) if saw_fewer else ()),
     )

@@ -15,9 +15,8 @@ from dyadreg._engine.design import Design
 from dyadreg._engine.fitted import Fitted
 from dyadreg._errors import InputError, warn
 from dyadreg._formula.effects import EffectCoder
-from dyadreg._formula.expression import Expression, GivenArray
+from dyadreg._formula.expression import PAIR, UNIT, Expression, GivenArray
 from dyadreg._formula.pair_means import RowPairs
-from dyadreg._formula.split import PAIR, UNIT
 from dyadreg._formula.table import Table
 from dyadreg._formula.terms import TermEncoder
 from dyadreg._sample.from_table import FormulaDesign

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -15,11 +15,12 @@ from dyadreg._data.block import Block, Layout
 from dyadreg._data.ids import Id, IdColumn, read_ids
 from dyadreg._data.sample import narrowed, require_outcomes
 from dyadreg._errors import BadRow, InputError
+from dyadreg._formula.arithmetic import NoCondition, truth
 from dyadreg._formula.expression import Expression
-from dyadreg._formula.functions import truth
 from dyadreg._formula.pair_means import RowPairs
 from dyadreg._formula.table import Table, as_floats, exact_integers
 from dyadreg._formula.terms import TermEncoder, as_numbers
+from dyadreg._sample.cautions import Sought, sought_on
 from dyadreg._sample.spec import Spec
 from dyadreg._types import Floats, Mask
 
@@ -41,6 +42,10 @@ class Screened:
     used: Mask
     dropped: Counter[str]
     text_ids: TextIds
+    sought: Sought = field(default_factory=Sought)
+    # Values that dropped rows by their own gaps, as a shift does, and so are not computed again.
+    pinned: dict[tuple[Expression, str], pd.Series] = field(default_factory=dict)
+    pinned_on_all_rows: bool = False
 
     def without(self, reasons: dict[str, Mask | None]) -> Screened:
         """Drop more rows. The first reason that applies to a row is the one counted."""
@@ -62,9 +67,16 @@ class Screened:
 
     def _only(self, kept: Mask, dropped: Counter[str]) -> Screened:
         first, second = (replace(ids.take(kept), missing=None) for ids in (self.first, self.second))
-        return Screened(
-            self.table.take(kept), first, second, narrowed(self.used, kept), dropped, self.text_ids
+        table, used = self.table.take(kept), narrowed(self.used, kept)
+        pinned = {key: pd.Series(values.array[kept]) for key, values in self.pinned.items()}
+        for (expression, part), values in pinned.items():
+            expression.memo(table).parts[part] = values
+        return replace(
+            self, table=table, first=first, second=second, used=used, dropped=dropped, pinned=pinned
         )
+
+    def with_sought(self, expressions: Iterable[Expression]) -> Screened:
+        return replace(self, sought=self.sought + sought_on(self.table, expressions))
 
     def refuse(self, rows: Mask, values: Floats, fault: str) -> None:
         if rows.any():
@@ -118,12 +130,44 @@ def screen(spec: Spec, table: Table, threads: int, text_ids: TextIds | None = No
     missing, overflowed = transform_gaps(spec.values, screened.table, threads)
     if infinite is not None:
         overflowed = infinite[screened.used] | (False if overflowed is None else overflowed)
+    screened = replace(screened, sought=sought_on(table, filter(None, [spec.where])))
+    screened = screened.with_sought(spec.values)
     screened = screened.without({"missing_value": missing, "infinite": overflowed})
-    if spec.weights is None or not screened.table.rows:
-        return screened
-    weights = numbers(spec.weights, screened.table, "weight")
-    screened.refuse(weights < 0, weights, "a negative weight")
-    return screened.without({"zero_weight": weights == 0})
+    crossing = [used for used in spec.values if not used.is_row_wise]
+    if spec.weights in crossing:
+        screened = _without_cross_row_gaps(screened, crossing, threads)
+    if spec.weights is not None and screened.table.rows:
+        weights = numbers(spec.weights, screened.table, "weight")
+        screened.refuse(weights < 0, weights, "a negative weight")
+        screened = screened.without({"zero_weight": weights == 0})
+    return _without_cross_row_gaps(screened, crossing, threads)
+
+
+def _without_cross_row_gaps(
+    screened: Screened, expressions: list[Expression], threads: int
+) -> Screened:
+    """Parts without gaps, such as x - x.mean(), are computed again on the rows that are left."""
+    while expressions and (rows := screened.table.rows):
+        parts = {
+            (used, key): pd.Series(values, copy=False)
+            for used in expressions
+            for key, values in used.cross_row_parts(screened.table)
+            if np.shape(values) == (rows,)
+        }
+        screened = screened.with_sought(expressions)
+        missing, infinite = _gaps(parts.values(), rows, threads)
+        if missing is None and infinite is None:
+            break
+        pinned = {
+            key: values
+            for key, values in parts.items()
+            if key[0].order_methods or any(g is not None for g in _gaps([values], rows, threads))
+        }
+        on_all_rows = screened.pinned_on_all_rows or not screened.dropped
+        screened = replace(
+            screened, pinned=screened.pinned | pinned, pinned_on_all_rows=on_all_rows
+        ).without({"missing_value": missing, "infinite": infinite})
+    return screened
 
 
 def column_gaps(expressions: Iterable[Expression], table: Table, threads: int) -> Gaps:
@@ -163,7 +207,7 @@ def _filtered(where: Expression, table: Table) -> Mask:
     try:
         met = pd.Series(truth(value)).to_numpy(dtype=bool, na_value=False)
         return ~np.broadcast_to(met, table.rows)
-    except (TypeError, ValueError):
+    except (NoCondition, ValueError):
         raise InputError(
             f'where must be true or false for each row, as "year >= 1990" is, not {where.text!r}.'
         ) from None
@@ -187,7 +231,7 @@ def build_block(
     if unseen is not None:
         raise InputError("A category is missing, or was not there when the levels were settled.")
 
-    # These rows passed, so a gap can now come only from a transform of the whole sample.
+    # These rows passed, so a gap can now come only from what is learnt on them, as by scale().
     if not all(used.is_row_wise for used in spec.values):
         named = {"response": y, "weight": weights, "value of the offset": offset}
         for name, column in (named | dict(zip(layout.names, columns, strict=True))).items():

@@ -59,6 +59,8 @@ class Spec:
             request=request(vcov, _offer(family, formula, in_batches), progress),
             threads=threads,
         )
+        for used in spec.expressions:
+            used.refuse_habits(columns)
         if in_batches:
             spec._require_batchwise()
         return spec
@@ -102,7 +104,7 @@ class Spec:
             numbers.update(set(used.columns) - used.label_columns)
         return labels - numbers - set(self.dyad)
 
-    def describe(self, notes: tuple[str, ...]) -> Description:
+    def describe(self, notes: tuple[str, ...], warnings: tuple[str, ...]) -> Description:
         return Description(
             model=self.family.name,
             formula=self.formula.text,
@@ -112,6 +114,7 @@ class Spec:
             offset=self.offset.text if self.offset else None,
             where=self.where.text if self.where else None,
             notes=notes,
+            warnings=warnings,
         )
 
 

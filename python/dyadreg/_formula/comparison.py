@@ -1,0 +1,218 @@
+"""Comparisons of numbers, text and dates. One with a missing value is neither true nor false."""
+
+from __future__ import annotations
+
+import contextlib
+import operator
+import re
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dyadreg._errors import InputError
+from dyadreg._files.dates import as_dates
+from dyadreg._formula.arithmetic import Operation, as_column, connect, flags, is_number, sort_of
+from dyadreg._formula.functions import Categories
+
+_EQUALITIES = (operator.eq, operator.ne)
+_YEAR = r"(?<!\d)[12]\d{3}(?!\d)"
+_DAY = re.compile(
+    rf"{_YEAR}([-/.])\d\d?\1\d\d?(?![\d.])|\d\d?([-/.])\d\d?\2{_YEAR}"
+    rf"|(\d\d?[- ]?[a-z]{{3,9}}|[a-z]{{3,9}} \d\d?,?)[- ]?{_YEAR}",
+    re.I,
+)
+
+
+@dataclass(frozen=True)
+class Side:
+    """A value, with what is known of the column that it comes from."""
+
+    value: Any
+    name: str = "it"
+    single: bool = False  # stored as float32
+    labels: dict[int, str] | None = None
+
+
+@dataclass
+class Comparer:
+    """Keeps each text that it looked for in a column, and whether some row had it."""
+
+    found: dict[str, bool] = field(default_factory=dict)
+
+    def compare(self, operation: Operation, left: Side, right: Side) -> Any:
+        left, right = _plain(left, operation), _plain(right, operation)
+        sides = [_like(left, right, operation), _like(right, left, operation)]
+        sides = _as_days(sides, operation)
+        _require_one_sort(*sides)
+        a, b = (side.value for side in sides)
+        met = operation(a, b)
+        if np.ndim(met) == 0:
+            return pd.NA if pd.isna(a) or pd.isna(b) else bool(met)
+        result = flags(met, np.asarray(pd.isna(left.value)) | np.asarray(pd.isna(right.value)))
+        for text in (a, b) if operation in _EQUALITIES else ():
+            if isinstance(text, str):
+                self._note(text, bool((result if operation is operator.eq else ~result).any()))
+        return result
+
+    def among(self, side: Side, members: Any) -> Any:
+        """`members` is a list of sides, or one side that holds a column or a single value."""
+        side = _plain(side, operator.eq)
+        if isinstance(members, Side):
+            if np.ndim(members.value) and np.ndim(side.value):
+                members = _plain(members, operator.eq)
+                _require_one_sort(side, members)
+                return flags(side.value.isin(members.value), side.value.isna().to_numpy())
+            if np.ndim(members.value):
+                return bool(pd.Series(self.compare(operator.eq, side, members)).any())
+            members = [members]
+        if not self._can_look_up(side, members):
+            nothing = flags(side.value.isin([]), side.value.isna()) if np.ndim(side.value) else False
+            each = (self.compare(operator.eq, side, member) for member in members)
+            return connect(operator.or_, nothing, *each)
+        values = [_like(member, side, operator.eq).value for member in members]
+        met = side.value.isin(values)
+        if sort_of(side.value) == "text":
+            present = set(side.value[met].unique())
+            for text in values:
+                self._note(text, text in present)
+        return flags(met, side.value.isna().to_numpy())
+
+    @staticmethod
+    def _can_look_up(side: Side, members: Iterable[Side]) -> bool:
+        """Whether one pass will do for the whole list, since no member needs converting."""
+        sort = sort_of(side.value) if np.ndim(side.value) else None
+        values = [member.value for member in members]
+        if sort == "text":
+            return all(isinstance(one, str) and not _DAY.match(one) for one in values)
+        exact = {"whole": (int,), "real": (int, float)}.get(sort or "", ())
+        return bool(exact) and all(type(one) in exact and abs(one) < 2**53 for one in values)
+
+    def _note(self, text: str, present: bool) -> None:
+        self.found[text] = self.found.get(text, False) or present
+
+
+def as_datetimes(side: Side) -> pd.Series | None:
+    """The column as dates, if that is what it holds."""
+    sort = sort_of(side.value)
+    if sort == "date":
+        return side.value if side.value.dtype.kind == "M" else pd.to_datetime(side.value)
+    if sort != "text":
+        return None
+    if side.value.isna().all():
+        return pd.Series(pd.NaT, side.value.index, dtype="datetime64[us]")
+    return as_dates(side.value, side.name)
+
+
+def as_labelled(side: Side) -> pd.Series:
+    """A value that has no label stands for itself, as Stata shows it."""
+    labels = side.labels or {}
+    return side.value.map(lambda one: labels.get(one, f"{one:.17g}"), na_action="ignore").astype(
+        "string"
+    )
+
+
+def _plain(side: Side, operation: Operation) -> Side:
+    value = as_column(side.value)
+    if isinstance(value, Categories):
+        raise InputError("C(...) makes a term, and cannot be compared. Compare the column itself")
+    if isinstance(value, list | tuple | dict) or np.ndim(value) > 1:
+        raise InputError("only one value can be compared. For several, write x in [a, b]")
+    if isinstance(getattr(value, "dtype", None), pd.CategoricalDtype):
+        by_order = value.cat.ordered and operation not in _EQUALITIES
+        value = value if by_order else pd.Series(np.asarray(value))
+    return replace(side, value=value)
+
+
+def _like(side: Side, other: Side, operation: Operation) -> Side:
+    """The side in the terms of the other one."""
+    value = side.value
+    if isinstance(getattr(value, "dtype", None), pd.CategoricalDtype):
+        levels = value.cat.categories
+        if np.ndim(other.value) or other.value in levels:
+            return side
+        if levels.dtype.kind not in "fiuM":
+            raise InputError(f"{other.value!r} is not one of the ordered levels of {side.name}")
+        return replace(side, value=pd.Series(np.asarray(value)))
+    if other.single and np.ndim(value) == 0 and is_number(value):
+        rounded = float(np.float32(value))
+        return replace(side, value=rounded if np.isfinite(rounded) else value)
+    if side.labels and operation in _EQUALITIES and sort_of(other.value) == "text":
+        return replace(side, value=as_labelled(side))
+    if other.labels and operation not in _EQUALITIES and isinstance(value, str):
+        codes = [code for code, label in other.labels.items() if label == value]
+        if len(codes) != 1:
+            raise InputError(f"{value!r} is not the label of one value of {other.name}")
+        return replace(side, value=codes[0])
+    return side
+
+
+def _as_days(sides: list[Side], operation: Operation) -> list[Side]:
+    """Both as dates if either is meant as one, and otherwise as they are."""
+    sorts = {sort_of(side.value) for side in sides}
+    if not sorts <= {"text", "date"}:
+        return sides
+    texts = [side.value for side in sides if isinstance(side.value, str)]
+    names_a_day = any(_DAY.match(text) and _readings(text) for text in texts)
+    if "date" not in sorts and operation in _EQUALITIES:
+        # Only the data's own spelling can be meant by a day that could be read in two ways.
+        if not names_a_day or any(len(_readings(text)) > 1 for text in texts):
+            return sides
+    columns = {at: as_datetimes(side) for at, side in enumerate(sides) if np.ndim(side.value)}
+    for at, dates in columns.items():
+        if dates is None:
+            if "date" in sorts or (names_a_day and operation not in _EQUALITIES):
+                raise InputError(f"it compares a date with {_holding(sides[at])}, and not dates")
+            return sides
+    if "date" not in sorts and not names_a_day:
+        if not columns or any(side.value.isna().all() for side in map(sides.__getitem__, columns)):
+            return sides
+    zone = next((dates.dt.tz for dates in columns.values() if dates is not None), None)
+    return [
+        replace(side, value=columns[at] if at in columns else _day(side.value, zone))
+        for at, side in enumerate(sides)
+    ]
+
+
+def _readings(text: str) -> set[pd.Timestamp]:
+    found = set()
+    year_first = re.match(_YEAR + r"|[12]\d{7}$", text)
+    for day_first in (False,) if year_first else (False, True) if re.search(_YEAR, text) else ():
+        with warnings.catch_warnings(), contextlib.suppress(ValueError, OverflowError):
+            warnings.simplefilter("ignore")
+            found.add(pd.to_datetime(text, dayfirst=day_first))
+    return found
+
+
+def _day(value: Any, zone: Any) -> pd.Timestamp:
+    readings = _readings(value) if isinstance(value, str) else {pd.Timestamp(value)}
+    if len(readings) != 1:
+        fault = "could have its day or its month first" if readings else "is not a date"
+        raise InputError(f"{value!r} {fault}. Write year, month and day, as in '2020-07-01'")
+    day = readings.pop()
+    return day.tz_localize(zone) if zone is not None and day.tz is None else day
+
+
+def _require_one_sort(left: Side, right: Side) -> None:
+    for number, other in ((left, right), (right, left)):
+        sort = sort_of(other.value)
+        if not is_number(number.value) or sort not in ("text", "date"):
+            continue
+        if np.ndim(other.value) and other.value.isna().all():
+            continue  # a batch with no value shows no type
+        column = other if np.ndim(other.value) else number
+        advice = "Write a number without quotes"
+        if column is other:
+            advice = f"Write it in quotes, as in {'2020-07-01' if sort == 'date' else '05'!r}"
+        what = "text" if sort == "text" else "a date"
+        raise InputError(f"it compares {what} with a number: {_holding(column)}. {advice}")
+
+
+def _holding(side: Side) -> str:
+    held = {"text": "text", "date": "dates"}.get(sort_of(side.value), "numbers")
+    example = pd.Series(side.value).dropna().head(1).tolist()
+    such_as = "".join(f", such as {one!r}" for one in example if held != "dates")
+    return f"{side.name}, which holds {held}{such_as}"

@@ -1,0 +1,73 @@
+"""The grammar behind the bar: names, calls and conditions, with +, ^ and brackets that group."""
+
+from __future__ import annotations
+
+import ast
+import re
+
+from dyadreg._formula import syntax
+from dyadreg._formula.brackets import is_group, outline, split, unreadable
+from dyadreg._formula.expression import PAIR, UNIT, Expression, Term, expression
+
+_JOINED = "fixed effects are joined by +, and interacted by ^, as in a^b + c"
+
+
+def effects(text: str) -> tuple[Term, ...]:
+    return tuple(dict.fromkeys(tuple(dict.fromkeys(term)) for term in _sum(text.strip())))
+
+
+def _sum(text: str) -> list[Term]:
+    if len(split(text, "+", "^")) > 1 and re.search(r"[<>=]|\s(in|and|or)\s", outline(text)):
+        raise unreadable(text, "put a condition among other fixed effects in I(...)")
+    terms: list[Term] = []
+    for part in map(str.strip, split(text, "+")):
+        if is_group(part):
+            terms += _sum(part[1:-1].strip()) if _joins(part[1:-1]) else [_product(part)]
+        elif part not in ("0", "1"):
+            terms.append(_product(part))
+    return terms
+
+
+def _joins(text: str) -> bool:
+    """Whether it is a sum or a product of effects, and not a condition such as a + b > 0."""
+    return is_group(text.strip()) or (
+        len(split(text, "+", "^")) > 1 and len(split(text, "<", ">", "=")) == 1
+    )
+
+
+def _product(text: str) -> Term:
+    factors: list[Expression] = []
+    for part in map(str.strip, split(text, "^")):
+        if not (is_group(part) and _joins(part[1:-1])):
+            factors.append(_factor(part))
+        elif len(split(part[1:-1], "+")) == 1:
+            factors += _product(part[1:-1])
+        else:  # fixest adds the columns here, and a reader would multiply out
+            raise unreadable(text, "write a^c + b^c for two effects, or I(a + b)^c for a sum")
+    return tuple(factors)
+
+
+def _factor(text: str) -> Expression:
+    inner = text[1:-1].strip() if is_group(text) else text
+    if not inner:
+        raise unreadable(text, "a fixed effect is empty")
+    if special := {UNIT.text: UNIT, PAIR.text: PAIR}.get(inner.replace(" ", "")):
+        return special
+    if re.search(r"[\w)`](?<!\.str)\s*\[_*\]$", re.sub(r"\bin\s*\[", "(", outline(inner))):
+        raise unreadable(
+            text,
+            "we do not have varying slopes behind the bar. For a slope in each of a few groups, "
+            "write the term C(group):year",
+        )
+    if len(split(inner, ":")) > 1:
+        raise unreadable(text, _JOINED)
+    if (factor := expression(inner, "label")).bare:
+        return factor
+    tree = syntax.parse(inner).tree
+    if isinstance(tree, ast.BoolOp) and all(map(syntax.column_of, tree.values)):
+        raise unreadable(text, f"{_JOINED}. For a condition, write I({inner})")
+    if isinstance(tree, ast.BinOp) or isinstance(getattr(tree, "op", None), ast.USub | ast.UAdd):
+        raise unreadable(text, f"{_JOINED}. For arithmetic, write I({inner})")
+    if not factor.columns or isinstance(tree, ast.Tuple | ast.List | ast.Set):
+        raise unreadable(text, f"each effect needs a column: {_JOINED}")
+    return expression(text, "label")

@@ -1,0 +1,262 @@
+"""Gives each form of the grammar its value, which is the same wherever the expression stands."""
+
+from __future__ import annotations
+
+import ast
+import operator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dyadreg._errors import InputError, unknown
+from dyadreg._formula import calls, functions
+from dyadreg._formula.arithmetic import (
+    Operation,
+    as_column,
+    calculate,
+    connect,
+    is_number,
+    negation,
+    real,
+    sort_of,
+    widened,
+)
+from dyadreg._formula.comparison import Comparer, Side, as_datetimes, as_labelled
+from dyadreg._formula.grammar import called, method, receiver, subject
+from dyadreg._formula.pair_means import RowPairs
+from dyadreg._formula.syntax import column_of, columns_in, shown
+from dyadreg._formula.table import Table
+
+_OPERATORS: dict[type, Operation] = {
+    ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul,
+    ast.Div: operator.truediv, ast.FloorDiv: operator.floordiv, ast.Mod: operator.mod,
+    ast.Pow: operator.pow, ast.And: operator.and_, ast.Or: operator.or_,
+    ast.Eq: operator.eq, ast.NotEq: operator.ne, ast.Lt: operator.lt,
+    ast.LtE: operator.le, ast.Gt: operator.gt, ast.GtE: operator.ge,
+}  # fmt: skip
+# Other names for the comparisons, in numpy and among the methods.
+_COMPARISONS = {
+    "eq": operator.eq, "equal": operator.eq, "ne": operator.ne, "not_equal": operator.ne,
+    "lt": operator.lt, "less": operator.lt, "le": operator.le, "less_equal": operator.le,
+    "gt": operator.gt, "greater": operator.gt, "ge": operator.ge, "greater_equal": operator.ge,
+}  # fmt: skip
+_INCLUSIVE = {"both": (1, 1), "left": (1, 0), "right": (0, 1), "neither": (0, 0)}
+# These give values that the column itself holds, but for their sign.
+_SELECTING = frozenset({"I", "abs", "absolute", "shift", "ffill", "bfill"})
+
+
+def is_single(values: pd.Series) -> bool:
+    return bool(values.dtype.kind == "f" and getattr(values.dtype, "itemsize", 8) == 4)
+
+
+@dataclass
+class Evaluator:
+    table: Table
+    known: dict[str, Any]  # the values of some parts, by their trees
+    comparer: Comparer
+    state: dict[int, Any]  # what each learning call has learnt
+    pairs: RowPairs | None
+    _places: dict[ast.AST, int] = field(default_factory=dict)
+
+    def value(self, node: ast.expr) -> Any:
+        if self.known and (key := ast.dump(node)) in self.known:
+            return self.known[key]
+        try:
+            return getattr(self, f"_{type(node).__name__.lower()}")(node)
+        except (InputError, MemoryError):
+            raise
+        except Exception as error:  # numpy and pandas raise many classes, in their own terms
+            raise InputError(self._cause(node, error)) from error
+
+    def column(self, node: ast.expr) -> Any:
+        """A value that is to be matched with the rows."""
+        value = self.value(node)
+        if isinstance(value, pd.Series) and not isinstance(node, ast.Name):
+            return calls.in_row_order(value, self.table.rows, shown(node))
+        return value
+
+    def _cause(self, node: ast.expr, error: Exception) -> str:
+        if called(node) in functions.LEARNING and isinstance(error, ValueError):
+            return str(error).rstrip(".")  # these speak of knots and degrees, as the manual does
+        held = {"text": "text", "date": "dates", "other": "categories or mixed values"}
+        sorts = {name: sort_of(self.table.series(name)) for name in columns_in(node)}
+        odd = [f", and {name} holds {held[sort]}" for name, sort in sorts.items() if sort in held]
+        if isinstance(node, ast.BinOp | ast.UnaryOp):
+            return f"{shown(node)} needs numbers{''.join(odd)}"
+        return f"{shown(node)} does not work with these arguments{''.join(odd)}"
+
+    def _constant(self, node: ast.Constant) -> Any:
+        return node.value
+
+    def _name(self, node: ast.Name) -> Any:
+        if (name := column_of(node)) is None:
+            return functions.namespace()[node.id]
+        values = self.table.series(name)
+        return values if values.dtype.kind == "b" else widened(values)
+
+    def _list(self, node: ast.List | ast.Set) -> list[Any]:
+        return [self.value(one) for one in node.elts]
+
+    _set = _list
+
+    def _tuple(self, node: ast.Tuple) -> tuple[Any, ...]:
+        return tuple(self.value(one) for one in node.elts)
+
+    def _dict(self, node: ast.Dict) -> dict[Any, Any]:
+        pairs = zip(node.keys, node.values, strict=True)
+        return {self.value(key): self.value(value) for key, value in pairs if key}
+
+    def _slice(self, node: ast.Slice) -> slice:
+        return slice(*(part and self.value(part) for part in (node.lower, node.upper, node.step)))
+
+    def _subscript(self, node: ast.Subscript) -> Any:
+        return self.value(node.value)[self.value(node.slice)]
+
+    def _binop(self, node: ast.BinOp) -> Any:
+        return calculate(_OPERATORS[type(node.op)], self.column(node.left), self.column(node.right))
+
+    def _unaryop(self, node: ast.UnaryOp) -> Any:
+        value = self.column(node.operand)
+        if isinstance(node.op, ast.Not | ast.Invert):
+            return negation(value)
+        if type(value) in (int, float):
+            return -value if isinstance(node.op, ast.USub) else value
+        return calculate(operator.mul, value, -1 if isinstance(node.op, ast.USub) else 1)
+
+    def _boolop(self, node: ast.BoolOp) -> Any:
+        return connect(_OPERATORS[type(node.op)], *map(self.column, node.values))
+
+    def _compare(self, node: ast.Compare) -> Any:
+        links, left = [], self._side(node.left)
+        for op, part in zip(node.ops, node.comparators, strict=True):
+            if isinstance(op, ast.In | ast.NotIn):
+                found = self.comparer.among(left, self._members(part))
+                links.append(found if isinstance(op, ast.In) else negation(found))
+                left = Side([])
+            else:
+                right = self._side(part)
+                links.append(self.comparer.compare(_OPERATORS[type(op)], left, right))
+                left = right
+        return connect(operator.and_, *links)
+
+    def _side(self, node: ast.expr, in_rows: bool = True) -> Side:
+        value = self.column(node) if in_rows else self.value(node)
+        if not columns_in(node) and (value is None or (isinstance(value, float) and value != value)):
+            raise InputError("nothing equals a missing value. Test for one with isna(x)")
+        name = _stored_column(node)
+        if name is None:
+            return Side(value, shown(node))
+        labels = self.table.value_labels(name) if is_number(value) and column_of(node) else None
+        single = is_single(self.table.series(name))
+        if single and is_number(value) and np.ndim(value):  # the 0.1 of fillna(0.1) too
+            value = real(real(value).astype(np.float32))
+        return Side(value, shown(node), single, labels)
+
+    def _members(self, node: ast.expr) -> Any:
+        if isinstance(node, ast.List | ast.Tuple | ast.Set):
+            return [self._side(one) for one in node.elts]
+        side = self._side(node, in_rows=False)
+        if np.ndim(side.value) and not columns_in(node):
+            return [Side(one) for one in np.asarray(side.value).tolist()]
+        return side
+
+    def _attribute(self, node: ast.Attribute) -> Any:
+        if node.attr == "dt" and sort_of(owner := self.value(node.value)) in ("text", "date"):
+            dates = as_datetimes(Side(owner, shown(node.value)))
+            owner = owner if dates is None else dates
+        elif node.attr == "str":
+            owner = self._text(node.value)
+        else:
+            owner = self.value(node.value)
+        if not hasattr(owner, node.attr):
+            raise self._no_attribute(node, owner)
+        return getattr(owner, node.attr)
+
+    def _text(self, node: ast.expr) -> Any:
+        side = self._side(node, in_rows=False)
+        if sort_of(side.value) == "date" and np.ndim(side.value):
+            raise InputError(f"{side.name} holds dates, and not text. Write {side.name}.dt.year")
+        return as_labelled(side) if side.labels else as_column(side.value)
+
+    def _no_attribute(self, node: ast.Attribute, owner: Any) -> InputError:
+        if owner is np:
+            return unknown("function of numpy", node.attr, np.__all__)
+        name = shown(node.value)
+        if needed := {"str": "text", "dt": "dates"}.get(node.attr):
+            return InputError(f".{node.attr} needs {needed}, which {name} does not hold")
+        return InputError(f"{name} has no method or attribute {node.attr!r}")
+
+    def _call(self, node: ast.Call) -> Any:
+        name, owner = called(node), receiver(node)
+        if name is None and (compared := self._comparing_call(node)) is not None:
+            return compared
+        # map() takes a Series by its labels. Anything else takes it row by row.
+        argument = self.value if method(node) in ("map", "replace") else self.column
+        given = [argument(one) for one in node.args]
+        named = {option.arg or "": argument(option.value) for option in node.keywords}
+        if name in functions.LEARNING | functions.OVER_PAIRS:
+            return self._learning_call(node, name or "", given, named)
+        if name in ("I", "C", "isna", "notna", *functions.CONTRASTS):
+            return self.value(node.func)(*given, **named)
+        if owner is None:
+            return calls.call_function(self.value(node.func), given, named)
+        assert isinstance(node.func, ast.Attribute)
+        if not hasattr(value := self.value(owner), node.func.attr):
+            if isinstance(value, np.ndarray) and hasattr(pd.Series, node.func.attr):
+                value = as_column(value)
+            else:
+                raise self._no_attribute(node.func, value)
+        result = calls.call_method(value, node.func.attr, given, named)
+        if isinstance(owner, ast.Attribute) and owner.attr == "str":
+            return calls.text_test(result, self._text(owner.value), named)
+        return result
+
+    def _comparing_call(self, node: ast.Call) -> Any:
+        """The value of x.isin(), x.between(), x.gt() and their kin. None for any other call."""
+        name, owner = method(node), receiver(node)
+        parts = [*filter(None, [owner]), *node.args]
+        named = {option.arg: option.value for option in node.keywords}
+        keys = ("values", "test_elements", "other", "left", "right")
+        parts += [named.pop(key) for key in keys if key in named]
+        if name in _COMPARISONS and len(parts) == 2 and not named:
+            return self.comparer.compare(_COMPARISONS[name], *map(self._side, parts))
+        if name == "isin" and len(parts) == 2 and named.keys() <= {"invert"}:
+            found = self.comparer.among(self._side(parts[0]), self._members(parts[1]))
+            return negation(found) if named and self.value(named["invert"]) else found
+        if name != "between" or owner is None or len(parts) < 3:
+            return None
+        ends = [*parts[3:], *named.values()]
+        closed = _INCLUSIVE[self.value(ends[0]) if ends else "both"]
+        middle, low, high = map(self._side, parts[:3])
+        above, below = (operator.le if end else operator.lt for end in closed)
+        compare = self.comparer.compare
+        return connect(operator.and_, compare(above, low, middle), compare(below, middle, high))
+
+    def _learning_call(
+        self, node: ast.Call, name: str, given: list[Any], named: dict[str, Any]
+    ) -> Any:
+        if name in functions.OVER_PAIRS and self.pairs is None:
+            raise InputError(
+                f"{shown(node)} cannot be used here: between() and within() are means over the "
+                "rows used, so they cannot be in a weight, a condition or a fixed effect"
+            )
+        function = getattr(self.pairs, name, None) or functions.namespace()[name]
+        if given and is_number(first := as_column(given[0])):
+            given[0] = real(first)
+        place = self._places.setdefault(node, len(self._places) + 1)
+        return function(*given, **named, _state=self.state.setdefault(place, {}))
+
+
+def _stored_column(node: ast.expr | None) -> str | None:
+    """The column whose own values these are, as in -x, abs(x) and x.fillna(0)."""
+    if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub | ast.UAdd):
+        return _stored_column(node.operand)
+    if isinstance(node, ast.Call):
+        name, is_method = called(node) or method(node), receiver(node) is not None
+        filling = is_method and name in ("fillna", "clip", "where", "mask")
+        others = node.args[name in ("where", "mask") :]
+        if name in _SELECTING or (filling and not any(map(columns_in, others))):
+            return _stored_column(subject(node))
+    return None if node is None else column_of(node)

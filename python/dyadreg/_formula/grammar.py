@@ -1,0 +1,120 @@
+"""The forms that an expression can have. Any other is refused here, before data is read."""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Callable
+
+import numpy as np
+
+from dyadreg._errors import InputError, unknown
+from dyadreg._formula import functions, habits
+
+_FORMS = (
+    ast.Name | ast.Constant | ast.Attribute | ast.Call | ast.keyword | ast.Subscript | ast.Slice
+    | ast.BinOp | ast.UnaryOp | ast.BoolOp | ast.Compare | ast.List | ast.Tuple | ast.Set | ast.Dict
+    | ast.operator | ast.unaryop | ast.boolop | ast.cmpop | ast.expr_context
+)  # fmt: skip
+_SUMMARIES = frozenset({"mean", "median", "min", "max", "sum", "std", "var", "quantile", "count"})
+
+
+def called(node: ast.AST) -> str | None:
+    """The f of f(x)."""
+    return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
+
+
+def method(node: ast.AST) -> str | None:
+    """The f of x.f() or np.f(x)."""
+    is_method = isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute)
+    return node.func.attr if is_method else None  # type: ignore[attr-defined]
+
+
+def receiver(node: ast.Call) -> ast.expr | None:
+    """The x of x.f(). None for f(x) and np.f(x)."""
+    if isinstance(node.func, ast.Attribute) and getattr(node.func.value, "id", None) != "np":
+        return node.func.value
+    return None
+
+
+def subject(node: ast.Call) -> ast.expr | None:
+    """The x of x.f(), f(x) or np.f(x)."""
+    return receiver(node) or (node.args[0] if node.args else None)
+
+
+def require_known(tree: ast.expr, text: str, has_column: Callable[[ast.AST], bool]) -> None:
+    summarised = {
+        receiver(node)
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Call) and method(node) in _SUMMARIES
+    }
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Call):
+            fault = _call_fault(node)
+        elif isinstance(node, ast.Subscript):
+            fault = _index_fault(node, node in summarised, has_column)
+        else:
+            fault = _fault(node, text)
+        if fault:
+            raise InputError(f"In {text[:200]!r}, {fault}.")
+
+
+def _fault(node: ast.AST, text: str) -> str | None:
+    if isinstance(node, ast.BitXor):
+        return f"^ is not a power. Write {text.replace('^', '**')}"
+    if isinstance(node, ast.LShift | ast.RShift | ast.MatMult):
+        return "<<, >> and @ are not operators. A formula sees columns, and never your variables"
+    if isinstance(node, ast.Is | ast.IsNot):
+        return "use ==, != or isna(x) in place of 'is'"
+    if isinstance(node, ast.IfExp):
+        return "if and else do not work on columns. Write np.where(condition, a, b)"
+    odd = (
+        (isinstance(node, ast.Constant) and not isinstance(node.value, int | float | str | None))
+        or (isinstance(node, ast.Attribute) and node.attr.startswith("_"))
+        or (isinstance(node, ast.Dict) and None in node.keys)
+        or (isinstance(node, ast.keyword) and node.arg is None)
+    )
+    if odd or not isinstance(node, _FORMS):
+        return "only columns, numbers, text, lists, operators and calls can be used"
+    return None
+
+
+def _index_fault(
+    node: ast.Subscript, summarised: bool, has_column: Callable[[ast.AST], bool]
+) -> str | None:
+    if summarised and isinstance(node.slice, ast.Compare | ast.BoolOp):  # x[t == 0].mean()
+        return None
+    if has_column(node.value) and has_column(node.slice):
+        return (
+            "a column cannot be indexed by a column. For a slope in each group, write the term "
+            "C(group):x, and to choose rows, use where"
+        )
+    if isinstance(node.value, ast.Name):  # R and Stata count from 1, and Python from 0
+        return (
+            "a column cannot be indexed. Write x.iloc[0] for its first value, or code.str[:2] "
+            "for the start of each text"
+        )
+    return None
+
+
+def _call_fault(node: ast.Call) -> str | None:
+    name, options = called(node), {option.arg for option in node.keywords}
+    if name is not None and name not in functions.FUNCTION_NAMES:
+        habits.refuse_function(name)
+        if isinstance(vars(np).get(name), np.ufunc):
+            raise InputError(f"Unknown function {name!r}. Write np.{name}(...).")
+        raise unknown("function", name, sorted(functions.FUNCTION_NAMES))
+    function = functions.ROW_WISE.get(name or "")
+    if name is None and receiver(node) is None:
+        function = vars(np).get(method(node) or "")
+    if function is np.log and (len(node.args) > 1 or "base" in options):
+        return "log takes no base. Write log10(x) or log2(x)"
+    # A further argument would be the place for the result, and overwrite that column.
+    if isinstance(function, np.ufunc) and (len(node.args) != function.nin or "where" in options):
+        return f"{name or method(node)} takes {('one argument', 'two arguments')[function.nin > 1]}"
+    if options & {"out", "inplace"}:
+        return "out= and inplace= would change the data"
+    if name == "C" and options - {"contrasts", "levels"}:
+        return "C takes a contrast and levels=. For a reference, write C(x, Treatment(level))"
+    if name in functions.OVER_PAIRS and len(node.args) > 2:
+        return f"{name}(x) is about a pair's mean. For a range, write low <= x <= high"
+    return None

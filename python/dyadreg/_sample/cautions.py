@@ -1,0 +1,68 @@
+"""Warnings that a call's text may not have met the data as the user meant it to."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from dyadreg._data.sample import require_some_rows
+from dyadreg._errors import InputError, listing
+from dyadreg._formula.expression import Expression
+from dyadreg._formula.levels import lookalike_warning
+from dyadreg._formula.table import Table
+from dyadreg._sample.spec import Spec
+
+
+@dataclass(frozen=True)
+class Sought:
+    """Each text that an expression looked for in its columns, and whether some row had it."""
+
+    found: dict[tuple[Expression, str], bool] = field(default_factory=dict)
+
+    def __add__(self, other: Sought) -> Sought:
+        both = self.found | other.found
+        return Sought({key: found or self.found.get(key, False) for key, found in both.items()})
+
+    def warnings(self) -> list[str]:
+        absent: dict[Expression, list[str]] = {}
+        for (used, text), found in self.found.items():
+            if not found:
+                absent.setdefault(used, []).append(repr(text))
+        return [
+            f"No row{'' if used.role == 'condition' else ' that is used'} has {listing(texts)}, "
+            f"which {used.text} looks for. Check the spelling, the case and any spaces."
+            for used, texts in absent.items()
+        ]
+
+    def require_rows(self, rows: int, dropped: Mapping[str, int]) -> None:
+        """A misspelt text is the likely cause if no row is left."""
+        try:
+            require_some_rows(rows, dropped)
+        except InputError as error:
+            raise InputError(" ".join([str(error), *self.warnings()])) from None
+
+
+def sought_on(table: Table, expressions: Iterable[Expression]) -> Sought:
+    memos = ((used, used.memo(table)) for used in expressions if not used.bare)
+    return Sought(
+        {(used, text): found for used, m in memos for text, found in m.comparer.found.items()}
+    )
+
+
+def lookalike_warnings(spec: Spec, levels: Mapping[Expression, Iterable[Any]]) -> list[str]:
+    """The ids have a warning of their own."""
+    others = (factor for factor in levels if not (factor.bare and factor.text in spec.dyad))
+    found = (lookalike_warning(factor, levels[factor]) for factor in others)
+    return list(dict.fromkeys(filter(None, found)))
+
+
+def order_warnings(spec: Spec) -> list[str]:
+    """For a call that dropped rows before these were computed. A condition sees all the rows."""
+    return [
+        f"In {used.text}, {listing(used.order_methods)} saw only the rows that were left after "
+        "others were dropped, and so took rows for neighbours that are not. To use all the rows, "
+        "compute it beforehand as a column."
+        for used in spec.values
+        if used.order_methods
+    ]
