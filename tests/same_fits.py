@@ -14,6 +14,6 @@ def assert_same(found, expected, formula="y ~ x", **options):
         one if isinstance(one, dyadreg.Fit) else fit(one, formula, **options)
         for one in (found, expected)
     )
-    assert (a.sample.rows_used, a.sample.units) == (b.sample.rows_used, b.sample.units)
+    assert (a.sample.rows_used, len(a.units)) == (b.sample.rows_used, len(b.units))
     np.testing.assert_allclose(a.coef, b.coef, rtol=1e-8, atol=1e-12)
     np.testing.assert_allclose(a.se(), b.se(), rtol=1e-8, atol=1e-12)

@@ -17,6 +17,7 @@ from dyadreg._cli import main
 from same_fits import assert_same, fit
 
 
+@pytest.mark.filterwarnings("ignore:Dropped")
 @pytest.mark.parametrize("kind", ["parquet", "csv"])
 def test_folders_give_columns(flows, kind, tmp_path):
     flows["kind"] = flows.kind.replace({"ore": "iron/ore"}).where(flows.x < 1.5)

@@ -63,7 +63,7 @@ def test_codes_that_agree_stay_codes(flows, labelled, tmp_path):
 
 def test_the_sides_of_a_bipartite_fit_keep_their_codes(flows, tmp_path):
     path = encoded(flows.assign(j=flows.j + " Ltd"), tmp_path / "a.dta")
-    assert fit(path, where="i != 0", bipartite=True).sample.units == 23
+    assert len(fit(path, where="i != 0", bipartite=True).units) == 23
 
 
 def test_one_label_for_two_codes_cannot_be_matched(tmp_path):

@@ -86,9 +86,11 @@ def read_ids(values: Any, name: str) -> IdColumn:
 def _from_arrow(values: Any, name: str) -> IdColumn:
     import pyarrow as pa
 
-    from dyadreg._arrow import common_column
-
-    column = common_column(values)
+    if hasattr(values, "to_arrow") and str(values.dtype) in ("Int128", "UInt128", "Object"):
+        return read_ids(values.to_list(), name)  # Arrow has no such type
+    column = values.to_arrow() if hasattr(values, "to_arrow") else values
+    if not isinstance(column, pa.ChunkedArray):
+        column = pa.chunked_array([column])
     if pa.types.is_dictionary(column.type) and pa.types.is_floating(column.type.value_type):
         column = column.cast(column.type.value_type)
     if pa.types.is_floating(column.type) or (

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from dyadreg._arrow import common_column, common_type
+from dyadreg._files.arrow_types import common_column, common_type
 from dyadreg._files.cells import is_text
 from dyadreg._files.datafile import BATCH_ROWS, DataFile, FilePath, Role, naming_faults, regrouped
 from dyadreg._files.header import column_names

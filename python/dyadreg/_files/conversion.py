@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dyadreg._arrow import decimals_as_floats
 from dyadreg._files import cells
+from dyadreg._files.arrow_types import decimals_as_floats
 
 CODED_TEXT = pa.dictionary(pa.int32(), pa.string())
 

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from dyadreg._arrow import common_column, decimals_as_floats
 from dyadreg._errors import InputError, unknown
+from dyadreg._files.arrow_types import common_column, decimals_as_floats
 from dyadreg._files.dates import as_dates
 from dyadreg._files.meaning import STATA_DATES, Meaning, stata_moments
 from dyadreg._types import Floats, Mask
@@ -70,7 +70,8 @@ class Table:
 
     def raw(self, name: str) -> Any:
         require_one_column(name, self.names)
-        return self._fetch(name)
+        values = self._fetch(name)
+        return common_column(values) if _is_arrow(values) else values
 
     def series(self, name: str) -> pd.Series:
         if name not in self._series:
@@ -154,10 +155,14 @@ def _common_length(data: Mapping[Any, Any]) -> int:
     return next(iter(lengths.values()), 0) or 0
 
 
+def _is_arrow(values: Any) -> bool:
+    return isinstance(values, pa.Array | pa.ChunkedArray) or hasattr(values, "to_arrow")
+
+
 def _as_series(values: Any) -> pd.Series:
     if isinstance(values, pd.Series) and isinstance(values.dtype, pd.ArrowDtype):
         values = pa.array(values)
-    if isinstance(values, pa.Array | pa.ChunkedArray) or hasattr(values, "to_arrow"):
+    if _is_arrow(values):
         return _from_arrow(common_column(values))
     if getattr(values, "ndim", 1) != 1:
         raise InputError(
