@@ -67,6 +67,10 @@ void register_grams(py::module_& module) {
     const MatrixView beta = coefficients(coef, rows.view);
     return matrix(run(threads, [&](const Team& t) { return row_meat(rows.view, beta, t); }));
   });
+  module.def("unit_squares", [](const BorrowedRows& rows, const BorrowedDyads& dyads, int threads) {
+    const Dyads& units = dyads.matching(rows.view);
+    return matrix(run(threads, [&](const Team& t) { return unit_squares(rows.view, units, t); }));
+  });
   module.def("centred_gram", [](const Contiguous<double>& vectors, int threads) {
     const MatrixView rows = view(vectors);
     return matrix(run(threads, [&](const Team& team) { return centred_gram(rows, team); }));

@@ -35,15 +35,16 @@ class DyadregWarning(UserWarning):
     __module__ = "dyadreg"
 
 
-def warn(message: str | None) -> None:
-    """Issue a `DyadregWarning`, if there is a message, that points at the caller's line."""
-    if message is None:
+def warn(*messages: str | None) -> None:
+    """Issue a `DyadregWarning` for each message that there is. It points at the caller's line."""
+    if not any(messages):
         return
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, DyadregWarning, stacklevel=level)
+    for message in filter(None, messages):
+        warnings.warn(message, DyadregWarning, stacklevel=level)
 
 
 def listing(items: Iterable[object], most: int = 6) -> str:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dyadreg._errors import InputError, warn
+from dyadreg._inference import cautions
 from dyadreg._inference.diagnostics import Diagnostics
 from dyadreg._inference.inference import Inference
 from dyadreg._inference.kinds import KindName
@@ -25,8 +26,7 @@ class Estimate(Frozen):
 
     def __init__(self, inference: Inference) -> None:
         vars(self)["_inference"] = inference
-        for message in inference.warnings():
-            warn(message)
+        warn(*cautions.for_fit(inference))
 
     @property
     def coef(self) -> Floats:
@@ -64,12 +64,13 @@ class Estimate(Frozen):
 
     def se(self, kind: KindName | None = None) -> Floats:
         """The K standard errors; NaN, with a warning, where a variance is not positive."""
-        return self._inference.standard_errors(kind)
+        warn(*cautions.for_errors(self._inference, kind))
+        return self._inference.variance(kind).standard_errors()
 
     def confint(self, *, level: float = 0.95, kind: KindName | None = None) -> Floats:
         """The K by 2 lower and upper confidence limits."""
         table = self._inference.table(kind, level)
-        warn(self._inference.standard_error_warning(kind))
+        warn(*cautions.for_intervals(self._inference, kind))
         return np.column_stack([table.conf_low, table.conf_high])
 
     def wald(self, hypothesis: Any, *, kind: KindName | None = None) -> WaldTest:
@@ -77,7 +78,7 @@ class Estimate(Frozen):
         if isinstance(hypothesis, str):
             raise InputError("An Estimate has no names for its terms: give R, or the tuple (R, r).")
         restrictions = from_matrices(hypothesis, len(self._inference.fitted.coef))
-        return self._inference.wald_with_warnings(restrictions, kind)
+        return cautions.checked_test(self._inference, restrictions, kind)
 
     def __repr__(self) -> str:
         fitted = self._inference.fitted

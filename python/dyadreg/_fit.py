@@ -11,6 +11,7 @@ import pandas as pd
 
 from dyadreg._data.sample import Sample
 from dyadreg._errors import InputError, unknown, warn
+from dyadreg._inference import cautions
 from dyadreg._inference import hypothesis as hypothesis_text
 from dyadreg._inference.diagnostics import Diagnostics
 from dyadreg._inference.inference import Inference
@@ -40,8 +41,7 @@ class Fit(Frozen):
 
     def __init__(self, inference: Inference, predictor: Predictor | None = None) -> None:
         vars(self).update(_inference=inference, _predictor=predictor)
-        for message in inference.warnings():
-            warn(message)
+        warn(*cautions.for_fit(inference))
 
     @property
     def coef(self) -> pd.Series:
@@ -72,7 +72,8 @@ class Fit(Frozen):
 
     def se(self, kind: KindName | None = None) -> pd.Series:
         """The standard errors; NaN, with a warning, where a variance is not positive."""
-        return self._by_term(self._inference.standard_errors(kind), "std_error")
+        warn(*cautions.for_errors(self._inference, kind))
+        return self._by_term(self._inference.variance(kind).standard_errors(), "std_error")
 
     def vcov(self, kind: KindName | None = None) -> pd.DataFrame:
         """The variance matrix, as it is, even if it is indefinite."""
@@ -85,7 +86,7 @@ class Fit(Frozen):
     def tidy(self, *, level: float = 0.95, kind: KindName | None = None) -> pd.DataFrame:
         """By term: the estimate, its standard error, their ratio, and the test and interval."""
         table = self._inference.table(kind, level)
-        warn(self._inference.standard_error_warning(kind))
+        warn(*cautions.for_intervals(self._inference, kind))
         return pd.DataFrame(asdict(table), self._terms())
 
     def wald(self, hypothesis: Any, *, kind: KindName | None = None) -> WaldTest:
@@ -105,7 +106,7 @@ class Fit(Frozen):
         >>> dyadreg.ols("y ~ 1", flows, dyad=("i", "j")).wald("Intercept = 4").reject()
         False
         """
-        return self._inference.wald_with_warnings(self._restrictions(hypothesis), kind)
+        return cautions.checked_test(self._inference, self._restrictions(hypothesis), kind)
 
     def first_stage(self, *, kind: KindName | None = None) -> dict[str, WaldTest]:
         """For each instrumented term, the test that the excluded instruments do not explain it."""
@@ -113,7 +114,7 @@ class Fit(Frozen):
         if not inference.first_stages:
             raise InputError("This fit has no first stage. Write y ~ x | endogenous ~ instruments.")
         return {
-            term: stage.wald_with_warnings(inference.first_stage_restrictions(term), kind)
+            term: cautions.checked_test(stage, inference.first_stage_restrictions(term), kind)
             for term, stage in inference.first_stages.items()
         }
 
@@ -141,7 +142,8 @@ class Fit(Frozen):
         """Fitted values on the scale of the outcome, one for each row of `data`, in its order.
 
         A row with a missing value gets NaN. So, with a warning, does a row with a category or a
-        combination of fixed effects that the fit did not estimate.
+        combination of fixed effects that the fit did not estimate. The effects are held fixed, so
+        the prediction for a changed regressor is no equilibrium.
         """
         if self._predictor is None:
             raise InputError("This fit came from another library. Use that library's predict.")
@@ -167,7 +169,7 @@ class Fit(Frozen):
         return render(self._report(tests), format)
 
     def to_json(self, *, tests: Any = None) -> str:
-        """The stored format: Formatict JSON in full precision. `tests` is as for `summary`.
+        """The stored format: strict JSON in full precision. `tests` is as for `summary`.
 
         Examples
         --------

@@ -17,7 +17,7 @@ from dyadreg import _native as native
 from dyadreg._data.raw_arrays import ONES, RawArrays, as_floats, read_arrays
 from dyadreg._engine import fit as engine
 from dyadreg._engine.design import Description, Design, GivenFit
-from dyadreg._engine.request import WITH_REFITS, Request, scores_alone
+from dyadreg._engine.request import Request, offer_with_refits, scores_alone
 from dyadreg._errors import InputError
 from dyadreg._estimate import Estimate
 from dyadreg._inference.inference import Inference
@@ -128,7 +128,7 @@ def fit(
     """
     if not isinstance(family, str) or family not in native.FAMILIES:
         raise InputError(f"family must be one of {', '.join(native.FAMILIES)}, not {family!r}.")
-    wanted = request(vcov, WITH_REFITS)
+    wanted = request(vcov, offer_with_refits(native.FAMILIES[family]))
     raw = read_arrays(y, X, i, j, weights, offset=offset, effects=effects)
     return _estimate(_design(family, raw, bipartite, threads), wanted)
 
@@ -167,7 +167,7 @@ def ols_batches(
     >>> arrays.ols_batches(batches).diagnostics.rows
     5000
     """
-    wanted = request(vcov, WITH_REFITS)
+    wanted = request(vcov, offer_with_refits(native.FAMILIES["ols"]))
     design = batch_design(batches, Description("ols"), bipartite, thread_count(threads))
     design, fitted = engine.fit(design, wanted)
     if len(fitted.units) < len(design.source.units):
@@ -237,7 +237,7 @@ def _design(
         native.FAMILIES[family],
         bool(bipartite),
         thread_count(threads),
-        layout=numbered_columns(raw.width),
+        layout=numbered_columns(raw.width, raw.single),
         description=Description(family, expected_drops=("zero_weight",)),
         strict=True,
         given=given,

@@ -107,6 +107,7 @@ def test_swapping_ends_changes_only_the_directed_kinds(data, seed):
         assert not np.allclose(after.vcov(kind), before.vcov(kind), rtol=1e-6, atol=0)
 
 
+@pytest.mark.filterwarnings("ignore:Few effective")
 @given(samples(), seeds)
 def test_linear_maps_of_the_columns(data, seed):
     rng, width = np.random.default_rng(seed), data.X.shape[1]

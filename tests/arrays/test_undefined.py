@@ -7,6 +7,9 @@ from configurations import on_network, random_pairs, sample
 from dyadreg import DyadregWarning, InputError, arrays
 from numpy.testing import assert_allclose, assert_array_equal
 
+# These networks are tiny or lopsided on purpose. tests/report/test_cautions.py covers the advice.
+pytestmark = pytest.mark.filterwarnings("ignore:Few effective|No kind of variance")
+
 
 def with_columns(data, *columns):
     return data.but(X=np.column_stack([data.X, *columns]))
@@ -146,7 +149,7 @@ def test_a_coefficient_that_needs_one_unit(route, shift, inverted):
     data = sample(weighted=True)
     data = data.but(X=data.X + np.array([0, shift, 0]))
     data = with_columns(data, ((data.i == 4) | (data.j == 4)) ^ inverted)
-    with pytest.warns(DyadregWarning, match="column 3 without unit 4"):
+    with pytest.warns(DyadregWarning, match=r"column 3 \(unit 4\)"):
         estimate = fit(data, route)
     expected = reference(data)
     assert_array_equal(np.isnan(estimate.se()), [inverted, False, False, True])
@@ -170,7 +173,7 @@ def test_slopes_keep_their_jackknife_beside_unit_dummies(route):
 
 @pytest.mark.parametrize("route", ROUTES)
 def test_deleting_a_star_leaves_nothing(route):
-    with pytest.warns(DyadregWarning, match="without unit 0"):
+    with pytest.warns(DyadregWarning, match=r"column 2 \(unit 0\)"):
         estimate = fit(on_network(np.zeros(20, dtype=int), np.arange(1, 21)), route)
     assert np.isnan(estimate.se()).all()
     assert np.isfinite(estimate.leave_one_out[1:]).all()

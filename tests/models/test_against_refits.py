@@ -111,8 +111,7 @@ def assert_matches(family, data, effects, instrumented=False):
     variances["onestep"] = oracle.jackknife(truth.one_steps)
     variances["iid"] = truth.bread
     if family in ("ols", "gamma"):
-        absorbed = np.linalg.matrix_rank(np.hstack(sets[:2])) if sets else 0
-        absorbed += sum(further.shape[1] - 1 for further in sets[2:])
+        absorbed = np.linalg.matrix_rank(D) if sets else 0
         variances["iid"] = truth.bread * (w @ truth.residuals**2) / (len(y) - len(terms) - absorbed)
     for kind, variance in variances.items():
         assert_close(fit.vcov(kind), variance, np.outer(scale, scale))

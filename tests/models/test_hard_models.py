@@ -96,7 +96,7 @@ def test_a_deletion_that_separates_costs_only_that_coefficient():
         data.index == data.y[:6].idxmax()
     )
     data["rare"] |= (data.i == 0) & (data.j > 5)
-    with pytest.warns(DyadregWarning, match="rare without unit 0"):
+    with pytest.warns(DyadregWarning, match=r"rare \(unit 0\)"):
         fit = dyadreg.poisson("y ~ x + rare", data, **DYAD)
     assert fit.se().isna().tolist() == [False, False, True]
     rest = data.query("i != 0 and j != 0 and not rare")
@@ -120,7 +120,7 @@ def test_a_refit_that_fails_spoils_the_whole_jackknife(monkeypatch):
     with pytest.warns(DyadregWarning, match="without unit 4 did not converge"):
         fit = dyadreg.poisson("y ~ x", flows(), **DYAD)
     assert fit.se().isna().all()
-    assert fit.se("dyadic").notna().all()
+    assert fit.se("pair").notna().all()
 
 
 def test_a_logit_with_many_effects_warns_and_one_with_few_does_not():

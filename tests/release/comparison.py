@@ -10,6 +10,7 @@ TOLERANCE = 1e-5  # of a standard error
 _SENTENCES = ("warnings", "advice", "notes")
 _FREE_TEXT = ("version", "note")
 _TEST_LISTS = ("tests", "first_stages")
+_OF_THE_JACKKNIFE = ("effective_units", "within_pair_share", "largest_unit_share")
 _IN_ERRORS = ("estimate", "std_error", "conf_low", "conf_high")
 
 
@@ -37,6 +38,8 @@ def differences(old, new, path="record"):
 
 def _entry(parent, key, new, path):
     old = parent[key]
+    if old is None and key in _OF_THE_JACKKNIFE:
+        return  # a model may gain a jackknife
     if type(old) is not type(new):
         yield from differences(old, new, path)
     elif key in _SENTENCES:

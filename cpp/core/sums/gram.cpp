@@ -49,6 +49,23 @@ Matrix row_meat(const Rows& rows, MatrixView coef, const Team& team) {
   return unpack(sums.data, width);
 }
 
+Matrix unit_squares(const Rows& rows, const Dyads& dyads, const Team& team) {
+  const Index width = rows.width();
+  Matrix sums = Matrix::zeros(dyads.units, width);
+  const Blocks blocks = Blocks::of(rows.count, 4096 + 8 * dyads.units);
+  sum_blocks(team, blocks, sums, [&](Index row, Index end, double* out) {
+    for_each_tile(rows, row, end, team, [&](const Tile& tile, Index count) {
+      for (Index n = 0; n < count; ++n, ++row) {
+        double *first = out + dyads.first[row] * width, *second = out + dyads.second[row] * width;
+        const double* x = tile.x(n);
+        for (Index k = 0; k < width; ++k) first[k] += x[k] * x[k];
+        for (Index k = 0; first != second && k < width; ++k) second[k] += x[k] * x[k];
+      }
+    });
+  });
+  return sums;
+}
+
 Matrix centred_gram(MatrixView vectors, const Team& team) {
   const Index width = vectors.cols;
   const Blocks blocks = row_blocks(vectors.rows, width);

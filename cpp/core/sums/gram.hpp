@@ -16,6 +16,9 @@ NormalEquations normal_equations(const Rows& rows, const Team& team);
 // Σ v v' over single rows, with v = w x (y - x'coef).
 Matrix row_meat(const Rows& rows, MatrixView coef, const Team& team);
 
+// For each unit and column, Σ w x² over the unit's rows.
+Matrix unit_squares(const Rows& rows, const Dyads& dyads, const Team& team);
+
 // Σ (v - mean)(v - mean)' over the rows v. A NaN spoils only its own row and column of the result.
 Matrix centred_gram(MatrixView vectors, const Team& team);
 

@@ -16,7 +16,7 @@ from dyadreg._data.raw_arrays import RawArrays
 from dyadreg._engine.design import Description, Design, GivenFit
 from dyadreg._engine.fit import fit
 from dyadreg._engine.fitted import Fitted
-from dyadreg._engine.request import WITH_REFITS, scores_alone
+from dyadreg._engine.request import Offer, offer_with_refits, scores_alone
 from dyadreg._errors import InputError, listing
 from dyadreg._inference.inference import Inference
 from dyadreg._inference.kinds import Vcov, request
@@ -31,8 +31,7 @@ _CLOSE_ENOUGH = 0.01
 def refit(foreign: Foreign, ids: Ids, vcov: Vcov, bipartite: bool, threads: int) -> Inference:
     _require_estimates(foreign)
     model = foreign.model
-    offer = WITH_REFITS if isinstance(model, Ingredients) else scores_alone(model.why)
-    wanted = request(vcov, offer, progress=None)
+    wanted = request(vcov, _offer(model), progress=None)
     design, fitted = fit(_design(foreign, ids, bipartite, threads), wanted)
     if isinstance(model, Ingredients):
         _require_every_term(foreign, design, fitted)
@@ -43,6 +42,14 @@ def refit(foreign: Foreign, ids: Ids, vcov: Vcov, bipartite: bool, threads: int)
         _require_close(foreign, fitted, model.scores.sum(axis=0) @ fitted.basis)
     fitted = replace(fitted, dropped_terms=foreign.dropped_terms + fitted.dropped_terms)
     return Inference(design, fitted, wanted)
+
+
+def _offer(model: Ingredients | ScoresOnly) -> Offer:
+    if isinstance(model, ScoresOnly):
+        return scores_alone(model.why)
+    offer = offer_with_refits(native.FAMILIES[model.family])
+    # Released programs get the sandwich from "all" for these, and must keep getting it.
+    return replace(offer, first_of_all="dyadic") if model.family in ("probit", "gamma") else offer
 
 
 def _design(foreign: Foreign, ids: Ids, bipartite: bool, threads: int) -> Design:

@@ -135,8 +135,8 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("output").add_argument
     add(
         "--format",
-        choices=["text", "json", "csv", "markdown", "latex"],
-        help="default: text, unless --output ends in .json, .csv, .md or .tex",
+        choices=["text", "json", "csv", "markdown", "latex", "html"],
+        help="default: text, unless --output ends in .json, .csv, .md, .tex or .html",
     )
     add("--output", metavar="FILE", help="write the result here instead of printing it")
     add("--plot", metavar="FILE", help="draw the coefficients in a .png, .pdf or .svg file")

@@ -92,6 +92,12 @@ def columns_of(parts: Sequence[Floats]) -> list[Floats]:
     return [column for part in parts for column in (part.T if part.ndim == 2 else (part,))]
 
 
+def has_fractions(column: Floats) -> bool:
+    """The first rows nearly always show one, which saves a pass."""
+    with np.errstate(invalid="ignore"):
+        return any((part % 1 > 0).any() for part in (column[:1024], column))
+
+
 def ones(count: int) -> Floats:
     """A column of ones that takes no memory."""
     return np.ndarray(count, np.float64, _ONE, strides=(0,))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dyadreg import _native as native
-from dyadreg._data.block import columns_of, every_row, ones
+from dyadreg._data.block import columns_of, every_row, has_fractions, ones
 from dyadreg._data.ids import IdColumn, read_ids
 from dyadreg._data.sample import narrowed
 from dyadreg._errors import InputError
@@ -33,6 +33,7 @@ class RawArrays:
     effects: Sequence[tuple[str, IdColumn]] = ()
     dropped: Mapping[str, int] = field(default_factory=dict)
     x_name: str = "X"
+    single: tuple[int, ...] = ()  # the columns that carry the rounding of float32
 
     @property
     def width(self) -> int:
@@ -53,6 +54,7 @@ class RawArrays:
             [(name, ids.take(kept)) for name, ids in self.effects],
             {**self.dropped, reason: self.dropped.get(reason, 0) + int(rows.sum())},
             self.x_name,
+            self.single,
         )
 
     def require_finite(self, threads: int = 1) -> None:
@@ -90,7 +92,7 @@ def require_finite(column: Floats, name: str) -> None:
         row = int(bad.argmax())
         raise InputError(
             f"Row {row} (counting from 0), {name}, is {column[row]}. The array layer drops no such "
-            "rows: remove them first, or use dyadreg.ols, which drops and counts them."
+            "rows: remove them first, or use a formula, which drops and counts them."
         )
 
 
@@ -106,7 +108,7 @@ def read_arrays(
     x_name: str = "X",
 ) -> RawArrays:
     """Check shapes, ids and weights, and leave out the rows of weight zero."""
-    parts = _as_parts(x, x_name)
+    parts, single = _as_parts(x, x_name)
     rows = len(parts[0])
     outcome = ones(rows) if y is ONES else _as_vector(y, "y")
     scale = None if weights is None else _as_vector(weights, "weights")
@@ -122,7 +124,7 @@ def read_arrays(
 
     first, second = ids[0][1], ids[1][1]
     raw = RawArrays(
-        outcome, parts, first, second, every_row(rows), scale, shift, ids[2:], {}, x_name
+        outcome, parts, first, second, every_row(rows), scale, shift, ids[2:], {}, x_name, single
     )
     require_columns(raw.width, "Absorb dummies as fixed effects.")
     if scale is None or (scale.min(initial=1) > 0 and scale.max(initial=1) < np.inf):
@@ -163,8 +165,8 @@ def _as_vector(values: Any, name: str) -> Floats:
     return array
 
 
-def _as_parts(x: Any, name: str) -> list[Floats]:
-    """A data frame goes column by column, so that it is never copied into one matrix."""
+def _as_parts(x: Any, name: str) -> tuple[list[Floats], tuple[int, ...]]:
+    """A frame goes column by column, never into one matrix. Also returns `RawArrays.single`."""
     if isinstance(x, np.ndarray):
         pieces = [x]
     elif hasattr(x, "iloc") and x.ndim == 2:
@@ -178,4 +180,16 @@ def _as_parts(x: Any, name: str) -> list[Floats]:
         raise InputError(
             f"{name} must be a matrix with one row for each row and at least one column."
         )
-    return parts
+    narrow = [_is_float32(piece) for piece in pieces]
+    if not any(narrow):
+        return parts, ()
+    marked = [one for one, part in zip(narrow, parts, strict=True) for _ in columns_of([part])]
+    columns = enumerate(columns_of(parts))
+    return parts, tuple(at for at, column in columns if marked[at] and has_fractions(column))
+
+
+def _is_float32(values: Any) -> bool:
+    kind = getattr(values, "dtype", getattr(values, "type", None))
+    if isinstance(kind, np.dtype):
+        return kind.char == "f"
+    return str(kind).lower() in ("float32", "float", "float[pyarrow]")

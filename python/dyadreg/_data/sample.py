@@ -74,10 +74,10 @@ def require_outcomes(family: Family, y: Floats, used: Mask) -> None:
     """`y` has the rows that `used` marks. Least squares admits any number, and is spared a pass."""
     place = None if family.linear else native.first_bad_outcome(family, y)
     if place is not None:
-        raise BadRow(
-            int(np.flatnonzero(used)[place]),
-            f"the outcome {y[place]:g}, but a {family.title} model's must be {family.outcomes}",
-        )
+        fault = f"the outcome {y[place]:g}, but a {family.title} model's must be {family.outcomes}"
+        if y[place] == 0:
+            fault += ". Use poisson, which takes zeros, or leave such rows out"
+        raise BadRow(int(np.flatnonzero(used)[place]), fault)
 
 
 def narrowed(used: Mask, kept: Mask) -> Mask:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
@@ -78,6 +78,11 @@ class Design:
     def only(self, places: Sequence[int]) -> Self:
         source = self.source.mapped(lambda block, _: block.select(places))
         return replace(self, source=source, layout=self.layout.only(places))
+
+    def without_columns(self, names: Collection[str]) -> Self:
+        if not names:
+            return self
+        return self.only([at for at, name in enumerate(self.layout.names) if name not in names])
 
     def regressing(self, outcome: int, places: Sequence[int]) -> Self:
         """The model of one column on some of the others, as a first stage is."""

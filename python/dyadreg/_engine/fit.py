@@ -7,6 +7,7 @@ from typing import TypeVar
 
 from dyadreg import _native as native
 from dyadreg._engine import given_scores, least_squares, likelihood, linear, streamed_likelihood
+from dyadreg._engine.collinearity import collinear_in_float32, collinear_names
 from dyadreg._engine.design import Design
 from dyadreg._engine.fitted import Fitted
 from dyadreg._engine.refits import slow_warning, with_refits
@@ -23,15 +24,18 @@ def fit(design: AnyDesign, request: Request) -> tuple[AnyDesign, Fitted]:
     needs_refits = not design.downdates_are_exact and Need.REFITS in request.needs
     if needs_refits:
         warn(slow_warning(design))
+    given, rounded = design, frozenset[str]()
     try:
-        while not isinstance(fitted := _estimate(design, request.needs), Fitted):
-            design = design.without_separated(fitted)
-        kept, names = fitted.terms + fitted.instruments, design.layout.names
-        if len(kept) < len(names):
-            collinear = tuple(name for name in names if name not in kept)
-            if design.strict:
-                raise _collinear_error(design, collinear)
-            fitted = replace(fitted, dropped_terms=collinear)
+        while True:
+            fitted = _estimate(design.without_columns(rounded), request.needs)
+            if not isinstance(fitted, Fitted):
+                design = design.without_separated(fitted)
+            elif more := collinear_in_float32(design.without_columns(rounded), fitted):
+                rounded |= more
+            else:
+                break
+        if len(fitted.terms + fitted.instruments) < len(design.layout.names):
+            fitted = _with_dropped_terms(fitted, design, given, rounded)
         if needs_refits:
             fitted = with_refits(fitted, design, request)
     except native.NotConverged:
@@ -61,10 +65,29 @@ def _estimate(design: Design, needs: Need) -> Fitted | Mask:
     return streamed_likelihood.fit(design, needs)
 
 
-def _collinear_error(design: Design, names: tuple[str, ...]) -> InputError:
+def _with_dropped_terms(
+    fitted: Fitted, design: Design, given: Design, rounded: frozenset[str]
+) -> Fitted:
+    """`given` has the separated rows too."""
+    kept = fitted.terms + fitted.instruments
+    dropped = tuple(name for name in design.layout.names if name not in kept)
+    if design.strict:
+        raise _collinear_error(design, dropped, bool(rounded))
+    anyway = dropped if design is given else collinear_names(given) | rounded
+    return replace(
+        fitted,
+        dropped_terms=dropped,
+        separating_terms=tuple(name for name in dropped if name not in anyway),
+        rounded_terms=tuple(name for name in dropped if name in rounded),
+    )
+
+
+def _collinear_error(design: Design, names: tuple[str, ...], in_float32: bool) -> InputError:
     spanning = "earlier columns or the effects" if design.effects else "earlier columns"
     if separated := design.dropped.get("separated"):
         spanning += f", once {separated:,} separated rows are dropped"
+    if in_float32:
+        spanning += ", within the rounding of float32"
     return InputError(
         f"Collinear with {spanning}: {listing(names)}. Remove them, or use the formula layer, "
         "which drops and names them."

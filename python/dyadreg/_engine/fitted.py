@@ -9,7 +9,7 @@ import numpy as np
 from dyadreg._data.units import Units
 from dyadreg._errors import InputError
 from dyadreg._sources.source import Meats
-from dyadreg._types import Floats
+from dyadreg._types import Floats, Mask
 
 
 @dataclass(frozen=True)
@@ -27,9 +27,13 @@ class Fitted:
     dispersion: float = 1.0  # the iid meat is dispersion * gram
     downdates: Floats | None = None  # one row for each unit; NaN where not identified
     refits: Floats | None = None  # the same
+    pillars: Mask | None = None  # by unit and term: the unit has nearly all the term's information
+    norms: Floats | None = None  # of the terms' columns, before any effects were partialled out
     failed_refits: tuple[int, ...] = ()
     perfect: bool = False  # the residuals are only rounding error
     dropped_terms: tuple[str, ...] = ()
+    separating_terms: tuple[str, ...] = ()  # those dropped that only separated rows had identified
+    rounded_terms: tuple[str, ...] = ()  # those dropped as collinear within the rounding of float32
     first_stages: dict[str, Fitted] = field(default_factory=dict)  # by instrumented term
     instruments: tuple[str, ...] = ()  # the excluded ones that were kept
     warnings: tuple[str, ...] = ()
@@ -60,6 +64,8 @@ class Fitted:
             basis=(np.eye(len(order)) if self.basis is None else self.basis)[order],
             downdates=downdates,
             refits=refits,
+            pillars=None if self.pillars is None else self.pillars[:, order],
+            norms=None if self.norms is None else self.norms[order],
         )
 
     def without_absent_units(self) -> Fitted:
@@ -76,6 +82,7 @@ class Fitted:
             meats=replace(self.meats, pairs=pairs._replace(degrees=pairs.degrees[old])),
             downdates=None if self.downdates is None else self.downdates[old],
             refits=None if self.refits is None else self.refits[old],
+            pillars=None if self.pillars is None else self.pillars[old],
             first_stages={k: fit.without_absent_units() for k, fit in self.first_stages.items()},
         )
 

@@ -13,7 +13,7 @@ from dyadreg._engine.request import Need
 from dyadreg._errors import InputError, listing
 from dyadreg._limits import require_memory
 from dyadreg._native.records import Downdates
-from dyadreg._sources.source import TABLE_BYTES, Source
+from dyadreg._sources.source import TABLE_BYTES, Meats, Source
 from dyadreg._types import Floats, Mask
 
 # Of the scaled Gram. Above it, normal equations would lose more than five digits.
@@ -21,6 +21,7 @@ _WELL_CONDITIONED = 1e5
 # The squared share of the residuals that an error in the coefficients may make up.
 _NEGLIGIBLE_ERROR = 1e-20
 _PERFECT_FIT = 1e-14
+PILLAR_SHARE = 0.8
 # Sums of squares outside this range leave too little room for the products that follow.
 _SMALLEST, _LARGEST = 1e-120, 1e120
 
@@ -33,6 +34,7 @@ class Solution:
     pilot: Floats | float
     size: float  # the norm of the fit's largest term, found without squaring the outcome
     kept: list[int]
+    norms: Floats  # of the kept columns, before any effects were partialled out
     basis: Floats | None  # has a zero row for each dropped column
     gram: Floats
     inverse: Floats
@@ -71,8 +73,10 @@ def solve(
     inverse, condition = native.invert_gram(gram)
     if inverse is not None and condition <= _WELL_CONDITIONED and _survive(inverse, norms):
         coef = inverse @ moment
-        size = max(map(abs, (coef * np.sqrt(gram.diagonal())).tolist()))
-        return Solution(source, 0.0, size, list(range(width)), None, gram, inverse, coef, table)
+        own_norms = np.sqrt(gram.diagonal())
+        size, kept = max(map(abs, (coef * own_norms).tolist())), list(range(width))
+        own_norms = own_norms if norms is None else norms
+        return Solution(source, 0.0, size, kept, own_norms, None, gram, inverse, coef, table)
 
     del table
     root = source.root()
@@ -88,7 +92,10 @@ def solve(
     inverse = native.invert_gram(gram).inverse
     assert inverse is not None  # the columns are now orthonormal
     kept, size = np.flatnonzero(~collinear).tolist(), float(np.abs(root[:-1, -1]).max())
-    return Solution(source, pilot[kept], size, kept, basis, gram, inverse, inverse @ moment, table)
+    coef = inverse @ moment
+    return Solution(
+        source, pilot[kept], size, kept, own_norms[kept], basis, gram, inverse, coef, table
+    )
 
 
 def _survive(inverse: Floats, norms: Floats | None) -> bool:
@@ -139,6 +146,8 @@ def fit(
         meats = replace(meats, row_meat=source.row_meat(basis, coef))
 
     shifts = None if downdates is None else _shifts(source, solution, coef, downdates, norms)
+    # Without effects, the scores of a term that rests on one unit cancel exactly.
+    suspect = Need.PILLARS in needs and (norms is not None or _scores_cancel(solution, meats))
     return Fitted(
         terms=tuple(names[place] for place in solution.kept),
         coef=solution.pilot + solution.to_columns(coef),
@@ -151,8 +160,30 @@ def fit(
         dispersion=meats.pairs.residual_squares / (source.rows - len(coef) - effect_rank),
         downdates=shifts,
         refits=shifts if Need.REFITS in needs else None,
+        pillars=_pillars(solution) if suspect else None,
+        norms=solution.norms,
         perfect=meats.pairs.residual_squares**0.5 < _PERFECT_FIT * solution.size,
     )
+
+
+def _scores_cancel(solution: Solution, meats: Meats) -> bool:
+    """Whether the dyadic variance is zero, or less, in some direction."""
+    pairs = meats.pairs
+    typical = pairs.residual_squares / solution.source.rows * solution.gram
+    rounding = 1e-8 * (typical + meats.unit_meat)
+    return native.invert_gram(meats.unit_meat - pairs.pair_meat - rounding).inverse is None
+
+
+def _pillars(solution: Solution) -> Mask | None:
+    """A row's part in the information on term k is w (x'A⁻¹)_k², and these add up to (A⁻¹)_kk."""
+    bread = solution.to_columns(solution.inverse)
+    information = (bread * (solution.gram @ bread)).sum(axis=0)
+    basis = np.ascontiguousarray(bread if solution.basis is None else solution.basis @ bread)
+    parts = solution.source.total(
+        lambda block, threads: native.unit_squares(block.rows(basis), block.dyads(), threads)
+    )
+    pillars: Mask = parts > PILLAR_SHARE * information
+    return pillars if pillars.any() else None
 
 
 def _shifts(

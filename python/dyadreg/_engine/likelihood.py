@@ -34,6 +34,8 @@ def fit(design: Design, needs: Need) -> Fitted | Mask:
         design.family, block.rows(), design.effects, block.offset, source.threads
     )
     if found.separated.any():
+        if np.ptp(block.y) == 0:
+            raise constant_outcome_error(design, block.y[0])
         return found.separated
     if not found.converged:
         raise InputError(DIVERGED)
@@ -43,6 +45,14 @@ def fit(design: Design, needs: Need) -> Fitted | Mask:
         kept, found.coef[~found.collinear], lambda _: found.linear_index, needs, found.stiff
     )
     return replace(fitted, linear_index=found.linear_index, warnings=_bias_warnings(design))
+
+
+def constant_outcome_error(design: Design, value: float) -> InputError:
+    ties_alone = " A list of ties needs rows with 0 for the pairs that have none." * bool(value)
+    return InputError(
+        f"The outcome {design.description.outcome} is {value:g} in every row that is used, so a "
+        f"{design.family.title} model has nothing to explain.{ties_alone}"
+    )
 
 
 def working_rows(family: Family, block: Block, index: Floats, threads: int) -> Block:
@@ -65,7 +75,8 @@ def at_maximum(
     if fitted.terms != names:
         lost = listing(name for name in names if name not in fitted.terms)
         raise InputError(f"At the fitted weights, {lost} cannot be estimated. {DIVERGED}")
-    fitted = replace(fitted, coef=coef + fitted.coef, dispersion=1.0)
+    perfect = design.in_memory and _is_perfect(absorbed.block, fitted)
+    fitted = replace(fitted, coef=coef + fitted.coef, dispersion=1.0, perfect=perfect)
     if family.has_dispersion:
         rank, notes = design.effect_rank()
         require_rows(fitted.rows, len(names), rank)
@@ -74,6 +85,11 @@ def at_maximum(
         )
         return replace(fitted, dispersion=pearson / (fitted.rows - len(names) - rank), notes=notes)
     return fitted
+
+
+def _is_perfect(working: Block, fitted: Fitted) -> bool:
+    """A working residual is a relative error."""
+    return bool(fitted.meats.pairs.residual_squares < 1e-24 * working.prior_weights.sum())
 
 
 def _bias_warnings(design: Design) -> tuple[str, ...]:

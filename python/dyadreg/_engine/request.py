@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import enum
+import math
 from dataclasses import dataclass
+
+from dyadreg._native.records import Family
 
 
 class Need(enum.Flag):
@@ -15,6 +18,7 @@ class Need(enum.Flag):
     ROW_MEAT = enum.auto()
     DOWNDATES = enum.auto()  # -(A - A_g)⁻¹ T_g
     REFITS = enum.auto()  # the exact β_(g) - β
+    PILLARS = enum.auto()  # the units on which a term rests, where no refit will show them
 
 
 @dataclass(frozen=True)
@@ -23,12 +27,15 @@ class Offer:
 
     meets: Need
     why_not: str = ""  # for any other need, with the way out
+    unasked: Need = Need.INFORMATION  # met whatever the call asks for
+    first_of_all: str = "jackknife"  # the kind that "all" leads with, if it is offered
 
 
 _FROM_SCORES = Need.DIRECTED | Need.ROW_MEAT
 _FROM_SUMS = _FROM_SCORES | Need.INFORMATION | Need.DOWNDATES
 
-WITH_REFITS = Offer(_FROM_SUMS | Need.REFITS)
+_WITH_REFITS = Offer(_FROM_SUMS | Need.REFITS)
+_WITH_HETERO = Offer(_WITH_REFITS.meets, unasked=Need.INFORMATION | Need.ROW_MEAT)
 WITHOUT_REFITS = Offer(
     _FROM_SUMS,
     "For a likelihood or instruments it needs real refits, which need the rows in memory. "
@@ -36,8 +43,17 @@ WITHOUT_REFITS = Offer(
 )
 
 
+def offer_with_refits(family: Family) -> Offer:
+    return _WITH_HETERO if iid_has_units(family) else _WITH_REFITS
+
+
 def scores_alone(why_not: str) -> Offer:
-    return Offer(_FROM_SCORES, why_not)
+    return Offer(_FROM_SCORES, why_not, Need.NOTHING)
+
+
+def iid_has_units(family: Family) -> bool:
+    """Whether the iid error changes with the outcome's units, so that hetero should go with it."""
+    return not family.has_dispersion and math.isnan(family.upper_bound)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from dyadreg._data.block import Block
 from dyadreg._engine import least_squares
 from dyadreg._engine.design import Design
 from dyadreg._engine.fitted import Fitted
-from dyadreg._engine.likelihood import DIVERGED, at_maximum, working_rows
+from dyadreg._engine.likelihood import DIVERGED, at_maximum, constant_outcome_error, working_rows
 from dyadreg._engine.request import Need
 from dyadreg._errors import InputError, listing
 from dyadreg._native.records import Family, NormalEquations
@@ -52,7 +52,7 @@ def fit(design: Design, needs: Need) -> Fitted:
             raise InputError(DIVERGED)
         return solution.to_columns(inverse @ moment)
 
-    coef = newton_step(*_cold_start(family, kept.source, basis))
+    coef = newton_step(*_cold_start(kept, basis))
     step, best = np.zeros(len(coef)), np.inf
     for number in range(_MOST_PASSES):
         sums = _run_pass(family, kept.source, basis, coef + step, step)
@@ -79,11 +79,15 @@ def _index(block: Block, coef: Floats) -> Floats:
     return block.combine(coef) + _offset(block)
 
 
-def _cold_start(family: Family, source: Source, basis: Floats | None) -> tuple[Floats, Floats]:
+def _cold_start(design: Design, basis: Floats | None) -> tuple[Floats, Floats]:
     """The normal equations for the link of an outcome pulled off its bounds."""
+    family, source = design.family, design.source
     total, weight = source.total(
         lambda b, _: ((b.prior_weights * b.y).sum(), b.prior_weights.sum()), add_each
     )
+
+    if total / weight in (family.lower_bound, family.upper_bound):
+        raise constant_outcome_error(design, total / weight)
 
     def task(block: Block, threads: int) -> NormalEquations:
         start = native.starting_values(family, block.y, block.prior_weights, total / weight)

@@ -8,9 +8,9 @@ from __future__ import annotations
 import numpy as np
 
 from dyadreg._errors import listing
-from dyadreg._inference.corrected import Corrected, PerTerm
+from dyadreg._inference.corrected import PerTerm
 from dyadreg._inference.inference import Inference
-from dyadreg._types import Floats, Integers
+from dyadreg._types import Floats, Integers, Mask
 
 FEW_EFFECTIVE_UNITS = 10.0
 DOMINANT_SHARE = 0.5
@@ -20,12 +20,11 @@ _MOST_TERMS = 3
 
 def advise(inference: Inference) -> list[str]:
     """At most one message for each kind of trouble, and none for a healthy fit."""
-    messages = []
-    if "corrected" in inference.request.kinds:
-        corrected = inference.variance("corrected")
-        assert isinstance(corrected, Corrected)
-        for check in (_few_units, _dominant_unit, _conservative_jackknife):
-            messages.append(check(inference, corrected.per_term))
+    messages = [few_units(inference)]
+    if figures := inference.per_term:
+        messages += [
+            check(inference, figures) for check in (_dominant_unit, _conservative_jackknife)
+        ]
     messages.append(_indefinite_sandwich(inference))
     return [message for message in messages if message is not None]
 
@@ -45,8 +44,11 @@ def _leads_with_corrected(inference: Inference) -> bool:
     return inference.headline == "corrected"
 
 
-def _few_units(inference: Inference, figures: PerTerm) -> str | None:
-    terms = _worst_first(FEW_EFFECTIVE_UNITS - figures.effective_units)
+def few_units(inference: Inference, among: Mask | None = None) -> str | None:
+    if (figures := inference.per_term) is None:
+        return None
+    lacking = FEW_EFFECTIVE_UNITS - figures.effective_units
+    terms = _worst_first(lacking if among is None else lacking * among)
     if not len(terms):
         return None
     way_out = "The corrected test" if _leads_with_corrected(inference) else 'vcov="corrected"'
@@ -81,7 +83,7 @@ def _conservative_jackknife(inference: Inference, figures: PerTerm) -> str | Non
 
 
 def _indefinite_sandwich(inference: Inference) -> str | None:
-    if inference.sandwich_is_positive_definite:
+    if inference.sandwich_is_positive_definite or inference.pillars is not None:
         return None
     return (
         "The dyadic sandwich is not positive definite, so some of its tests are undefined and "

@@ -27,10 +27,7 @@ class PerTerm:
 
 
 class Corrected(Variance):
-    trouble = (
-        "is singular, has too few units for so many restrictions, or involves a coefficient that "
-        "some deletion leaves without an estimate. Test fewer terms."
-    )
+    trouble = Jackknife.trouble
     undefined_df = math.nan
 
     def __init__(self, jackknife: Jackknife, bread: Floats, pair_meat: Floats) -> None:

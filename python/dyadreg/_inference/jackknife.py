@@ -17,10 +17,7 @@ _ROUNDING = 1e-11
 
 
 class Jackknife(Variance):
-    trouble = (
-        "is singular, or involves a coefficient that some deletion leaves without an estimate. "
-        'Test fewer terms, choose another reference category, or see kind="dyadic".'
-    )
+    trouble = "is singular: the units' deletions do not move it in every direction."
 
     def __init__(self, fit: Fitted, shifts: Floats, threads: int) -> None:
         self.shifts = shifts

@@ -39,6 +39,12 @@ class Kind:
     in_all: bool = True
     tag: str = ""  # follows its name where there is no room for the caveat
     caveat: str = ""
+    by_unit: bool = False  # it has about one degree of freedom for each unit
+    contains: str = ""  # a kind that it should not be far below, though it subtracts
+
+    @property
+    def uses_refits(self) -> bool:
+        return Need.REFITS in self.needs
 
 
 def _computed(sums: Floats | None) -> Floats:
@@ -90,24 +96,26 @@ def _iid(fit: Fitted, _: int) -> Sandwich:
 
 # In the order in which "all" lists them.
 KINDS = {
-    "jackknife": Kind(Need.REFITS, _jackknife),
-    "dyadic": Kind(Need.NOTHING, _dyadic),
+    "jackknife": Kind(Need.REFITS, _jackknife, by_unit=True),
+    "dyadic": Kind(Need.NOTHING, _dyadic, by_unit=True, contains="pair"),
     "corrected": Kind(
         Need.REFITS,
         _corrected,
+        by_unit=True,
         tag="our extension, backed by simulation only",
         caveat="corrected is our extension of the paper, backed by simulation only.",
     ),
     "onestep": Kind(
         Need.DOWNDATES,
         _onestep,
+        by_unit=True,
         in_all=False,
         tag="approximate",
         caveat="onestep is approximate: it takes one step from the full fit and does not refit.",
     ),
     "pair": Kind(Need.NOTHING, _pair),
-    "twoway": Kind(Need.DIRECTED, _twoway),
-    "oneway": Kind(Need.DIRECTED, _oneway),
+    "twoway": Kind(Need.DIRECTED, _twoway, by_unit=True, contains="ordered_pair"),
+    "oneway": Kind(Need.DIRECTED, _oneway, by_unit=True),
     "hetero": Kind(Need.ROW_MEAT, _hetero),
     "iid": Kind(Need.INFORMATION, _iid),
     "ordered_pair": Kind(Need.DIRECTED, _ordered_pair),
@@ -133,12 +141,15 @@ def request(vcov: Vcov, offer: Offer, progress: bool | None = False) -> Request:
 @functools.lru_cache(maxsize=128)
 def _request(names: tuple[str, ...], offer: Offer, progress: bool | None) -> Request:
     everything = [name for name in _met_by(offer.meets) if KINDS[name].in_all]
+    everything.sort(key=lambda name: name != offer.first_of_all)
     asked = [kind for name in names for kind in (everything if name == "all" else [name])]
-    needs = offer.meets & Need.INFORMATION
+    needs = offer.unasked
     for kind in asked:
         _require_offered(kind, offer)
         needs |= KINDS[kind].needs
     kinds = asked + _met_by(needs)
+    if Need.REFITS not in needs:
+        needs |= Need.PILLARS
     return Request(tuple(dict.fromkeys(asked)), tuple(dict.fromkeys(kinds)), needs, offer, progress)
 
 

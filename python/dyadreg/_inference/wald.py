@@ -13,7 +13,7 @@ from dyadreg import _native as native
 from dyadreg._data.raw_arrays import as_floats
 from dyadreg._errors import InputError, listing
 from dyadreg._inference.kinds import labelled
-from dyadreg._types import Floats
+from dyadreg._types import Floats, Mask
 
 
 @dataclass(frozen=True)
@@ -69,6 +69,10 @@ class Restrictions:
     values: Floats
     text: str
     warning: str | None = None
+
+    @property
+    def involved(self) -> Mask:
+        return np.asarray(self.matrix.any(axis=0))
 
 
 def probability(value: float, name: str, example: float) -> float:

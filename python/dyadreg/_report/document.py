@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 from dyadreg._data.sample import describe_dropped
+from dyadreg._engine.request import iid_has_units
 from dyadreg._errors import listing
 from dyadreg._inference.wald import WaldTest
 from dyadreg._report import figures
@@ -139,19 +140,22 @@ def _facts(report: Report) -> dict[str, str | None]:
 
 def _coefficients(report: Report) -> Grid:
     table, headline = report.table, report.headline
+    errors = report.errors
+    apart = "iid" if iid_has_units(report.inference.family) and headline != "iid" else None
     # One precision for a whole row, so that its figures can be compared.
     finest = [
         min((error for error in row if not math.isnan(error)), default=math.nan)
-        for row in zip(*report.errors.values(), strict=True)
+        for row in zip(*(errors[kind] for kind in errors if kind != apart), strict=True)
     ]
 
     def column(head: str, values: Iterable[float], group: str = "") -> Column:
-        return Column(head, tuple(map(figure, values, finest)), group)
+        cells = map(figure, values) if head == apart else map(figure, values, finest)
+        return Column(head, tuple(cells), group)
 
     test = f"{headline}, {LEVEL:.0%} interval"
     columns = [
         column("estimate", table.estimate),
-        *(column(kind, errors, "standard error") for kind, errors in report.errors.items()),
+        *(column(kind, errors[kind], "standard error") for kind in errors),
         Column("df", tuple(map(figures.degrees, table.df_denom)), test),
         Column("p", tuple(map(figures.probability, table.p_value)), test),
         column("low", table.conf_low, test),

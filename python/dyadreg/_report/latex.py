@@ -98,7 +98,7 @@ def _table(grid: Grid) -> str:
             rules += rf"\cmidrule(l){{{start}-{start + len(columns) - 1}}}" if group else ""
             start += len(columns)
         head += [_row(spanners), rules]
-    head += [_row([grid.corner, *(column.head for column in grid.columns)]), r"\midrule"]
+    head += [_row([grid.corner, *(escape(column.head) for column in grid.columns)]), r"\midrule"]
     body = [
         _row([name, *(_figure(column.cells[place]) for column in grid.columns)])
         for place, name in enumerate(names)

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from dyadreg import _native as native
+from dyadreg._engine.request import iid_has_units
+from dyadreg._inference import cautions
 from dyadreg._inference.advice import advise
 from dyadreg._inference.diagnostics import Diagnostics
 from dyadreg._inference.inference import CoefficientTable, Inference
@@ -15,6 +17,7 @@ from dyadreg._types import Floats
 
 LEVEL = 0.95
 _USUAL_KINDS = ("iid", "dyadic", "jackknife")
+_POISSON_IID = "The iid error is only for counts: it changes with the units of any other outcome."
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,8 @@ class Report:
 def shown_kinds(inference: Inference) -> tuple[str, ...]:
     request = inference.request
     usual = [kind for kind in _USUAL_KINDS if kind in request.kinds]
+    if iid_has_units(inference.family) and {"iid", "hetero"} <= set(request.kinds):
+        usual.insert(1, "hetero")
     return tuple(dict.fromkeys([*usual, *request.asked]))
 
 
@@ -53,11 +58,20 @@ def model_name(inference: Inference) -> str:
 def gather(inference: Inference, hypotheses: Sequence[Restrictions] = ()) -> Report:
     kinds, headline = shown_kinds(inference), inference.headline
     redundancies = tuple(one.warning for one in hypotheses if one.warning)
-    warnings = [*inference.warnings(), *map(inference.standard_error_warning, kinds), *redundancies]
+    asked = inference.request.asked
+    doubts = [cautions.small_errors(inference, kind) for kind in asked]
+    warnings: list[str | None] = [
+        *cautions.for_fit(inference),
+        *(cautions.undefined_errors(inference, kind) for kind in kinds),
+        *redundancies,
+    ]
 
     def under_each_kind(stage: Inference, hypothesis: Restrictions) -> tuple[WaldTest, ...]:
         tests = tuple(stage.wald(hypothesis, kind) for kind in dict.fromkeys([headline, *kinds]))
-        warnings.extend(map(stage.test_warning, tests))
+        for test in tests:
+            warnings.append(cautions.undefined_test(stage, hypothesis, test))
+            if test.kind in asked:
+                doubts.append(cautions.large_statistic(stage, hypothesis, test))
         return tests
 
     tests = tuple(under_each_kind(inference, hypothesis) for hypothesis in hypotheses)
@@ -80,8 +94,11 @@ def gather(inference: Inference, hypotheses: Sequence[Restrictions] = ()) -> Rep
             *inference.description.notes,
             *inference.fitted.notes,
             *_separate_sides(inference, diagnostics),
+            *([_POISSON_IID] if "iid" in kinds and iid_has_units(inference.family) else []),
         ),
-        advice=tuple(advise(inference)),
+        advice=tuple(
+            filter(None, [cautions.resting_terms(inference), *doubts, *advise(inference)])
+        ),
         redundancies=redundancies,
         warnings=tuple(dict.fromkeys(message for message in warnings if message)),
     )

@@ -68,8 +68,9 @@ def _effect(name: str, ids: IdColumn, threads: int) -> Effect:
 
 
 @functools.lru_cache(maxsize=16)
-def numbered_columns(width: int) -> Layout:
-    return Layout(tuple(f"column {place}" for place in range(width)))
+def numbered_columns(width: int, single: tuple[int, ...] = ()) -> Layout:
+    names = tuple(f"column {place}" for place in range(width))
+    return Layout(names, single=frozenset(names[place] for place in single))
 
 
 def batch_design(
@@ -82,10 +83,12 @@ def batch_design(
             "because the rows are read several times. For a list, pass lambda: the_list."
         )
     shapes: set[tuple[int, bool]] = set()
+    single: set[int] = set()
 
     def checked_ids(batch: Any, threads: int) -> tuple[IdColumn, IdColumn]:
         raw = _read_batch(batch)
         shapes.add((raw.width, raw.weights is not None))
+        single.update(raw.single)
         if len(shapes) > 1:
             raise InputError(
                 "It does not match the earlier batches: all must have the same number of columns, "
@@ -114,7 +117,7 @@ def batch_design(
     return Design(
         family=native.FAMILIES[description.model],
         source=source.of_blocks(prepare, units, survey.rows),
-        layout=numbered_columns(width),
+        layout=numbered_columns(width, tuple(sorted(single))),
         description=description,
         strict=True,
     )

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from dyadreg._engine.design import Description
-from dyadreg._engine.request import WITH_REFITS, WITHOUT_REFITS, Offer, Request
+from dyadreg._engine.request import WITHOUT_REFITS, Offer, Request, offer_with_refits
 from dyadreg._errors import InputError
 from dyadreg._formula import split
 from dyadreg._formula.expression import Expression, GivenArray, expression
@@ -145,4 +145,4 @@ def _offer(family: Family, formula: split.Formula, in_batches: bool) -> Offer:
             "C(year), or load the data into memory."
         )
     downdates_are_exact = family.linear and not formula.instrumented
-    return WITHOUT_REFITS if in_batches and not downdates_are_exact else WITH_REFITS
+    return WITHOUT_REFITS if in_batches and not downdates_are_exact else offer_with_refits(family)

@@ -1,0 +1,224 @@
+"""The warnings that go with a fit, and with each standard error, interval and test taken from it.
+
+None of them points to a kind of variance that is no safer.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from dyadreg._data.sample import describe_dropped
+from dyadreg._errors import listing, warn
+from dyadreg._inference import advice
+from dyadreg._inference.inference import Inference
+from dyadreg._inference.kinds import KINDS, resolve
+from dyadreg._inference.wald import Restrictions, WaldTest
+from dyadreg._types import Mask
+
+_FAR_BELOW = 0.5  # of a standard error
+_CANCELLED = (
+    "Its sums have nearly cancelled, so it overstates the evidence. Use the jackknife, which "
+    "cannot cancel."
+)
+_PERFECT = (
+    "The model fits perfectly, so its standard errors and tests are only rounding error. "
+    "Check that the outcome is not among the terms."
+)
+
+
+def for_fit(inference: Inference) -> list[str]:
+    """What the user should hear as soon as the model is fitted."""
+    fitted = inference.fitted
+    return _said(
+        _dropped_rows(inference),
+        *_dropped_terms(inference),
+        *inference.description.warnings,
+        *fitted.warnings,
+        fitted.units.lookalike_warning(),
+        _ids_of_two_types(inference),
+        _PERFECT if fitted.perfect else None,
+        _failed_refits(inference),
+        resting_terms(inference),
+    )
+
+
+def for_errors(inference: Inference, kind: str | None) -> list[str]:
+    name = resolve(kind, inference.request)
+    return _said(
+        undefined_errors(inference, name),
+        None if KINDS[name].uses_refits else resting_terms(inference),
+        small_errors(inference, name),
+    )
+
+
+def for_intervals(inference: Inference, kind: str | None) -> list[str]:
+    return _said(*for_errors(inference, kind), _few_units(inference, kind, None))
+
+
+def checked_test(inference: Inference, restrictions: Restrictions, kind: str | None) -> WaldTest:
+    test, tested = inference.wald(restrictions, kind), restrictions.involved
+    warn(restrictions.warning, undefined_test(inference, restrictions, test))
+    if test.defined:
+        warn(
+            resting_terms(inference, tested),
+            large_statistic(inference, restrictions, test),
+            _few_units(inference, test.kind, tested),
+        )
+    return test
+
+
+def resting_terms(inference: Inference, among: Mask | None = None) -> str | None:
+    """For the terms that rest on one pair or one unit, whose variance nothing can estimate."""
+    pillars, fitted = inference.pillars, inference.fitted
+    if pillars is None:
+        return None
+    terms = np.flatnonzero(pillars.any(axis=0) & (True if among is None else among))
+    if not len(terms):
+        return None
+
+    def cases() -> Iterator[str]:
+        for term in terms:
+            units = np.flatnonzero(pillars[:, term]).tolist()
+            names = listing(map(fitted.units.name, units), 4)
+            yield f"{fitted.terms[term]} (unit{'s' * (len(units) > 1)} {names})"
+
+    why = (
+        "Each unit named has nearly all the information on the term"
+        if fitted.refits is None
+        else "Without any unit named the term is not identified, so its jackknife is undefined"
+    )
+    return (
+        "No kind of variance is valid for a term that rests on one pair or one unit: "
+        f"{listing(cases(), 4)}. {why}, and every sandwich rejects far too often. Other terms are "
+        "not affected. If the unit holds a whole reference category, choose another."
+    )
+
+
+def undefined_errors(inference: Inference, kind: str) -> str | None:
+    """For standard errors that are NaN for a reason that `for_fit` has not given."""
+    variance = inference.variance(kind)
+    undefined = np.isnan(variance.standard_errors())
+    if not undefined.any() or (inference.fitted.failed_refits and KINDS[kind].uses_refits):
+        return None
+    if inference.pillars is not None:
+        undefined &= ~inference.pillars.any(axis=0)
+    if not undefined.any():
+        return None
+    terms = listing(np.array(inference.fitted.terms)[undefined])
+    return f"The {kind} standard error is NaN for {terms}. The variance {variance.trouble}"
+
+
+def undefined_test(inference: Inference, restrictions: Restrictions, test: WaldTest) -> str | None:
+    if test.defined:
+        return None
+    units = len(inference.fitted.units)
+    cause = resting_terms(inference, restrictions.involved)
+    if KINDS[test.kind].by_unit and test.df >= units - (test.kind == "corrected"):
+        cause = (
+            f"It has {test.df:,} restrictions, and {units:,} units cannot test so many at once. "
+            "Test fewer terms."
+        )
+    elif KINDS[test.kind].uses_refits:
+        cause = _failed_refits(inference) or cause
+    cause = cause or f"The variance of what it tests {inference.variance(test.kind).trouble}"
+    return f"The {test.kind} test of {test.hypothesis} is undefined, and does not reject. {cause}"
+
+
+def small_errors(inference: Inference, kind: str) -> str | None:
+    """A sandwich that subtracts can cancel by chance, to far less than what it contains."""
+    if not (floor := KINDS[kind].contains):
+        return None
+    ours, least = (inference.variance(name).standard_errors() for name in (kind, floor))
+    small = ours < _FAR_BELOW * least
+    if inference.pillars is not None:
+        small &= ~inference.pillars.any(axis=0)
+    if not small.any():
+        return None
+    terms = inference.fitted.terms
+    cases = (f"{terms[k]} ({ours[k]:.2g} against {least[k]:.2g})" for k in np.flatnonzero(small))
+    return (
+        f"The {kind} standard error is far below the {floor} one for {listing(cases, 4)}. "
+        f"{_CANCELLED}"
+    )
+
+
+def large_statistic(inference: Inference, restrictions: Restrictions, test: WaldTest) -> str | None:
+    if not (floor := KINDS[test.kind].contains):
+        return None
+    most = inference.wald(restrictions, floor).statistic
+    if not test.statistic * _FAR_BELOW**2 > most:
+        return None
+    return (
+        f"The {test.kind} test of {test.hypothesis} has W = {test.statistic:.3g}, far above the "
+        f"{most:.3g} of the {floor} test. {_CANCELLED}"
+    )
+
+
+def _said(*messages: str | None) -> list[str]:
+    return [message for message in messages if message]
+
+
+def _few_units(inference: Inference, kind: str | None, among: Mask | None) -> str | None:
+    allows_for_it = resolve(kind, inference.request) == "corrected"
+    return None if allows_for_it else advice.few_units(inference, among)
+
+
+def _dropped_rows(inference: Inference) -> str | None:
+    if not inference.dropped.keys() - inference.description.expected_drops:
+        return None
+    sample = inference.sample
+    return (
+        f"Dropped {sample.rows_in - sample.rows_used:,} of {sample.rows_in:,} rows: "
+        f"{describe_dropped(sample.dropped)}."
+    )
+
+
+def _dropped_terms(inference: Inference) -> Iterable[str]:
+    fitted = inference.fitted
+    if not fitted.dropped_terms:
+        return ()
+    special = fitted.separating_terms + fitted.rounded_terms
+    collinear = f"collinear with earlier terms{' or the fixed effects' * bool(inference.effects)}"
+    by_cause = {
+        collinear: [name for name in fitted.dropped_terms if name not in special],
+        f"{collinear}, within the rounding of float32": fitted.rounded_terms,
+        f"{collinear} once the separated rows are gone, as is any term that separates rows": (
+            fitted.separating_terms
+        ),
+    }
+    return (
+        f"Dropped as {cause}: {listing(terms, 12)}." for cause, terms in by_cause.items() if terms
+    )
+
+
+def _ids_of_two_types(inference: Inference) -> str | None:
+    units = inference.fitted.units
+    if units.bipartite or units.sets[0].dtype != object:
+        return None
+    as_first, as_second, as_both = inference.fitted.meats.pairs.degrees.T
+    if as_both.any() or ((as_first > 0) & (as_second > 0)).any():
+        return None
+    is_text = np.array([isinstance(one, str) for one in units.sets[0]])
+    names = inference.description.dyad
+    for rows, (text, numbers) in ((as_first, names), (as_second, names[::-1])):
+        if (is_text == (rows > 0)).all():
+            return (
+                f"No id is in both columns: {text} holds text, and {numbers} holds numbers. If one "
+                "was encoded, each unit now counts as two and the standard errors are wrong: give "
+                "both the same ids. If the two sides are different units, pass bipartite=True."
+            )
+    return None
+
+
+def _failed_refits(inference: Inference) -> str | None:
+    fitted = inference.fitted
+    if not fitted.failed_refits:
+        return None
+    return (
+        f"The refit without unit {listing(map(fitted.units.name, fitted.failed_refits))} did not "
+        "converge, so the whole jackknife is NaN. The rows that are left are nearly separated, or "
+        "their weights are too uneven for double precision. No other kind of variance is safer on "
+        "such data."
+    )

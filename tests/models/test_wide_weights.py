@@ -1,0 +1,105 @@
+"""Separation and convergence do not depend on how uneven the weights are."""
+
+import os
+from collections import Counter
+from pathlib import Path
+
+import dyadreg
+import model_oracle as definitions
+import numpy as np
+import pandas as pd
+import pytest
+from models import wide_designs
+
+CASES = Path(__file__).parents[1] / "cases"
+DYAD = ("i", "j")
+DESIGNS = 334 if os.environ.get("HYPOTHESIS_PROFILE") == "thorough" else 5
+
+pytestmark = pytest.mark.filterwarnings("ignore::dyadreg.DyadregWarning")
+
+
+@pytest.mark.parametrize("family", ["poisson", "logit", "probit", "ols"])
+def test_no_design_gives_a_wrong_number(family):
+    """`verdict` asserts every figure that is given. A few designs may give none, with the cause."""
+    verdicts = Counter(
+        wide_designs.verdict(family, *wide_designs.draw(family, seed)) for seed in range(DESIGNS)
+    )
+    assert verdicts["right"] + verdicts["no estimate"] >= 0.6 * DESIGNS, verdicts
+
+
+def test_weights_do_not_hide_separation():
+    rows = {
+        "i": [3, 3, 2, 2, 2, 3, 3],
+        "j": [1, 0, 1, 0, 0, 1, 0],
+        "x": [0.4, 0.6, 0.4, -0.2, 0.1, -1.6, 0.4],
+        "y": [0, 1, 1, 0, 1, 0, 0],
+        "w": [1, 1e4, 1e4, 1e3, 1, 1e4, 1e4],
+    }
+    with pytest.raises(dyadreg.InputError):
+        dyadreg.logit("y ~ x | i + j", rows, dyad=DYAD, weights="w", vcov="dyadic")
+
+
+def test_light_groups_converge_too():
+    """The figures here and below come from Newton's method in 200 digits."""
+    formula, path = "y ~ x1 + x2 + x3 | unit()", CASES / "wide_weights.csv"
+    fit = dyadreg.poisson(formula, path, dyad=DYAD, weights="w", vcov="dyadic")
+    np.testing.assert_allclose(fit.se(), [0.03536218, 2.57427579, 0.34735755], rtol=1e-5)
+
+
+def test_a_nearly_separated_logit_converges():
+    path = CASES / "nearly_separated.csv"
+    fit = dyadreg.logit("y ~ x1 + x2 + x3 | i", path, dyad=DYAD, vcov="dyadic")
+    np.testing.assert_allclose(fit.coef, [-8.7591, 2.1655, 13.8563], rtol=1e-4)
+
+
+def test_weights_do_not_change_which_refits_exist():
+    formula, path = "y ~ dist + same + rare | i + j", CASES / "sparse_weighted.csv"
+    plain, weighted = (dyadreg.logit(formula, path, dyad=DYAD, weights=w) for w in (None, "w"))
+    assert plain.se().notna().any()
+    pd.testing.assert_frame_equal(weighted.leave_one_out.isna(), plain.leave_one_out.isna())
+
+
+@pytest.mark.parametrize("family", ["poisson", "logit"])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_stream_gives_the_fit_in_memory_or_refuses(family, seed, tmp_path):
+    data, _ = wide_designs.draw(family, seed, orders=8)
+    data.to_parquet(tmp_path / "rows.parquet")
+    options = {"dyad": DYAD, "weights": "w", "vcov": "hetero"}
+    whole = getattr(dyadreg, family)("y ~ a + b + c", data, **options)
+    try:
+        streamed = getattr(dyadreg, family)("y ~ a + b + c", dyadreg.scan(tmp_path), **options)
+    except dyadreg.InputError:
+        assert whole.sample.dropped["separated"]
+        return
+    np.testing.assert_allclose((streamed.coef - whole.coef) / whole.se(), 0, atol=1e-5)
+    np.testing.assert_allclose(streamed.se(), whole.se(), rtol=1e-5)
+
+
+@pytest.mark.parametrize("outcome", ["counts", "skewed"])
+def test_a_gamma_outcome_may_be_nearly_zero(outcome):
+    rng = np.random.default_rng(0)
+    i, j = rng.integers(14, size=(2, 700))
+    x = rng.normal(size=700)
+    mean = np.exp(x / 2)
+    y = rng.poisson(mean) + 1e-50 if outcome == "counts" else mean * rng.gamma(0.05, size=700)
+    fit = dyadreg.arrays.fit(y, x, i, j, family="gamma", effects=[i, j], vcov="hetero")
+    # The maximum is where the scores of the term and of every effect add up to zero.
+    index = fit.coef[0] * x
+    for _ in range(2000):
+        for ids in (i, j):
+            index += np.log(np.bincount(ids, y * np.exp(-index)) / np.bincount(ids))[ids]
+    assert abs(x @ (y * np.exp(-index) - 1)) < 1e-6
+
+
+@pytest.mark.parametrize("effects", ["i^t + j^t + i^j", "i^j + j^t + i^t"])
+def test_iid_counts_the_gravity_effects_exactly(effects):
+    i, j, t = np.indices((9, 9, 4)).reshape(3, -1)
+    data = pd.DataFrame({"i": i, "j": j, "t": t}).query("i != j")
+    data["x"], data["y"] = np.random.default_rng(0).normal(size=(2, len(data)))
+    sets = [definitions.dummies(data[a], data[b]) for a, b in ("it", "jt", "ij")]
+    X = np.column_stack([data.x, *sets])
+    inverse = np.linalg.pinv(X, rcond=1e-10)
+    squares = ((data.y - X @ (inverse @ data.y)) ** 2).sum()
+    expected = np.sqrt(squares / (len(data) - np.linalg.matrix_rank(X)) * inverse[0] @ inverse[0])
+    fit = dyadreg.ols(f"y ~ x | {effects}", data, dyad=DYAD)
+    assert fit.se("iid")["x"] == pytest.approx(expected)
