@@ -2,6 +2,7 @@
 
 import numpy as np
 import oracle
+import pytest
 from arrays.agreement import KINDS, assert_matches, assert_same_matrix, fit, reference
 from configurations import on_network, samples, seeds
 from dyadreg import _native as native
