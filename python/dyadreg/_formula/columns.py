@@ -23,7 +23,7 @@ from dyadreg._types import Floats
 _STAND_IN = re.compile("\0([0-9]+)\0")
 
 
-class Column(NamedTuple):
+class TermColumn(NamedTuple):
     name: str
     values: Floats
     term: Term
@@ -46,7 +46,7 @@ class _Level:
         return self.text
 
 
-def columns_of(terms: Sequence[Term], values: dict[Expression, Any], rows: int) -> list[Column]:
+def columns_of(terms: Sequence[Term], values: dict[Expression, Any], rows: int) -> list[TermColumn]:
     """The values of categories must be categoricals."""
     used = [values[factor] for term in terms for factor in term]
     if not all(type(value) is np.ndarray and value.ndim == 1 for value in used):
@@ -56,10 +56,10 @@ def columns_of(terms: Sequence[Term], values: dict[Expression, Any], rows: int) 
         return functools.reduce(operator.mul, [values[f] for f in term]) if term else ones(rows)
 
     with np.errstate(all="ignore"):
-        return [Column(name_of(term), product(term), term) for term in terms]
+        return [TermColumn(name_of(term), product(term), term) for term in terms]
 
 
-def _coded(terms: Sequence[Term], values: dict[Expression, Any], rows: int) -> list[Column]:
+def _coded(terms: Sequence[Term], values: dict[Expression, Any], rows: int) -> list[TermColumn]:
     import formulaic
     from formulaic.parser.types import Factor
     from formulaic.parser.types import Term as Product
@@ -93,7 +93,7 @@ def _coded(terms: Sequence[Term], values: dict[Expression, Any], rows: int) -> l
     labels = [(name, term) for term, part in parts for name in part.columns]
     columns = np.asarray(matrix.__wrapped__, dtype=np.float64).T
     return [
-        Column(named(name), column, term, sum(one in f"{name}:" for one in references))
+        TermColumn(named(name), column, term, sum(one in f"{name}:" for one in references))
         for (name, term), column in zip(labels, columns, strict=True)
     ]
 

@@ -6,7 +6,7 @@ import contextlib
 import operator
 import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -35,6 +35,7 @@ class Side:
     name: str = "it"
     single: bool = False  # stored as float32
     labels: dict[int, str] | None = None
+    dates: Callable[[], pd.Series | None] | None = None  # as the table reads a whole column
 
 
 @dataclass
@@ -100,11 +101,11 @@ def as_datetimes(side: Side) -> pd.Series | None:
     sort = sort_of(side.value)
     if sort == "date":
         return side.value if side.value.dtype.kind == "M" else pd.to_datetime(side.value)
-    if sort != "text":
-        return None
-    if side.value.isna().all():
+    if sort == "text" and side.value.isna().all():
         return pd.Series(pd.NaT, side.value.index, dtype="datetime64[us]")
-    return as_dates(side.value, side.name)
+    if side.dates:
+        return side.dates()
+    return as_dates(side.value, side.name) if sort == "text" else None
 
 
 def as_labelled(side: Side) -> pd.Series:
@@ -140,6 +141,9 @@ def _like(side: Side, other: Side, operation: Operation) -> Side:
     if other.single and np.ndim(value) == 0 and is_number(value):
         rounded = float(np.float32(value))
         return replace(side, value=rounded if np.isfinite(rounded) else value)
+    if side.dates and is_number(value) and sort_of(other.value) in ("text", "date"):
+        if (dates := side.dates()) is not None:  # Stata counts its dates
+            return replace(side, value=dates)
     if side.labels and operation in _EQUALITIES and sort_of(other.value) == "text":
         return replace(side, value=as_labelled(side))
     if other.labels and operation not in _EQUALITIES and isinstance(value, str):

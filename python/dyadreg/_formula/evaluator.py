@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import functools
 import operator
 from dataclasses import dataclass, field
 from typing import Any
@@ -152,7 +153,8 @@ class Evaluator:
         single = is_single(self.table.series(name))
         if single and is_number(value) and np.ndim(value):  # the 0.1 of fillna(0.1) too
             value = real(real(value).astype(np.float32))
-        return Side(value, shown(node), single, labels)
+        dates = functools.partial(self.table.dates, name) if column_of(node) else None
+        return Side(value, shown(node), single, labels, dates)
 
     def _members(self, node: ast.expr) -> Any:
         if isinstance(node, ast.List | ast.Tuple | ast.Set):
@@ -163,9 +165,10 @@ class Evaluator:
         return side
 
     def _attribute(self, node: ast.Attribute) -> Any:
-        if node.attr == "dt" and sort_of(owner := self.value(node.value)) in ("text", "date"):
-            dates = as_datetimes(Side(owner, shown(node.value)))
-            owner = owner if dates is None else dates
+        if node.attr == "dt":
+            side = self._side(node.value, in_rows=False)
+            dates = as_datetimes(side) if np.ndim(side.value) else None
+            owner = side.value if dates is None else dates
         elif node.attr == "str":
             owner = self._text(node.value)
         else:

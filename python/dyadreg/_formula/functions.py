@@ -53,7 +53,9 @@ ROW_WISE_METHODS = frozenset(
     | {"where", "mask"}
     | {"contains", "endswith", "len", "lower", "startswith", "strip", "upper"}
 )
-DATE_PARTS = frozenset({"year", "month", "day", "quarter"})
+DATE_PARTS = frozenset(
+    {"year", "quarter", "month", "day", "dayofyear", "dayofweek", "weekday", "hour", "days"}
+)
 ROW_WISE_ATTRIBUTES = DATE_PARTS | {"str", "dt"}
 BY_ORDER = frozenset(
     {"shift", "diff", "pct_change", "rolling", "expanding", "ewm", "ffill", "bfill", "interpolate"}

@@ -91,7 +91,7 @@ _SYMBOLS = {
     r"!(?!=)": "write not or ~ in place of !",
     r"\$": "name a column alone, without its table and $",
     r"[=<>]\s*\.[a-z]?(?![\w.])": "test for a gap with isna(x) or notna(x)",
-    r"(?<![\w.])0+[1-9]\d*(?![\w.])": (
+    r"(?<![\w.])(?<![\d.][eE][-+])0+[1-9]\d*(?![\w.])": (
         "a code with a leading zero is text, and needs quotes, as in hs == '0101'"
     ),
     r"(?<![\w.])\d+L\b": "write a whole number without L",

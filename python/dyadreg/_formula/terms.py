@@ -12,7 +12,7 @@ import pandas as pd
 
 from dyadreg._data.block import Layout
 from dyadreg._errors import InputError, listing
-from dyadreg._formula.columns import Column, columns_of
+from dyadreg._formula.columns import TermColumn, columns_of
 from dyadreg._formula.evaluator import is_single
 from dyadreg._formula.expression import Expression, Term
 from dyadreg._formula.functions import Categories
@@ -107,10 +107,16 @@ class TermEncoder:
     ) -> tuple[Layout, list[Floats], Mask | None]:
         """The names, the columns, and the rows that have a level not seen before, if any do."""
         values = {factor: self.value(factor, table, pairs) for factor in self.factors(instruments)}
-        unseen = np.zeros(table.rows, dtype=bool)
-        learning, self.settled = not self.settled, True
-        if learning:
+        if not self.settled:
             self.single = single_columns(values, table)
+        return self.expand(values, table.rows, instruments)
+
+    def expand(
+        self, factors: dict[Expression, Any], rows: int, instruments: bool = True
+    ) -> tuple[Layout, list[Floats], Mask | None]:
+        """As `encode`, from each factor's value."""
+        values, unseen = dict(factors), np.zeros(rows, dtype=bool)
+        learning, self.settled = not self.settled, True
         for factor, value in values.items():
             if not learning and isinstance(value, Categories) != (factor in self.levels):
                 raise InputError(
@@ -129,11 +135,11 @@ class TermEncoder:
 
         formula = self.formula
         extras = (formula.instruments if instruments else (), formula.instrumented)
-        self._require_room([*formula.exogenous, *extras[0], *extras[1]], values, table.rows)
-        exogenous = columns_of(formula.exogenous, values, table.rows)
+        self._require_room([*formula.exogenous, *extras[0], *extras[1]], values, rows)
+        exogenous = columns_of(formula.exogenous, values, rows)
         # Coded after the exogenous terms, so that a category leaves out the level that they span.
         parts = [exogenous] + [
-            columns_of(formula.exogenous + terms, values, table.rows)[len(exogenous) :]
+            columns_of(formula.exogenous + terms, values, rows)[len(exogenous) :]
             if terms
             else []
             for terms in extras
@@ -154,8 +160,8 @@ class TermEncoder:
         columns = [column.values for part in parts for column in part]
         return layout, columns, unseen if unseen.any() else None
 
-    def _arranged(self, columns: list[Column]) -> list[Column]:
-        by_term: dict[Term, list[Column]] = {}
+    def _arranged(self, columns: list[TermColumn]) -> list[TermColumn]:
+        by_term: dict[Term, list[TermColumn]] = {}
         for column in columns:
             by_term.setdefault(column.term, []).append(column)
         for term, own in by_term.items():

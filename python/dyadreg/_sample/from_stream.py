@@ -51,7 +51,7 @@ def stream_design(spec: Spec, data: FileSource | DaskSource) -> FormulaDesign:
     description = spec.describe(notes, (*found.sought.warnings(), *alike))
 
     def design(encoder: TermEncoder) -> FormulaDesign:
-        layout = encoder.encode(Table.of(found.example), None)[0]
+        layout = encoder.expand(found.example or {}, 1)[0]
         prepare = _Prepare(spec, text_ids, encoder, units, layout)
         return FormulaDesign(
             family=spec.family,
@@ -77,7 +77,7 @@ class _Found:
     sought: Sought = field(default_factory=Sought)
     levels: dict[Expression, Levels] = field(default_factory=dict)
     single: dict[str, bool] = field(default_factory=dict)
-    example: dict[str, Any] | None = None  # one row that is used
+    example: dict[Expression, Any] | None = None  # each factor in one row that is used
 
     def __add__(self, other: _Found) -> _Found:
         a, b = self.levels, other.levels
@@ -106,7 +106,7 @@ def _survey_terms(spec: Spec, text_ids: TextIds, first_batch: Any, source: Strea
             encoder = TermEncoder(spec.formula)
             values = {factor: encoder.value(factor, table) for factor in encoder.factors()}
             levels = {f: Levels.of(f, v) for f, v in values.items() if isinstance(v, Categories)}
-            example = {name: table.series(name).take([0]) for name in spec.columns}
+            example = {factor: _first_row(value) for factor, value in values.items()}
             single = single_columns(values, table)
             found = replace(found, levels=levels, single=single, example=example)
         return before + found if before else found
@@ -118,6 +118,12 @@ def _survey_terms(spec: Spec, text_ids: TextIds, first_batch: Any, source: Strea
         found = source.fold_batches(look, operator.add) or found
     found.sought.require_rows(found.example is not None, found.dropped)
     return found
+
+
+def _first_row(value: Any) -> Any:
+    if isinstance(value, Categories):
+        return replace(value, values=value.values.take([0]))
+    return np.array(value[:1])
 
 
 @dataclass(frozen=True)
