@@ -51,8 +51,10 @@ def call_function(function: Callable[..., Any], given: list[Any], named: dict[st
     if name == "square":
         return calculate(operator.pow, given[0], 2)
     if name in _CONNECTIVES:
-        return connect(_CONNECTIVES[name], *given)
-    if name in ("logical_not", "invert"):
+        return connect(_CONNECTIVES[name], *map(_nonzero, given))
+    if name == "logical_not":
+        return negation(*map(_nonzero, given))
+    if name == "invert":
         return negation(*given)
     if name == "where" and len(given) == 3:
         return _select([given[0]], [given[1]], given[2])
@@ -89,11 +91,16 @@ def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
     return result.to_numpy() if isinstance(getattr(result, "dtype", None), np.dtype) else result
 
 
+def _nonzero(value: Any) -> Any:
+    """A number as numpy, R and Stata read it in place of a condition."""
+    value = as_column(value)
+    if isinstance(value, pd.Series) and sort_of(value) in ("whole", "real"):
+        return flags(value != 0, value.isna())
+    return value
+
+
 def _either(condition: Any, chosen: Any, other: Any) -> Any:
-    condition = as_column(condition)
-    if isinstance(condition, pd.Series) and sort_of(condition) in ("whole", "real"):
-        condition = flags(condition != 0, condition.isna())  # as numpy, R and Stata read a number
-    condition = truth(condition)
+    condition = truth(_nonzero(condition))
     if not np.ndim(condition):
         return np.nan if condition is pd.NA else chosen if condition else other
     met, unknown = condition.to_numpy(dtype=bool, na_value=False), condition.isna().to_numpy()

@@ -71,7 +71,9 @@ class Comparer:
                 return bool(pd.Series(self.compare(operator.eq, side, members)).any())
             members = [members]
         if not self._can_look_up(side, members):
-            nothing = flags(side.value.isin([]), side.value.isna()) if np.ndim(side.value) else False
+            nothing = (
+                flags(side.value.isin([]), side.value.isna()) if np.ndim(side.value) else False
+            )
             each = (self.compare(operator.eq, side, member) for member in members)
             return connect(operator.or_, nothing, *each)
         values = [_like(member, side, operator.eq).value for member in members]

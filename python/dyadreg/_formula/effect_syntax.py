@@ -66,7 +66,9 @@ def _factor(text: str) -> Expression:
     tree = syntax.parse(inner).tree
     if isinstance(tree, ast.BoolOp) and all(map(syntax.column_of, tree.values)):
         raise unreadable(text, f"{_JOINED}. For a condition, write I({inner})")
-    if isinstance(tree, ast.BinOp) or isinstance(getattr(tree, "op", None), ast.USub | ast.UAdd):
+    signed = isinstance(getattr(tree, "op", None), ast.USub | ast.UAdd)
+    has_one_reading = is_group(text) and len(factor.columns) == 1  # as (year // 10) has
+    if (isinstance(tree, ast.BinOp) or signed) and not has_one_reading:
         raise unreadable(text, f"{_JOINED}. For arithmetic, write I({inner})")
     if not factor.columns or isinstance(tree, ast.Tuple | ast.List | ast.Set):
         raise unreadable(text, f"each effect needs a column: {_JOINED}")

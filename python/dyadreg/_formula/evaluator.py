@@ -113,7 +113,15 @@ class Evaluator:
         return slice(*(part and self.value(part) for part in (node.lower, node.upper, node.step)))
 
     def _subscript(self, node: ast.Subscript) -> Any:
-        return self.value(node.value)[self.value(node.slice)]
+        owner, index = self.value(node.value), self.value(node.slice)
+        if isinstance(index, pd.Series) and columns_in(node.value):
+            if sort_of(index) != "flag":
+                raise InputError(
+                    "a column cannot be indexed by a column. Choose rows by a condition, as in "
+                    "x[t == 0].mean()"
+                )
+            index = index.to_numpy(dtype=bool, na_value=False)
+        return owner[index]
 
     def _binop(self, node: ast.BinOp) -> Any:
         return calculate(_OPERATORS[type(node.op)], self.column(node.left), self.column(node.right))
@@ -144,7 +152,9 @@ class Evaluator:
 
     def _side(self, node: ast.expr, in_rows: bool = True) -> Side:
         value = self.column(node) if in_rows else self.value(node)
-        if not columns_in(node) and (value is None or (isinstance(value, float) and value != value)):
+        if not columns_in(node) and (
+            value is None or (isinstance(value, float) and value != value)
+        ):
             raise InputError("nothing equals a missing value. Test for one with isna(x)")
         name = _stored_column(node)
         if name is None:

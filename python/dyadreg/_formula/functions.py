@@ -50,7 +50,8 @@ ROW_WISE: dict[str, Any] = {
 ROW_WISE_IN_NUMPY = frozenset({"where", "clip", "isin", "round", "nan_to_num", "select", "float64"})
 ROW_WISE_METHODS = frozenset(
     {"abs", "astype", "between", "clip", "fillna", "isin", "isna", "notna", "round"}
-    | {"where", "mask"}
+    | {"where", "mask", "eq", "ne", "lt", "le", "gt", "ge"}
+    | {"add", "sub", "mul", "div", "truediv", "floordiv", "mod", "pow"}
     | {"contains", "endswith", "len", "lower", "startswith", "strip", "upper"}
 )
 DATE_PARTS = frozenset(

@@ -81,14 +81,19 @@ def _fault(node: ast.AST, text: str) -> str | None:
 def _index_fault(
     node: ast.Subscript, summarised: bool, has_column: Callable[[ast.AST], bool]
 ) -> str | None:
-    if summarised and isinstance(node.slice, ast.Compare | ast.BoolOp):  # x[t == 0].mean()
+    if summarised and has_column(node.slice):  # x[t == 0].mean(), if its index is a condition
         return None
     if has_column(node.value) and has_column(node.slice):
         return (
             "a column cannot be indexed by a column. For a slope in each group, write the term "
             "C(group):x, and to choose rows, use where"
         )
-    if isinstance(node.value, ast.Name):  # R and Stata count from 1, and Python from 0
+    # x[1] is the first value in R and Stata, and the second in Python.
+    if (
+        isinstance(node.value, ast.Name)
+        and has_column(node.value)
+        and ast.unparse(node.slice) != "0"
+    ):
         return (
             "a column cannot be indexed. Write x.iloc[0] for its first value, or code.str[:2] "
             "for the start of each text"

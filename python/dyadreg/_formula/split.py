@@ -40,7 +40,9 @@ def parse(text: str) -> Formula:
     stages = [split(part, "~") for part in later]
     shape = [len(stage) for stage in stages]
     if shape not in ([], [1], [2], [1, 2]) or not all(s.strip() for stage in stages for s in stage):
-        raise unreadable(text, "its parts must be y ~ x | effects | endogenous ~ instruments, in order")
+        raise unreadable(
+            text, "its parts must be y ~ x | effects | endogenous ~ instruments, in order"
+        )
 
     effects = effect_syntax.effects(stages[0][0]) if shape[:1] == [1] else ()
     exogenous = _terms(sides[1])
@@ -57,7 +59,9 @@ def parse(text: str) -> Formula:
         if frozenset(term) in included | set(map(frozenset, instruments)):
             raise unreadable(text, f"{name_of(term)} is instrumented, so it can appear only there")
     if shape[-1:] == [2] and not (instrumented and instruments):
-        raise unreadable(text, "it needs an instrumented term, and an instrument that is no regressor")
+        raise unreadable(
+            text, "it needs an instrumented term, and an instrument that is no regressor"
+        )
     if not instrumented and not [term for term in exogenous if term or not effects]:
         raise unreadable(text, "it has no term to estimate")
     return Formula(text, _outcome(sides[0]), exogenous, effects, instrumented, instruments)
@@ -99,7 +103,9 @@ def _most_terms(text: str) -> float:
         return _most_terms(base[1:-1]) if grouped else 1.0
     size = _most_terms(base)
     if size == 1:
-        raise unreadable(text, f"** crosses terms here, and is not a power. Write I({text.strip()})")
+        raise unreadable(
+            text, f"** crosses terms here, and is not a power. Write I({text.strip()})"
+        )
     plain = len(powers) == 1 and re.fullmatch(r"[1-9]", powers[0])
     if not plain:
         raise unreadable(text, "** must be followed by the order of the interactions, from 1 to 9")

@@ -139,9 +139,7 @@ class TermEncoder:
         exogenous = columns_of(formula.exogenous, values, rows)
         # Coded after the exogenous terms, so that a category leaves out the level that they span.
         parts = [exogenous] + [
-            columns_of(formula.exogenous + terms, values, rows)[len(exogenous) :]
-            if terms
-            else []
+            columns_of(formula.exogenous + terms, values, rows)[len(exogenous) :] if terms else []
             for terms in extras
         ]
         if formula.effects:

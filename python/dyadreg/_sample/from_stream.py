@@ -85,7 +85,9 @@ class _Found:
             self.dropped + other.dropped,
             self.sought + other.sought,
             a | b | {f: a[f].merge(b[f]).within_limit(f) for f in a.keys() & b.keys()},
-            other.single | self.single | {name: True for name in other.single if other.single[name]},
+            other.single
+            | self.single
+            | {name: True for name in other.single if other.single[name]},
             self.example or other.example,
         )
 
