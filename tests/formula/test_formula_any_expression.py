@@ -6,10 +6,10 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 from formula.flows import ols, panel, quietly
+from formula.row_by_row import WORDS, Grammar
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from formula.row_by_row import WORDS, Grammar
 
 COLUMNS = {
     "real": ("float64", [-2.5, -1, 0, 0.1, 0.5, 1, 2, 3.25]),

@@ -25,11 +25,45 @@ def flows():
         ("y ~ i.year", None, r"C\(year\)"),
         ("y ~ ln(year)", None, r"Write log\("),
         ("y ~ log(year, 10)", None, "log10"),
+        ("y ~ as.factor(year)", None, r"Write C\("),
+        ("y ~ s | as.factor(year)", None, r"Write C\("),
+        ("y ~ C(year, ref=1991)", None, r"Treatment\(level\)"),
+        ("y ~ ib1991.year", None, r"C\(year, Treatment\(1991\)\)"),
+        ("y ~ i(year, s, ref=1991)", None, "fixest's i"),
+        ("y ~ s", "year %in% c(1990, 1991)", r"x in \[a, b\]"),
+        ("y ~ s", "inlist(year, 1990, 1991)", r"x in \["),
+        ("y ~ s", "!(s > 0)", "write not"),
+        ("y ~ s", "!is.na(s)", "isna"),
+        ("y ~ s", "year > @start", "never your variables"),
+        ("y ~ splines::ns(s, 3)", None, "R's packages"),
+        ("y ~ s", "s < .", "notna"),
+        ("y ~ s", "year = 1990", "write =="),
+        ("y ~ s", "(s > 0) == TRUE", "Write True"),
+        ("y ~ ns(s, 3)", None, r"cr\(x"),
+        ("y ~ pmin(s, 1)", None, "np.minimum"),
+        ("y ~ min(s, 1)", None, "np.minimum"),
+        ("y ~ ifelse(s > 0, 1, 0)", None, "np.where"),
+        ("y ~ L4.s", None, "no lags"),
+        ("y ~ log(L4.s)", None, "no lags"),
+        ("y ~ sunab(year, s)", None, "do not have it"),
+        ("y ~ csw(s, year)", None, "stepwise"),
+        ("y ~ s + fe(year)", None, "behind a bar"),
+        ("y ~ s & year", None, "a:b"),
+        ("y ~ s + (1 | year)", None, "random effects"),
+        ("y ~ I(s^2)", None, r"s \*\* 2"),
     ],
 )
 def test_a_foreign_habit_gets_our_spelling(flows, formula, where, advice):
     with pytest.raises(dyadreg.InputError, match=advice):
         dyadreg.ols(formula, flows, where=where, **DYAD)
+
+
+@pytest.mark.parametrize(
+    ("vcov", "advice"), [("robust", "hetero"), ("HC3", "do not have"), ("cluster", "id columns")]
+)
+def test_a_foreign_variance_gets_our_name(flows, vcov, advice):
+    with pytest.raises(dyadreg.InputError, match=advice):
+        dyadreg.ols("y ~ s", flows, vcov=vcov, **DYAD)
 
 
 def test_ids_that_stata_encoded_apart_are_matched_by_label(flows, tmp_path):

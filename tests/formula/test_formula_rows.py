@@ -1,5 +1,6 @@
 """Kinds of table, ids, conditions, and which rows are used."""
 
+from contextlib import nullcontext
 from decimal import Decimal
 
 import dyadreg
@@ -295,7 +296,7 @@ CONDITIONS = {
     "year >= 2002": lambda d: d.year >= 2002,
     "2001 < year <= 2002": lambda d: d.year == 2002,
     "x > 0 & z < 0 | g == 'a'": lambda d: (d.x > 0) & (d.z < 0) | (d.g == "a"),
-    "(x > 0) and not (z < 0 or g == 'a&b')": lambda d: (d.x > 0) & (d.z >= 0),
+    "(x > 0) and not (z < 0 or g + '&b' == 'a&b')": lambda d: (d.x > 0) & (d.z >= 0) & (d.g != "a"),
     "g in ['a', 'b'] and year not in (2001,)": lambda d: (d.g != "c") & (d.year != 2001),
     "`my size` > 2 and i < j": lambda d: (d["my size"] > 2) & (d.i < d.j),
     "link": lambda d: d.link == 1,
@@ -344,7 +345,9 @@ def test_codes_in_a_file_stay_apart_where_numbers_would_merge(codes, tmp_path):
     data = pd.DataFrame(rng.integers(8, size=(90, 2)), columns=["i", "j"])
     data = data.assign(y=rng.normal(size=90), hs=codes * 30, month=["03", "11"] * 45)
     data.to_csv(path := tmp_path / "codes.csv", index=False)
-    fit = dyadreg.ols("y ~ C(hs)", path, dyad=("i", "j"))
+    alike = pytest.warns(dyadreg.DyadregWarning, match="'01' and '1'")
+    with alike if "01" in codes else nullcontext():
+        fit = dyadreg.ols("y ~ C(hs)", path, dyad=("i", "j"))
     assert list(fit.coef.index[1:]) == [f"C(hs)[T.{code}]" for code in codes[1:]]
     some = dyadreg.ols("y ~ 1", path, dyad=("i", "j"), where=f"hs == '{codes[0]}' and month > 5")
     assert some.sample.rows_used == 15

@@ -158,7 +158,7 @@ def test_weights_and_offsets_as_arrays_match_by_position(wrap):
         ("y ~ C(g, 'b')", "write Treatment('b')"),
         ("y ~ C(g, levels=3)", "a list"),
         ("y ~ I([x, 1])", "gives a list"),
-        ("y ~ x.shift()", "not finite"),
+        ("y ~ log(center(x))", "not finite"),
     ],
 )
 def test_faults_name_the_way_out(formula, message):

@@ -30,6 +30,8 @@ def is_row_wise(node: ast.AST, learning: bool = False) -> bool:
             isinstance(op, ast.In | ast.NotIn) and _is_a_column(right)
             for op, right in zip(node.ops, node.comparators, strict=True)
         )
+    elif isinstance(node, ast.BinOp):
+        known = not isinstance(node.op, ast.MatMult)
     else:
         known = isinstance(node, _OPERATIONS | ast.keyword | ast.List | ast.Tuple)
     return known and all(is_row_wise(part, learning) for part in parts)

@@ -75,6 +75,8 @@ class Evaluator:
         """A value that is to be matched with the rows."""
         value = self.value(node)
         if isinstance(value, pd.Series) and not isinstance(node, ast.Name):
+            if _reorders(node):  # matching by label would undo it
+                value = value.reset_index(drop=True)
             return calls.in_row_order(value, self.table.rows, shown(node))
         return value
 
@@ -124,7 +126,10 @@ class Evaluator:
         return owner[index]
 
     def _binop(self, node: ast.BinOp) -> Any:
-        return calculate(_OPERATORS[type(node.op)], self.column(node.left), self.column(node.right))
+        left, right = self.column(node.left), self.column(node.right)
+        if isinstance(node.op, ast.MatMult):
+            return calls.call_function(np.dot, [left, right], {})
+        return calculate(_OPERATORS[type(node.op)], left, right)
 
     def _unaryop(self, node: ast.UnaryOp) -> Any:
         value = self.column(node.operand)
@@ -260,6 +265,12 @@ class Evaluator:
             given[0] = real(first)
         place = self._places.setdefault(node, len(self._places) + 1)
         return function(*given, **named, _state=self.state.setdefault(place, {}))
+
+
+def _reorders(node: ast.expr) -> bool:
+    if isinstance(node, ast.Subscript):
+        return getattr(node.value, "attr", None) != "str" and isinstance(node.slice, ast.Slice)
+    return method(node) in ("sample", "sort_values", "take")
 
 
 def _stored_column(node: ast.expr | None) -> str | None:

@@ -61,8 +61,8 @@ def require_known(tree: ast.expr, text: str, has_column: Callable[[ast.AST], boo
 def _fault(node: ast.AST, text: str) -> str | None:
     if isinstance(node, ast.BitXor):
         return f"^ is not a power. Write {text.replace('^', '**')}"
-    if isinstance(node, ast.LShift | ast.RShift | ast.MatMult):
-        return "<<, >> and @ are not operators. A formula sees columns, and never your variables"
+    if isinstance(node, ast.LShift | ast.RShift):
+        return "<< and >> are not operators"
     if isinstance(node, ast.Is | ast.IsNot):
         return "use ==, != or isna(x) in place of 'is'"
     if isinstance(node, ast.IfExp):
@@ -88,12 +88,10 @@ def _index_fault(
             "a column cannot be indexed by a column. For a slope in each group, write the term "
             "C(group):x, and to choose rows, use where"
         )
-    # x[1] is the first value in R and Stata, and the second in Python.
-    if (
-        isinstance(node.value, ast.Name)
-        and has_column(node.value)
-        and ast.unparse(node.slice) != "0"
-    ):
+    # x[1] and x[1:3] start at the first value in R and Stata, and at the second in Python.
+    index = ast.unparse(node.slice)
+    agreed = index in ("0", "::-1") or (summarised and index.startswith((":", "0:")))
+    if isinstance(node.value, ast.Name) and has_column(node.value) and not agreed:
         return (
             "a column cannot be indexed. Write x.iloc[0] for its first value, or code.str[:2] "
             "for the start of each text"

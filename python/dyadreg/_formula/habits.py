@@ -89,6 +89,7 @@ _SYMBOLS = {
     r"%/%|÷": "write // to divide and round down",
     r"~=|<>|≠": "write != for 'is not equal to'",
     r"!(?!=)": "write not or ~ in place of !",
+    r"(?:^|[-+*/<>=(\[,]|\bin)\s*@": "a formula sees columns, and never your variables",
     r"\$": "name a column alone, without its table and $",
     r"[=<>]\s*\.[a-z]?(?![\w.])": "test for a gap with isna(x) or notna(x)",
     r"(?<![\w.])(?<![\d.][eE][-+])0+[1-9]\d*(?![\w.])": (
@@ -97,7 +98,7 @@ _SYMBOLS = {
     r"(?<![\w.])\d+L\b": "write a whole number without L",
     r"\bin\s*[(\[]?\s*\d+\s*:": "write a range as low <= x <= high",
     r"^\s*if\b": "write the condition alone, without if",
-    r"::": "we have none of R's packages. The manual's page on formulas lists our functions",
+    r"\w::[^\W\d]": "we have none of R's packages. The manual's page on formulas lists our functions",
 }
 _CALL = re.compile(r"(?<![\w.])([^\W\d]\w*\.[\w.]+)\s*\(")
 
