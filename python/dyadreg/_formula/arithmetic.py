@@ -80,9 +80,9 @@ def widened(value: Any) -> Any:
 def calculate(operation: Operation, left: Any, right: Any) -> Any:
     left, right = as_column(left), as_column(right)
     sorts = {sort_of(left), sort_of(right)}
-    if operation is not operator.truediv and sorts <= {"flag", "whole"}:
-        if (exact := _exactly(operation, left, right)) is not None:
-            return exact
+    stays_whole = operation is not operator.truediv and sorts <= {"flag", "whole"}
+    if stays_whole and (exact := _exactly(operation, left, right)) is not None:
+        return exact
     if sorts <= {"flag", "whole", "real"}:
         return _in_floats(operation, real(left), real(right))
     joins_text = sorts == {"text"} and operation is operator.add

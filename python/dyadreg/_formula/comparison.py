@@ -143,9 +143,9 @@ def _like(side: Side, other: Side, operation: Operation) -> Side:
     if other.single and np.ndim(value) == 0 and is_number(value):
         rounded = float(np.float32(value))
         return replace(side, value=rounded if np.isfinite(rounded) else value)
-    if side.dates and is_number(value) and sort_of(other.value) in ("text", "date"):
-        if (dates := side.dates()) is not None:  # Stata counts its dates
-            return replace(side, value=dates)
+    may_count_days = is_number(value) and sort_of(other.value) in ("text", "date")  # as in Stata
+    if may_count_days and side.dates and (dates := side.dates()) is not None:
+        return replace(side, value=dates)
     if side.labels and operation in _EQUALITIES and sort_of(other.value) == "text":
         return replace(side, value=as_labelled(side))
     if other.labels and operation not in _EQUALITIES and isinstance(value, str):
@@ -163,19 +163,19 @@ def _as_days(sides: list[Side], operation: Operation) -> list[Side]:
         return sides
     texts = [side.value for side in sides if isinstance(side.value, str)]
     names_a_day = any(_DAY.match(text) and _readings(text) for text in texts)
-    if "date" not in sorts and operation in _EQUALITIES:
-        # Only the data's own spelling can be meant by a day that could be read in two ways.
-        if not names_a_day or any(len(_readings(text)) > 1 for text in texts):
-            return sides
+    # Only the data's own spelling can be meant by a day that could be read in two ways.
+    as_spelt = not names_a_day or any(len(_readings(text)) > 1 for text in texts)
+    if "date" not in sorts and operation in _EQUALITIES and as_spelt:
+        return sides
     columns = {at: as_datetimes(side) for at, side in enumerate(sides) if np.ndim(side.value)}
     for at, dates in columns.items():
         if dates is None:
             if "date" in sorts or (names_a_day and operation not in _EQUALITIES):
                 raise InputError(f"it compares a date with {_holding(sides[at])}, and not dates")
             return sides
-    if "date" not in sorts and not names_a_day:
-        if not columns or any(side.value.isna().all() for side in map(sides.__getitem__, columns)):
-            return sides
+    shows_dates = bool(columns) and all(sides[at].value.notna().any() for at in columns)
+    if not ("date" in sorts or names_a_day or shows_dates):
+        return sides
     zone = next((dates.dt.tz for dates in columns.values() if dates is not None), None)
     return [
         replace(side, value=columns[at] if at in columns else _day(side.value, zone))

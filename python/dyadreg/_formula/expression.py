@@ -102,9 +102,10 @@ class Expression:
     def refuse_habits(self, columns: Collection[Any]) -> None:
         """Only the data can tell L.x, which is Stata's lag, from a column of that name."""
         for node in self._nodes:
-            if isinstance(node, ast.Attribute) and node.attr not in ("str", "dt"):
-                if (owner := syntax.column_of(node.value)) is not None:
-                    habits.refuse_dotted(f"{owner}.{node.attr}", columns)
+            if not isinstance(node, ast.Attribute) or node.attr in ("str", "dt"):
+                continue
+            if (owner := syntax.column_of(node.value)) is not None:
+                habits.refuse_dotted(f"{owner}.{node.attr}", columns)
         for name in self.columns:
             if name in columns:
                 continue

@@ -98,7 +98,7 @@ _SYMBOLS = {
     r"(?<![\w.])\d+L\b": "write a whole number without L",
     r"\bin\s*[(\[]?\s*\d+\s*:": "write a range as low <= x <= high",
     r"^\s*if\b": "write the condition alone, without if",
-    r"\w::[^\W\d]": "we have none of R's packages. The manual's page on formulas lists our functions",
+    r"\w::[^\W\d]": "we have none of R's packages. The page on formulas lists our functions",
 }
 _CALL = re.compile(r"(?<![\w.])([^\W\d]\w*\.[\w.]+)\s*\(")
 

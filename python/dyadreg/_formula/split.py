@@ -166,7 +166,7 @@ def _require_term_operators(text: str) -> None:
     if "|" in symbols:
         raise unreadable(
             text,
-            "we have no random effects. Write y ~ x | g for fixed ones, or I(a | b) for a condition",
+            "we have no random effects. Write y ~ x | g for fixed ones, or I(a | b) for 'a or b'",
         )
     if "," in symbols:
         raise unreadable(text, "terms are joined by +, and options are arguments of the call")

@@ -85,9 +85,8 @@ class _Found:
             self.dropped + other.dropped,
             self.sought + other.sought,
             a | b | {f: a[f].merge(b[f]).within_limit(f) for f in a.keys() & b.keys()},
-            other.single
-            | self.single
-            | {name: True for name in other.single if other.single[name]},
+            self.single
+            | {name: has or self.single.get(name, False) for name, has in other.single.items()},
             self.example or other.example,
         )
 
