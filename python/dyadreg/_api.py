@@ -31,7 +31,8 @@ def _fit_formula(family: str, formula: str, data: Any, threads: int | None, **op
     else:
         whole = open_whole(data)
         spec = Spec.checked(*model, columns=whole.names, in_batches=False, **options)
-        design = table_design(spec, *load(whole, spec.columns, spec.dyad, spec.label_columns))
+        table, notes = load(whole, spec.columns, spec.dyad, spec.label_columns, spec.bipartite)
+        design = table_design(spec, table, notes)
     design, fitted = fit(design, spec.request)
     return Fit(Inference(design, fitted, spec.request), Predictor.of(design, fitted))
 

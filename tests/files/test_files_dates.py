@@ -77,7 +77,7 @@ def test_files_with_true_dates(flows, tmp_path):
 @pytest.mark.parametrize("unit", ["tw", "tm", "tq", "th", "ty"])
 def test_statas_periods(flows, unit, tmp_path):
     flows.to_stata(path := tmp_path / "a.dta", convert_dates={"day": unit})
-    assert_same(path, pd.read_stata(path), "y ~ x + day.dt.dayofyear", where="day > '2019-07-01'")
+    assert_same(path, pd.read_stata(path), "y ~ x + I(day.dt.dayofyear)", where="day > '2019-07-01'")
 
 
 def test_a_bare_stata_date_is_its_number(flows, tmp_path):
@@ -88,12 +88,12 @@ def test_a_bare_stata_date_is_its_number(flows, tmp_path):
 
 
 def test_all_the_rows_tell_day_from_month(flows, tmp_path):
-    early = flows.day.dt.day <= 12
+    early, formula = flows.day.dt.day <= 12, "y ~ I(day.dt.month)"
     text = flows.assign(day=flows.day.dt.strftime("%d/%m/%Y"), early=early)
     text[early].to_csv(tmp_path / "a.csv", index=False)
     text[~early].to_csv(tmp_path / "b.csv", index=False)
     for data in text, tmp_path, dyadreg.scan(tmp_path):
-        assert_same(fit(data, "y ~ day.dt.month", where="early"), flows[early], "y ~ day.dt.month")
+        assert_same(fit(data, formula, where="early"), flows[early], formula)
     with pytest.raises(InputError, match="day from the month"):
         fit(tmp_path / "a.csv", **MODEL)
 

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from dyadreg import DyadregWarning, InputError
-from same_fits import assert_same, fit
+from same_fits import assert_same, fit, units
 
 
 def encoded(frame, path, columns="ij"):
@@ -63,7 +63,7 @@ def test_codes_that_agree_stay_codes(flows, labelled, tmp_path):
 
 def test_the_sides_of_a_bipartite_fit_keep_their_codes(flows, tmp_path):
     path = encoded(flows.assign(j=flows.j + " Ltd"), tmp_path / "a.dta")
-    assert len(fit(path, where="i != 0", bipartite=True).units) == 23
+    assert units(fit(path, where="i != 0", bipartite=True)) == 23
 
 
 def test_one_label_for_two_codes_cannot_be_matched(tmp_path):

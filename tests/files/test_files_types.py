@@ -11,7 +11,8 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from dyadreg import DyadregWarning
+from dyadreg import DyadregWarning, InputError
+from dyadreg._data.units import lookalikes
 from pyarrow import feather
 from same_fits import assert_same, fit
 
@@ -61,6 +62,22 @@ def test_a_fraction_is_one_id_as_text_and_at_either_precision(coded, tmp_path):
         assert_same(data, coded)
     for kind in str, "float32", "Float32", "category":
         assert_same(coded.assign(i=i.astype(kind), j=j), coded)
+
+
+def test_zeros_among_decimals_are_not_padding():
+    assert lookalikes(["1.001", "1.01", "1.1", "0,05", "0,5", "\\x00", "\\x0000"]) == []
+    assert lookalikes(["01.5", "1.5", "A.01", "A.1"]) == ["'01.5' and '1.5'", "'A.01' and 'A.1'"]
+
+
+def test_ids_compared_with_the_other_type(coded, tmp_path):
+    padded = coded.assign(**{end: coded[end].map("{:03}".format) for end in "ij"})
+    padded.to_csv(path := tmp_path / "a.csv", index=False)
+    for data in padded, path, dyadreg.read(path), dyadreg.scan(path):
+        assert_same(fit(data, where="i != '003'"), coded[coded.i != 3])
+        with pytest.raises(InputError, match="i, which holds text, such as '000'"):
+            fit(data, where="i != 3")
+    with pytest.raises(InputError, match="i, which holds numbers"):
+        fit(coded, where="i != '3'")
 
 
 def test_codes_that_are_one_number(coded, tmp_path):

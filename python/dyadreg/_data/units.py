@@ -17,6 +17,7 @@ from dyadreg._errors import listing
 from dyadreg._types import Codes, Integers, Labels, Mask
 
 _LEADING_ZEROS = re.compile(r"(?<![0-9])0+(?=[0-9])")
+_FRACTION = re.compile(r"(-?[0-9]*)([.,][0-9]+)")
 
 
 def _sorted_ids(ids: Iterable[Id | None]) -> Labels:
@@ -27,12 +28,20 @@ def _sorted_ids(ids: Iterable[Id | None]) -> Labels:
     return np.array(sorted(distinct), dtype=np.int64 if small else object)
 
 
+def _unpadded(text: str) -> str:
+    if text.startswith("\\x"):  # bytes in hexadecimal, in which every zero counts
+        return text
+    fraction = _FRACTION.fullmatch(text)
+    start, decimals = fraction.groups() if fraction else (text, "")
+    return _LEADING_ZEROS.sub("", start) + decimals
+
+
 def lookalikes(values: Iterable[object]) -> list[str]:
     """Each group that differs only in case, leading zeros, punctuation or encoding, in words."""
     groups: dict[str, list[str]] = defaultdict(list)
     for text in map(str, values):
         plain = unicodedata.normalize("NFKC", text).casefold().replace("’", "'").rstrip(".,;")
-        groups[_LEADING_ZEROS.sub("", plain) if "0" in plain else plain].append(text)
+        groups[_unpadded(plain) if "0" in plain else plain].append(text)
     return [" and ".join(map(repr, group)) for group in groups.values() if len(group) > 1]
 
 

@@ -139,7 +139,8 @@ class Predictor:
         if in_batches(data):
             raise InputError("predict needs its rows in memory. Call it on each part of the data.")
         columns = self.columns or list(self.spec.dyad)
-        table, _ = load(open_whole(data), columns, self.spec.dyad, self.spec.label_columns)
+        spec = self.spec
+        table, _ = load(open_whole(data), columns, spec.dyad, spec.label_columns, spec.bipartite)
         pairs, complete = None, np.ones(table.rows, dtype=bool)
         if set(self.spec.dyad) <= set(self.columns):
             ids = dyad_ids(self.spec.dyad, table)
