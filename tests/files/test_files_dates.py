@@ -77,7 +77,8 @@ def test_files_with_true_dates(flows, tmp_path):
 @pytest.mark.parametrize("unit", ["tw", "tm", "tq", "th", "ty"])
 def test_statas_periods(flows, unit, tmp_path):
     flows.to_stata(path := tmp_path / "a.dta", convert_dates={"day": unit})
-    assert_same(path, pd.read_stata(path), "y ~ x + I(day.dt.dayofyear)", where="day > '2019-07-01'")
+    formula = "y ~ x + I(366 * (day.dt.year - 2020) + day.dt.dayofyear)"
+    assert_same(path, pd.read_stata(path), formula, where="day > '2019-07-01'")
 
 
 def test_a_bare_stata_date_is_its_number(flows, tmp_path):
