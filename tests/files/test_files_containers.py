@@ -177,6 +177,7 @@ REFUSED = {
     "a.json": (json.dumps([{"i": 1, "j": 2}], indent=1).encode(), "JSON"),
     "a.jsonl": (b'{"i": 1, "j": 2}\n{"i": 2, "j": 1}\n', "JSON"),
     "a.arrow": (pa.schema({"i": pa.int8()}).serialize().to_pybytes(), "Arrow stream"),
+    "nul.csv": (b"i,j\n1,a\n2,b\0\n", "line 3 has a NUL"),
     "early.csv": (b"i,j\n1," + b"a" * (3 << 20) + b"\n", "limit of about 1 MB"),
     "late.csv": (b"i,j\n" + b"1,a\n" * 300_000 + b"1," + b"a" * (3 << 20) + b"\n", "limit"),
 }

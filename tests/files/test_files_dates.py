@@ -77,7 +77,7 @@ def test_files_with_true_dates(flows, tmp_path):
 @pytest.mark.parametrize("unit", ["tw", "tm", "tq", "th", "ty"])
 def test_statas_periods(flows, unit, tmp_path):
     flows.to_stata(path := tmp_path / "a.dta", convert_dates={"day": unit})
-    formula = "y ~ x + I(366 * (day.dt.year - 2020) + day.dt.dayofyear)"
+    formula = "y ~ x + I(366 * (day.dt.year - 2020) + day.dt.day_of_year)"
     assert_same(path, pd.read_stata(path), formula, where="day > '2019-07-01'")
 
 
@@ -106,6 +106,13 @@ def test_dates_still_serve_as_text(flows, tmp_path):
         assert fit(data, "y ~ day").coef.index[1] == "day[T.03/02/2020]"
         assert fit(data, "y ~ C(day.str[:2])").coef.index[1] == "C(day.str[:2])[T.03]"
         assert fit(data, where="day == '01/02/2020'").sample.rows_used == len(flows) / 2
+
+
+def test_seasons_are_not_months(flows, tmp_path):
+    flows["season"] = [f"{year - 9}-{year - 2008}" for year in flows.year]
+    flows.to_csv(path := tmp_path / "a.csv", index=False)
+    for data in flows, path, dyadreg.scan(path):
+        assert_same(fit(data, where="season >= '2011-12'"), flows[flows.year >= 2020])
 
 
 def test_files_that_store_dates_in_different_ways(flows, tmp_path):

@@ -27,6 +27,17 @@ def test_files_that_were_encoded_apart(flows, tmp_path):
         fit(tmp_path, "y ~ kind")
 
 
+def test_predict_refuses_codes_that_were_encoded_apart(flows, tmp_path):
+    result = fit(path := encoded(flows, tmp_path / "a.dta", ["kind"]), "y ~ x | kind")
+    expected = fit(flows, "y ~ x | kind").predict(flows)
+    np.testing.assert_allclose(result.predict(path), expected)
+    kept = flows.kind != "wool"  # the last label, so the others keep their codes
+    found = result.predict(encoded(flows[kept], tmp_path / "b.dta", ["kind"]))
+    np.testing.assert_allclose(found, expected[kept])
+    with pytest.raises(InputError, match=r"'kind' has other value labels.*both 'food' and 'ore'"):
+        result.predict(encoded(flows[flows.kind != "food"], tmp_path / "c.dta", ["kind"]))
+
+
 def test_files_that_share_no_label(flows, tmp_path):
     parts = [flows[flows.kind == kind] for kind in ("food", "ore")]
     for at, part in enumerate(parts):

@@ -69,6 +69,14 @@ def test_zeros_among_decimals_are_not_padding():
     assert lookalikes(["01.5", "1.5", "A.01", "A.1"]) == ["'01.5' and '1.5'", "'A.01' and 'A.1'"]
 
 
+def test_a_typed_file_keeps_the_spaces_around_a_category(flows, tmp_path):
+    flows.loc[flows.year == 2020, "kind"] = "ore "
+    flows.to_parquet(path := tmp_path / "a.parquet")
+    for data in flows, path:
+        with pytest.warns(DyadregWarning, match="'ore' and 'ore '"):
+            assert len(fit(data, "y ~ kind").coef) == 4
+
+
 def test_ids_compared_with_the_other_type(coded, tmp_path):
     padded = coded.assign(**{end: coded[end].map("{:03}".format) for end in "ij"})
     padded.to_csv(path := tmp_path / "a.csv", index=False)

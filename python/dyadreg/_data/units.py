@@ -40,7 +40,8 @@ def lookalikes(values: Iterable[object]) -> list[str]:
     """Each group that differs only in case, leading zeros, punctuation or encoding, in words."""
     groups: dict[str, list[str]] = defaultdict(list)
     for text in map(str, values):
-        plain = unicodedata.normalize("NFKC", text).casefold().replace("’", "'").rstrip(".,;")
+        plain = unicodedata.normalize("NFKC", text).casefold().replace("’", "'")
+        plain = plain.strip().rstrip(".,;")
         groups[_unpadded(plain) if "0" in plain else plain].append(text)
     return [" and ".join(map(repr, group)) for group in groups.values() if len(group) > 1]
 

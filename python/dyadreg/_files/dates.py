@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -69,6 +70,8 @@ def as_dates(values: pd.Series, name: str, proofs: OrderProofs | None = None) ->
     dated, present = parts["year"] != _ABSENT, _mask(text.is_valid())
     if proofs is None and 2 * dated.sum() < present.sum():
         return None
+    if (present & ~dated).any() and _are_seasons(text):
+        return None
 
     def refuse(rows: Mask, cause: str) -> None:
         if rows.any():
@@ -107,6 +110,12 @@ def _begins_with_dates(distinct: pa.Array) -> bool:
     glance = distinct[:_GLANCE]
     has_digits = pc.match_substring_regex(glance, r"\d\d").true_count > 0
     return has_digits and bool((_parts(glance)["year"] != _ABSENT).any())
+
+
+def _are_seasons(text: pa.Array) -> bool:
+    """Such as 2011-12 and 2012-13, of which the first alone could be a month."""
+    years = (re.fullmatch(r"\d\d(\d\d)[-/](\d\d)", one) for one in text.drop_null().to_pylist())
+    return all(pair and (int(pair[1]) + 1) % 100 == int(pair[2]) for pair in years)
 
 
 def _parts(text: pa.Array) -> dict[str, Integers]:

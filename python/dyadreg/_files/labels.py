@@ -59,6 +59,18 @@ def shared_labels(columns: Sequence[LabelledValues]) -> dict[int, str] | None:
     return {code: label for code, label in every if label not in taken} | used or None
 
 
+def require_same_codes(
+    name: str, fitted: dict[int, str], values: Sequence[Any], labels: dict[int, str]
+) -> None:
+    """A fit knows a category by its code, so new rows must give that code the same label."""
+    both = [LabelledValues(list(fitted), fitted), LabelledValues(values, labels)]
+    if fitted != labels and (example := disagreement(both)):
+        raise InputError(
+            f"The column {name!r} has other value labels than in the fit's data: {example}. "
+            "Give both the same labels, or decode the column in both."
+        )
+
+
 def _clash(first: LabelledValues, second: LabelledValues) -> str | None:
     codes = {label: code for code, label in second.in_use.items()}
     for code, label in first.in_use.items():

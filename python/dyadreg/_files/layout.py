@@ -64,10 +64,12 @@ def detect_layout(head: bytes, options: ReadOptions, file: str) -> TextLayout:
     encoding = options.encoding or head_encoding(head)
     decoder = codecs.getincrementaldecoder(encoding or "utf-8")("replace")
     text = decoder.decode(head).removeprefix("\ufeff")
-    if "\0" in text[:4096]:
+    if (nul := text.find("\0", 0, 4096)) >= 0:
+        line = text.count("\n", 0, nul) + 1
         raise InputError(
             f"{file} is not a table in a known format, or is not in the encoding "
-            f"{encoding or 'utf-8'}. Save it as CSV or Parquet, or give `encoding` (--encoding)."
+            f"{encoding or 'utf-8'}: line {line} has a NUL character. Remove it, save the file as "
+            "CSV or Parquet, or give `encoding` (--encoding)."
         )
     lines = list(io.StringIO(text, newline=""))
     if len(head) >= HEAD_BYTES:

@@ -14,6 +14,7 @@ from dyadreg._engine import least_squares
 from dyadreg._engine.design import Design
 from dyadreg._engine.fitted import Fitted
 from dyadreg._errors import InputError, warn
+from dyadreg._files.labels import require_same_codes
 from dyadreg._formula.effects import EffectCoder
 from dyadreg._formula.expression import PAIR, UNIT, Expression, GivenArray
 from dyadreg._formula.pair_means import RowPairs
@@ -89,6 +90,7 @@ class Predictor:
     units: Units
     effects: Sequence[tuple[EffectCoder, Floats]] = ()
     null_weights: dict[str, float] = field(default_factory=dict)
+    value_labels: dict[str, dict[int, str] | None] | None = None  # by column, from Stata
 
     @classmethod
     def of(cls, design: FormulaDesign, fitted: Fitted) -> Predictor:
@@ -101,7 +103,9 @@ class Predictor:
         if isinstance(spec.offset, GivenArray):
             spec = replace(spec, offset=replace(spec.offset, values=None))
         learnt = (design.text_ids, design.encoder, fitted.terms, fitted.coef, fitted.units)
-        return cls(spec, *learnt, effects, null.weights)
+        rows = design.screened
+        labels = {name: rows.table.value_labels(name) for name in spec.columns} if rows else None
+        return cls(spec, *learnt, effects, null.weights, labels)
 
     @property
     def expressions(self) -> list[Expression]:
@@ -141,6 +145,9 @@ class Predictor:
         columns = self.columns or list(self.spec.dyad)
         spec = self.spec
         table, _ = load(open_whole(data), columns, spec.dyad, spec.label_columns, spec.bipartite)
+        for name in columns:
+            if (old := (self.value_labels or {}).get(name)) and (new := table.value_labels(name)):
+                require_same_codes(name, old, table.series(name).dropna().unique().tolist(), new)
         pairs, complete = None, np.ones(table.rows, dtype=bool)
         if set(self.spec.dyad) <= set(self.columns):
             ids = dyad_ids(self.spec.dyad, table)
