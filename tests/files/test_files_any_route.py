@@ -16,10 +16,14 @@ from hypothesis import strategies as st
 from same_fits import assert_same, fit
 
 WORDS = st.text("abzAZéßŐ中ж😀,;|'\"#- ", min_size=1, max_size=6).map(str.strip).filter(bool)
-PADDED = st.integers(0, 120).map("{:03}".format)
+PADDED = st.integers(0, 99).map("{:03}".format)
 LONG = st.integers(2**53, 2**53 + 20) | st.integers(2**63 - 20, 2**63 - 1)
 FRACTIONS = st.integers(1, 200).map(lambda n: (1000 + n) / 1000)
-TEXTS = WORDS | PADDED | (LONG | FRACTIONS | st.integers(10**22, 10**22 + 20)).map(str)
+TEXTS = (
+    WORDS
+    | PADDED
+    | (LONG | FRACTIONS | st.integers(0, 120) | st.integers(10**22, 10**22 + 20)).map(str)
+)
 DATE_FORMS = ["%Y-%m-%d", "%m/%d/%Y", "%d/%m/%Y", "%d.%m.%Y", "%d %b %Y", "%Y-%m-%dT%H:%M:%S"]
 
 

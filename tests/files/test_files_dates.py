@@ -108,6 +108,12 @@ def test_dates_still_serve_as_text(flows, tmp_path):
         assert fit(data, where="day == '01/02/2020'").sample.rows_used == len(flows) / 2
 
 
+def test_a_spreadsheets_day_counts_are_not_guessed(flows):
+    counted = flows.assign(day=(flows.day - pd.Timestamp("1899-12-30")).dt.days)
+    with pytest.raises(InputError, match=r"such as 43468.*save them as dates"):
+        fit(counted, **MODEL)
+
+
 def test_seasons_are_not_months(flows, tmp_path):
     flows["season"] = [f"{year - 9}-{year - 2008}" for year in flows.year]
     flows.to_csv(path := tmp_path / "a.csv", index=False)

@@ -77,6 +77,13 @@ def test_a_typed_file_keeps_the_spaces_around_a_category(flows, tmp_path):
             assert len(fit(data, "y ~ kind").coef) == 4
 
 
+def test_a_files_plain_digits_are_numbers(flows, tmp_path):
+    flows.astype({"year": str}).to_parquet(path := tmp_path / "a.parquet")
+    assert_same(path, flows, "y ~ x + C(year)", where="year > 2018")
+    with pytest.raises(InputError, match="year, which holds numbers"):
+        fit(path, where="year != '2018'")
+
+
 def test_ids_compared_with_the_other_type(coded, tmp_path):
     padded = coded.assign(**{end: coded[end].map("{:03}".format) for end in "ij"})
     padded.to_csv(path := tmp_path / "a.csv", index=False)

@@ -213,6 +213,8 @@ def _require_one_sort(left: Side, right: Side) -> None:
         advice = "Write a number without quotes"
         if column is other:
             advice = f"Write it in quotes, as in {'2020-07-01' if sort == 'date' else '05'!r}"
+        elif sort == "date" or _DAY.match(other.value):
+            advice = "If they count days, as a spreadsheet does, save them as dates"
         what = "text" if sort == "text" else "a date"
         raise InputError(f"it compares {what} with a number: {_holding(column)}. {advice}")
 
