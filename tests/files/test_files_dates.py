@@ -77,7 +77,8 @@ def test_files_with_true_dates(flows, tmp_path):
 @pytest.mark.parametrize("unit", ["tw", "tm", "tq", "th", "ty"])
 def test_statas_periods(flows, unit, tmp_path):
     flows.to_stata(path := tmp_path / "a.dta", convert_dates={"day": unit})
-    assert_same(path, pd.read_stata(path), "y ~ x + day.dt.dayofyear", where="day > '2019-07-01'")
+    formula = "y ~ x + I(366 * (day.dt.year - 2020) + day.dt.day_of_year)"
+    assert_same(path, pd.read_stata(path), formula, where="day > '2019-07-01'")
 
 
 def test_a_bare_stata_date_is_its_number(flows, tmp_path):
@@ -88,12 +89,12 @@ def test_a_bare_stata_date_is_its_number(flows, tmp_path):
 
 
 def test_all_the_rows_tell_day_from_month(flows, tmp_path):
-    early = flows.day.dt.day <= 12
+    early, formula = flows.day.dt.day <= 12, "y ~ I(day.dt.month)"
     text = flows.assign(day=flows.day.dt.strftime("%d/%m/%Y"), early=early)
     text[early].to_csv(tmp_path / "a.csv", index=False)
     text[~early].to_csv(tmp_path / "b.csv", index=False)
     for data in text, tmp_path, dyadreg.scan(tmp_path):
-        assert_same(fit(data, "y ~ day.dt.month", where="early"), flows[early], "y ~ day.dt.month")
+        assert_same(fit(data, formula, where="early"), flows[early], formula)
     with pytest.raises(InputError, match="day from the month"):
         fit(tmp_path / "a.csv", **MODEL)
 
@@ -105,6 +106,19 @@ def test_dates_still_serve_as_text(flows, tmp_path):
         assert fit(data, "y ~ day").coef.index[1] == "day[T.03/02/2020]"
         assert fit(data, "y ~ C(day.str[:2])").coef.index[1] == "C(day.str[:2])[T.03]"
         assert fit(data, where="day == '01/02/2020'").sample.rows_used == len(flows) / 2
+
+
+def test_a_spreadsheets_day_counts_are_not_guessed(flows):
+    counted = flows.assign(day=(flows.day - pd.Timestamp("1899-12-30")).dt.days)
+    with pytest.raises(InputError, match=r"such as 43468.*save them as dates"):
+        fit(counted, **MODEL)
+
+
+def test_seasons_are_not_months(flows, tmp_path):
+    flows["season"] = [f"{year - 9}-{year - 2008}" for year in flows.year]
+    flows.to_csv(path := tmp_path / "a.csv", index=False)
+    for data in flows, path, dyadreg.scan(path):
+        assert_same(fit(data, where="season >= '2011-12'"), flows[flows.year >= 2020])
 
 
 def test_files_that_store_dates_in_different_ways(flows, tmp_path):
