@@ -25,7 +25,7 @@ from dyadreg._formula.arithmetic import (
     widened,
 )
 from dyadreg._formula.comparison import Comparer, Side, as_datetimes, as_labelled
-from dyadreg._formula.grammar import called, method, receiver, subject
+from dyadreg._formula.grammar import SUMMARIES, called, method, receiver, subject
 from dyadreg._formula.pair_means import RowPairs
 from dyadreg._formula.syntax import column_of, columns_in, shown
 from dyadreg._formula.table import Table
@@ -116,14 +116,18 @@ class Evaluator:
 
     def _subscript(self, node: ast.Subscript) -> Any:
         owner, index = self.value(node.value), self.value(node.slice)
-        if isinstance(index, pd.Series) and columns_in(node.value):
-            if sort_of(index) != "flag":
-                raise InputError(
-                    "a column cannot be indexed by a column. Choose rows by a condition, as in "
-                    "x[t == 0].mean()"
-                )
-            index = index.to_numpy(dtype=bool, na_value=False)
-        return owner[index]
+        is_column = isinstance(index, pd.Series | np.ndarray) and columns_in(node.slice)
+        if not (is_column and columns_in(node.value)):
+            return owner[index]
+        if sort_of(index := as_column(index)) == "flag":
+            return owner[index.to_numpy(dtype=bool, na_value=False)]
+        by_group = isinstance(node.value, ast.Call) and method(node.value) in SUMMARIES
+        if by_group and isinstance(owner, pd.Series) and len(owner) < self.table.rows:
+            return owner.reindex(index).reset_index(drop=True)  # x.groupby(g).mean()[g]
+        raise InputError(
+            "a column cannot be indexed by a column. For a slope in each group, write the term "
+            "C(group):x, and to choose rows, use where"
+        )
 
     def _binop(self, node: ast.BinOp) -> Any:
         left, right = self.column(node.left), self.column(node.right)
@@ -210,8 +214,9 @@ class Evaluator:
         name, owner = called(node), receiver(node)
         if name is None and (compared := self._comparing_call(node)) is not None:
             return compared
-        # map() takes a Series by its labels. Anything else takes it row by row.
-        argument = self.value if method(node) in ("map", "replace") else self.column
+        # map() takes a Series by its labels, and np.mean() any part of one. The rest go row by row.
+        as_given = method(node) in {"map", "replace", *SUMMARIES}
+        argument = self.value if as_given else self.column
         given = [argument(one) for one in node.args]
         named = {option.arg or "": argument(option.value) for option in node.keywords}
         if name in functions.LEARNING | functions.OVER_PAIRS:

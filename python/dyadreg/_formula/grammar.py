@@ -15,7 +15,11 @@ _FORMS = (
     | ast.BinOp | ast.UnaryOp | ast.BoolOp | ast.Compare | ast.List | ast.Tuple | ast.Set | ast.Dict
     | ast.operator | ast.unaryop | ast.boolop | ast.cmpop | ast.expr_context
 )  # fmt: skip
-_SUMMARIES = frozenset({"mean", "median", "min", "max", "sum", "std", "var", "quantile", "count"})
+SUMMARIES = frozenset(
+    prefix + name
+    for name in ("mean", "median", "min", "max", "sum", "std", "var", "quantile", "percentile")
+    for prefix in ("", "nan")
+) | {"average", "count"}
 
 
 def called(node: ast.AST) -> str | None:
@@ -43,9 +47,9 @@ def subject(node: ast.Call) -> ast.expr | None:
 
 def require_known(tree: ast.expr, text: str, has_column: Callable[[ast.AST], bool]) -> None:
     summarised = {
-        receiver(node)
+        subject(node)
         for node in ast.walk(tree)
-        if isinstance(node, ast.Call) and method(node) in _SUMMARIES
+        if isinstance(node, ast.Call) and method(node) in SUMMARIES
     }
     for node in ast.walk(tree):
         if isinstance(node, ast.Call):
@@ -81,13 +85,8 @@ def _fault(node: ast.AST, text: str) -> str | None:
 def _index_fault(
     node: ast.Subscript, summarised: bool, has_column: Callable[[ast.AST], bool]
 ) -> str | None:
-    if summarised and has_column(node.slice):  # x[t == 0].mean(), if its index is a condition
+    if has_column(node.slice):  # only its values can tell x[flag] from x[year]
         return None
-    if has_column(node.value) and has_column(node.slice):
-        return (
-            "a column cannot be indexed by a column. For a slope in each group, write the term "
-            "C(group):x, and to choose rows, use where"
-        )
     # x[1] and x[1:3] start at the first value in R and Stata, and at the second in Python.
     index = ast.unparse(node.slice)
     agreed = index in ("0", "::-1") or (summarised and index.startswith((":", "0:")))
