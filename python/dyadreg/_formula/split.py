@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import re
 import warnings
@@ -32,7 +33,11 @@ class Formula:
 
 
 def parse(text: str) -> Formula:
-    text = require_text(text, "formula").strip()
+    return _parse(require_text(text, "formula").strip())
+
+
+@functools.lru_cache(maxsize=128)  # it is a third of a small fit, and loops repeat one formula
+def _parse(text: str) -> Formula:
     first, *later = split(text, "|")
     sides = split(first, "~")
     if len(sides) != 2 or not all(side.strip() for side in sides):
