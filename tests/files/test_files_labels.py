@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from dyadreg import DyadregWarning, InputError
-from same_fits import assert_same, fit
+from same_fits import assert_same, fit, units
 
 
 def encoded(frame, path, columns="ij"):
@@ -25,6 +25,17 @@ def test_files_that_were_encoded_apart(flows, tmp_path):
     assert_same(dyadreg.read(tmp_path), whole, "y ~ C(kind)")
     with pytest.raises(InputError, match=r"'kind' is used as a number.*C\(kind\)"):
         fit(tmp_path, "y ~ kind")
+
+
+def test_predict_refuses_codes_that_were_encoded_apart(flows, tmp_path):
+    result = fit(path := encoded(flows, tmp_path / "a.dta", ["kind"]), "y ~ x | kind")
+    expected = fit(flows, "y ~ x | kind").predict(flows)
+    np.testing.assert_allclose(result.predict(path), expected)
+    kept = flows.kind != "wool"  # the last label, so the others keep their codes
+    found = result.predict(encoded(flows[kept], tmp_path / "b.dta", ["kind"]))
+    np.testing.assert_allclose(found, expected[kept])
+    with pytest.raises(InputError, match=r"'kind' has other value labels.*both 'food' and 'ore'"):
+        result.predict(encoded(flows[flows.kind != "food"], tmp_path / "c.dta", ["kind"]))
 
 
 def test_files_that_share_no_label(flows, tmp_path):
@@ -63,7 +74,7 @@ def test_codes_that_agree_stay_codes(flows, labelled, tmp_path):
 
 def test_the_sides_of_a_bipartite_fit_keep_their_codes(flows, tmp_path):
     path = encoded(flows.assign(j=flows.j + " Ltd"), tmp_path / "a.dta")
-    assert len(fit(path, where="i != 0", bipartite=True).units) == 23
+    assert units(fit(path, where="i != 0", bipartite=True)) == 23
 
 
 def test_one_label_for_two_codes_cannot_be_matched(tmp_path):

@@ -6,7 +6,7 @@ import contextlib
 import operator
 import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -35,6 +35,7 @@ class Side:
     name: str = "it"
     single: bool = False  # stored as float32
     labels: dict[int, str] | None = None
+    dates: Callable[[], pd.Series | None] | None = None  # as the table reads a whole column
 
 
 @dataclass
@@ -70,7 +71,9 @@ class Comparer:
                 return bool(pd.Series(self.compare(operator.eq, side, members)).any())
             members = [members]
         if not self._can_look_up(side, members):
-            nothing = flags(side.value.isin([]), side.value.isna()) if np.ndim(side.value) else False
+            nothing = (
+                flags(side.value.isin([]), side.value.isna()) if np.ndim(side.value) else False
+            )
             each = (self.compare(operator.eq, side, member) for member in members)
             return connect(operator.or_, nothing, *each)
         values = [_like(member, side, operator.eq).value for member in members]
@@ -100,11 +103,11 @@ def as_datetimes(side: Side) -> pd.Series | None:
     sort = sort_of(side.value)
     if sort == "date":
         return side.value if side.value.dtype.kind == "M" else pd.to_datetime(side.value)
-    if sort != "text":
-        return None
-    if side.value.isna().all():
+    if sort == "text" and side.value.isna().all():
         return pd.Series(pd.NaT, side.value.index, dtype="datetime64[us]")
-    return as_dates(side.value, side.name)
+    if side.dates:
+        return side.dates()
+    return as_dates(side.value, side.name) if sort == "text" else None
 
 
 def as_labelled(side: Side) -> pd.Series:
@@ -140,6 +143,9 @@ def _like(side: Side, other: Side, operation: Operation) -> Side:
     if other.single and np.ndim(value) == 0 and is_number(value):
         rounded = float(np.float32(value))
         return replace(side, value=rounded if np.isfinite(rounded) else value)
+    may_count_days = is_number(value) and sort_of(other.value) in ("text", "date")  # as in Stata
+    if may_count_days and side.dates and (dates := side.dates()) is not None:
+        return replace(side, value=dates)
     if side.labels and operation in _EQUALITIES and sort_of(other.value) == "text":
         return replace(side, value=as_labelled(side))
     if other.labels and operation not in _EQUALITIES and isinstance(value, str):
@@ -157,19 +163,19 @@ def _as_days(sides: list[Side], operation: Operation) -> list[Side]:
         return sides
     texts = [side.value for side in sides if isinstance(side.value, str)]
     names_a_day = any(_DAY.match(text) and _readings(text) for text in texts)
-    if "date" not in sorts and operation in _EQUALITIES:
-        # Only the data's own spelling can be meant by a day that could be read in two ways.
-        if not names_a_day or any(len(_readings(text)) > 1 for text in texts):
-            return sides
+    # Only the data's own spelling can be meant by a day that could be read in two ways.
+    as_spelt = not names_a_day or any(len(_readings(text)) > 1 for text in texts)
+    if "date" not in sorts and operation in _EQUALITIES and as_spelt:
+        return sides
     columns = {at: as_datetimes(side) for at, side in enumerate(sides) if np.ndim(side.value)}
     for at, dates in columns.items():
         if dates is None:
             if "date" in sorts or (names_a_day and operation not in _EQUALITIES):
                 raise InputError(f"it compares a date with {_holding(sides[at])}, and not dates")
             return sides
-    if "date" not in sorts and not names_a_day:
-        if not columns or any(side.value.isna().all() for side in map(sides.__getitem__, columns)):
-            return sides
+    shows_dates = bool(columns) and all(sides[at].value.notna().any() for at in columns)
+    if not ("date" in sorts or names_a_day or shows_dates):
+        return sides
     zone = next((dates.dt.tz for dates in columns.values() if dates is not None), None)
     return [
         replace(side, value=columns[at] if at in columns else _day(side.value, zone))
@@ -207,6 +213,8 @@ def _require_one_sort(left: Side, right: Side) -> None:
         advice = "Write a number without quotes"
         if column is other:
             advice = f"Write it in quotes, as in {'2020-07-01' if sort == 'date' else '05'!r}"
+        elif sort == "date" or _DAY.match(other.value):
+            advice = "If they count days, as a spreadsheet does, save them as dates"
         what = "text" if sort == "text" else "a date"
         raise InputError(f"it compares {what} with a number: {_holding(column)}. {advice}")
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import functools
 import operator
 from dataclasses import dataclass, field
 from typing import Any
@@ -24,7 +25,7 @@ from dyadreg._formula.arithmetic import (
     widened,
 )
 from dyadreg._formula.comparison import Comparer, Side, as_datetimes, as_labelled
-from dyadreg._formula.grammar import called, method, receiver, subject
+from dyadreg._formula.grammar import SUMMARIES, called, method, receiver, subject
 from dyadreg._formula.pair_means import RowPairs
 from dyadreg._formula.syntax import column_of, columns_in, shown
 from dyadreg._formula.table import Table
@@ -74,6 +75,8 @@ class Evaluator:
         """A value that is to be matched with the rows."""
         value = self.value(node)
         if isinstance(value, pd.Series) and not isinstance(node, ast.Name):
+            if _reorders(node):  # matching by label would undo it
+                value = value.reset_index(drop=True)
             return calls.in_row_order(value, self.table.rows, shown(node))
         return value
 
@@ -112,10 +115,25 @@ class Evaluator:
         return slice(*(part and self.value(part) for part in (node.lower, node.upper, node.step)))
 
     def _subscript(self, node: ast.Subscript) -> Any:
-        return self.value(node.value)[self.value(node.slice)]
+        owner, index = self.value(node.value), self.value(node.slice)
+        is_column = isinstance(index, pd.Series | np.ndarray) and columns_in(node.slice)
+        if not (is_column and columns_in(node.value)):
+            return owner[index]
+        if sort_of(index := as_column(index)) == "flag":
+            return owner[index.to_numpy(dtype=bool, na_value=False)]
+        by_group = isinstance(node.value, ast.Call) and method(node.value) in SUMMARIES
+        if by_group and isinstance(owner, pd.Series) and len(owner) < self.table.rows:
+            return owner.reindex(index).reset_index(drop=True)  # x.groupby(g).mean()[g]
+        raise InputError(
+            "a column cannot be indexed by a column. For a slope in each group, write the term "
+            "C(group):x, and to choose rows, use where"
+        )
 
     def _binop(self, node: ast.BinOp) -> Any:
-        return calculate(_OPERATORS[type(node.op)], self.column(node.left), self.column(node.right))
+        left, right = self.column(node.left), self.column(node.right)
+        if isinstance(node.op, ast.MatMult):
+            return calls.call_function(np.dot, [left, right], {})
+        return calculate(_OPERATORS[type(node.op)], left, right)
 
     def _unaryop(self, node: ast.UnaryOp) -> Any:
         value = self.column(node.operand)
@@ -143,7 +161,9 @@ class Evaluator:
 
     def _side(self, node: ast.expr, in_rows: bool = True) -> Side:
         value = self.column(node) if in_rows else self.value(node)
-        if not columns_in(node) and (value is None or (isinstance(value, float) and value != value)):
+        if not columns_in(node) and (
+            value is None or (isinstance(value, float) and value != value)
+        ):
             raise InputError("nothing equals a missing value. Test for one with isna(x)")
         name = _stored_column(node)
         if name is None:
@@ -152,7 +172,8 @@ class Evaluator:
         single = is_single(self.table.series(name))
         if single and is_number(value) and np.ndim(value):  # the 0.1 of fillna(0.1) too
             value = real(real(value).astype(np.float32))
-        return Side(value, shown(node), single, labels)
+        dates = functools.partial(self.table.dates, name) if column_of(node) else None
+        return Side(value, shown(node), single, labels, dates)
 
     def _members(self, node: ast.expr) -> Any:
         if isinstance(node, ast.List | ast.Tuple | ast.Set):
@@ -163,9 +184,10 @@ class Evaluator:
         return side
 
     def _attribute(self, node: ast.Attribute) -> Any:
-        if node.attr == "dt" and sort_of(owner := self.value(node.value)) in ("text", "date"):
-            dates = as_datetimes(Side(owner, shown(node.value)))
-            owner = owner if dates is None else dates
+        if node.attr == "dt":
+            side = self._side(node.value, in_rows=False)
+            dates = as_datetimes(side) if np.ndim(side.value) else None
+            owner = side.value if dates is None else dates
         elif node.attr == "str":
             owner = self._text(node.value)
         else:
@@ -192,8 +214,9 @@ class Evaluator:
         name, owner = called(node), receiver(node)
         if name is None and (compared := self._comparing_call(node)) is not None:
             return compared
-        # map() takes a Series by its labels. Anything else takes it row by row.
-        argument = self.value if method(node) in ("map", "replace") else self.column
+        # map() takes a Series by its labels, and np.mean() any part of one. The rest go row by row.
+        as_given = method(node) in {"map", "replace", *SUMMARIES}
+        argument = self.value if as_given else self.column
         given = [argument(one) for one in node.args]
         named = {option.arg or "": argument(option.value) for option in node.keywords}
         if name in functions.LEARNING | functions.OVER_PAIRS:
@@ -247,6 +270,12 @@ class Evaluator:
             given[0] = real(first)
         place = self._places.setdefault(node, len(self._places) + 1)
         return function(*given, **named, _state=self.state.setdefault(place, {}))
+
+
+def _reorders(node: ast.expr) -> bool:
+    if isinstance(node, ast.Subscript):
+        return getattr(node.value, "attr", None) != "str" and isinstance(node.slice, ast.Slice)
+    return method(node) in ("sample", "sort_values", "take")
 
 
 def _stored_column(node: ast.expr | None) -> str | None:

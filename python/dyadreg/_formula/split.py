@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import re
 import warnings
@@ -32,7 +33,11 @@ class Formula:
 
 
 def parse(text: str) -> Formula:
-    text = require_text(text, "formula").strip()
+    return _parse(require_text(text, "formula").strip())
+
+
+@functools.lru_cache(maxsize=128)  # it is a third of a small fit, and loops repeat one formula
+def _parse(text: str) -> Formula:
     first, *later = split(text, "|")
     sides = split(first, "~")
     if len(sides) != 2 or not all(side.strip() for side in sides):
@@ -40,7 +45,9 @@ def parse(text: str) -> Formula:
     stages = [split(part, "~") for part in later]
     shape = [len(stage) for stage in stages]
     if shape not in ([], [1], [2], [1, 2]) or not all(s.strip() for stage in stages for s in stage):
-        raise unreadable(text, "its parts must be y ~ x | effects | endogenous ~ instruments, in order")
+        raise unreadable(
+            text, "its parts must be y ~ x | effects | endogenous ~ instruments, in order"
+        )
 
     effects = effect_syntax.effects(stages[0][0]) if shape[:1] == [1] else ()
     exogenous = _terms(sides[1])
@@ -57,7 +64,9 @@ def parse(text: str) -> Formula:
         if frozenset(term) in included | set(map(frozenset, instruments)):
             raise unreadable(text, f"{name_of(term)} is instrumented, so it can appear only there")
     if shape[-1:] == [2] and not (instrumented and instruments):
-        raise unreadable(text, "it needs an instrumented term, and an instrument that is no regressor")
+        raise unreadable(
+            text, "it needs an instrumented term, and an instrument that is no regressor"
+        )
     if not instrumented and not [term for term in exogenous if term or not effects]:
         raise unreadable(text, "it has no term to estimate")
     return Formula(text, _outcome(sides[0]), exogenous, effects, instrumented, instruments)
@@ -99,7 +108,9 @@ def _most_terms(text: str) -> float:
         return _most_terms(base[1:-1]) if grouped else 1.0
     size = _most_terms(base)
     if size == 1:
-        raise unreadable(text, f"** crosses terms here, and is not a power. Write I({text.strip()})")
+        raise unreadable(
+            text, f"** crosses terms here, and is not a power. Write I({text.strip()})"
+        )
     plain = len(powers) == 1 and re.fullmatch(r"[1-9]", powers[0])
     if not plain:
         raise unreadable(text, "** must be followed by the order of the interactions, from 1 to 9")
@@ -160,7 +171,7 @@ def _require_term_operators(text: str) -> None:
     if "|" in symbols:
         raise unreadable(
             text,
-            "we have no random effects. Write y ~ x | g for fixed ones, or I(a | b) for a condition",
+            "we have no random effects. Write y ~ x | g for fixed ones, or I(a | b) for 'a or b'",
         )
     if "," in symbols:
         raise unreadable(text, "terms are joined by +, and options are arguments of the call")
