@@ -81,6 +81,15 @@ def test_statas_periods(flows, unit, tmp_path):
     assert_same(path, pd.read_stata(path), formula, where="day > '2019-07-01'")
 
 
+def test_a_date_that_stata_stores_as_a_float(flows, tmp_path):
+    days = (flows.day - pd.Timestamp("1960-01-01")).dt.days.astype("float32")
+    flows.assign(day=days).to_stata(path := tmp_path / "a.dta", write_index=False)
+    before, _, after = path.read_bytes().rpartition(b"%9.0g")  # pandas writes dates as doubles
+    path.write_bytes(before + b"%td\0\0" + after)
+    for data in path, dyadreg.read(path):
+        assert_same(data, flows, **MODEL)
+
+
 def test_a_bare_stata_date_is_its_number(flows, tmp_path):
     flows.to_stata(path := tmp_path / "a.dta", convert_dates={"day": "td"})
     counted = flows.assign(day=(flows.day - pd.Timestamp("1960-01-01")).dt.days)
