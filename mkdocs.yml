@@ -6,6 +6,7 @@ theme:
 nav:
   - Tutorial: index.md
   - Install: install.md
+  - Upgrading from 0.1: upgrading.md
   - Which variance to use: variances.md
   - Formulas and samples: formulas.md
   - Models: models.md

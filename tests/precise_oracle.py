@@ -95,7 +95,14 @@ class PreciseFit:
         if start is not None:
             begin = np.linalg.lstsq(design[:, kept], start[self.used], rcond=None)[0]
         with decimal.localcontext(prec=DIGITS):
-            coef, score, hessian = maximise(family, exact(y), columns, exact(weights), exact(begin), np.array(kept) >= D.shape[1])
+            coef, score, hessian = maximise(
+                family,
+                exact(y),
+                columns,
+                exact(weights),
+                exact(begin),
+                np.array(kept) >= D.shape[1],
+            )
             influence = solve(hessian, columns.T * score).T.astype(float)
         self.index[self.used] = design[:, kept] @ coef.astype(float)
         self.influence = np.zeros((len(y), X.shape[1]))

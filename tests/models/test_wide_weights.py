@@ -27,6 +27,10 @@ def test_no_design_gives_a_wrong_number(family):
     assert verdicts["right"] + verdicts["no estimate"] >= 0.6 * DESIGNS, verdicts
 
 
+def test_a_last_step_in_double_precision_does_not_spoil_a_stiff_fit():
+    assert wide_designs.verdict("poisson", *wide_designs.draw("poisson", 285)) == "right"
+
+
 def test_weights_do_not_hide_separation():
     rows = {
         "i": [3, 3, 2, 2, 2, 3, 3],

@@ -139,12 +139,9 @@ def _require_every_term(foreign: Foreign, design: Design, fitted: Fitted) -> Non
 
 def _require_close(foreign: Foreign, fitted: Fitted, gap: Floats) -> None:
     """`gap` leads from the library's coefficients to the solution of the model's equations."""
-    # The pair variance is always at hand, is never negative, and follows the outcome's scale.
-    meat = fitted.meats.pairs.pair_meat + fitted.meats.pairs.self_meat
-    se = np.sqrt(np.abs(((fitted.bread @ meat) * fitted.bread).sum(axis=1)))
     # An exact fit has no standard error to speak of, and is still allowed its rounding.
     size = np.abs(foreign.coef)
-    excess = np.abs(gap) - (_CLOSE_ENOUGH * se + 1e-9 * size + 1e-13 * size.max())
+    excess = np.abs(gap) - (_CLOSE_ENOUGH * fitted.pair_errors() + 1e-9 * size + 1e-13 * size.max())
     if (excess > 0).any():
         place = int((excess > 0).argmax())
         theirs = foreign.coef[place]

@@ -40,6 +40,11 @@ class Fitted:
     notes: tuple[str, ...] = ()  # facts that the summary should state
     linear_index: Floats | None = None  # of each row, where refits or fixed effects need it
 
+    def pair_errors(self) -> Floats:
+        """A yardstick that is always at hand, is never negative, and follows the outcome's scale."""
+        meat = self.meats.pairs.pair_meat + self.meats.pairs.self_meat
+        return np.asarray(np.sqrt(np.abs(((self.bread @ meat) * self.bread).sum(axis=1))))
+
     def without_rows(self) -> Fitted:
         """What a result keeps: nothing as long as the data."""
         if self.linear_index is None:

@@ -76,7 +76,14 @@ def at_maximum(
         lost = listing(name for name in names if name not in fitted.terms)
         raise InputError(f"At the fitted weights, {lost} cannot be estimated. {DIVERGED}")
     perfect = design.in_memory and _is_perfect(absorbed.block, fitted)
-    fitted = replace(fitted, coef=coef + fitted.coef, dispersion=1.0, perfect=perfect)
+    # After a stiff fit, which had 32 digits, this step is only the rounding of double precision.
+    if (
+        stiff
+        and (np.abs(fitted.coef) > 1e-4 * fitted.pair_errors() + 1e-11 * (1 + abs(coef))).any()
+    ):
+        raise InputError(DIVERGED)
+    coef = coef if stiff else coef + fitted.coef
+    fitted = replace(fitted, coef=coef, dispersion=1.0, perfect=perfect)
     if family.has_dispersion:
         rank, notes = design.effect_rank()
         require_rows(fitted.rows, len(names), rank)

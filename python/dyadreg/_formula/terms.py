@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dyadreg._data.block import Layout
+from dyadreg._data.block import Layout, has_fractions
 from dyadreg._errors import InputError, listing
 from dyadreg._formula.columns import TermColumn, columns_of
 from dyadreg._formula.evaluator import is_single
@@ -23,18 +23,16 @@ from dyadreg._formula.table import Table, as_floats, is_numeric, require_no_stra
 from dyadreg._limits import require_columns, require_memory
 from dyadreg._types import Floats, Mask
 
-_FIRST_ROWS = 1024  # they nearly always show a fraction, which saves a pass
-
 
 def single_columns(factors: Iterable[Expression], table: Table) -> dict[str, bool]:
     """The float32 columns that these measure, and whether each has a value that is not whole."""
-
-    def has_fractions(values: pd.Series) -> bool:
-        return any((part % 1 > 0).any() for part in (values.iloc[:_FIRST_ROWS], values))
-
     names = {name for factor in factors for name in factor.measured_columns}
     columns = {name: table.series(name) for name in names}
-    return {name: has_fractions(values) for name, values in columns.items() if is_single(values)}
+    return {
+        name: has_fractions(as_floats(values))
+        for name, values in columns.items()
+        if is_single(values)
+    }
 
 
 def as_numbers(value: Any, factor: Expression, table: Table, what: str) -> Floats:
@@ -145,7 +143,7 @@ class TermEncoder:
         if formula.effects:
             del exogenous[0]
         parts = [self._arranged(part) for part in parts]
-        rounded = {name for name, has_fractions in self.single.items() if has_fractions}
+        rounded = {name for name, fractional in self.single.items() if fractional}
         layout = Layout(
             *(tuple(column.name for column in part) for part in parts),
             single=frozenset(c.name for part in parts for c in part if _measures(c.term, rounded)),
