@@ -145,10 +145,10 @@ inline const Family& family_of(const py::handle& record) {
 template <class Work>
 auto run(int threads, const Work& work, const py::object& progress = py::object()) {
   require(threads >= 1, "expected at least one thread");
-  Monitor monitor([&progress](Index steps) {
+  Monitor monitor([&progress](Index steps, Index planned) {
     const py::gil_scoped_acquire acquired;
     if (PyErr_CheckSignals() != 0) throw py::error_already_set();
-    if (progress) progress(steps);
+    if (progress) progress(steps, planned);
   });
   const py::gil_scoped_release released;
   return work(Team{monitor, threads});

@@ -1,7 +1,7 @@
 // Fixed effects, likelihoods and refits.
 #include "bind/convert.hpp"
+#include "core/jackknife/jackknife.hpp"
 #include "core/models/absorb.hpp"
-#include "core/models/model.hpp"
 
 namespace dyadreg::bind {
 namespace {
@@ -53,22 +53,28 @@ py::object maximise(const py::object& family, const BorrowedRows& rows, const py
                 "linear_index"_f = vector(std::move(fit.eta)));
 }
 
-py::object refit(const py::object& family, const BorrowedRows& rows, const py::sequence& effects,
-                 Index instruments, Index instrumented, const AnyLayout<double>& eta,
-                 const BorrowedDyads& dyads, int threads, const py::object& progress) {
+py::object leave_units_out(const py::object& family, const BorrowedRows& rows,
+                           const py::sequence& effects, Index instruments, Index instrumented,
+                           const BorrowedRows& working, const AnyLayout<double>& eta,
+                           std::optional<bool> stiff, const BorrowedDyads& dyads, double tolerance,
+                           bool closed_forms, int threads, const py::object& progress) {
   BorrowedModel model(rows, effects);
   model.family = &family_of(family);
   require(instrumented >= 0 && instruments >= instrumented &&
               instruments + instrumented <= model.rows.width(),
           "the instruments do not fit");
+  require(working.view.count == model.rows.count && working.view.x.size() == model.rows.x.size() &&
+              !working.view.basis.data,
+          "the working rows do not fit");
   model.instruments = instruments;
   model.instrumented = instrumented;
-  const Column index = column(eta, model.rows.count);
-  const Dyads& units = dyads.matching(model.rows);
+  const Estimated fit{model, working.view, column(eta, model.rows.count),
+                      dyads.matching(model.rows), stiff};
   Refits refits = run(
-      threads, [&](const Team& t) { return refit_without_each(model, index, units, t); }, progress);
-  return record("Refits", "shifts"_f = matrix(std::move(refits.shifts)),
-                "failed"_f = refits.failed);
+      threads, [&](const Team& t) { return jackknife(fit, {tolerance, closed_forms}, t); },
+      progress);
+  return record("Refits", "shifts"_f = matrix(std::move(refits.shifts)), "failed"_f = refits.failed,
+                "error"_f = refits.error, "refitted"_f = refits.count);
 }
 
 }  // namespace
@@ -86,7 +92,8 @@ void register_models(py::module_& module) {
   });
   module.def("recover_effects", &recover);
   module.def("fit_likelihood", &maximise);
-  module.def("refit_without_each", &refit);
+  module.attr("EXACT_TOLERANCE") = kExactTolerance;
+  module.def("jackknife", &leave_units_out);
 }
 
 }  // namespace dyadreg::bind

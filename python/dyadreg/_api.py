@@ -45,6 +45,7 @@ def ols(
     weights: str | ArrayLike | None = None,
     where: str | None = None,
     vcov: Vcov = "jackknife",
+    tolerance: float = 1e-6,
     bipartite: bool = False,
     threads: int | None = None,
     progress: bool | None = None,
@@ -66,6 +67,9 @@ def ols(
         A condition on the columns, such as "year >= 1990".
     vcov : str or list of str
         The kinds of variance, or "all". The first is the default of the result's methods.
+    tolerance : float
+        The relative error allowed in a jackknife standard error. The default counts as exact. With
+        two large sets of effects and many units, 0.01 takes seconds where that takes minutes.
     bipartite : bool
         Whether the two id columns name different units even where their ids are equal.
     threads : int, optional
@@ -97,6 +101,7 @@ def poisson(
     offset: str | ArrayLike | None = None,
     where: str | None = None,
     vcov: Vcov = "jackknife",
+    tolerance: float = 1e-6,
     bipartite: bool = False,
     threads: int | None = None,
     progress: bool | None = None,
@@ -109,7 +114,7 @@ def poisson(
     ----------
     offset : str or array, optional
         Added to the linear index with a coefficient of one, such as "log(population)".
-    formula, data, dyad, weights, where, vcov, bipartite, threads, progress
+    formula, data, dyad, weights, where, vcov, tolerance, bipartite, threads, progress
         As for `ols`, but without instruments.
 
     Returns
@@ -134,6 +139,7 @@ def logit(
     weights: str | ArrayLike | None = None,
     where: str | None = None,
     vcov: Vcov = "jackknife",
+    tolerance: float = 1e-6,
     bipartite: bool = False,
     threads: int | None = None,
     progress: bool | None = None,
@@ -144,7 +150,7 @@ def logit(
 
     Parameters
     ----------
-    formula, data, dyad, weights, where, vcov, bipartite, threads, progress
+    formula, data, dyad, weights, where, vcov, tolerance, bipartite, threads, progress
         As for `ols`, but without instruments.
 
     Returns
@@ -169,6 +175,7 @@ def probit(
     weights: str | ArrayLike | None = None,
     where: str | None = None,
     vcov: Vcov = "jackknife",
+    tolerance: float = 1e-6,
     bipartite: bool = False,
     threads: int | None = None,
     progress: bool | None = None,
@@ -180,7 +187,7 @@ def probit(
 
     Parameters
     ----------
-    formula, data, dyad, weights, where, vcov, bipartite, threads, progress
+    formula, data, dyad, weights, where, vcov, tolerance, bipartite, threads, progress
         As for `ols`, but without instruments.
 
     Returns
@@ -206,6 +213,7 @@ def gamma(
     offset: str | ArrayLike | None = None,
     where: str | None = None,
     vcov: Vcov = "jackknife",
+    tolerance: float = 1e-6,
     bipartite: bool = False,
     threads: int | None = None,
     progress: bool | None = None,
@@ -216,7 +224,7 @@ def gamma(
 
     Parameters
     ----------
-    formula, data, dyad, weights, offset, where, vcov, bipartite, threads, progress
+    formula, data, dyad, weights, offset, where, vcov, tolerance, bipartite, threads, progress
         As for `poisson`.
 
     Returns

@@ -12,14 +12,19 @@ _QUIET_SECONDS = 2
 @contextlib.contextmanager
 def progress_bar(
     wanted: bool | None, label: str, unit: str, total: int | None = None
-) -> Iterator[Callable[[int], object]]:
-    """Yield a function that takes the number of steps done so far."""
+) -> Iterator[Callable[..., None]]:
+    """Yield a function that takes the number of steps done so far, and perhaps a new total."""
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     if not (watched if wanted is None else wanted):
-        yield lambda done: None
+        yield lambda done, total=None: None
         return
     from tqdm import tqdm
 
     delay = 0 if wanted else _QUIET_SECONDS
     with tqdm(desc=label, unit=f" {unit}", total=total, delay=delay, leave=False) as bar:
-        yield lambda done: bar.update(done - bar.n)
+
+        def show(done: int, total: int | None = None) -> None:
+            bar.total = total or bar.total
+            bar.update(done - bar.n)
+
+        yield show

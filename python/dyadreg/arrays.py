@@ -93,6 +93,7 @@ def fit(
     weights: ArrayLike | None = None,
     offset: ArrayLike | None = None,
     vcov: Vcov = "jackknife",
+    tolerance: float = 1e-6,
     bipartite: bool = False,
     threads: int | None = None,
 ) -> Estimate:
@@ -108,6 +109,9 @@ def fit(
         For each set of fixed effects, each row's id in it. With any, leave the constant out of X.
     offset : array of N, optional
         Added to the linear index with a coefficient of one.
+    tolerance : float
+        The relative error allowed in a jackknife standard error. The default counts as exact. With
+        two large sets of effects and many units, 0.01 takes seconds where that takes minutes.
     y, X, i, j, weights, vcov, bipartite, threads
         As for `ols`.
 
@@ -128,7 +132,7 @@ def fit(
     """
     if not isinstance(family, str) or family not in native.FAMILIES:
         raise InputError(f"family must be one of {', '.join(native.FAMILIES)}, not {family!r}.")
-    wanted = request(vcov, offer_with_refits(native.FAMILIES[family]))
+    wanted = request(vcov, offer_with_refits(native.FAMILIES[family]), False, tolerance)
     raw = read_arrays(y, X, i, j, weights, offset=offset, effects=effects)
     return _estimate(_design(family, raw, bipartite, threads), wanted)
 

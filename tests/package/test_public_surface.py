@@ -9,7 +9,9 @@ import dyadreg
 import pytest
 from dyadreg import arrays, simulate
 
-MODEL = "where=None, vcov='jackknife', bipartite=False, threads=None, progress=None"
+MODEL = (
+    "where=None, vcov='jackknife', tolerance=1e-06, bipartite=False, threads=None, progress=None"
+)
 OPTIONS = "bipartite=False, threads=None"
 FILE = "sep=None, decimal=None, thousands=None, encoding=None"
 INFERENCE = {
@@ -41,7 +43,7 @@ SURFACE = {
         "logit": f"formula, data, *, dyad, weights=None, {MODEL}",
         "probit": f"formula, data, *, dyad, weights=None, {MODEL}",
         "gamma": f"formula, data, *, dyad, weights=None, offset=None, {MODEL}",
-        "from_model": f"result, dyad, *, vcov='dyadic', {OPTIONS}",
+        "from_model": f"result, dyad, *, vcov='dyadic', tolerance=1e-06, {OPTIONS}",
         "join_units": "edges, units, *, dyad, key, suffixes=('_i', '_j')",
         "read": f"path, *, {FILE}, sheet=None, names=None",
         "scan": f"paths, *, {FILE}, names=None",
@@ -51,7 +53,7 @@ SURFACE = {
         "Estimate": None,
         "ols": f"y, X, i, j, *, weights=None, vcov='jackknife', {OPTIONS}",
         "fit": f"y, X, i, j, *, family='ols', effects=(), weights=None, offset=None, "
-        f"vcov='jackknife', {OPTIONS}",
+        f"vcov='jackknife', tolerance=1e-06, {OPTIONS}",
         "ols_batches": f"batches, *, vcov='jackknife', {OPTIONS}",
         "from_scores": f"coef, scores, hessian, i, j, *, vcov='dyadic', {OPTIONS}",
     },
@@ -112,12 +114,15 @@ def test_the_records_fields():
     def fields(record):
         return " ".join(field.name for field in dataclasses.fields(record))
 
-    assert fields(fit.wald("s = 1")) == "statistic df df_denom p_value defined kind hypothesis"
+    assert (
+        fields(fit.wald("s = 1"))
+        == "statistic df df_denom p_value defined kind hypothesis tolerance"
+    )
     assert fields(fit.sample) == "rows_in rows_used dropped used"
     assert fields(fit.diagnostics) == (
         "rows units pairs max_degree min_degree max_multiplicity same_pair_count dependent_count "
         "reciprocity self_rows units_in_both_columns delta multiplicity_ratio kappa "
-        "effective_units within_pair_share largest_unit_share"
+        "effective_units within_pair_share largest_unit_share jackknife_error refits"
     )
 
 

@@ -11,7 +11,7 @@ import dyadreg
 import pytest
 from dyadreg import _native as native
 from dyadreg._cli import main
-from dyadreg._engine.request import WITH_REFITS, Need
+from dyadreg._engine.request import Need, Offer
 from dyadreg._inference import kinds
 
 PACKAGE = Path(dyadreg.__file__).parent
@@ -76,7 +76,7 @@ def test_every_kind_is_in_the_type_and_in_the_help(capsys):
 
 
 def test_a_kind_is_refused_unless_its_needs_are_offered():
-    offer = type(WITH_REFITS)(Need.ROW_MEAT, "For a reason.")
+    offer = Offer(Need.ROW_MEAT, "For a reason.", Need.NOTHING)
     assert kinds.request("all", offer).kinds == ("dyadic", "pair", "hetero")
     with pytest.raises(dyadreg.InputError, match=r"For a reason.*dyadic, pair, hetero"):
         kinds.request("ordered_pair", offer)

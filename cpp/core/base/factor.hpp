@@ -11,6 +11,10 @@ namespace dyadreg {
 // norm, from before any effects were partialled out.
 constexpr double kCollinear = 1e-9;
 
+// Where a deletion leaves some direction under this share of its information, subtracting the
+// deleted rows' loses too many digits.
+constexpr double kFragileShare = 1e-4;
+
 // The upper triangular R with R'R = gram. Empty if `gram` is not positive definite.
 Matrix cholesky(MatrixView gram);
 

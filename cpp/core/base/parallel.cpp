@@ -15,7 +15,7 @@ namespace dyadreg {
 void Monitor::check() {
   if (stopped_.load(std::memory_order_relaxed)) throw Stopped();
   if (!poll_ || std::this_thread::get_id() != caller_ || Clock::now() < next_poll_) return;
-  poll_(steps_);
+  poll_(steps_, planned_);
   next_poll_ = Clock::now() + kInterval;
 }
 

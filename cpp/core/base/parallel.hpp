@@ -20,24 +20,27 @@ struct Stopped : std::exception {
 };
 
 // Lets the thread that made it look up from its work now and then, to report progress and to notice
-// Ctrl-C. `poll` receives the steps finished so far, and throws to stop the job.
+// Ctrl-C. `poll` receives the steps finished and planned so far, and throws to stop the job.
 class Monitor {
  public:
-  explicit Monitor(std::function<void(Index)> poll = {}) : poll_(std::move(poll)) {}
+  explicit Monitor(std::function<void(Index, Index)> poll = {}) : poll_(std::move(poll)) {}
 
   void check();
   void stop() { stopped_ = true; }
+  // Between jobs, by the thread that made it.
+  void plan(Index more_steps) { planned_ = steps_ + more_steps; }
   void finish_step() { ++steps_; }
 
  private:
   using Clock = std::chrono::steady_clock;
   static constexpr std::chrono::milliseconds kInterval{50};
 
-  std::function<void(Index)> poll_;
+  std::function<void(Index, Index)> poll_;
   std::thread::id caller_ = std::this_thread::get_id();
   Clock::time_point next_poll_ = Clock::now() + kInterval;
   std::atomic<bool> stopped_{false};
   std::atomic<Index> steps_{0};
+  Index planned_ = 0;
 };
 
 struct Team {

@@ -5,9 +5,10 @@
 namespace dyadreg {
 namespace {
 
-constexpr const char* kPathNames[] = {"sliced pairs",   "grams by pair",   "long runs",
-                                      "factored units", "downdated units", "careful Newton",
-                                      "stiff effects"};
+constexpr const char* kPathNames[] = {
+    "sliced pairs",   "grams by pair", "long runs",       "factored units", "downdated units",
+    "careful Newton", "stiff effects", "exact downdates", "local formula",  "expansion",
+    "packed refits",  "single refits", "sampled refits"};
 std::atomic<unsigned> taken_paths{0};
 
 }  // namespace

@@ -13,7 +13,13 @@ enum class Path {
   kFactoredUnits,
   kDowndatedUnits,
   kCarefulNewton,
-  kStiffEffects
+  kStiffEffects,
+  kExactDowndates,
+  kLocalFormula,
+  kExpansion,
+  kPackedRefits,
+  kSingleRefits,
+  kSampledRefits,
 };
 
 void note_path(Path path);

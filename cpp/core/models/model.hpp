@@ -38,12 +38,4 @@ struct LikelihoodFit {
 
 LikelihoodFit fit_likelihood(const Model& model, Column offset, const Team& team);
 
-struct Refits {
-  Matrix shifts;              // β_(g) - β, exogenous terms first; NaN where not identified
-  std::vector<Index> failed;  // units whose refit did not converge
-};
-
-// Fits the model again without each unit, from the full fit's linear index `eta`.
-Refits refit_without_each(const Model& model, Column eta, const Dyads& dyads, const Team& team);
-
 }  // namespace dyadreg

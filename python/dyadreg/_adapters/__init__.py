@@ -23,6 +23,7 @@ def from_model(
     dyad: tuple[Any, Any],
     *,
     vcov: Vcov = "dyadic",
+    tolerance: float = 1e-6,
     bipartite: bool = False,
     threads: int | None = None,
 ) -> Fit:
@@ -43,6 +44,8 @@ def from_model(
         The rows that it dropped are matched up.
     vcov : str or list of str
         The kinds of variance, or "all". The first is the default of the result's methods.
+    tolerance : float
+        The relative error allowed in a jackknife standard error, as for `ols`.
     bipartite : bool
         Whether `i` and `j` name different units even where their ids are equal.
     threads : int, optional
@@ -65,7 +68,9 @@ def from_model(
     """
     team = thread_count(threads)
     foreign = _read(result)
-    return Fit(refit(foreign, match_ids(dyad, foreign.rows), vcov, bool(bipartite), team))
+    return Fit(
+        refit(foreign, match_ids(dyad, foreign.rows), vcov, tolerance, bool(bipartite), team)
+    )
 
 
 def _read(result: Any) -> Foreign:

@@ -28,10 +28,12 @@ from dyadreg._types import Floats
 _CLOSE_ENOUGH = 0.01
 
 
-def refit(foreign: Foreign, ids: Ids, vcov: Vcov, bipartite: bool, threads: int) -> Inference:
+def refit(
+    foreign: Foreign, ids: Ids, vcov: Vcov, tolerance: float, bipartite: bool, threads: int
+) -> Inference:
     _require_estimates(foreign)
     model = foreign.model
-    wanted = request(vcov, _offer(model), progress=None)
+    wanted = request(vcov, _offer(model), None, tolerance)
     design, fitted = fit(_design(foreign, ids, bipartite, threads), wanted)
     if isinstance(model, Ingredients):
         _require_every_term(foreign, design, fitted)

@@ -124,6 +124,14 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         "repeat it for more, and the first gives the p-values and intervals",
     )
     add(
+        "--tolerance",
+        type=float,
+        default=native.EXACT_TOLERANCE,
+        metavar="T",
+        help="the relative error allowed in a jackknife standard error; 0.01 is far quicker on a "
+        "large network with two sets of effects (default: 1e-6, exact)",
+    )
+    add(
         "--test",
         type=_text,
         action="append",

@@ -54,6 +54,7 @@ def fit(arguments: argparse.Namespace) -> None:
         weights=arguments.weights,
         where=_all_of(arguments.where),
         vcov=arguments.vcov or "jackknife",
+        tolerance=arguments.tolerance,
         bipartite=arguments.bipartite,
         threads=arguments.threads,
         **({} if arguments.offset is None else {"offset": arguments.offset}),

@@ -10,9 +10,9 @@ from dyadreg._engine import given_scores, least_squares, likelihood, linear, str
 from dyadreg._engine.collinearity import collinear_in_float32, collinear_names
 from dyadreg._engine.design import Design
 from dyadreg._engine.fitted import Fitted
-from dyadreg._engine.refits import slow_warning, with_refits
+from dyadreg._engine.refits import with_refits
 from dyadreg._engine.request import Need, Request
-from dyadreg._errors import InputError, listing, warn
+from dyadreg._errors import InputError, listing
 from dyadreg._limits import require_memory
 from dyadreg._types import Mask
 
@@ -22,12 +22,12 @@ AnyDesign = TypeVar("AnyDesign", bound=Design)
 def fit(design: AnyDesign, request: Request) -> tuple[AnyDesign, Fitted]:
     """Also returns the design of the rows that were used, which separation can make fewer."""
     needs_refits = not design.downdates_are_exact and Need.REFITS in request.needs
-    if needs_refits:
-        warn(slow_warning(design))
+    # A jackknife shows a term that rests on one unit, which is all that the array layer asks.
+    shares = Need.NOTHING if design.strict and Need.REFITS in request.needs else Need.SHARES
     given, rounded = design, frozenset[str]()
     try:
         while True:
-            fitted = _estimate(design.without_columns(rounded), request.needs)
+            fitted = _estimate(design.without_columns(rounded), request.needs | shares)
             if not isinstance(fitted, Fitted):
                 design = design.without_separated(fitted)
             elif more := collinear_in_float32(design.without_columns(rounded), fitted):

@@ -6,10 +6,21 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from dyadreg._data.block import Block
 from dyadreg._data.units import Units
 from dyadreg._errors import InputError
 from dyadreg._sources.source import Meats
-from dyadreg._types import Floats, Mask
+from dyadreg._types import Floats
+
+
+@dataclass(frozen=True)
+class ByRow:
+    """The rows at the estimate, where fixed effects or refits need them."""
+
+    linear_index: Floats
+    # For refits: the columns that were kept and the working response, less their effects.
+    working: Block | None = None
+    stiff: bool | None = None  # whether its weights are too uneven for double precision, if known
 
 
 @dataclass(frozen=True)
@@ -27,9 +38,12 @@ class Fitted:
     dispersion: float = 1.0  # the iid meat is dispersion * gram
     downdates: Floats | None = None  # one row for each unit; NaN where not identified
     refits: Floats | None = None  # the same
-    pillars: Mask | None = None  # by unit and term: the unit has nearly all the term's information
+    # Each unit's share of a term's information, for the terms that a few units carry; else zero.
+    shares: Floats | None = None
     norms: Floats | None = None  # of the terms' columns, before any effects were partialled out
     failed_refits: tuple[int, ...] = ()
+    jackknife_error: float = 0.0  # relative, of the worst standard error, as bounded or measured
+    refit_count: int = 0  # of the units that had a real refit
     perfect: bool = False  # the residuals are only rounding error
     dropped_terms: tuple[str, ...] = ()
     separating_terms: tuple[str, ...] = ()  # those dropped that only separated rows had identified
@@ -38,19 +52,19 @@ class Fitted:
     instruments: tuple[str, ...] = ()  # the excluded ones that were kept
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()  # facts that the summary should state
-    linear_index: Floats | None = None  # of each row, where refits or fixed effects need it
+    by_row: ByRow | None = None
 
     def pair_errors(self) -> Floats:
-        """A yardstick that is always at hand, is never negative, and follows the outcome's scale."""
+        """A yardstick that is always at hand, never negative, and on the outcome's scale."""
         meat = self.meats.pairs.pair_meat + self.meats.pairs.self_meat
         return np.asarray(np.sqrt(np.abs(((self.bread @ meat) * self.bread).sum(axis=1))))
 
     def without_rows(self) -> Fitted:
         """What a result keeps: nothing as long as the data."""
-        if self.linear_index is None:
+        if self.by_row is None:
             return self
         stages = {term: stage.without_rows() for term, stage in self.first_stages.items()}
-        return replace(self, linear_index=None, first_stages=stages)
+        return replace(self, by_row=None, first_stages=stages)
 
     def reordered(self, terms: tuple[str, ...]) -> Fitted:
         """The sums stay in their working coordinates. Only the map out of them changes."""
@@ -69,7 +83,7 @@ class Fitted:
             basis=(np.eye(len(order)) if self.basis is None else self.basis)[order],
             downdates=downdates,
             refits=refits,
-            pillars=None if self.pillars is None else self.pillars[:, order],
+            shares=None if self.shares is None else self.shares[:, order],
             norms=None if self.norms is None else self.norms[order],
         )
 
@@ -87,7 +101,7 @@ class Fitted:
             meats=replace(self.meats, pairs=pairs._replace(degrees=pairs.degrees[old])),
             downdates=None if self.downdates is None else self.downdates[old],
             refits=None if self.refits is None else self.refits[old],
-            pillars=None if self.pillars is None else self.pillars[old],
+            shares=None if self.shares is None else self.shares[old],
             first_stages={k: fit.without_absent_units() for k, fit in self.first_stages.items()},
         )
 

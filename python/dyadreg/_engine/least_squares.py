@@ -8,12 +8,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dyadreg import _native as native
+from dyadreg._engine import concentration
 from dyadreg._engine.fitted import Fitted, require_rows, require_units
 from dyadreg._engine.request import Need
 from dyadreg._errors import InputError, listing
 from dyadreg._limits import require_memory
 from dyadreg._native.records import Downdates
-from dyadreg._sources.source import TABLE_BYTES, Meats, Source
+from dyadreg._sources.source import TABLE_BYTES, Source
 from dyadreg._types import Floats, Mask
 
 # Of the scaled Gram. Above it, normal equations would lose more than five digits.
@@ -21,7 +22,6 @@ _WELL_CONDITIONED = 1e5
 # The squared share of the residuals that an error in the coefficients may make up.
 _NEGLIGIBLE_ERROR = 1e-20
 _PERFECT_FIT = 1e-14
-PILLAR_SHARE = 0.8
 # Sums of squares outside this range leave too little room for the products that follow.
 _SMALLEST, _LARGEST = 1e-120, 1e120
 
@@ -146,44 +146,28 @@ def fit(
         meats = replace(meats, row_meat=source.row_meat(basis, coef))
 
     shifts = None if downdates is None else _shifts(source, solution, coef, downdates, norms)
-    # Without effects, the scores of a term that rests on one unit cancel exactly.
-    suspect = Need.PILLARS in needs and (norms is not None or _scores_cancel(solution, meats))
+    # Without effects, the scores show at no cost whether a few units may carry a term.
+    suspect = Need.SHARES in needs and (
+        norms is not None or concentration.scores_cancel(meats, solution.gram, source.rows)
+    )
+    bread = solution.to_columns(solution.inverse)
     return Fitted(
         terms=tuple(names[place] for place in solution.kept),
         coef=solution.pilot + solution.to_columns(coef),
         units=source.units,
         rows=source.rows,
         meats=meats,
-        bread=solution.to_columns(solution.inverse).T,
+        bread=bread.T,
         basis=None if basis is None else basis[solution.kept],
         gram=solution.gram,
         dispersion=meats.pairs.residual_squares / (source.rows - len(coef) - effect_rank),
         downdates=shifts,
         refits=shifts if Need.REFITS in needs else None,
-        pillars=_pillars(solution) if suspect else None,
+        refit_count=len(downdates.fragile) if downdates else 0,
+        shares=concentration.shares(source, basis, solution.gram, bread) if suspect else None,
         norms=solution.norms,
         perfect=meats.pairs.residual_squares**0.5 < _PERFECT_FIT * solution.size,
     )
-
-
-def _scores_cancel(solution: Solution, meats: Meats) -> bool:
-    """Whether the dyadic variance is zero, or less, in some direction."""
-    pairs = meats.pairs
-    typical = pairs.residual_squares / solution.source.rows * solution.gram
-    rounding = 1e-8 * (typical + meats.unit_meat)
-    return native.invert_gram(meats.unit_meat - pairs.pair_meat - rounding).inverse is None
-
-
-def _pillars(solution: Solution) -> Mask | None:
-    """A row's part in the information on term k is w (x'A⁻¹)_k², and these add up to (A⁻¹)_kk."""
-    bread = solution.to_columns(solution.inverse)
-    information = (bread * (solution.gram @ bread)).sum(axis=0)
-    basis = np.ascontiguousarray(bread if solution.basis is None else solution.basis @ bread)
-    parts = solution.source.total(
-        lambda block, threads: native.unit_squares(block.rows(basis), block.dyads(), threads)
-    )
-    pillars: Mask = parts > PILLAR_SHARE * information
-    return pillars if pillars.any() else None
 
 
 def _shifts(

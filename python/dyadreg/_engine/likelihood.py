@@ -12,7 +12,7 @@ from dyadreg import _native as native
 from dyadreg._data.block import Block
 from dyadreg._engine import least_squares
 from dyadreg._engine.design import Design
-from dyadreg._engine.fitted import Fitted, require_rows, require_units
+from dyadreg._engine.fitted import ByRow, Fitted, require_rows, require_units
 from dyadreg._engine.request import Need
 from dyadreg._errors import InputError, listing
 from dyadreg._native.records import Family
@@ -44,7 +44,7 @@ def fit(design: Design, needs: Need) -> Fitted | Mask:
     fitted = at_maximum(
         kept, found.coef[~found.collinear], lambda _: found.linear_index, needs, found.stiff
     )
-    return replace(fitted, linear_index=found.linear_index, warnings=_bias_warnings(design))
+    return replace(fitted, warnings=_bias_warnings(design))
 
 
 def constant_outcome_error(design: Design, value: float) -> InputError:
@@ -75,7 +75,6 @@ def at_maximum(
     if fitted.terms != names:
         lost = listing(name for name in names if name not in fitted.terms)
         raise InputError(f"At the fitted weights, {lost} cannot be estimated. {DIVERGED}")
-    perfect = design.in_memory and _is_perfect(absorbed.block, fitted)
     # After a stiff fit, which had 32 digits, this step is only the rounding of double precision.
     if (
         stiff
@@ -83,7 +82,11 @@ def at_maximum(
     ):
         raise InputError(DIVERGED)
     coef = coef if stiff else coef + fitted.coef
-    fitted = replace(fitted, coef=coef, dispersion=1.0, perfect=perfect)
+    fitted = replace(fitted, coef=coef, dispersion=1.0, perfect=False)
+    if design.in_memory:
+        block = absorbed.block
+        by_row = ByRow(index_of(block), block if Need.REFITS in needs else None, stiff)
+        fitted = replace(fitted, perfect=_is_perfect(block, fitted), by_row=by_row)
     if family.has_dispersion:
         rank, notes = design.effect_rank()
         require_rows(fitted.rows, len(names), rank)

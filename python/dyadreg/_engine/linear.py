@@ -10,7 +10,7 @@ from dyadreg import _native as native
 from dyadreg._data.block import Block, Layout
 from dyadreg._engine import least_squares
 from dyadreg._engine.design import Design
-from dyadreg._engine.fitted import Fitted, require_rows, require_units
+from dyadreg._engine.fitted import ByRow, Fitted, require_rows, require_units
 from dyadreg._engine.request import Need
 from dyadreg._errors import InputError, listing
 from dyadreg._native.records import ColumnFactor
@@ -39,10 +39,13 @@ def _one_stage(
 def _with_index(fitted: Fitted, design: Design, absorbed: Design, needs: Need) -> Fitted:
     if not design.effects and Need.REFITS not in needs:
         return fitted
-    coef = np.zeros(len(design.layout.names))
-    coef[[design.layout.names.index(term) for term in fitted.terms]] = fitted.coef
+    names = design.layout.names
+    coef = np.zeros(len(names))
+    coef[list(map(names.index, fitted.terms))] = fitted.coef
     residuals = absorbed.block.y - absorbed.block.combine(coef)
-    return replace(fitted, linear_index=design.block.y - residuals)
+    kept = sorted(map(names.index, fitted.terms + fitted.instruments))
+    working = absorbed.block.select(kept) if Need.REFITS in needs else None
+    return replace(fitted, by_row=ByRow(design.block.y - residuals, working))
 
 
 def _two_stages(

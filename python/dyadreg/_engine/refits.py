@@ -1,7 +1,9 @@
-"""The exact jackknife for models whose refits are not downdates."""
+"""The jackknife for models whose refits are not plain downdates. The core chooses how."""
 
 from __future__ import annotations
 
+import time
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -10,30 +12,15 @@ from dyadreg import _native as native
 from dyadreg._engine.design import Design
 from dyadreg._engine.fitted import Fitted
 from dyadreg._engine.request import Request
+from dyadreg._errors import warn
 from dyadreg._limits import memory_limit, require_memory
 from dyadreg._progress import progress_bar
 
+_CLOSED_FORMS = True  # tests turn these off, to refit designs that are small
 _SLOW_SECONDS = 60
-_WAY_OUT = (
-    'vcov="dyadic" needs no refit, and vcov="onestep" approximates the jackknife without any.'
-)
-
-
-def slow_warning(design: Design) -> str | None:
-    """From the job's size and not from a clock, so that it comes before any of the work."""
-    width, sets = len(design.layout.names) + 1, len(design.effects)
-    nanoseconds_a_row = 8 + width + width**2 / 12 + 4 * sets * (width + 4)
-    if not design.family.linear:
-        nanoseconds_a_row *= 5
-    units, rows = len(design.source.units), design.source.rows
-    fits = 1 + len(design.layout.instrumented)
-    seconds = 1e-9 * nanoseconds_a_row * fits * rows * units / design.source.threads
-    if seconds < _SLOW_SECONDS:
-        return None
-    return (
-        f"The exact jackknife refits this model {units:,} times on {rows:,} rows, which may take "
-        f"around {seconds / 60:,.0f} min. {_WAY_OUT} Ctrl-C stops the fit."
-    )
+# So much work shows the pace, though the refits finish in bunches.
+_TRIAL_SECONDS, _TRIAL_REFITS = 2, 24
+_NO_REFIT = 'vcov="dyadic" needs no refit'
 
 
 def with_refits(fitted: Fitted, design: Design, request: Request) -> Fitted:
@@ -43,26 +30,64 @@ def with_refits(fitted: Fitted, design: Design, request: Request) -> Fitted:
             own = design.regressing(names.index(term), list(map(names.index, stage.terms)))
             stages[term] = with_refits(stage, own, request)
     design = design.only(sorted(map(names.index, fitted.terms + fitted.instruments)))
-    assert fitted.linear_index is not None
+    assert fitted.by_row is not None and fitted.by_row.working is not None
     block, layout = design.block, design.layout
     each = 8.0 * len(block) * (len(layout.names) + 16)
-    require_memory(3 * each, "The exact jackknife", _WAY_OUT)
-    # Each thread holds its own copy of the columns. Fewer threads give the same result.
+    require_memory(3 * each, "The jackknife", f"{_NO_REFIT}.")
+    # A thread may hold its own copy of the columns. Fewer threads give the same result.
     threads = int(min(design.source.threads, max(1, memory_limit() / (2 * each) - 2)))
-    with progress_bar(request.progress, "Jackknife", "units", block.units) as report:
-        refits = native.refit_without_each(
+    with progress_bar(request.progress, "Jackknife", "units", block.units) as show:
+        refits = native.jackknife(
             design.family,
             block.rows(),
             design.effects,
             len(layout.instruments),
             len(layout.instrumented),
-            fitted.linear_index,
+            fitted.by_row.working.rows(),
+            fitted.by_row.linear_index,
+            fitted.by_row.stiff,
             block.dyads(),
+            request.tolerance,
+            _CLOSED_FORMS,
             threads,
-            report,
+            _Pace(show, request),
         )
     computed = layout.exogenous + layout.instrumented
     shifts = np.ascontiguousarray(refits.shifts[:, [computed.index(term) for term in fitted.terms]])
     if refits.failed:
         shifts[:] = np.nan
-    return replace(fitted, refits=shifts, failed_refits=tuple(refits.failed), first_stages=stages)
+    return replace(
+        fitted,
+        refits=shifts,
+        failed_refits=tuple(refits.failed),
+        jackknife_error=np.nan if refits.failed else refits.error,
+        refit_count=refits.refitted,
+        first_stages=stages,
+    )
+
+
+class _Pace:
+    """Shows the progress, and warns once if the refits that are planned will take long."""
+
+    def __init__(self, show: Callable[[int, int], object], request: Request) -> None:
+        self._show, self._request = show, request
+        self._planned, self._done_before, self._start = 0, 0, time.monotonic()
+        self._has_warned = False
+
+    def __call__(self, done: int, planned: int) -> None:
+        if planned != self._planned:  # other refits, which have a pace of their own
+            self._planned, self._done_before, self._start = planned, done, time.monotonic()
+        if planned:
+            self._show(done, planned)
+        seconds, refits = time.monotonic() - self._start, done - self._done_before
+        if self._has_warned or seconds < _TRIAL_SECONDS or refits < _TRIAL_REFITS:
+            return
+        left = seconds / refits * (planned - done)
+        if left >= _SLOW_SECONDS:
+            self._has_warned = True
+            looser = "A larger tolerance" if self._request.is_approximate else "tolerance=0.01"
+            warn(
+                f"The jackknife has {planned - done:,} refits to go, which will take about "
+                f"{left / 60:,.0f} min. {looser} allows a small error in the standard errors, and "
+                f"may need far fewer; {_NO_REFIT}. Ctrl-C stops the fit."
+            )

@@ -6,7 +6,10 @@ import enum
 import math
 from dataclasses import dataclass
 
+from dyadreg import _native as native
 from dyadreg._native.records import Family
+
+EXACT = native.EXACT_TOLERANCE
 
 
 class Need(enum.Flag):
@@ -18,7 +21,7 @@ class Need(enum.Flag):
     ROW_MEAT = enum.auto()
     DOWNDATES = enum.auto()  # -(A - A_g)⁻¹ T_g
     REFITS = enum.auto()  # the exact β_(g) - β
-    PILLARS = enum.auto()  # the units on which a term rests, where no refit will show them
+    SHARES = enum.auto()  # of the terms' information, where a few units have nearly all
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,7 @@ _WITH_HETERO = Offer(_WITH_REFITS.meets, unasked=Need.INFORMATION | Need.ROW_MEA
 WITHOUT_REFITS = Offer(
     _FROM_SUMS,
     "For a likelihood or instruments it needs real refits, which need the rows in memory. "
-    'Use vcov="dyadic", or vcov="onestep" for an approximate jackknife, or load the data.',
+    'Use vcov="dyadic", or load the data.',
 )
 
 
@@ -63,3 +66,8 @@ class Request:
     needs: Need
     offer: Offer
     progress: bool | None = False
+    tolerance: float = EXACT
+
+    @property
+    def is_approximate(self) -> bool:
+        return self.tolerance > EXACT

@@ -5,7 +5,7 @@ None of them points to a kind of variance that is no safer.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -40,7 +40,7 @@ def for_fit(inference: Inference) -> list[str]:
         _ids_of_two_types(inference),
         _PERFECT if fitted.perfect else None,
         _failed_refits(inference),
-        resting_terms(inference),
+        *weak_terms(inference),
     )
 
 
@@ -48,7 +48,7 @@ def for_errors(inference: Inference, kind: str | None) -> list[str]:
     name = resolve(kind, inference.request)
     return _said(
         undefined_errors(inference, name),
-        None if KINDS[name].uses_refits else resting_terms(inference),
+        *weak_terms(inference),
         small_errors(inference, name),
     )
 
@@ -62,28 +62,24 @@ def checked_test(inference: Inference, restrictions: Restrictions, kind: str | N
     warn(restrictions.warning, undefined_test(inference, restrictions, test))
     if test.defined:
         warn(
-            resting_terms(inference, tested),
+            *weak_terms(inference, tested),
             large_statistic(inference, restrictions, test),
             _few_units(inference, test.kind, tested),
         )
     return test
 
 
-def resting_terms(inference: Inference, among: Mask | None = None) -> str | None:
+def weak_terms(inference: Inference, among: Mask | None = None) -> list[str]:
+    return _said(_resting_terms(inference, among), _thinly_carried_terms(inference, among))
+
+
+def _resting_terms(inference: Inference, among: Mask | None) -> str | None:
     """For the terms that rest on one pair or one unit, whose variance nothing can estimate."""
     pillars, fitted = inference.pillars, inference.fitted
     if pillars is None:
         return None
-    terms = np.flatnonzero(pillars.any(axis=0) & (True if among is None else among))
-    if not len(terms):
+    if not (cases := _by_term(inference, pillars, among)):
         return None
-
-    def cases() -> Iterator[str]:
-        for term in terms:
-            units = np.flatnonzero(pillars[:, term]).tolist()
-            names = listing(map(fitted.units.name, units), 4)
-            yield f"{fitted.terms[term]} (unit{'s' * (len(units) > 1)} {names})"
-
     why = (
         "Each unit named has nearly all the information on the term"
         if fitted.refits is None
@@ -91,9 +87,35 @@ def resting_terms(inference: Inference, among: Mask | None = None) -> str | None
     )
     return (
         "No kind of variance is valid for a term that rests on one pair or one unit: "
-        f"{listing(cases(), 4)}. {why}, and every sandwich rejects far too often. Other terms are "
+        f"{cases}. {why}, and every sandwich rejects far too often. Other terms are "
         "not affected. If the unit holds a whole reference category, choose another."
     )
+
+
+def _thinly_carried_terms(inference: Inference, among: Mask | None) -> str | None:
+    shares, pillars = inference.fitted.shares, inference.pillars
+    if shares is None:
+        return None
+    carriers = (shares > 0.1) & (True if pillars is None else ~pillars.any(axis=0))
+    if not (cases := _by_term(inference, carriers, among)):
+        return None
+    return (
+        f"A few units have nearly all the information on {cases}. That is too few to estimate a "
+        "variance from, so a test of such a term may reject far too often, under any kind."
+    )
+
+
+def _by_term(inference: Inference, marked: Mask, among: Mask | None) -> str:
+    """The terms that have some unit marked, each with those units."""
+    fitted = inference.fitted
+
+    def case(term: int) -> str:
+        units = np.flatnonzero(marked[:, term]).tolist()
+        names = listing(map(fitted.units.name, units))
+        return f"{fitted.terms[term]} (unit{'s' * (len(units) > 1)} {names})"
+
+    terms = np.flatnonzero(marked.any(axis=0) & (True if among is None else among))
+    return listing(map(case, terms.tolist()), 4)
 
 
 def undefined_errors(inference: Inference, kind: str) -> str | None:
@@ -114,7 +136,7 @@ def undefined_test(inference: Inference, restrictions: Restrictions, test: WaldT
     if test.defined:
         return None
     units = len(inference.fitted.units)
-    cause = resting_terms(inference, restrictions.involved)
+    cause = _resting_terms(inference, restrictions.involved)
     if KINDS[test.kind].by_unit and test.df >= units - (test.kind == "corrected"):
         cause = (
             f"It has {test.df:,} restrictions, and {units:,} units cannot test so many at once. "

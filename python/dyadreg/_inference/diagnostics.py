@@ -35,6 +35,10 @@ class Diagnostics:
     effective_units, within_pair_share, largest_unit_share : array, Series or None
         For each coefficient: ν, μ, and one unit's largest share of the jackknife variance. They are
         free of scale, and None if the jackknife was not computed.
+    jackknife_error : float or None
+        The relative error of the worst jackknife standard error, as it was bounded or measured.
+    refits : int or None
+        The number of units that had a real refit. Both are None without the jackknife.
     """
 
     rows: int
@@ -54,6 +58,8 @@ class Diagnostics:
     effective_units: Any
     within_pair_share: Any
     largest_unit_share: Any
+    jackknife_error: float | None = None
+    refits: int | None = None
 
 
 def diagnose(fit: Fitted, positive_definite: bool, per_term: PerTerm | None) -> Diagnostics:
@@ -83,6 +89,8 @@ def diagnose(fit: Fitted, positive_definite: bool, per_term: PerTerm | None) -> 
         effective_units=per_term and per_term.effective_units.copy(),
         within_pair_share=per_term and per_term.within_pair_share.copy(),
         largest_unit_share=per_term and per_term.largest_unit_share.copy(),
+        jackknife_error=None if fit.refits is None else fit.jackknife_error,
+        refits=None if fit.refits is None else fit.refit_count,
     )
 
 

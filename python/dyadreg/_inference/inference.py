@@ -9,14 +9,15 @@ from functools import cached_property
 import numpy as np
 
 from dyadreg._data.sample import Sample, sample_of
+from dyadreg._engine.concentration import ONE_UNIT_SHARE
 from dyadreg._engine.design import Design
 from dyadreg._engine.fitted import Fitted
-from dyadreg._engine.request import Request
+from dyadreg._engine.request import EXACT, Request
 from dyadreg._errors import InputError
 from dyadreg._inference.corrected import Corrected, PerTerm
 from dyadreg._inference.diagnostics import Diagnostics, diagnose
 from dyadreg._inference.jackknife import Jackknife
-from dyadreg._inference.kinds import KINDS, resolve
+from dyadreg._inference.kinds import KINDS, labelled, resolve
 from dyadreg._inference.sandwich import Sandwich
 from dyadreg._inference.variance import Variance
 from dyadreg._inference.wald import Restrictions, WaldTest, p_value, probability
@@ -89,9 +90,25 @@ class Inference:
     def pillars(self) -> Mask | None:
         """By unit and term, whether the term rests on the unit. None if none does."""
         fitted = self.fitted
-        if fitted.refits is None or fitted.failed_refits:
-            return fitted.pillars
-        return np.isnan(fitted.refits) if self.jackknife.undefined.any() else None
+        if fitted.refits is not None and not fitted.failed_refits:
+            return np.isnan(fitted.refits) if self.jackknife.undefined.any() else None
+        found = None if fitted.shares is None else fitted.shares > ONE_UNIT_SHARE
+        return found if found is not None and found.any() else None
+
+    def tolerance(self, kind: str) -> float:
+        return self.request.tolerance if KINDS[kind].uses_refits else EXACT
+
+    def label(self, kind: str) -> str:
+        return labelled(kind, self.tolerance(kind))
+
+    def caveat(self, kind: str) -> str:
+        allowed, fitted = self.tolerance(kind), self.fitted
+        approximate = (
+            f"The {kind} standard errors were allowed a relative error of {allowed:g}. It was "
+            f"measured as at most {fitted.jackknife_error:.2g}, with real refits for "
+            f"{fitted.refit_count:,} of {len(fitted.units):,} units."
+        )
+        return " ".join(filter(None, [KINDS[kind].caveat, approximate * (allowed > EXACT)]))
 
     def diagnostics(self) -> Diagnostics:
         return diagnose(self.fitted, self.sandwich_is_positive_definite, self.per_term)
@@ -116,12 +133,10 @@ class Inference:
         name, count = resolve(kind, self.request), len(restrictions.matrix)
         gap = restrictions.matrix @ self.fitted.coef - restrictions.values
         result = self.variance(name).test(restrictions.matrix, gap)
-        if result is None:
-            df_denom = self.variance(name).undefined_df
-            return WaldTest(math.nan, count, df_denom, math.nan, False, name, restrictions.text)
-        statistic, df_denom = result
-        p = p_value(statistic, count, df_denom)
-        return WaldTest(statistic, count, df_denom, p, True, name, restrictions.text)
+        statistic, df_denom = result or (math.nan, self.variance(name).undefined_df)
+        p = p_value(statistic, count, df_denom) if result else math.nan
+        labels = (name, restrictions.text, self.tolerance(name))
+        return WaldTest(statistic, count, df_denom, p, result is not None, *labels)
 
     def first_stage_restrictions(self, term: str) -> Restrictions:
         """That the excluded instruments have no part in this term's first stage."""

@@ -6,10 +6,11 @@ import functools
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Literal, TypeAlias
 
 from dyadreg._engine.fitted import Fitted
-from dyadreg._engine.request import Need, Offer, Request
+from dyadreg._engine.request import EXACT, Need, Offer, Request
 from dyadreg._errors import InputError, unknown
 from dyadreg._inference.corrected import Corrected
 from dyadreg._inference.jackknife import Jackknife
@@ -122,24 +123,34 @@ KINDS = {
 }
 
 
-def labelled(kind: str) -> str:
-    """A kind's name with its caveat, for places that have no footnotes."""
-    tag = KINDS[kind].tag if kind in KINDS else ""
-    return f"{kind} ({tag})" if tag else kind
+def labelled(kind: str, tolerance: float = EXACT) -> str:
+    """A kind's name with its caveats, for places that have no footnotes."""
+    tags = [KINDS[kind].tag] if kind in KINDS else []
+    tags.append(f"tolerance {tolerance:g}" if tolerance > EXACT else "")
+    return f"{kind} ({'; '.join(filter(None, tags))})" if any(tags) else kind
 
 
-def request(vcov: Vcov, offer: Offer, progress: bool | None = False) -> Request:
+def request(
+    vcov: Vcov, offer: Offer, progress: bool | None = False, tolerance: float = EXACT
+) -> Request:
+    if not (isinstance(tolerance, float | Real) and EXACT <= tolerance <= 0.5):
+        raise InputError(
+            "tolerance is the relative error allowed in a jackknife standard error, such as 0.01. "
+            f"It must lie between {EXACT:g}, which counts as exact, and 0.5, not {tolerance!r}."
+        )
     names = tuple(vcov) if isinstance(vcov, list | tuple) else (vcov,)
     if not names or not all(isinstance(name, str) for name in names):
         raise InputError(
             f'vcov must be a kind, a list of kinds or "all", not {vcov!r}. '
             f"The kinds are: {', '.join(KINDS)}."
         )
-    return _request(names, offer, None if progress is None else bool(progress))
+    return _request(names, offer, None if progress is None else bool(progress), float(tolerance))
 
 
 @functools.lru_cache(maxsize=128)
-def _request(names: tuple[str, ...], offer: Offer, progress: bool | None) -> Request:
+def _request(
+    names: tuple[str, ...], offer: Offer, progress: bool | None, tolerance: float
+) -> Request:
     everything = [name for name in _met_by(offer.meets) if KINDS[name].in_all]
     everything.sort(key=lambda name: name != offer.first_of_all)
     asked = [kind for name in names for kind in (everything if name == "all" else [name])]
@@ -148,9 +159,9 @@ def _request(names: tuple[str, ...], offer: Offer, progress: bool | None) -> Req
         _require_offered(kind, offer)
         needs |= KINDS[kind].needs
     kinds = asked + _met_by(needs)
-    if Need.REFITS not in needs:
-        needs |= Need.PILLARS
-    return Request(tuple(dict.fromkeys(asked)), tuple(dict.fromkeys(kinds)), needs, offer, progress)
+    return Request(
+        tuple(dict.fromkeys(asked)), tuple(dict.fromkeys(kinds)), needs, offer, progress, tolerance
+    )
 
 
 def resolve(kind: str | None, made: Request) -> str:

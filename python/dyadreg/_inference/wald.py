@@ -11,6 +11,7 @@ import numpy as np
 
 from dyadreg import _native as native
 from dyadreg._data.raw_arrays import as_floats
+from dyadreg._engine.request import EXACT
 from dyadreg._errors import InputError, listing
 from dyadreg._inference.kinds import labelled
 from dyadreg._types import Floats, Mask
@@ -37,6 +38,8 @@ class WaldTest:
         The kind of variance.
     hypothesis : str
         What was tested.
+    tolerance : float
+        The relative error that the standard errors were allowed.
     """
 
     statistic: float
@@ -46,6 +49,7 @@ class WaldTest:
     defined: bool
     kind: str
     hypothesis: str
+    tolerance: float = EXACT
 
     def reject(self, alpha: float = 0.05) -> bool:
         """Whether the hypothesis is rejected at this level. An undefined test never rejects."""
@@ -55,9 +59,10 @@ class WaldTest:
         if not self.defined:
             return f"{self.hypothesis}\n  {self.kind}: undefined"
         denominator = "" if math.isinf(self.df_denom) else f", df_denom = {self.df_denom:.1f}"
+        kind = labelled(self.kind, self.tolerance)
         return (
-            f"{self.hypothesis}\n  {labelled(self.kind)}: W = {self.statistic:.2f}, df = {self.df}"
-            f"{denominator}, p = {self.p_value:.3g}"
+            f"{self.hypothesis}\n  {kind}: W = {self.statistic:.2f}, "
+            f"df = {self.df}{denominator}, p = {self.p_value:.3g}"
         )
 
 

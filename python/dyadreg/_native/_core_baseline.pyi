@@ -11,6 +11,7 @@ EIGEN: str
 COMPILER: str
 OPENMP: bool
 COLLINEAR: float
+EXACT_TOLERANCE: float
 FAMILIES: dict[str, r.Family]
 
 class NotConverged(Exception): ...
@@ -103,15 +104,19 @@ def fit_likelihood(
     threads: int,
     /,
 ) -> r.LikelihoodFit: ...
-def refit_without_each(
+def jackknife(
     family: r.Family,
     rows: Rows,
     effects: Sequence[r.Effect],
     instruments: int,
     instrumented: int,
+    working: Rows,
     eta: Floats,
+    stiff: bool | None,
     dyads: Dyads,
+    tolerance: float,
+    closed_forms: bool,
     threads: int,
-    progress: Callable[[int], object],
+    progress: Callable[[int, int], object],
     /,
 ) -> r.Refits: ...

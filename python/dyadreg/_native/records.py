@@ -118,3 +118,5 @@ class LikelihoodFit(NamedTuple):
 class Refits(NamedTuple):
     shifts: Floats  # β_(g) - β, exogenous terms first; NaN where not identified
     failed: list[int]  # units whose refit did not converge
+    error: float  # relative, of the worst standard error, as bounded or measured
+    refitted: int  # the number of units that had a real refit

@@ -11,7 +11,6 @@ import numpy as np
 
 from dyadreg._errors import InputError, listing, unknown
 from dyadreg._inference.inference import Inference
-from dyadreg._inference.kinds import labelled
 from dyadreg._report.columns import visible, wrap
 from dyadreg._report.figures import UNDEFINED, counted, figure
 from dyadreg._report.report import shown_kinds
@@ -95,7 +94,7 @@ def coefficients(
             _MARKERS[order % len(_MARKERS)],
             color=colour,
             markersize=4,
-            label=labelled(kind),
+            label=inference.label(kind),
         )
         for lost in np.flatnonzero(np.isnan(table.std_error[places])):
             point = (centres[lost], rows[lost])
@@ -106,7 +105,7 @@ def coefficients(
     outcome = inference.description.outcome
     title = f"Coefficients for {outcome}, with {100 * level:g}% intervals"
     ax.set_xlabel(_label(title, 56), **_AS_TYPED)
-    across = 1 if any(labelled(kind) != kind for kind in tables) else 3
+    across = 1 if any(inference.label(kind) != kind for kind in tables) else 3
     ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=across, frameon=False)
     return ax
 
@@ -150,7 +149,7 @@ def influence(inference: Inference, term: str, largest: int, ax: Axes | None) ->
     ax.plot(without[rest], rows, "o", color="0.5", markersize=2.5)
     ax.set_yticks(ticks, labels, **_AS_TYPED)
     ax.set_ylim(len(top) + band - 0.4, -0.6)
-    ax.set_ylabel("Unit (share of the jackknife variance)")
+    ax.set_ylabel(f"Unit (share of the {inference.label('jackknife')} variance)")
     ax.locator_params(axis="x", nbins=6)
     ax.set_xlabel(f"Estimate without the unit (with all units: {figure(estimate)})")
     ax.set_title(_label(f"Influence on {term}", 44), **_AS_TYPED)

@@ -11,7 +11,6 @@ from dyadreg._inference import cautions
 from dyadreg._inference.advice import advise
 from dyadreg._inference.diagnostics import Diagnostics
 from dyadreg._inference.inference import CoefficientTable, Inference
-from dyadreg._inference.kinds import KINDS
 from dyadreg._inference.wald import Restrictions, WaldTest
 from dyadreg._types import Floats
 
@@ -88,7 +87,7 @@ def gather(inference: Inference, hypotheses: Sequence[Restrictions] = ()) -> Rep
         errors={kind: inference.variance(kind).standard_errors() for kind in kinds},
         tests=tests,
         first_stages=first_stages,
-        caveats={kind: KINDS[kind].caveat for kind in kinds if KINDS[kind].caveat},
+        caveats={kind: caveat for kind in kinds if (caveat := inference.caveat(kind))},
         scope=_scope(inference, diagnostics),
         notes=(
             *inference.description.notes,
@@ -96,9 +95,7 @@ def gather(inference: Inference, hypotheses: Sequence[Restrictions] = ()) -> Rep
             *_separate_sides(inference, diagnostics),
             *([_POISSON_IID] if "iid" in kinds and iid_has_units(inference.family) else []),
         ),
-        advice=tuple(
-            filter(None, [cautions.resting_terms(inference), *doubts, *advise(inference)])
-        ),
+        advice=tuple(filter(None, [*cautions.weak_terms(inference), *doubts, *advise(inference)])),
         redundancies=redundancies,
         warnings=tuple(dict.fromkeys(message for message in warnings if message)),
     )

@@ -5,7 +5,6 @@ from __future__ import annotations
 import pandas as pd
 
 from dyadreg._inference.inference import Inference
-from dyadreg._inference.kinds import labelled
 from dyadreg._report.report import LEVEL, model_name
 
 DEFAULT_STATISTICS = ("N", "units", "se_type")
@@ -32,7 +31,7 @@ def statistic(inference: Inference, key: str) -> int | str | None:
         "units": len(fitted.units),
         "pairs": fitted.meats.pairs.pairs,
         "model": model_name(inference),
-        "se_type": labelled(inference.headline),
+        "se_type": inference.label(inference.headline),
     }
     return statistics.get(key)
 

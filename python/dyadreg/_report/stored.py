@@ -31,8 +31,8 @@ _COUNTS = (
 _RATIOS = ("reciprocity", "delta", "multiplicity_ratio", "kappa")
 
 
-def _number(value: float) -> float | None:
-    return float(value) if math.isfinite(value) else None
+def _number(value: float | None) -> float | None:
+    return float(value) if value is not None and math.isfinite(value) else None
 
 
 def _coefficient(report: Report, place: int) -> dict[str, Any]:
@@ -81,6 +81,7 @@ def as_json(report: Report) -> str:
         "dropped_terms": list(inference.fitted.dropped_terms),
         "headline": report.headline,
         "level": LEVEL,
+        "tolerance": inference.request.tolerance,
         "coefficients": [_coefficient(report, place) for place in range(len(report.terms))],
         "tests": [_test(test) for tests in report.tests for test in tests],
         "first_stages": [
@@ -89,7 +90,8 @@ def as_json(report: Report) -> str:
             for test in tests
         ],
         "diagnostics": {name: int(getattr(counts, name)) for name in _COUNTS}
-        | {name: _number(getattr(counts, name)) for name in _RATIOS},
+        | {name: _number(getattr(counts, name)) for name in _RATIOS}
+        | {"jackknife_error": _number(counts.jackknife_error), "refits": counts.refits},
         "caveats": report.caveats,
         "notes": [*report.notes, *filter(None, [report.scope])],
         "advice": list(report.advice),

@@ -62,10 +62,10 @@ def solve_effects(design: Design, fitted: Fitted, null: NullDirection) -> list[F
     """
     if not design.effects:
         return []
-    assert fitted.linear_index is not None
+    assert fitted.by_row is not None
     block, names = design.block, design.layout.names
     regressors = block.select([names.index(term) for term in fitted.terms])
-    explained = fitted.linear_index - regressors.combine(fitted.coef)
+    explained = fitted.by_row.linear_index - regressors.combine(fitted.coef)
     if block.offset is not None:
         explained -= block.offset
     generator = np.random.default_rng(0)

@@ -41,6 +41,7 @@ class Spec:
         weights: Any,
         where: str | None,
         vcov: Vcov,
+        tolerance: float,
         bipartite: bool,
         progress: bool | None,
         offset: Any = None,
@@ -56,7 +57,7 @@ class Spec:
             weights=_per_row(weights, "weights", columns),
             offset=_per_row(offset, "offset", columns),
             where=None if where is None else expression(where, "condition", "where condition"),
-            request=request(vcov, _offer(family, formula, in_batches), progress),
+            request=request(vcov, _offer(family, formula, in_batches), progress, tolerance),
             threads=threads,
         )
         for used in spec.expressions:

@@ -1,9 +1,10 @@
-// The exact jackknife by G real refits. A deleted unit's rows get weight zero, so every refit
-// shares the full fit's layout and starts from its solution.
+#include "core/jackknife/single_refits.hpp"
+
 #include <cmath>
 #include <limits>
 #include <optional>
 
+#include "core/base/paths.hpp"
 #include "core/models/newton.hpp"
 
 namespace dyadreg {
@@ -105,21 +106,25 @@ class Refitter {
 
 }  // namespace
 
-Refits refit_without_each(const Model& model, Column eta, const Dyads& dyads, const Team& team) {
-  const FullFit full(model, eta, team);
-  Refits refits{Matrix::zeros(dyads.units, model.rows.width() - model.instruments), {}};
+std::vector<Index> refit_singly(const Estimated& fit, const std::vector<Code>& units,
+                                View<double> shifts, const Team& team) {
+  note_path(Path::kSingleRefits);
+  const FullFit full(fit.model, fit.eta, team);
+  const Index count = static_cast<Index>(units.size());
   std::vector<std::optional<Refitter>> refitters(team.threads);
-  std::vector<char> converged(dyads.units);
-  team.for_each(dyads.units, [&](Index unit, int worker) {
+  std::vector<char> converged(count);
+  team.monitor.plan(count);
+  team.for_each(count, [&](Index at, int worker) {
     if (!refitters[worker]) refitters[worker].emplace(full, team.alone());
-    const View<double> shift{refits.shifts.row(unit), refits.shifts.cols};
-    converged[unit] = refitters[worker]->refit(dyads, static_cast<Code>(unit), shift);
+    const View<double> shift{shifts.row(units[at]), shifts.cols};
+    converged[at] = refitters[worker]->refit(fit.dyads, units[at], shift);
     team.monitor.finish_step();
   });
-  for (Index unit = 0; unit < dyads.units; ++unit) {
-    if (!converged[unit]) refits.failed.push_back(unit);
+  std::vector<Index> failed;
+  for (Index at = 0; at < count; ++at) {
+    if (!converged[at]) failed.push_back(units[at]);
   }
-  return refits;
+  return failed;
 }
 
 }  // namespace dyadreg

@@ -1,0 +1,157 @@
+#include "core/jackknife/jackknife.hpp"
+
+#include <cmath>
+
+#include "core/base/random.hpp"
+#include "core/jackknife/expansion.hpp"
+#include "core/jackknife/identification.hpp"
+#include "core/jackknife/sampling.hpp"
+#include "core/jackknife/single_refits.hpp"
+#include "core/models/absorb.hpp"
+
+namespace dyadreg {
+namespace {
+
+// Whether a closed form on so many carried columns beats refits. The costs are in nanoseconds.
+bool is_worth_carrying(const Linearised& full, Index columns) {
+  const double rows = full.rows(), units = full.fit.dyads.units, width = full.width() + columns;
+  const double for_a_row = full.family.linear ? width * width / 5 : width * width * width / 40;
+  const double closed_form = rows * for_a_row + units * width * width * width / 4;
+  const double refits = rows * units * (full.instrumented ? 30 : 1.5 + 0.2 * full.width());
+  const double table = static_cast<double>(full.effects.nodes()) * columns;
+  return width <= 20 || (closed_form < refits && table <= 8 * rows && width <= 1000);
+}
+
+class Engine {
+ public:
+  Engine(const Estimated& fit, JackknifeOptions options, const Team& team)
+      : fit_(fit),
+        options_(options),
+        team_(team),
+        full_(std::in_place, fit, team),
+        coordinates_{Matrix::copy_of(full_->coordinates.to_user),
+                     Matrix::copy_of(full_->coordinates.to_working)},
+        is_stiff_(is_stiff()),
+        shifts_(first_shifts()),
+        refitted_(fit.dyads.units) {}
+
+  Refits run() {
+    const double tolerance = options_.tolerance;
+    std::vector<Code> rough = Yardstick(shifts_, coordinates_).too_rough(tolerance);
+    const bool may_sample = tolerance > kExactTolerance;
+    if (may_sample || can_pack()) {
+      for (const Code unit : possibly_unidentified(full(), rough, shifts_.fragile, team_)) {
+        shifts_.fragile[unit] = true;
+      }
+    }
+    const auto is_fragile = [&](Code unit) { return shifts_.fragile[unit]; };
+    rough.erase(std::remove_if(rough.begin(), rough.end(), is_fragile), rough.end());
+    for (Code unit = 0; unit < fit_.dyads.units; ++unit) {
+      if (is_fragile(unit)) singles_.push_back(unit);
+    }
+
+    double error = 0;
+    if (may_sample && static_cast<Index>(rough.size()) > RefitSample::kFirstSize) {
+      RefitSample sample(shifts_, coordinates_, rough);
+      std::vector<Order> orders;
+      do {
+        refit(orders = sample.enlarge(tolerance), can_pack());
+        if (!failed_.empty()) break;
+        const double sampling_error = sample.correct(shifts_);
+        error = sampling_error + Yardstick(shifts_, coordinates_).error();
+      } while (error > tolerance && !orders.empty());
+      if (!orders.empty()) return finish(error);
+      rough.clear();
+    }
+    // Refits change the standard errors that they were judged by, so they are judged again.
+    for (int round = 0; failed_.empty(); ++round) {
+      refit(Yardstick(shifts_, coordinates_).orders(rough, tolerance), can_pack() && round < 2);
+      const Yardstick yardstick(shifts_, coordinates_);
+      rough = yardstick.too_rough(tolerance);
+      error = yardstick.error();
+      if (rough.empty()) break;
+    }
+    return finish(error);
+  }
+
+ private:
+  const Linearised& full() {
+    if (!full_) full_.emplace(fit_, team_);
+    return *full_;
+  }
+  const Tallies& tallies() {
+    if (!tallies_) tallies_.emplace(full(), nullptr, team_);
+    return *tallies_;
+  }
+  bool can_pack() const { return !is_stiff_ && !fit_.model.instrumented; }
+
+  bool is_stiff() {
+    if (fit_.stiff || !fit_.working.weights.data) return fit_.stiff.value_or(false);
+    Absorber absorber(full().effects, team_, true);
+    absorber.set_weights(full().weights.data);
+    return absorber.is_stiff();
+  }
+
+  Shifts first_shifts() {
+    const bool is_linear = full().family.linear;
+    const Index columns = is_linear ? full().effects.levels : full().effects.nodes();
+    if (options_.closed_forms && !is_stiff_ &&
+        ((is_linear && !columns) || is_worth_carrying(full(), columns))) {
+      if (const std::optional<Carried> carried = Carried::of(full(), !is_linear, team_)) {
+        if (!is_linear) return expanded_shifts(full(), *carried, team_);
+        return local_shifts(full(), Tallies(full(), &*carried, team_), team_);
+      }
+    }
+    return local_shifts(full(), tallies(), team_);
+  }
+
+  // Also runs the single refits that are waiting.
+  void refit(std::vector<Order> orders, bool in_packs) {
+    // In no order of size, so that the first few show how long all will take.
+    std::sort(orders.begin(), orders.end(),
+              [](const Order& a, const Order& b) { return bits_at(a.unit) < bits_at(b.unit); });
+    for (const Order& order : orders) {
+      refitted_[order.unit] = true;
+      if (!in_packs) singles_.push_back(order.unit);
+    }
+    if (in_packs && !orders.empty()) {
+      const std::vector<Code> failures = refit_in_packs(full(), tallies(), orders, shifts_, team_);
+      singles_.insert(singles_.end(), failures.begin(), failures.end());
+    }
+    if (singles_.empty()) return;
+    // Single refits copy the columns for each thread, so they get this memory.
+    tallies_.reset();
+    full_.reset();
+    failed_ = refit_singly(fit_, singles_, shifts_.values, team_);
+    for (const Code unit : std::exchange(singles_, {})) {
+      refitted_[unit] = true;
+      shifts_.errors[unit] = 0;
+    }
+  }
+
+  Refits finish(double error) {
+    std::sort(failed_.begin(), failed_.end());
+    const Index count = std::count(refitted_.begin(), refitted_.end(), true);
+    return {std::move(shifts_.values), failed_, error, count};
+  }
+
+  const Estimated& fit_;
+  JackknifeOptions options_;
+  Team team_;
+  std::optional<Linearised> full_;
+  std::optional<Tallies> tallies_;
+  Coordinates coordinates_;
+  bool is_stiff_;
+  Shifts shifts_;
+  std::vector<char> refitted_;
+  std::vector<Code> singles_;
+  std::vector<Index> failed_;
+};
+
+}  // namespace
+
+Refits jackknife(const Estimated& fit, JackknifeOptions options, const Team& team) {
+  return Engine(fit, options, team).run();
+}
+
+}  // namespace dyadreg

@@ -1,0 +1,41 @@
+// β_(g) - β for every unit, for models whose refits are not plain downdates. Each unit takes the
+// cheapest of these that is good enough:
+//
+//   local_formula   exact for least squares with one set of effects, and small ones `carried`
+//   expansion       a likelihood without large sets of effects, with a bound on its error
+//   packed_refits   real refits, eight in one sweep over the rows
+//   single_refits   real refits that settle separation and lost columns, under any weights
+//
+// Above the default tolerance, `sampling` refits only some units, and corrects the rest by them.
+#pragma once
+
+#include "core/models/model.hpp"
+
+namespace dyadreg {
+
+constexpr double kExactTolerance = 1e-6;
+
+// A fitted model. Its rows are in the caller's order.
+struct Estimated {
+  const Model& model;
+  Rows working;  // the columns and the working response, less their effects; the working weights
+  Column eta;    // the linear index
+  Dyads dyads;
+  std::optional<bool> stiff;  // as for `partial_out`
+};
+
+struct JackknifeOptions {
+  double tolerance = kExactTolerance;  // the relative error allowed in a standard error
+  bool closed_forms = true;            // tests turn these off, to refit designs that are small
+};
+
+struct Refits {
+  Matrix shifts;              // β_(g) - β, exogenous terms first; NaN where not identified
+  std::vector<Index> failed;  // units whose refit did not converge
+  double error = 0;           // of the worst standard error, as bounded or measured
+  Index count = 0;            // of the units that had a real refit
+};
+
+Refits jackknife(const Estimated& fit, JackknifeOptions options, const Team& team);
+
+}  // namespace dyadreg

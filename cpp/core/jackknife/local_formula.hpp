@@ -1,0 +1,87 @@
+// A unit's shift from its own rows, with each effect that they touch adjusting once:
+//
+//   shift = -(I - A - Σ_l c_l s_l s_l')⁻¹ (T + Σ_l c_l s_l r_l)
+//
+// A and T are the rows' information and score, s_l and r_l their weighted sums of the columns and
+// the residual in level l, and c_l is one over the weight that l has left.
+#pragma once
+
+#include "core/jackknife/carried.hpp"
+
+namespace dyadreg {
+
+// The tallies of all the rows, by node.
+class Tallies {
+ public:
+  // With `carried` columns, the groups are the only effects left, and the formula is exact.
+  Tallies(const Linearised& full, const Carried* carried, const Team& team);
+
+  const Carried* carried() const { return carried_; }
+  const Tally& operator[](Index node) const { return totals_[node]; }
+  // Adds row n to a tally of its effect number `place`.
+  DYADREG_INLINE void add(Index n, Index place, Tally& tally) const {
+    const double weight = full_.weights[n];
+    tally.weight += weight;
+    tally.firmness += firmness_.data ? firmness_(n, place) : weight;
+    ++tally.rows;
+    if (!full_.sides.data) return;
+    tally.at_lower += full_.sides[n] < 0;
+    tally.at_upper += full_.sides[n] > 0;
+  }
+  DYADREG_INLINE void request_row(Index n) const {
+    full_.request_row(n);
+    if (firmness_.data) prefetch(firmness_.row(n));
+    if (full_.sides.data) prefetch(&full_.sides[n]);
+  }
+
+ private:
+  void soften(const Team& team);
+
+  const Linearised& full_;
+  const Carried* carried_;
+  std::vector<Tally> totals_;
+  Array<float> firmness_;  // for two sets, each row's hold on its level and on its group
+};
+
+// One thread's solver.
+class LocalFormula {
+ public:
+  struct Touched {
+    Code node;
+    Tally left;    // after the deletion
+    double slack;  // c_l; zero if no row is left
+  };
+
+  LocalFormula(const Linearised& full, const Tallies& tallies);
+
+  // False if the unit is fragile.
+  bool solve(Index unit);
+
+  // Of the last unit solved.
+  const double* shift() const { return shift_.data; }
+  MatrixView root() const { return root_; }  // of the matrix in the formula
+  const std::vector<Touched>& touched() const { return touched_; }
+  const double* sums(Index place) const { return &sums_[place * stride_]; }  // s_l, and then r_l
+  double doubt() const;
+
+ private:
+  void add_rows(Index unit);
+  bool add_levels();
+  double* next_row();
+  bool solve_second_stage();
+
+  const Linearised& full_;
+  const Tallies& tallies_;
+  Index size_, stride_;
+  Matrix waiting_, packed_, gram_, root_, shift_, projected_, stage_, scratch_;
+  Index waiting_rows_ = 0;
+  std::vector<Code> places_;  // of each node among the touched, or -1
+  std::vector<Touched> touched_;
+  std::vector<double> sums_;
+  std::vector<char> done_;
+};
+
+// For every unit. The errors are zero with `carried` columns, and otherwise infinite.
+Shifts local_shifts(const Linearised& full, const Tallies& tallies, const Team& team);
+
+}  // namespace dyadreg

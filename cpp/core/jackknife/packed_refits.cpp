@@ -1,0 +1,326 @@
+#include "core/jackknife/packed_refits.hpp"
+
+#include <cstdio>
+#include <limits>
+
+#include "core/base/factor.hpp"
+#include "core/base/paths.hpp"
+#include "core/jackknife/score_sweep.hpp"
+
+namespace dyadreg {
+namespace {
+
+// The effect of a level whose remaining rows are separated. Their means are then on the bound.
+constexpr double kSeparatedEffect = 50;
+
+// Judges how far a refit's coefficients are from their limit. They settle long before the effects
+// do, so the effects' error is scaled by the most that any step has moved the coefficients.
+class Convergence {
+ public:
+  // After a step of this length in the working norm, which moved the coefficients by `change`.
+  void note_step(double length, double change, double stretch) {
+    if (length > 0) coupling_ = std::max(coupling_, change / length);
+    stretch_ = std::max(stretch_, stretch);
+  }
+  void note_gradient(double norm) { norms_.push_back(norm); }
+  Index steps() const { return static_cast<Index>(norms_.size()) - 1; }
+
+  // `doubt` is the error in the gradient itself.
+  double error(double doubt) const {
+    const double left = norms_.back() * std::sqrt(stretch_) / (1 - rate()) + doubt;
+    const double coupling = steps() >= 2 ? std::min(2 * coupling_, 1.0) : 1;
+    return coupling * left;
+  }
+  bool has_stalled(bool is_quadratic) const {
+    const bool is_slow = steps() >= 60 && norms_.back() > 0.7 * norms_[steps() / 2];
+    return !(norms_.back() > 1e-14 * norms_[0]) || steps() > 2000 || (is_slow && !is_quadratic);
+  }
+
+ private:
+  // The factor by which each step has shrunk the gradient, over the later half of them.
+  double rate() const {
+    const Index span = (steps() + 1) / 2;
+    const double ratio = norms_.back() / norms_[steps() - span];
+    return span && ratio < 1 ? std::min(std::pow(ratio, 1.0 / span), 0.99) : 0.99;
+  }
+
+  std::vector<double> norms_;
+  double coupling_ = 0, stretch_ = 1;
+};
+
+// One refit, beside its place in the packs.
+struct Refit {
+  const Order* order = nullptr;
+  Matrix root;                   // of the local formula's matrix
+  std::vector<Code> levels;      // that the unit touches
+  std::vector<double> leans;     // for each, how its effect follows the coefficients: c_l s_l
+  std::vector<double> estimate;  // the point's coefficients after one more local step
+  Convergence convergence;
+  double stride = 1;  // of the direction, for each unit of the preconditioned gradient
+  double reach = 0;   // the direction's largest entry
+  double doubt = 0;
+  bool is_new = true;
+};
+
+// Each sweep evaluates the gradient at the end of the direction. The least loss on that line, and
+// the gradient there, are then interpolated. For least squares that is exact, and this is the usual
+// method. Otherwise its error is of second order, and the next sweep starts afresh from the rows.
+class PackedRefits {
+ public:
+  PackedRefits(const SweepPlan& plan, const Tallies& tallies, MatrixView scales, const Team& team)
+      : full_(plan.full),
+        tallies_(tallies),
+        full_scales_(scales),
+        levels_(full_.effects.levels),
+        size_(levels_ + full_.spanning),
+        formula_(full_, tallies),
+        sweep_(plan, team) {
+    for (Array<Pack>* vector : {&point_, &trial_, &gradient_, &found_, &direction_, &scales_}) {
+      *vector = Array<Pack>::zeros(plan.point_size());
+    }
+  }
+
+  // next() gives an order or null. finish(order, shift, error) gets a null shift for a failure.
+  template <class Next, class Finish>
+  void run(const Next& next, const Finish& finish) {
+    while (true) {
+      bool is_busy = false;
+      for (Index place = 0; place < Pack::kSize; ++place) {
+        Refit& refit = refits_[place];
+        while (!refit.order && (refit.order = next())) {
+          if (!start(place)) finish(*std::exchange(refit.order, nullptr), nullptr, 0);
+        }
+        is_busy |= refit.order != nullptr;
+      }
+      if (!is_busy) return;
+      sweep_.add_gradient(trial_.data, found_.data);
+      advance(finish);
+    }
+  }
+
+ private:
+  bool start(Index place) {
+    Refit& refit = refits_[place];
+    if (!formula_.solve(refit.order->unit)) return false;
+    const Index width = full_.spanning;
+    const double *shift = formula_.shift(), bend = full_.family.bend;
+    refit = {refit.order, Matrix::copy_of(formula_.root()), {}, {}, {shift, shift + width}, {}};
+    for (Index l = 0; l < size_; ++l) {
+      point_[l][place] = trial_[l][place] = l < levels_ ? 0 : shift[l - levels_];
+      gradient_[l][place] = direction_[l][place] = 0;
+      scales_[l][place] = l < levels_ ? full_scales_[l] : 0;
+    }
+    const View<Pack> groups = sweep_.group_effects();
+    for (Pack& effect : groups) effect[place] = 0;
+
+    for (Index at = 0; at < static_cast<Index>(formula_.touched().size()); ++at) {
+      const LocalFormula::Touched& level = formula_.touched()[at];
+      if (level.node >= levels_ && !groups.rows) continue;
+      const double* sums = formula_.sums(at);
+      double move = -sums[width], growth = 1;
+      for (Index k = 0; k < width; ++k) move += sums[k] * shift[k];
+      move *= level.left.rows ? 1 / level.left.weight : 0;
+      if (bend != 0) {
+        growth = std::max(1 + bend * move, 1e-9);
+        move = std::log(growth) / bend;
+      } else if (!full_.family.linear) {
+        move = std::clamp(move, -1.0, 1.0);
+      }
+      const int side = level.left.open_side();
+      if (side) move = side * kSeparatedEffect;
+      if (level.node >= levels_) {
+        groups[level.node - levels_][place] = move;
+        continue;
+      }
+      point_[level.node][place] = trial_[level.node][place] = move;
+      const bool is_free = level.left.rows && !side;
+      scales_[level.node][place] *=
+          is_free ? tallies_[level.node].weight / (level.left.weight * growth) : 0;
+      if (!is_free) continue;
+      refit.levels.push_back(level.node);
+      for (Index k = 0; k < width; ++k) refit.leans.push_back(level.slack * sums[k]);
+    }
+    sweep_.toggle(refit.order->unit, place);
+    return true;
+  }
+
+  template <class Finish>
+  void advance(const Finish& finish) {
+    const bool is_quadratic = full_.family.linear;
+    Pack slope = Pack::of(0), curvature = slope, length = slope;
+    for (Index l = 0; l < size_; ++l) {
+      slope += direction_[l] * gradient_[l];
+      curvature += direction_[l] * (gradient_[l] - found_[l]);
+    }
+    for (Index place = 0; place < Pack::kSize; ++place) {
+      const Refit& refit = refits_[place];
+      if (!refit.order) continue;
+      length[place] = refit.is_new ? 1 : slope[place] / curvature[place];
+      const double most = std::clamp(1 / refit.reach, 1.0, 10.0);
+      if (!is_quadratic) length[place] = std::clamp(length[place], -most, most);
+    }
+
+    // From here on, `found_` is the gradient's fall along the direction, and `trial_` is the
+    // preconditioned gradient.
+    const double limit = is_quadratic ? std::numeric_limits<double>::infinity() : 1;
+    Pack squares = Pack::of(0), overlap = squares, largest = squares;
+    for (Index l = 0; l < size_; ++l) {
+      const Pack fall = gradient_[l] - found_[l], gradient = gradient_[l] - length * fall;
+      const Pack scaled = scales_[l] * gradient, step = within(scaled, limit);
+      point_[l] += length * direction_[l];
+      put(gradient_[l], gradient);
+      put(found_[l], fall);
+      put(trial_[l], step);
+      squares += scaled * gradient;
+      overlap += step * fall;
+      largest = greater(largest, step * step);
+    }
+
+    Pack stride = Pack::of(0), carry = stride;
+    for (Index place = 0; place < Pack::kSize; ++place) {
+      Refit& refit = refits_[place];
+      if (!refit.order) continue;
+      const double change = step_coefficients(place, squares[place], overlap[place]);
+      const double along = length[place], span = std::sqrt(curvature[place]);
+      if (!refit.is_new) {
+        refit.convergence.note_step(std::abs(along) * span, change, along * refit.stride);
+        refit.stride = std::clamp(along * refit.stride, 0.25, 16.0);
+      }
+      if (!refit.is_new && !is_quadratic) {
+        refit.doubt =
+            std::abs(1 - along) * (refit.doubt + std::abs(along) * refit.reach * span / 2);
+      }
+      refit.convergence.note_gradient(std::sqrt(squares[place]));
+      const double error = refit.convergence.error(refit.doubt + std::sqrt(sweep_.lag()[place]));
+      const bool is_done = error <= refit.order->allowed;
+      if (is_done || std::isnan(span) || refit.convergence.has_stalled(is_quadratic)) {
+        if (getenv("DR"))
+          printf("unit %d steps %ld done %d err %g allowed %g\n", refit.order->unit,
+                 refit.convergence.steps(), is_done, error, refit.order->allowed);
+        sweep_.toggle(refit.order->unit, place);
+        finish(*std::exchange(refit.order, nullptr), is_done ? refit.estimate.data() : nullptr,
+               error);
+        continue;
+      }
+      const double conjugate = refit.is_new ? 0 : -overlap[place] / curvature[place];
+      const double reach = std::sqrt(largest[place]) + std::abs(conjugate) * refit.reach;
+      refit.stride = std::min(refit.stride, limit / reach);
+      stride[place] = refit.stride;
+      carry[place] = refit.stride * conjugate;
+      refit.is_new = false;
+    }
+
+    largest = Pack::of(0);
+    for (Index l = 0; l < size_; ++l) {
+      const Pack direction = stride * trial_[l] + carry * direction_[l];
+      put(direction_[l], direction);
+      put(trial_[l], point_[l] + direction);
+      put(found_[l], Pack::of(0));
+      if (l < levels_) largest = greater(largest, direction * direction);
+    }
+    for (Index place = 0; place < Pack::kSize; ++place) {
+      refits_[place].reach = std::sqrt(largest[place]);
+    }
+  }
+
+  // The local formula is the preconditioner for the coefficients and the touched levels together.
+  // Adds its part to the two sums, and returns how far the refit's estimate has moved.
+  double step_coefficients(Index place, double& squares, double& overlap) {
+    Refit& refit = refits_[place];
+    const Index width = full_.spanning;
+    std::vector<double> pull(width), fall(width);
+    for (Index k = 0; k < width; ++k) {
+      pull[k] = gradient_[levels_ + k][place];
+      fall[k] = found_[levels_ + k][place];
+    }
+    const double* lean = refit.leans.data();
+    for (const Code level : refit.levels) {
+      const double gradient = gradient_[level][place], change = found_[level][place];
+      for (Index k = 0; k < width; ++k, ++lean) {
+        pull[k] += *lean * gradient;
+        fall[k] += *lean * change;
+      }
+    }
+    std::vector<double> step = pull;
+    solve_with_root(refit.root, step.data());
+    lean = refit.leans.data();
+    for (const Code level : refit.levels) {
+      double follows = 0;
+      for (Index k = 0; k < width; ++k) follows += *lean++ * step[k];
+      trial_[level][place] += follows;
+    }
+    double moved = 0;
+    for (Index k = 0; k < width; ++k) {
+      trial_[levels_ + k][place] = step[k];
+      squares += step[k] * pull[k];
+      overlap += step[k] * fall[k];
+      const double estimate = point_[levels_ + k][place] + step[k];
+      moved += (estimate - refit.estimate[k]) * (estimate - refit.estimate[k]);
+      refit.estimate[k] = estimate;
+    }
+    return std::sqrt(moved);
+  }
+
+  const Linearised& full_;
+  const Tallies& tallies_;
+  MatrixView full_scales_;
+  Index levels_, size_;
+  LocalFormula formula_;
+  ScoreSweep sweep_;
+  Refit refits_[Pack::kSize];
+  Array<Pack> point_, trial_, gradient_, found_, direction_, scales_;
+};
+
+// One over each level's curvature in the full fit, once the groups' effects follow it.
+Matrix level_scales(const Linearised& full, const Tallies& tallies) {
+  const Effects& effects = full.effects;
+  Matrix scales = Matrix::zeros(effects.levels);
+  for (Index n = 0; effects.levels && n < full.rows(); ++n) {
+    const double weight = full.weights[n];
+    const double shared =
+        full.is_grouped() ? weight / tallies[effects.levels + full.groups[n]].weight : 0;
+    for (Index s = 0; s < effects.slots.cols; ++s)
+      scales[effects.slots(n, s)] += weight * (1 - shared);
+  }
+  for (Index l = 0; l < effects.levels; ++l) {
+    scales[l] = tallies[l].rows ? 1 / std::max(scales[l], 1e-6 * tallies[l].weight) : 0;
+  }
+  return scales;
+}
+
+}  // namespace
+
+std::vector<Code> refit_in_packs(const Linearised& full, const Tallies& tallies,
+                                 const std::vector<Order>& orders, Shifts& shifts,
+                                 const Team& team) {
+  const SweepPlan plan(full, team);
+  const Matrix scales = level_scales(full, tallies);
+  const Index count = static_cast<Index>(orders.size());
+  std::vector<char> failed(count);
+  std::atomic<Index> taken{0};
+  team.monitor.plan(count);
+  const Index workers = std::min<Index>(team.threads, round_up(count, Pack::kSize) / Pack::kSize);
+  team.for_each(workers, [&](Index, int) {
+    PackedRefits(plan, tallies, scales, team.alone())
+        .run(
+            [&]() -> const Order* {
+              const Index at = taken < count ? taken++ : count;
+              return at < count ? &orders[at] : nullptr;
+            },
+            [&](const Order& order, const double* shift, double error) {
+              team.monitor.finish_step();
+              failed[&order - orders.data()] = !shift;
+              if (!shift) return;
+              note_path(Path::kPackedRefits);
+              full.coordinates.from_working(shift, shifts.values.row(order.unit));
+              shifts.errors[order.unit] = error;
+            });
+  });
+  std::vector<Code> failures;
+  for (Index at = 0; at < count; ++at) {
+    if (failed[at]) failures.push_back(orders[at].unit);
+  }
+  return failures;
+}
+
+}  // namespace dyadreg
