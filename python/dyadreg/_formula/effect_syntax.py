@@ -8,6 +8,7 @@ import re
 from dyadreg._formula import syntax
 from dyadreg._formula.brackets import is_group, outline, split, unreadable
 from dyadreg._formula.expression import PAIR, UNIT, Expression, Term, expression
+from dyadreg._formula.term_faults import NUMBER
 
 _JOINED = "fixed effects are joined by +, and interacted by ^, as in a^b + c"
 
@@ -38,8 +39,14 @@ def _joins(text: str) -> bool:
 def _product(text: str) -> Term:
     factors: list[Expression] = []
     for part in map(str.strip, split(text, "^")):
+        if part != text.strip() and re.fullmatch(NUMBER, part):
+            raise unreadable(
+                text,
+                "^ interacts fixed effects, and is not a power. For a square, write the term "
+                "I(x**2) before the bar",
+            )
         if not (is_group(part) and _joins(part[1:-1])):
-            factors.append(_factor(part))
+            factors.append(_factor(part, text))
         elif len(split(part[1:-1], "+")) == 1:
             factors += _product(part[1:-1])
         else:  # fixest adds the columns here, and a reader would multiply out
@@ -47,29 +54,30 @@ def _product(text: str) -> Term:
     return tuple(factors)
 
 
-def _factor(text: str) -> Expression:
+def _factor(text: str, effect: str) -> Expression:
+    """Faults quote the whole `effect` that it is a factor of."""
     inner = text[1:-1].strip() if is_group(text) else text
     if not inner:
-        raise unreadable(text, "a fixed effect is empty")
+        raise unreadable(effect, "a fixed effect is empty")
     if special := {UNIT.text: UNIT, PAIR.text: PAIR}.get(inner.replace(" ", "")):
         return special
     if re.search(r"[\w)`](?<!\.str)\s*\[_*\]$", re.sub(r"\bin\s*\[", "(", outline(inner))):
         raise unreadable(
-            text,
+            effect,
             "we do not have varying slopes behind the bar. For a slope in each of a few groups, "
             "write the term C(group):year",
         )
     if len(split(inner, ":")) > 1:
-        raise unreadable(text, _JOINED)
+        raise unreadable(effect, _JOINED)
     if (factor := expression(inner, "label")).bare:
         return factor
     tree = syntax.parse(inner).tree
     if isinstance(tree, ast.BoolOp) and all(map(syntax.column_of, tree.values)):
-        raise unreadable(text, f"{_JOINED}. For a condition, write I({inner})")
+        raise unreadable(effect, f"{_JOINED}. For a condition, write I({inner})")
     signed = isinstance(getattr(tree, "op", None), ast.USub | ast.UAdd)
     has_one_reading = is_group(text) and len(factor.columns) == 1  # as (year // 10) has
     if (isinstance(tree, ast.BinOp) or signed) and not has_one_reading:
-        raise unreadable(text, f"{_JOINED}. For arithmetic, write I({inner})")
+        raise unreadable(effect, f"{_JOINED}. For arithmetic, write I({inner})")
     if not factor.columns or isinstance(tree, ast.Tuple | ast.List | ast.Set):
-        raise unreadable(text, f"each effect needs a column: {_JOINED}")
+        raise unreadable(effect, f"each effect needs a column: {_JOINED}")
     return expression(text, "label")

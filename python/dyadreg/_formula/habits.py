@@ -14,7 +14,8 @@ _LAG = (
 _CATEGORIES = "Write C(x), or C(x, Treatment(level)) to name the reference"
 _FUNCTIONS = {
     "factor as.factor ordered as.ordered categorical relevel fct_relevel ref": _CATEGORIES,
-    "i": "We do not have fixest's i(). Write C(t, Treatment(level)), or x:C(t, Treatment(level))",
+    "i": "We do not have fixest's i(). Write C(t, Treatment(level)), or x:C(t, Treatment(level))"
+    ". The second leaves the level out only if x is an earlier term, or the effects absorb x",
     "interaction": "Write a:b among the terms, and a^b among the fixed effects",
     "fe absorb": "Write fixed effects behind a bar, as in y ~ x | a + b^c",
     "ln": "Write log(x)",
@@ -81,6 +82,13 @@ _NAMES = {
     r"(?:[LFDSlfd]\d*)+\..+": _LAG,
 }
 
+_YEAR, _MONTH, _DAY = r"(?:1[6-9]|2[01])\d\d", r"(?:0?[1-9]|1[0-2])", r"(?:0?[1-9]|[12]\d|3[01])"
+# With slashes, it is taken for a date only if it is no part of a longer product, as x/2000/10/2 is.
+_BARE_DATE = (
+    rf"(?<![\w.])(?:{_YEAR}-{_MONTH}-{_DAY}|{_DAY}-{_DAY}-{_YEAR}|{_YEAR}-0[1-9])(?![\w.])"
+    rf"|(?:^|[<>=(\[,])\s*(?:{_YEAR}/{_MONTH}/{_DAY}|{_DAY}/{_DAY}/{_YEAR})(?![\w.]|\s*[*/])"
+)
+
 # Sought in the text outside quotes.
 _SYMBOLS = {
     r"#": "# is not an operator. Interact fixed effects as a^b, and terms as a:b",
@@ -92,6 +100,9 @@ _SYMBOLS = {
     r"(?:^|[-+*/<>=(\[,]|\bin)\s*@": "a formula sees columns, and never your variables",
     r"\$": "name a column alone, without its table and $",
     r"[=<>]\s*\.[a-z]?(?![\w.])": "test for a gap with isna(x) or notna(x)",
+    _BARE_DATE: (
+        "a date needs quotes, as in day >= '2020-07-01'. For arithmetic, space out the signs"
+    ),
     r"(?<![\w.])(?<![\d.][eE][-+])0+[1-9]\d*(?![\w.])": (
         "a code with a leading zero is text, and needs quotes, as in hs == '0101'"
     ),

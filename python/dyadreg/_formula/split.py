@@ -8,14 +8,15 @@ import re
 import warnings
 from dataclasses import dataclass, replace
 
-from dyadreg._formula import effect_syntax, habits, syntax
+from dyadreg._formula import effect_syntax, syntax
 from dyadreg._formula.brackets import is_group, outline, split, unreadable
 from dyadreg._formula.expression import PAIR, UNIT, Expression, Term, expression
+from dyadreg._formula.term_faults import NUMBER, NUMBER_AS_TERM, require_terms
 from dyadreg._limits import MOST_COLUMNS, MOST_NESTING, require_text
 
-_NUMBER_AS_TERM = "a number cannot be a term or a factor. Write I(2*x), for example"
+_NUMBER_AS_TERM = NUMBER_AS_TERM.format("2*x") + ", for example"
 # In an outline: a name with its calls and indices, a quoted name, braces, or a group.
-_PIECE = re.compile(r"%in%|`_*`|\{_*\}|\(_*\)|\[_*\]|'_*'|\"_*\"|[\w.](?:[\w.]|\(_*\)|\[_*\])*")
+_PIECE = re.compile(r"`_*`|\{_*\}|\(_*\)|\[_*\]|'_*'|\"_*\"|[\w.](?:[\w.]|\(_*\)|\[_*\])*")
 
 
 @dataclass(frozen=True)
@@ -89,10 +90,10 @@ def _outcome(text: str) -> Expression:
 def _most_terms(text: str) -> float:
     """A bound on the work of expanding, which is exponential for a*b*c*... and (a + b)**n."""
     if len(parts := split(text, "+", "-")) > 1:
-        if any(part.rstrip().endswith(("*", "/", ":", "%in%")) for part in parts[:-1]):
+        if any(part.rstrip().endswith(("*", "/", ":")) for part in parts[:-1]):
             raise unreadable(text, "a sign cannot follow *, / or :. For arithmetic, use I(...)")
         return sum(map(_most_terms, parts))
-    if len(parts := split(text, "*", "/", "%in%")) > 1:
+    if len(parts := split(text, "*", "/")) > 1:
         return math.prod(_most_terms(part) + 1 for part in parts) - 1
     if len(parts := split(text, ":")) > 1:
         if len(parts) > MOST_NESTING:
@@ -145,36 +146,19 @@ def _terms(text: str) -> tuple[Term, ...]:
     return tuple(sorted(terms, key=bool))
 
 
-def _skeleton(text: str, stand_ins: dict[Expression, str]) -> str:
+def _skeleton(text: str, stand_ins: dict[Expression, str], in_brackets: bool = False) -> str:
     """With a plain name for each factor, since formulaic knows one by its reprinted text alone."""
-    _require_term_operators(text)
+    require_terms(text, in_brackets)
     parts, at = [], 0
     for match in _PIECE.finditer(outline(text)):
         piece = text[match.start() : match.end()]
         if is_group(piece, "(["):
-            piece = piece[0] + _skeleton(piece[1:-1], stand_ins) + piece[-1]
-        elif piece != "%in%" and not re.fullmatch(r"[0-9.]*[0-9]\.?", piece):
+            piece = piece[0] + _skeleton(piece[1:-1], stand_ins, in_brackets=True) + piece[-1]
+        elif not re.fullmatch(NUMBER, piece):
             piece = f" {stand_ins.setdefault(_factor(piece), f'f{len(stand_ins)}')} "
         parts += [text[at : match.start()], piece]
         at = match.end()
     return "".join([*parts, text[at:]])
-
-
-def _require_term_operators(text: str) -> None:
-    symbols = outline(text).replace("%in%", " ")
-    if advice := habits.symbol_advice(symbols):
-        raise unreadable(text, advice)
-    if re.search(r"[<>=%~]|//|\s(in|and|or)\s", symbols):
-        raise unreadable(text, f"arithmetic and conditions go in I(), as in I({text.strip()})")
-    if "&" in symbols:
-        raise unreadable(text, "write a:b for a product of terms, or I(a & b) for a condition")
-    if "|" in symbols:
-        raise unreadable(
-            text,
-            "we have no random effects. Write y ~ x | g for fixed ones, or I(a | b) for 'a or b'",
-        )
-    if "," in symbols:
-        raise unreadable(text, "terms are joined by +, and options are arguments of the call")
 
 
 def _factor(text: str) -> Expression:

@@ -1,0 +1,53 @@
+"""Term operators mean what they do in R or are refused, with a hint that can be typed as it is."""
+
+import re
+
+import pytest
+from dyadreg import InputError
+from dyadreg._formula.split import name_of, parse
+from formula.flows import ols, panel
+
+
+# The right sides are the labels from R's terms().
+@pytest.mark.parametrize(
+    ("text", "in_r"),
+    [
+        ("a/b/c", "Intercept a a:b a:b:c"),
+        ("(a + b)/c", "Intercept a b a:b:c"),
+        ("a/(b + c)", "Intercept a a:b a:c"),
+        ("a*b/c", "Intercept a b a:b a:b:c"),
+        ("a/b*c", "Intercept a c a:b a:c a:b:c"),
+        ("a*b - b:a", "Intercept a b"),
+        ("(a + b + c)**2 - a:b", "Intercept a b c a:c b:c"),
+        ("a - 1 + 1", "Intercept a"),
+        ("-1 + a", "a"),
+        ("a - (1 + b)", "a"),
+    ],
+)
+def test_terms_expand_as_in_r(text, in_r):
+    assert {name_of(term) for term in parse(f"y ~ {text}").exogenous} == set(in_r.split())
+
+
+@pytest.mark.parametrize(
+    ("text", "hint"),
+    [
+        ("x %in% g", "write x:g, or g/x"),
+        ("z + (x%in%g)", "write x:g, or g/x"),
+        ("x + (z - 1)", "outside the brackets"),
+        ("(0 + x)*z", "outside the brackets"),
+        ("x - -z", "one sign"),
+        ("x + year>2002", "as in I(year>2002)"),
+        ("x:year >= 2002 + z", "as in I(year >= 2002)"),
+        ("x/100", "Write I(x/100)"),
+        ("z + 2*x - 1", "Write I(2*x)"),
+        ("z:(x/100 + q)", "Write I(x/100)"),
+        ("x:(year - 2002)", "Write I(year - 2002)"),
+        ("z + x + 5", "Write I(x + 5)"),
+        ("x | g + year^2", "'year^2': ^ interacts"),
+        ("x | g^(year*z)", "'g^(year*z)'"),
+        ("i(year, x, ref=2002)", "only if x is an earlier term, or the effects absorb x"),
+    ],
+)
+def test_the_hint_names_the_part_at_fault(text, hint):
+    with pytest.raises(InputError, match=re.escape(hint)):
+        ols(f"y ~ {text}", panel())
