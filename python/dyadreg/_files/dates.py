@@ -98,6 +98,19 @@ def as_dates(values: pd.Series, name: str, proofs: OrderProofs | None = None) ->
     return pd.Series(moments[places], index=values.index, copy=False)
 
 
+def spellings(values: pd.Series) -> set[str]:
+    """The shapes of the dates among the first texts, as in 0000-0-0. The rest are not read."""
+    first = values.iloc[:_GLANCE].dropna()
+    if first.isin(cells.MISSING).all():
+        first = values[values.notna() & ~values.isin(cells.MISSING)].iloc[:_GLANCE]
+    texts = [one.strip() for one in first if isinstance(one, str) and re.search(r"\d\d", one)]
+    if not texts:
+        return set()
+    dated = _parts(pa.array(texts, pa.string()))["year"] != _ABSENT
+    shapes = (re.sub(r"[^\W\d]+", "a", one) for one, ok in zip(texts, dated, strict=True) if ok)
+    return {re.sub(r"\d+", lambda n: "0000" if len(n[0]) == 4 else "0", one) for one in shapes}
+
+
 def order_proofs(distinct: pa.Array) -> OrderProofs | None:
     """What some different values prove about the order, or None if they are not dates."""
     if not _begins_with_dates(distinct):

@@ -51,6 +51,12 @@ def disagreement(columns: Sequence[LabelledValues]) -> str | None:
     return next(filter(None, found), None)
 
 
+def sets_conflict(first: dict[int, str], second: dict[int, str]) -> bool:
+    """Whether a code has two labels, or a label two codes, whichever of them are in use."""
+    both = [LabelledValues(list(labels), labels) for labels in (first, second)]
+    return first != second and disagreement(both) is not None
+
+
 def shared_labels(columns: Sequence[LabelledValues]) -> dict[int, str] | None:
     """One set for columns that agree. A label that is in use keeps only the codes that it has."""
     used = {code: label for column in columns for code, label in column.in_use.items()}

@@ -28,6 +28,7 @@ class TermColumn(NamedTuple):
     values: Floats
     term: Term
     references: int = 0  # how many of its factors are at a reference level that the user named
+    bases: tuple[Expression, ...] = ()  # those of them that name it by Treatment(level)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,12 +68,12 @@ def _coded(terms: Sequence[Term], values: dict[Expression, Any], rows: int) -> l
     # formulaic would take a column called 1 for the intercept, and `log(w)` for log(w).
     factors = list(values)
     names = {factor: f"\0{place}\0" for place, factor in enumerate(factors)}
-    references = [
-        f"{names[factor]}[{level}]:"
+    references = {
+        f"{names[factor]}[{level}]:": factor
         for factor, value in values.items()
         if isinstance(value, Categories)
         for level in _named_reference(factor, value)
-    ]
+    }
     context = {names[factor]: _for_formulaic(value) for factor, value in values.items()}
     intercept = [Factor("1", eval_method="literal")]
     products = [
@@ -92,10 +93,12 @@ def _coded(terms: Sequence[Term], values: dict[Expression, Any], rows: int) -> l
     parts = zip(terms, matrix.model_spec.structure, strict=True)
     labels = [(name, term) for term, part in parts for name in part.columns]
     columns = np.asarray(matrix.__wrapped__, dtype=np.float64).T
-    return [
-        TermColumn(named(name), column, term, sum(one in f"{name}:" for one in references))
-        for (name, term), column in zip(labels, columns, strict=True)
-    ]
+    coded = []
+    for (name, term), column in zip(labels, columns, strict=True):
+        at_reference = [factor for label, factor in references.items() if label in f"{name}:"]
+        bases = tuple(factor for factor in at_reference if values[factor].names_a_base)
+        coded.append(TermColumn(named(name), column, term, len(at_reference), bases))
+    return coded
 
 
 def _for_formulaic(value: Any) -> Any:
@@ -111,10 +114,10 @@ def _for_formulaic(value: Any) -> Any:
 
 def _named_reference(factor: Expression, value: Categories) -> list[Any]:
     """The level that Treatment(level) names, or the first of levels=[...]; or else none."""
-    from formulaic.transforms.contrasts import UNSET, TreatmentContrasts
+    from formulaic.transforms.contrasts import TreatmentContrasts
 
     levels, contrast = value.values.cat.categories.tolist(), value.contrasts
-    if isinstance(contrast, TreatmentContrasts) and contrast.base is not UNSET:
+    if value.names_a_base:
         if contrast.base not in levels:
             raise InputError(
                 f"Cannot code the categories of {factor.text}: the reference {contrast.base!r} is "

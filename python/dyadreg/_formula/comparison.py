@@ -6,7 +6,7 @@ import contextlib
 import operator
 import re
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -14,9 +14,20 @@ import numpy as np
 import pandas as pd
 
 from dyadreg._errors import InputError
-from dyadreg._files.dates import as_dates
-from dyadreg._formula.arithmetic import Operation, as_column, connect, flags, is_number, sort_of
+from dyadreg._files.dates import as_dates, spellings
+from dyadreg._files.labels import sets_conflict
+from dyadreg._files.meaning import stata_moments
+from dyadreg._formula.arithmetic import (
+    Operation,
+    as_column,
+    connect,
+    flags,
+    is_number,
+    real,
+    sort_of,
+)
 from dyadreg._formula.functions import Categories
+from dyadreg._types import Mask
 
 _EQUALITIES = (operator.eq, operator.ne)
 _YEAR = r"(?<!\d)[12]\d{3}(?!\d)"
@@ -36,6 +47,7 @@ class Side:
     single: bool = False  # stored as float32
     labels: dict[int, str] | None = None
     dates: Callable[[], pd.Series | None] | None = None  # as the table reads a whole column
+    date_unit: str | None = None  # if it counts time as Stata does
 
 
 @dataclass
@@ -46,6 +58,7 @@ class Comparer:
 
     def compare(self, operation: Operation, left: Side, right: Side) -> Any:
         left, right = _plain(left, operation), _plain(right, operation)
+        left, right = _on_one_scale(left, right, operation)
         sides = [_like(left, right, operation), _like(right, left, operation)]
         sides = _as_days(sides, operation)
         _require_one_sort(*sides)
@@ -53,6 +66,8 @@ class Comparer:
         met = operation(a, b)
         if np.ndim(met) == 0:
             return pd.NA if pd.isna(a) or pd.isna(b) else bool(met)
+        if operation in _EQUALITIES and (days := _spelt_days(*sides)):
+            met = operation(*days).where(days[0].notna() & days[1].notna(), flags(met, False))
         result = flags(met, np.asarray(pd.isna(left.value)) | np.asarray(pd.isna(right.value)))
         for text in (a, b) if operation in _EQUALITIES else ():
             if isinstance(text, str):
@@ -65,8 +80,7 @@ class Comparer:
         if isinstance(members, Side):
             if np.ndim(members.value) and np.ndim(side.value):
                 members = _plain(members, operator.eq)
-                _require_one_sort(side, members)
-                return flags(side.value.isin(members.value), side.value.isna().to_numpy())
+                return _among_column(side, members)
             if np.ndim(members.value):
                 return bool(pd.Series(self.compare(operator.eq, side, members)).any())
             members = [members]
@@ -96,6 +110,49 @@ class Comparer:
 
     def _note(self, text: str, present: bool) -> None:
         self.found[text] = self.found.get(text, False) or present
+
+
+def _among_column(side: Side, members: Side) -> pd.Series:
+    side, members = _on_one_scale(side, members, operator.eq)
+    side, members = _like(side, members, operator.eq), _like(members, side, operator.eq)
+    side, members = _as_days([side, members], operator.eq)
+    _require_one_sort(side, members)
+    met = side.value.isin(members.value)
+    if days := _spelt_days(side, members):
+        met = days[0].isin(days[1]).where(days[0].notna(), met)
+    return flags(met, side.value.isna().to_numpy())
+
+
+def time_between(left: Side, right: Side) -> Any:
+    """One less the other if both are dates, but for Stata's counts of one unit. Else None."""
+    left, right = _on_one_scale(left, right, operator.sub)
+    if not {sort_of(left.value), sort_of(right.value)} & {"text", "date"}:
+        return None
+    columns = [as_datetimes(side) for side in (left, right) if np.ndim(side.value)]
+    single = [side.value for side in (left, right) if not np.ndim(side.value)]
+    dated = [column for column in columns if column is not None]
+    if not columns or len(dated) < len(columns) or any(map(is_number, single)):
+        return None
+    if any(sort_of(one) not in ("text", "date") for one in single):
+        return None
+    days = [*dated, *(_day(one, dated[0].dt.tz) for one in single)]
+    return days[0] - days[1] if np.ndim(left.value) else days[1] - days[0]
+
+
+def rows_named(side: Side, texts: list[str]) -> Iterator[tuple[str, Mask]]:
+    """The rows that each text names by a label or as a date, if it can."""
+    side = _plain(side, operator.eq)
+    for text in texts:
+        if side.labels:
+            codes = [code for code, label in side.labels.items() if label == text]
+            yield text, side.value.isin(codes).to_numpy(dtype=bool)
+        elif readings := _readings(text):
+            is_text = sort_of(side.value) == "text"
+            # Text that cannot be read as dates is still named by its own spelling.
+            with contextlib.suppress(*([InputError] if is_text else [])):
+                wanted = not is_text or (_DAY.match(text) and len(readings) == 1)
+                if wanted and (dates := as_datetimes(side)) is not None:
+                    yield text, (dates == _day(text, dates.dt.tz)).to_numpy(dtype=bool)
 
 
 def as_datetimes(side: Side) -> pd.Series | None:
@@ -128,6 +185,44 @@ def _plain(side: Side, operation: Operation) -> Side:
         by_order = value.cat.ordered and operation not in _EQUALITIES
         value = value if by_order else pd.Series(np.asarray(value))
     return replace(side, value=value)
+
+
+def _on_one_scale(left: Side, right: Side, operation: Operation) -> tuple[Side, Side]:
+    """Two of Stata's columns, if the same number would mean another thing in each."""
+    if left.date_unit and right.date_unit and left.date_unit != right.date_unit:
+        return _counted_days(left), _counted_days(right)
+    compares = operation is not operator.sub
+    if not (compares and left.labels and right.labels and sets_conflict(left.labels, right.labels)):
+        return left, right
+    if operation not in _EQUALITIES:
+        raise InputError(
+            f"{left.name} and {right.name} have different value labels, and so no common order. "
+            f"To compare their codes, write I({left.name}) and I({right.name})"
+        )
+    return Side(as_labelled(left), left.name), Side(as_labelled(right), right.name)
+
+
+def _counted_days(side: Side) -> Side:
+    moments = stata_moments(np.atleast_1d(real(side.value)), side.date_unit or "")
+    days = pd.Series(moments, copy=False)
+    return Side(days if np.ndim(side.value) else days[0], side.name)
+
+
+def _spelt_days(left: Side, right: Side) -> tuple[pd.Series, pd.Series] | None:
+    """The dates, if both are columns of text that spell them. A glance rules out other text."""
+    shapes = []
+    for side in left, right:
+        is_text = np.ndim(side.value) == 1 and side.value.dtype.kind in "OUT"
+        if not (is_text and (found := spellings(side.value))):
+            return None
+        shapes.append(found)
+    try:
+        first, second = as_datetimes(left), as_datetimes(right)
+    except InputError:
+        if shapes[0] & shapes[1]:  # spelt alike, so they can be matched without being read
+            return None
+        raise
+    return None if first is None or second is None else (first, second)
 
 
 def _like(side: Side, other: Side, operation: Operation) -> Side:
@@ -205,6 +300,11 @@ def _day(value: Any, zone: Any) -> pd.Timestamp:
 def _require_one_sort(left: Side, right: Side) -> None:
     for number, other in ((left, right), (right, left)):
         sort = sort_of(other.value)
+        if is_number(number.value) and _is_span(other.value):
+            span = other.name if other.name.isidentifier() else f"({other.name})"
+            raise InputError(
+                f"it compares a span of time with a number. For whole days, write {span}.dt.days"
+            )
         if not is_number(number.value) or sort not in ("text", "date"):
             continue
         if np.ndim(other.value) and other.value.isna().all():
@@ -212,11 +312,16 @@ def _require_one_sort(left: Side, right: Side) -> None:
         column = other if np.ndim(other.value) else number
         advice = "Write a number without quotes"
         if column is other:
-            advice = f"Write it in quotes, as in {'2020-07-01' if sort == 'date' else '05'!r}"
+            dated = sort == "date" or spellings(other.value)
+            advice = f"Write it in quotes, as in {'2020-07-01' if dated else '05'!r}"
         elif sort == "date" or _DAY.match(other.value):
             advice = "If they count days, as a spreadsheet does, save them as dates"
         what = "text" if sort == "text" else "a date"
         raise InputError(f"it compares {what} with a number: {_holding(column)}. {advice}")
+
+
+def _is_span(value: Any) -> bool:
+    return isinstance(value, pd.Series) and value.dtype.kind == "m"
 
 
 def _holding(side: Side) -> str:

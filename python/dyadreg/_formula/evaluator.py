@@ -13,6 +13,7 @@ import pandas as pd
 
 from dyadreg._errors import InputError, unknown
 from dyadreg._formula import calls, functions
+from dyadreg._formula.aliases import named_texts, with_aliases
 from dyadreg._formula.arithmetic import (
     Operation,
     as_column,
@@ -24,7 +25,7 @@ from dyadreg._formula.arithmetic import (
     sort_of,
     widened,
 )
-from dyadreg._formula.comparison import Comparer, Side, as_datetimes, as_labelled
+from dyadreg._formula.comparison import Comparer, Side, as_datetimes, as_labelled, time_between
 from dyadreg._formula.grammar import SUMMARIES, called, method, receiver, subject
 from dyadreg._formula.pair_means import RowPairs
 from dyadreg._formula.syntax import column_of, columns_in, shown
@@ -133,6 +134,12 @@ class Evaluator:
         left, right = self.column(node.left), self.column(node.right)
         if isinstance(node.op, ast.MatMult):
             return calls.call_function(np.dot, [left, right], {})
+        if isinstance(node.op, ast.Sub) and (
+            not (is_number(left) and is_number(right)) or self._date_unit(node.right)
+        ):
+            sides = self._described(node.left, left), self._described(node.right, right)
+            if (span := time_between(*sides)) is not None:
+                return span
         return calculate(_OPERATORS[type(node.op)], left, right)
 
     def _unaryop(self, node: ast.UnaryOp) -> Any:
@@ -165,15 +172,29 @@ class Evaluator:
             value is None or (isinstance(value, float) and value != value)
         ):
             raise InputError("nothing equals a missing value. Test for one with isna(x)")
+        return self._described(node, value)
+
+    def _described(self, node: ast.expr, value: Any) -> Side:
         name = _stored_column(node)
+        unit = self._date_unit(node) if is_number(value) else None
         if name is None:
-            return Side(value, shown(node))
+            return Side(value, shown(node), date_unit=unit)
         labels = self.table.value_labels(name) if is_number(value) and column_of(node) else None
         single = is_single(self.table.series(name))
         if single and is_number(value) and np.ndim(value):  # the 0.1 of fillna(0.1) too
             value = real(real(value).astype(np.float32))
         dates = functools.partial(self.table.dates, name) if column_of(node) else None
-        return Side(value, shown(node), single, labels, dates)
+        return Side(value, shown(node), single, labels, dates, unit)
+
+    def _date_unit(self, node: ast.expr | None) -> str | None:
+        """Stata's unit, if the value is still a date, as day + 30 and day.max() are."""
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
+            left, right = self._date_unit(node.left), self._date_unit(node.right)
+            return None if left and right else left or (right if type(node.op) is ast.Add else None)
+        if isinstance(node, ast.Call) and method(node) in ("min", "max", "mean", "median"):
+            return self._date_unit(subject(node))
+        name = _stored_column(node)
+        return None if name is None else self.table.date_unit(name)
 
     def _members(self, node: ast.expr) -> Any:
         if isinstance(node, ast.List | ast.Tuple | ast.Set):
@@ -222,7 +243,10 @@ class Evaluator:
         if name in functions.LEARNING | functions.OVER_PAIRS:
             return self._learning_call(node, name or "", given, named)
         if name in ("I", "C", "isna", "notna", *functions.CONTRASTS):
-            return self.value(node.func)(*given, **named)
+            made = self.value(node.func)(*given, **named)
+            if name == "C" and given and named_texts(made):
+                return with_aliases(made, self._described(node.args[0], given[0]))
+            return made
         if owner is None:
             return calls.call_function(self.value(node.func), given, named)
         assert isinstance(node.func, ast.Attribute)

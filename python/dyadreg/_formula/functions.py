@@ -23,6 +23,7 @@ class Categories:
     values: Any
     contrasts: Any = None
     levels: Any = None
+    aliases: frozenset[tuple[str, Any]] = frozenset()  # a text, and a level that it stands for
 
     def __post_init__(self) -> None:
         if isinstance(self.contrasts, str | numbers.Number):
@@ -31,6 +32,12 @@ class Categories:
             not is_column(self.levels) or len(set(self.levels)) < len(self.levels)
         ):
             raise InputError("levels must be a list without repeats")
+
+    @property
+    def names_a_base(self) -> bool:
+        from formulaic.transforms.contrasts import UNSET, TreatmentContrasts
+
+        return isinstance(self.contrasts, TreatmentContrasts) and self.contrasts.base is not UNSET
 
 
 ROW_WISE: dict[str, Any] = {

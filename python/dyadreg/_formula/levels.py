@@ -24,6 +24,7 @@ class Levels:
 
     seen: Counter[Any]  # each one's rows
     order: tuple[Any, ...] | None
+    aliases: frozenset[tuple[str, Any]] = frozenset()  # as in `Categories`
 
     @classmethod
     def of(cls, factor: Expression, categories: Categories) -> Levels:
@@ -33,12 +34,26 @@ class Levels:
         seen = Counter(dict(zip(counts.index.tolist(), counts.tolist(), strict=True)))
         if order is None and isinstance(values.dtype, pd.CategoricalDtype):
             order = values.cat.categories
-        if order is not None and (extra := set(seen) - set(order)):
+        levels = cls(seen, None if order is None else tuple(order), categories.aliases)
+        if order is not None and (extra := set(seen) - set(map(levels.meant, order))):
             raise InputError(f"The levels given in {factor.text} leave out {listing(extra)}.")
-        return cls(seen, None if order is None else tuple(order)).within_limit(factor)
+        return levels.within_limit(factor)
 
     def merge(self, other: Levels) -> Levels:
-        return Levels(self.seen + other.seen, self.order if self.order == other.order else None)
+        order = self.order if self.order == other.order else None
+        return Levels(self.seen + other.seen, order, self.aliases | other.aliases)
+
+    def meant(self, named: Any) -> Any:
+        """The level that a label or a date in quotes stands for. Any other is itself."""
+        if not isinstance(named, str) or named in self.seen:
+            return named
+        found = [level for text, level in self.aliases if text == named and level in self.seen]
+        if len(found) > 1:
+            raise InputError(
+                f"{named!r} stands for several levels: {listing(sorted(map(repr, found)))}. Name "
+                "one of them."
+            )
+        return found[0] if found else named
 
     def within_limit(self, factor: Expression) -> Levels:
         if len(self.seen) > MOST_COLUMNS:
@@ -60,7 +75,8 @@ class Levels:
 
     def sorted(self) -> list[Any]:
         if self.order is not None:
-            return [level for level in self.order if level in self.seen]
+            meant = dict.fromkeys(map(self.meant, self.order))
+            return [level for level in meant if level in self.seen]
         return sorted(self.seen, key=lambda level: (isinstance(level, str), level))
 
 

@@ -82,6 +82,10 @@ class Table:
         """The label of each code, if the column was read from Stata's files."""
         return self._meaning(name).value_labels
 
+    def date_unit(self, name: str) -> str | None:
+        """What the column counts, if it is one of Stata's dates: the d of %td."""
+        return self._meaning(name).date_unit
+
     def dates(self, name: str) -> pd.Series | None:
         """The column as dates, whether it holds them, spells them or counts them as Stata does."""
         if name not in self._dates:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -78,6 +78,8 @@ class TermEncoder:
     # The columns of each term that has one for its named reference, and not as its last.
     exposed_references: dict[Term, list[str]] = field(default_factory=dict)
     references_last: frozenset[Term] = frozenset()
+    # The columns that are at the level of a Treatment(level), with their terms and those factors.
+    reference_columns: dict[str, tuple[Term, Term]] = field(default_factory=dict)
 
     def factors(self, instruments: bool = True) -> list[Expression]:
         terms = self.formula.exogenous + self.formula.instrumented
@@ -88,13 +90,17 @@ class TermEncoder:
         """One column of floats, `Categories`, or formulaic's several columns."""
         value = factor.evaluate(table, self.states.setdefault(factor, {}), pairs)
         if isinstance(value, Categories):
-            return Categories(as_labels(value, factor, table), value.contrasts, value.levels)
+            return replace(value, values=as_labels(value, factor, table))
         if isinstance(value, dict) or np.ndim(value) == 2:
             return value
         values = _one_column(value, factor, table)
         if values is None or is_numeric(values):
             return as_numbers(value, factor, table, "term")
-        if values.dtype.kind in "mMc":
+        if values.dtype.kind == "m":
+            raise InputError(
+                f"{factor.text} holds spans of time. For days, write I((a - b).dt.days)."
+            )
+        if values.dtype.kind in "Mc":
             raise InputError(
                 f"{factor.text} holds {values.dtype}. Make it numbers, or write C({factor.text})."
             )
@@ -129,7 +135,10 @@ class TermEncoder:
                 codes = np.append(levels.get_indexer(level_index(distinct.tolist())), -1)[places]
                 unseen |= codes < 0
                 coded = pd.Categorical.from_codes(np.maximum(codes, 0), levels)
-                values[factor] = Categories(pd.Series(coded), value.contrasts, value.levels)
+                contrasts = value.contrasts
+                if value.names_a_base:
+                    contrasts = replace(contrasts, base=self.levels[factor].meant(contrasts.base))
+                values[factor] = Categories(pd.Series(coded), contrasts, value.levels)
 
         formula = self.formula
         extras = (formula.instruments if instruments else (), formula.instrumented)
@@ -160,6 +169,8 @@ class TermEncoder:
         by_term: dict[Term, list[TermColumn]] = {}
         for column in columns:
             by_term.setdefault(column.term, []).append(column)
+            if column.bases:
+                self.reference_columns[column.name] = column.term, column.bases
         for term, own in by_term.items():
             references = [column.references for column in own]
             if term in self.references_last:

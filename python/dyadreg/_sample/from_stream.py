@@ -23,7 +23,7 @@ from dyadreg._formula.table import Table
 from dyadreg._formula.terms import TermEncoder, single_columns
 from dyadreg._sample.cautions import Sought, lookalike_warnings
 from dyadreg._sample.from_table import FormulaDesign
-from dyadreg._sample.references import threatened_references
+from dyadreg._sample.references import with_references
 from dyadreg._sample.screen import Screened, TextIds, build_block, dyad_ids, ids_are_text, screen
 from dyadreg._sample.spec import Spec
 from dyadreg._sources.cluster import DaskSource
@@ -64,9 +64,9 @@ def stream_design(spec: Spec, data: FileSource | DaskSource) -> FormulaDesign:
         )
 
     encoder = TermEncoder(spec.formula, levels, settled=True, single=found.single)
-    as_written = design(encoder)
-    last = threatened_references(as_written, encoder)
-    return design(replace(encoder, references_last=last)) if last else as_written
+    return with_references(
+        design(encoder), encoder, lambda last: design(replace(encoder, references_last=last))
+    )
 
 
 @dataclass(frozen=True)

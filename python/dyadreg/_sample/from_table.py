@@ -7,11 +7,12 @@ from dataclasses import dataclass, replace
 from dyadreg._data.units import code_units
 from dyadreg._engine.design import Design
 from dyadreg._formula.effects import EffectCoder
+from dyadreg._formula.expression import Term
 from dyadreg._formula.pair_means import RowPairs
 from dyadreg._formula.table import Table
 from dyadreg._formula.terms import TermEncoder
 from dyadreg._sample.cautions import lookalike_warnings, order_warnings
-from dyadreg._sample.references import threatened_references
+from dyadreg._sample.references import with_references
 from dyadreg._sample.screen import Screened, TextIds, build_block, screen
 from dyadreg._sample.spec import Spec
 from dyadreg._sources.memory import MemorySource
@@ -60,11 +61,13 @@ def _design(spec: Spec, screened: Screened, notes: tuple[str, ...]) -> FormulaDe
         coders=coders,
         screened=screened,
     )
-    encoder.references_last = threatened_references(design, encoder)
-    if not encoder.references_last:
-        return design
-    layout, block = build_block(spec, encoder, screened, pairs, threads)
-    return replace(design, source=MemorySource(block, units, threads), layout=layout)
+
+    def rebuild(last: frozenset[Term]) -> FormulaDesign:
+        encoder.references_last = last
+        layout, block = build_block(spec, encoder, screened, pairs, threads)
+        return replace(design, source=MemorySource(block, units, threads), layout=layout)
+
+    return with_references(design, encoder, rebuild)
 
 
 def _warnings(
