@@ -14,6 +14,7 @@ for variable in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
 
 import chart  # noqa: E402
 import dyadreg  # noqa: E402
+import jackknife  # noqa: E402
 import least_squares  # noqa: E402
 import models  # noqa: E402
 import streams  # noqa: E402
@@ -32,6 +33,10 @@ SECTIONS = {
         least_squares.formula,
         least_squares.small,
         least_squares.crossover,
+        jackknife.networks,
+        jackknife.gravity,
+        jackknife.scaling,
+        jackknife.accuracy,
         models.refits,
         models.poisson,
         streams.batches,

@@ -1,5 +1,6 @@
 // Fixed effects, instruments and likelihoods, against regressions on explicit dummy columns.
-#include "core/models/model.hpp"
+#include "core/jackknife/jackknife.hpp"
+#include "core/sums/gram.hpp"
 #include "tests/naive.hpp"
 
 namespace dyadreg::test {
@@ -91,6 +92,22 @@ Solved solve_likelihood(const Design& design, const Vector& prior, const Vector&
   return solved;
 }
 
+Refits leave_out(const Design& design, const Vector& eta, JackknifeOptions options,
+                 const Team& team) {
+  const Index count = design.rows.count, width = design.rows.width();
+  Vector weights(count), response(count);
+  design.model.family->working_values(count, design.y.data(), design.weights.data(), eta.data(),
+                                      weights.data(), response.data());
+  Model working = design.model;
+  working.rows.weights = {weights.data(), 1};
+  working.rows.y = {response.data(), 1};
+  const Matrix rest = partial_out(working, false, team);
+  for (Index k = 0; k < width; ++k) working.rows.x[k] = {rest.data + k, rest.cols};
+  working.rows.y = {rest.data + width, rest.cols};
+  return jackknife({design.model, working.rows, {eta.data(), 1}, design.dyads, false}, options,
+                   team);
+}
+
 void check_refits(const Design& design, const std::function<Solved(const Vector&)>& solve,
                   const Team& team) {
   const Solved full = solve(design.weights);
@@ -99,8 +116,10 @@ void check_refits(const Design& design, const std::function<Solved(const Vector&
     const Vector coef = solve(design.weights_without(unit)).coef;
     for (std::size_t k = 0; k < coef.size(); ++k) shifts.push_back(coef[k] - full.coef[k]);
   }
-  const Refits refits = refit_without_each(design.model, {full.eta.data(), 1}, design.dyads, team);
-  EXPECT(refits.failed.empty() && close(refits.shifts, view(shifts), 1e-6));
+  for (const bool closed_forms : {true, false}) {
+    const Refits refits = leave_out(design, full.eta, {kExactTolerance, closed_forms}, team);
+    EXPECT(refits.failed.empty() && close(refits.shifts, view(shifts), 1e-6));
+  }
 }
 
 void check_absorbing(const Design& design, const Team& team, bool stiff = false) {
@@ -218,16 +237,25 @@ void check_unidentified(const Team& team) {
   Design design(301, 2, 7, "t");
   for (Index n = 0; n < 301; ++n) design.storage[n] = design.x[0][n] = design.dyads.touches(n, 4);
   const Solved full = solve_linear(design, design.weights);
-  const Matrix shifts =
-      refit_without_each(design.model, {full.eta.data(), 1}, design.dyads, team).shifts;
+  const Matrix shifts = leave_out(design, full.eta, {}, team).shifts;
   for (Index n = 0; n < shifts.size(); ++n) EXPECT(std::isnan(shifts[n]) == (n == 4 * 2));
   const double shift = solve_linear(design, design.weights_without(4)).coef[1] - full.coef[1];
   EXPECT(close(view({shifts(4, 1)}), view({shift}), 1e-8));
 }
 
+void check_sampling(const Team& team) {
+  const Design design(3001, 2, 150, "ij");
+  const Vector eta(design.rows.count);  // least squares takes its residuals from the working rows
+  const Refits exact = leave_out(design, eta, {}, team),
+               sampled = leave_out(design, eta, {0.01}, team);
+  EXPECT(sampled.count < exact.count && sampled.error <= 0.01);
+  EXPECT(close(centred_gram(sampled.shifts, team), centred_gram(exact.shifts, team), 0.02));
+}
+
 }  // namespace
 
 void test_models(const Team& team) {
+  check_sampling(team);
   for (const std::string sets : {"", "i", "u", "ij", "ut", "ijt", "uit"}) {
     for (Index width : {1, 3, 8}) {
       if (!sets.empty()) check_absorbing(Design(257, width, 7, sets), team);

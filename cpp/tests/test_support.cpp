@@ -47,7 +47,7 @@ void errors_reach_the_caller(int threads) {
     }
     return std::string();
   };
-  Monitor quiet, stopped, polled([](Index) { throw std::runtime_error("interrupt"); });
+  Monitor quiet, stopped, polled([](Index, Index) { throw std::runtime_error("interrupt"); });
   EXPECT(message(quiet, [](Index task, int) {
            if (task == 50) throw std::runtime_error("task");
          }) == "task");

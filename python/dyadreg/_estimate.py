@@ -81,8 +81,10 @@ class Estimate(Frozen):
         return cautions.checked_test(self._inference, restrictions, kind)
 
     def __repr__(self) -> str:
-        fitted = self._inference.fitted
+        inference, fitted = self._inference, self._inference.fitted
+        kinds = inference.request.kinds
+        named = map(inference.label, kinds) if inference.request.is_approximate else kinds
         return (
             f"<Estimate of {len(fitted.coef)} coefficients from {fitted.rows:,} rows and "
-            f"{len(fitted.units):,} units; variances: {', '.join(self._inference.request.kinds)}>"
+            f"{len(fitted.units):,} units; variances: {', '.join(named)}>"
         )

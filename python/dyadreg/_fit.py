@@ -87,7 +87,9 @@ class Fit(Frozen):
         """By term: the estimate, its standard error, their ratio, and the test and interval."""
         table = self._inference.table(kind, level)
         warn(*cautions.for_intervals(self._inference, kind))
-        return pd.DataFrame(asdict(table), self._terms())
+        frame = pd.DataFrame(asdict(table), self._terms())
+        frame.attrs["variance"] = self._inference.label(kind or self._inference.headline)
+        return frame
 
     def wald(self, hypothesis: Any, *, kind: KindName | None = None) -> WaldTest:
         """Test linear restrictions on the coefficients.
@@ -102,8 +104,8 @@ class Fit(Frozen):
         Examples
         --------
         >>> import dyadreg
-        >>> flows = {"i": [1, 1, 2, 2, 3, 4], "j": [2, 3, 3, 4, 4, 1], "y": [3, 1, 4, 1, 5, 9]}
-        >>> dyadreg.ols("y ~ 1", flows, dyad=("i", "j")).wald("Intercept = 4").reject()
+        >>> flows = dyadreg.simulate.directed(seed=0)
+        >>> dyadreg.ols("y ~ s", flows, dyad=("origin", "destination")).wald("s = 1").reject()
         False
         """
         return cautions.checked_test(self._inference, self._restrictions(hypothesis), kind)

@@ -61,6 +61,25 @@ def test_another_thread_runs_during_a_call_and_ctrl_c_stops_it(threads):
     assert run(SETUP, ENDLESS, script) == "stopped True"
 
 
+@posix_only
+@pytest.mark.parametrize("threads", [1, 2])
+def test_ctrl_c_stops_the_refits(threads):
+    script = f"""
+    i, j = np.random.default_rng(0).integers(60_000, size=(2, 400_000))
+    y, x = np.random.default_rng(1).normal(size=(2, len(i)))
+    def watch():
+        while "packed refits" not in native.paths_taken():
+            threading.Event().wait(0.01)
+        os.kill(os.getpid(), signal.SIGINT)
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        arrays.fit(y, x, i, j, effects=[i, j], threads={threads})
+    except KeyboardInterrupt:
+        print("stopped")
+    """
+    assert run(SETUP, script) == "stopped"
+
+
 def test_fits_side_by_side_do_not_disturb_each_other():
     script = """
     from concurrent.futures import ThreadPoolExecutor

@@ -6,9 +6,12 @@ from contextlib import contextmanager
 import dyadreg
 import numpy as np
 import pandas as pd
+import pytest
 from numpy.testing import assert_allclose
 
 DYAD = ("i", "j")
+# The panel has so few units that advice about that is right, and beside the point.
+small_network = pytest.mark.filterwarnings("ignore:Few effective|A few units|No kind of variance")
 
 
 def panel(units=8, seed=0):

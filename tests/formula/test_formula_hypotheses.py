@@ -5,10 +5,12 @@ import numpy as np
 import oracle
 import pytest
 from dyadreg import DyadregWarning, InputError
-from formula.flows import DYAD, ols, panel, quietly
+from formula.flows import DYAD, ols, panel, quietly, small_network
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+
+pytestmark = small_network
 
 DATA = panel(12).assign(
     a=lambda d: d.x, b=lambda d: d.z, c=lambda d: d.q, **{"a-b": lambda d: d.w, "2020": 1.0}

@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from dyadreg import InputError
-from formula.flows import DYAD, assert_same_fit, ols, panel
+from formula.flows import DYAD, assert_same_fit, ols, panel, small_network
+
+pytestmark = small_network
 
 MODELS = [
     ("ols", "y ~ x + g + center(z) + bs(q, df=4) + poly(size, 2) + between(x)"),

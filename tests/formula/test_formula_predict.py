@@ -5,8 +5,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from dyadreg import DyadregWarning, InputError
-from formula.flows import DYAD, ols, panel
+from formula.flows import DYAD, ols, panel, small_network
 from numpy.testing import assert_allclose, assert_array_equal
+
+pytestmark = small_network
 
 DATA = panel()
 

@@ -6,7 +6,6 @@ import pandas as pd
 import pytest
 from dyadreg import DyadregWarning, InputError
 from dyadreg import _native as native
-from dyadreg._engine import refits
 
 DYAD = {"dyad": ("i", "j")}
 
@@ -98,7 +97,8 @@ def test_a_deletion_that_separates_costs_only_that_coefficient():
     data["rare"] |= (data.i == 0) & (data.j > 5)
     with pytest.warns(DyadregWarning, match=r"rare \(unit 0\)"):
         fit = dyadreg.poisson("y ~ x + rare", data, **DYAD)
-    assert fit.se().isna().tolist() == [False, False, True]
+    with pytest.warns(DyadregWarning, match="rare"):
+        assert fit.se().isna().tolist() == [False, False, True]
     rest = data.query("i != 0 and j != 0 and not rare")
     np.testing.assert_allclose(
         fit.leave_one_out.loc[0, :"x"], dyadreg.poisson("y ~ x", rest, **DYAD).coef, rtol=1e-7
@@ -113,10 +113,8 @@ def test_complete_separation_is_an_error_and_not_a_number():
 
 
 def test_a_refit_that_fails_spoils_the_whole_jackknife(monkeypatch):
-    real = native.refit_without_each
-    monkeypatch.setattr(
-        native, "refit_without_each", lambda *given: real(*given)._replace(failed=[4])
-    )
+    real = native.jackknife
+    monkeypatch.setattr(native, "jackknife", lambda *given: real(*given)._replace(failed=[4]))
     with pytest.warns(DyadregWarning, match="without unit 4 did not converge"):
         fit = dyadreg.poisson("y ~ x", flows(), **DYAD)
     assert fit.se().isna().all()
@@ -127,13 +125,6 @@ def test_a_logit_with_many_effects_warns_and_one_with_few_does_not():
     with pytest.warns(DyadregWarning, match="incidental-parameter"):
         dyadreg.logit("link ~ x | i + j", flows(periods=4), **DYAD)
     dyadreg.logit("link ~ x | t", flows(), **DYAD)
-
-
-def test_a_slow_jackknife_says_so_before_any_fitting(monkeypatch):
-    monkeypatch.setattr(refits, "_SLOW_SECONDS", 0)
-    monkeypatch.setattr(native, "fit_likelihood", None)
-    with pytest.raises(DyadregWarning, match=r"refits this model 12 times.*onestep"):
-        dyadreg.poisson("y ~ x", flows(), **DYAD)
 
 
 def test_the_refits_show_progress(capsys):

@@ -86,7 +86,7 @@ SURFACE = {
         "tidy": "self, *, level=0.95, kind=None",
         "to_json": "self, *, tests=None",
     },
-    dyadreg.WaldTest: {"reject": "self, alpha=0.05"},
+    dyadreg.WaldTest: {"reject": "self, alpha=0.05", "tolerance": None},
 }
 
 

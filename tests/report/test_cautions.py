@@ -61,6 +61,17 @@ def test_a_term_that_rests_on_one_pair_or_unit(model, formula, named, vcov):
     assert not heard(lambda: fit.wald("x = 0", kind="pair"))[1]
 
 
+@pytest.mark.parametrize("formula", ["y ~ x + two | i^j + t", "y ~ x + two"])
+def test_a_term_that_rests_on_two_pairs_never_rejects_unannounced(formula):
+    for seed in range(15):
+        data = panel(18, seed)
+        data["two"] = data.deal + (data.i.isin([7, 9]) & data.j.isin([7, 9]) & (data.t > 1))
+        fit = heard(lambda data=data: dyadreg.ols(formula, data, dyad=DYAD))[0]
+        test, said = heard(lambda fit=fit: fit.wald("two = 0"))
+        if "|" in formula or test.reject():
+            assert "nearly all the information on two (units 0, 1, 7, 9)" in said
+
+
 def test_a_stream_finds_such_a_term_too(tmp_path):
     panel().to_parquet(tmp_path / "rows.parquet")
     with pytest.warns(DyadregWarning, match=r"one pair.*deal \(units 0, 1\)"):

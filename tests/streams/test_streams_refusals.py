@@ -83,7 +83,7 @@ def test_all_is_led_by_the_dyadic_sandwich_where_refits_are_refused(tmp_path):
     ],
 )
 def test_the_passes_that_the_manual_states(formula, vcov, count, passes, tmp_path):
-    ols(formula, stream("parquet", [DATA], tmp_path), vcov=vcov)
+    ols(formula, stream("parquet", [panel(40)], tmp_path), vcov=vcov)
     assert passes[0] == ["i", "j"]
     assert len(passes[1:]) == count
 
@@ -181,7 +181,6 @@ def test_unusable_rows(route, formula, data, where, message, tmp_path):
         ("poisson", "v ~ x + g", DATA["count"] * (DATA.g != "c")),
         ("poisson", "v ~ x + g", DATA["count"] * (DATA.g != "a")),
         ("poisson", "v ~ x + I(size * (g == 'c'))", DATA["count"] * (DATA.g != "c")),
-        ("poisson", "v ~ x", DATA["count"] * 0),
         ("logit", "v ~ x + g", DATA.link | (DATA.g == "c")),
         ("logit", "v ~ x + z", 1 * (DATA.x + DATA.z > 0)),
     ],

@@ -11,28 +11,12 @@ namespace dyadreg {
 #if defined(__GNUC__) && !defined(DYADREG_PLAIN_LANES)
 DYADREG_INLINE Lanes greater(Lanes a, Lanes b) { return a > b ? a : b; }
 DYADREG_INLINE Lanes lesser(Lanes a, Lanes b) { return a < b ? a : b; }
-
-// eˣ - 1, to a relative error under 1e-9, for |x| < 700.
-DYADREG_INLINE Lanes rough_expm1(Lanes x) {
-  using Bits = std::uint64_t __attribute__((vector_size(sizeof(Lanes))));
-  // Adding this rounds to a whole number, and leaves it in the low bits as a biased exponent.
-  constexpr double kRounder = 0x1.8p52 + 1023;
-  const Lanes shifted = x * 1.4426950408889634 + kRounder;
-  const Lanes r = x - (shifted - kRounder) * 0.6931471805599453, r2 = r * r;
-  const Lanes low = (r * (1.0 / 6) + 0.5) + r2 * (r * (1.0 / 120) + 1.0 / 24);
-  const Lanes high = (r * (1.0 / 5040) + 1.0 / 720) + r2 * (1.0 / 40320);
-  const Lanes power = reinterpret_cast<Lanes>(reinterpret_cast<Bits>(shifted) << 52);
-  return power * (r + r2 * (low + r2 * r2 * high)) + (power - 1.0);
-}
 #else
 inline Lanes greater(Lanes a, Lanes b) {
   return make_lanes([&](Index l) { return a[l] > b[l] ? a[l] : b[l]; });
 }
 inline Lanes lesser(Lanes a, Lanes b) {
   return make_lanes([&](Index l) { return a[l] < b[l] ? a[l] : b[l]; });
-}
-inline Lanes rough_expm1(Lanes x) {
-  return make_lanes([&](Index l) { return std::expm1(x[l]); });
 }
 #endif
 
@@ -85,8 +69,24 @@ DYADREG_INLINE Pack within(const Pack& a, double bound) {
       [&](Index r) { return lesser(greater(a.part[r], broadcast(-bound)), broadcast(bound)); });
 }
 
-DYADREG_INLINE Pack rough_expm1(const Pack& a) {
-  return Pack::by_register([&](Index r) { return rough_expm1(a.part[r]); });
+// eˣ - 1, to a relative error of about 1e-9 for |x| up to `kSmallExponent`.
+constexpr double kSmallExponent = 1.0 / 16;
+DYADREG_INLINE Pack small_expm1(const Pack& x) {
+  const Pack square = x * x, low = x * Pack::of(1.0 / 6) + Pack::of(0.5);
+  return x + square * (low + square * (x * Pack::of(1.0 / 120) + Pack::of(1.0 / 24)));
+}
+
+// For any x. A small one gets the same value as above, whatever the other places hold.
+DYADREG_INLINE Pack rough_expm1(const Pack& x) {
+  Pack result = small_expm1(x);
+  const Pack square = x * x;
+  Lanes most = square.part[0];
+  for (const Lanes& part : square.part) most = greater(most, part);
+  if (sum_lanes(most) <= kSmallExponent * kSmallExponent) return result;
+  for (Index place = 0; place < Pack::kSize; ++place) {
+    if (std::abs(x[place]) > kSmallExponent) result[place] = std::exp(x[place]) - 1;
+  }
+  return result;
 }
 
 }  // namespace dyadreg

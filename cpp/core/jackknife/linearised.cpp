@@ -32,8 +32,9 @@ Matrix settle_coordinates(Linearised& full, const Team& team) {
   const Index spanning = full.spanning, instrumented = full.instrumented;
   const Index columns = spanning + instrumented, exogenous = spanning - full.fit.model.instruments;
   const Index count = exogenous + instrumented;
-  const Matrix triangle = root_of_rows(full.fit.working, Matrix::zeros(columns), team);
-  const auto root = as_eigen(triangle);
+  Dense root = as_eigen(root_of_rows(full.fit.working, Matrix::zeros(columns), team));
+  // Without instruments, the spanning columns are then the working regressors themselves.
+  for (Index r = 0; r < spanning; ++r) root.row(r) *= root(r, r) < 0 ? -1 : 1;
 
   Dense projected(spanning, count + 1);
   projected << root.topLeftCorner(spanning, exogenous),
@@ -87,18 +88,23 @@ Linearised::Linearised(const Estimated& estimated, const Team& team)
       family.open_side(family.lower_bound) || family.open_side(family.upper_bound);
   if (is_bounded) sides = Array<signed char>::unset(rows());
   if (is_grouped()) groups = Array<Code>::unset(rows());
-  const Rows& working = fit.working;
+  if (is_general()) outcomes = Matrix::unset(rows(), 3);
+  const Rows &working = fit.working, &given = fit.model.rows;
   for_ranges(team, rows(), [&](Index begin, Index end) {
-    std::vector<double> given(width());
+    std::vector<double> values(width());
     for (Index n = begin; n < end; ++n) {
       const Index row = effects.order[n], next = effects.order[std::min(n + 16, end - 1)];
       prefetch(&working.x[0][next]);
       prefetch(&working.y[next]);
-      for (Index k = 0; k + 1 < map.rows; ++k) given[k] = working.x[k][row];
-      given.back() = working.y[row];
-      multiply_row(given.data(), map, panel.row(n));
+      for (Index k = 0; k + 1 < map.rows; ++k) values[k] = working.x[k][row];
+      values.back() = working.y[row];
+      multiply_row(values.data(), map, panel.row(n));
       weights[n] = working.weights.data ? working.weights[row] : 1;
-      if (is_bounded) sides[n] = static_cast<signed char>(family.open_side(fit.model.rows.y[row]));
+      if (is_bounded) sides[n] = static_cast<signed char>(family.open_side(given.y[row]));
+      if (!outcomes.data) continue;
+      outcomes(n, 0) = given.y[row];
+      outcomes(n, 1) = given.weights.data ? given.weights[row] : 1;
+      outcomes(n, 2) = fit.eta[row];
     }
   });
   for (Index group = 0; groups.data && group < effects.groups(); ++group) {

@@ -49,6 +49,8 @@ struct Linearised {
 
   Index rows() const { return panel.rows; }
   Index width() const { return spanning + instrumented + 1; }
+  // Whether the loss is neither quadratic nor exponential, so that the family must evaluate it.
+  bool is_general() const { return !family.linear && family.bend == 0; }
   bool is_grouped() const { return effects.grouped_set >= 0; }
 
   // Calls visit(node) for each effect of row n, with its group last.
@@ -72,6 +74,7 @@ struct Linearised {
   // the working residual.
   Matrix panel;
   Matrix weights;
+  Matrix outcomes;  // for a general loss: each row's outcome, prior weight and linear index
   Array<signed char> sides;  // `Family::open_side` of each row, if the family has a bound
   Array<Code> groups;        // of each row, if a set is grouped
   Array<Code> ends;          // each row's first unit, and then each row's second

@@ -8,6 +8,11 @@
 #include "core/sums/outer_sum.hpp"
 
 namespace dyadreg {
+namespace {
+
+constexpr Index kFewRows = 256;
+
+}  // namespace
 
 Tallies::Tallies(const Linearised& full, const Carried* carried, const Team& team)
     : full_(full), carried_(carried), totals_(full.effects.nodes()) {
@@ -18,6 +23,19 @@ Tallies::Tallies(const Linearised& full, const Carried* carried, const Team& tea
       if (!carried || node >= full.effects.levels) add(n, place, totals_[node]);
       ++place;
     });
+  }
+  if (full.sides.data || full.is_general()) index_levels();
+}
+
+void Tallies::index_levels() {
+  const Effects& effects = full_.effects;
+  level_starts_ = Array<Index>::zeros(effects.levels + 2);
+  for (Index l = 0; l < effects.levels; ++l)
+    level_starts_[l + 2] = level_starts_[l + 1] + totals_[l].rows;
+  level_rows_ = Array<Index>::unset(effects.slots.size());
+  for (Index n = 0; n < full_.rows(); ++n) {
+    for (Index s = 0; s < effects.slots.cols; ++s)
+      level_rows_[level_starts_[effects.slots(n, s) + 1]++] = n;
   }
 }
 
@@ -71,6 +89,7 @@ LocalFormula::LocalFormula(const Linearised& full, const Tallies& tallies)
       projected_(Matrix::unset(full.spanning, full.coordinates.size() + 1)),
       stage_(Matrix::unset(full.coordinates.size(), full.coordinates.size())),
       scratch_(Matrix::zeros(2 * stride_ + full.panel.cols)),
+      curved_(Matrix::unset(full.panel.cols)),
       places_(full.effects.nodes(), -1) {}
 
 inline double* LocalFormula::next_row() {
@@ -101,7 +120,7 @@ void LocalFormula::add_rows(Index unit) {
       if (node >= first_node) {
         if (places_[node] < 0) {
           places_[node] = static_cast<Code>(touched_.size());
-          touched_.push_back({node, {}, 0});
+          touched_.push_back({node, {}, 0, 0});
           if (sums_.size() < touched_.size() * stride) sums_.resize(2 * touched_.size() * stride);
           set_scaled(&sums_[places_[node] * stride], row, weight, stride);
           prefetch(&tallies_[node]);
@@ -115,8 +134,52 @@ void LocalFormula::add_rows(Index unit) {
   }
 }
 
+// Solves for the level's effect on the rows that it has left, and adds to `curved_` how far their
+// score then is from what the formula supposes.
+void LocalFormula::follow_loss(Index unit, Touched& level, const double* own) {
+  Index rows[kFewRows], count = 0;
+  double y[kFewRows], prior[kFewRows], eta[kFewRows], weights[kFewRows], residuals[kFewRows];
+  tallies_.for_each_row(level.node, [&](Index n) {
+    if (full_.ends(0, n) == unit || full_.ends(1, n) == unit) return;
+    prefetch(full_.outcomes.row(n));
+    prefetch(full_.panel.row(n));
+    rows[count++] = n;
+  });
+  for (Index at = 0; at < count; ++at) {
+    y[at] = full_.outcomes(rows[at], 0);
+    prior[at] = full_.outcomes(rows[at], 1);
+    eta[at] = full_.outcomes(rows[at], 2);
+    weights[at] = residuals[at] = 0;  // as they stay if the rows are separated
+  }
+  const double linear_move = std::exchange(level.move, 0);
+  double step = linear_move;
+  for (int round = 0; round < 12 && !level.left.open_side() && (!round || std::abs(step) > 0.1);
+       ++round) {
+    step = std::clamp(step, -1.5, 1.5);
+    level.move += step;
+    for (Index at = 0; at < count; ++at) eta[at] += step;
+    full_.family.working_values(count, y, prior, eta, weights, residuals);
+    double score = 0, weight = 0;
+    for (Index at = 0; at < count; ++at) {
+      score += weights[at] * residuals[at];
+      weight += weights[at];
+    }
+    step = score / weight;
+  }
+  if (!level.left.open_side()) level.move += step = std::clamp(step, -1.0, 1.0);
+  const double softness = level.slack * level.left.weight;
+  for (Index at = 0; at < count; ++at) {
+    const double* row = full_.panel.row(rows[at]);
+    const double before = full_.weights[rows[at]] * row[full_.spanning];
+    add_scaled(curved_.data, row, softness * (weights[at] * (residuals[at] - step) - before),
+               curved_.rows);
+  }
+  add_scaled(curved_.data, own, -softness * linear_move, curved_.rows);
+}
+
 // False if the weight that some level has left is lost in the rounding of what it had.
-bool LocalFormula::add_levels() {
+bool LocalFormula::add_levels(Index unit) {
+  std::fill(curved_.begin(), curved_.end(), 0.0);
   bool is_clear = true;
   const double* own = sums_.data();
   for (Touched& level : touched_) {
@@ -127,6 +190,14 @@ bool LocalFormula::add_levels() {
       is_clear &= level.left.weight > (tallies_.carried() ? 1e-6 : 1e-11) * all.weight;
       level.slack = 1 / std::max(level.left.firmness, 0.05 * level.left.weight);
       set_scaled(next_row(), own, std::sqrt(level.slack), stride_);
+      level.move = -own[full_.width() - 1] / level.left.weight;
+      if (full_.is_general() && std::abs(level.move) > 0.2) {
+        if (level.left.rows <= kFewRows) {
+          follow_loss(unit, level, own);
+        } else {
+          level.move = std::clamp(level.move, -1.0, 1.0);
+        }
+      }
     }
     own += stride_;
   }
@@ -137,7 +208,7 @@ bool LocalFormula::solve(Index unit) {
   touched_.clear();
   std::fill(packed_.begin(), packed_.end(), 0.0);
   add_rows(unit);
-  const bool is_clear = add_levels();
+  const bool is_clear = add_levels(unit);
   add_outer_rows(waiting_.data, std::exchange(waiting_rows_, 0), size_, packed_.data);
   if (!is_clear) return false;
 
@@ -145,7 +216,7 @@ bool LocalFormula::solve(Index unit) {
   for_each_packed(size_, [&](Index r, Index c, Index at) {
     gram_(r, c) = gram_(c, r) = (r == c) - packed_[at];
   });
-  for (Index k = 0; k < spanning; ++k) gram_(k, residual) += full_.residual_moment[k];
+  for (Index k = 0; k < spanning; ++k) gram_(k, residual) += full_.residual_moment[k] + curved_[k];
   if (!eliminate_rows(gram_, full_.width(), done_, [](Index) {})) return false;
   for (Index k = 0; k < spanning; ++k) {
     std::copy_n(gram_.row(k), spanning, root_.row(k));
@@ -188,12 +259,12 @@ bool LocalFormula::solve_second_stage() {
 // Each level's part in the shift is doubtful as far as the level loses its weight, or moves far
 // along a curved loss.
 double LocalFormula::doubt() const {
-  const double curved = full_.family.linear ? 0 : full_.family.bend ? 0.3 : 1;
+  const double curved = full_.family.linear ? 0 : 0.3;
   double squares = 0;
   for (Index place = 0; place < static_cast<Index>(touched_.size()); ++place) {
     const Touched& level = touched_[place];
     const double* own = sums(place);
-    const double move = std::abs(level.slack * own[full_.width() - 1]);
+    const double move = std::abs(level.move);
     const double lost = 1 - level.left.weight / tallies_[level.node].weight;
     const double share = std::min(0.1 + lost + curved * move, 2.0) * move;
     for (Index k = 0; k < full_.spanning; ++k) squares += share * share * own[k] * own[k];

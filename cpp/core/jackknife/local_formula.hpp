@@ -3,7 +3,9 @@
 //   shift = -(I - A - Σ_l c_l s_l s_l')⁻¹ (T + Σ_l c_l s_l r_l)
 //
 // A and T are the rows' information and score, s_l and r_l their weighted sums of the columns and
-// the residual in level l, and c_l is one over the weight that l has left.
+// the residual in level l, and c_l is one over the weight that l has left. For an exponential loss
+// that adjustment is exact too. For a general one, a level that must move far is solved on its
+// rows.
 #pragma once
 
 #include "core/jackknife/carried.hpp"
@@ -28,6 +30,13 @@ class Tallies {
     tally.at_lower += full_.sides[n] < 0;
     tally.at_upper += full_.sides[n] > 0;
   }
+  // Only for a loss that is general or has a bound.
+  template <class Visit>
+  void for_each_row(Index node, const Visit& visit) const {
+    const Index group = node - full_.effects.levels;
+    const Index* starts = group < 0 ? &level_starts_[node] : &full_.effects.group_starts[group];
+    for (Index at = starts[0]; at < starts[1]; ++at) visit(group < 0 ? level_rows_[at] : at);
+  }
   DYADREG_INLINE void request_row(Index n) const {
     full_.request_row(n);
     if (firmness_.data) prefetch(firmness_.row(n));
@@ -36,11 +45,13 @@ class Tallies {
 
  private:
   void soften(const Team& team);
+  void index_levels();
 
   const Linearised& full_;
   const Carried* carried_;
   std::vector<Tally> totals_;
   Array<float> firmness_;  // for two sets, each row's hold on its level and on its group
+  Array<Index> level_starts_, level_rows_;
 };
 
 // One thread's solver.
@@ -50,6 +61,7 @@ class LocalFormula {
     Code node;
     Tally left;    // after the deletion
     double slack;  // c_l; zero if no row is left
+    double move;   // of its effect by itself; for an exponential loss, on the scale of the means
   };
 
   LocalFormula(const Linearised& full, const Tallies& tallies);
@@ -66,14 +78,15 @@ class LocalFormula {
 
  private:
   void add_rows(Index unit);
-  bool add_levels();
+  bool add_levels(Index unit);
+  void follow_loss(Index unit, Touched& level, const double* own);
   double* next_row();
   bool solve_second_stage();
 
   const Linearised& full_;
   const Tallies& tallies_;
   Index size_, stride_;
-  Matrix waiting_, packed_, gram_, root_, shift_, projected_, stage_, scratch_;
+  Matrix waiting_, packed_, gram_, root_, shift_, projected_, stage_, scratch_, curved_;
   Index waiting_rows_ = 0;
   std::vector<Code> places_;  // of each node among the touched, or -1
   std::vector<Touched> touched_;

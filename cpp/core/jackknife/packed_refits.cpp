@@ -1,52 +1,14 @@
 #include "core/jackknife/packed_refits.hpp"
 
-#include <cstdio>
 #include <limits>
 
 #include "core/base/factor.hpp"
 #include "core/base/paths.hpp"
+#include "core/jackknife/convergence.hpp"
 #include "core/jackknife/score_sweep.hpp"
 
 namespace dyadreg {
 namespace {
-
-// The effect of a level whose remaining rows are separated. Their means are then on the bound.
-constexpr double kSeparatedEffect = 50;
-
-// Judges how far a refit's coefficients are from their limit. They settle long before the effects
-// do, so the effects' error is scaled by the most that any step has moved the coefficients.
-class Convergence {
- public:
-  // After a step of this length in the working norm, which moved the coefficients by `change`.
-  void note_step(double length, double change, double stretch) {
-    if (length > 0) coupling_ = std::max(coupling_, change / length);
-    stretch_ = std::max(stretch_, stretch);
-  }
-  void note_gradient(double norm) { norms_.push_back(norm); }
-  Index steps() const { return static_cast<Index>(norms_.size()) - 1; }
-
-  // `doubt` is the error in the gradient itself.
-  double error(double doubt) const {
-    const double left = norms_.back() * std::sqrt(stretch_) / (1 - rate()) + doubt;
-    const double coupling = steps() >= 2 ? std::min(2 * coupling_, 1.0) : 1;
-    return coupling * left;
-  }
-  bool has_stalled(bool is_quadratic) const {
-    const bool is_slow = steps() >= 60 && norms_.back() > 0.7 * norms_[steps() / 2];
-    return !(norms_.back() > 1e-14 * norms_[0]) || steps() > 2000 || (is_slow && !is_quadratic);
-  }
-
- private:
-  // The factor by which each step has shrunk the gradient, over the later half of them.
-  double rate() const {
-    const Index span = (steps() + 1) / 2;
-    const double ratio = norms_.back() / norms_[steps() - span];
-    return span && ratio < 1 ? std::min(std::pow(ratio, 1.0 / span), 0.99) : 0.99;
-  }
-
-  std::vector<double> norms_;
-  double coupling_ = 0, stretch_ = 1;
-};
 
 // One refit, beside its place in the packs.
 struct Refit {
@@ -55,11 +17,12 @@ struct Refit {
   std::vector<Code> levels;      // that the unit touches
   std::vector<double> leans;     // for each, how its effect follows the coefficients: c_l s_l
   std::vector<double> estimate;  // the point's coefficients after one more local step
+  std::vector<Index> deleted;
   Convergence convergence;
   double stride = 1;  // of the direction, for each unit of the preconditioned gradient
-  double reach = 0;   // the direction's largest entry
+  double reach = 0;   // about the most that the direction moves a row's index
   double doubt = 0;
-  bool is_new = true;
+  bool restarts = true;  // the last direction says nothing of the next
 };
 
 // Each sweep evaluates the gradient at the end of the direction. The least loss on that line, and
@@ -73,6 +36,7 @@ class PackedRefits {
         full_scales_(scales),
         levels_(full_.effects.levels),
         size_(levels_ + full_.spanning),
+        largest_norm_(plan.largest_norm),
         formula_(full_, tallies),
         sweep_(plan, team) {
     for (Array<Pack>* vector : {&point_, &trial_, &gradient_, &found_, &direction_, &scales_}) {
@@ -104,7 +68,7 @@ class PackedRefits {
     if (!formula_.solve(refit.order->unit)) return false;
     const Index width = full_.spanning;
     const double *shift = formula_.shift(), bend = full_.family.bend;
-    refit = {refit.order, Matrix::copy_of(formula_.root()), {}, {}, {shift, shift + width}, {}};
+    refit = {refit.order, Matrix::copy_of(formula_.root()), {}, {}, {shift, shift + width}, {}, {}};
     for (Index l = 0; l < size_; ++l) {
       point_[l][place] = trial_[l][place] = l < levels_ ? 0 : shift[l - levels_];
       gradient_[l][place] = direction_[l][place] = 0;
@@ -116,32 +80,65 @@ class PackedRefits {
     for (Index at = 0; at < static_cast<Index>(formula_.touched().size()); ++at) {
       const LocalFormula::Touched& level = formula_.touched()[at];
       if (level.node >= levels_ && !groups.rows) continue;
-      const double* sums = formula_.sums(at);
-      double move = -sums[width], growth = 1;
-      for (Index k = 0; k < width; ++k) move += sums[k] * shift[k];
-      move *= level.left.rows ? 1 / level.left.weight : 0;
+      double move = level.move, growth = 1;
       if (bend != 0) {
         growth = std::max(1 + bend * move, 1e-9);
         move = std::log(growth) / bend;
-      } else if (!full_.family.linear) {
-        move = std::clamp(move, -1.0, 1.0);
       }
-      const int side = level.left.open_side();
-      if (side) move = side * kSeparatedEffect;
+      const bool is_free = level.left.rows && !level.left.open_side();
+      if (!is_free) move = 0;
       if (level.node >= levels_) {
         groups[level.node - levels_][place] = move;
         continue;
       }
       point_[level.node][place] = trial_[level.node][place] = move;
-      const bool is_free = level.left.rows && !side;
       scales_[level.node][place] *=
           is_free ? tallies_[level.node].weight / (level.left.weight * growth) : 0;
       if (!is_free) continue;
       refit.levels.push_back(level.node);
-      for (Index k = 0; k < width; ++k) refit.leans.push_back(level.slack * sums[k]);
+      for (Index k = 0; k < width; ++k) refit.leans.push_back(level.slack * formula_.sums(at)[k]);
     }
-    sweep_.toggle(refit.order->unit, place);
+    delete_rows(place);
     return true;
+  }
+
+  // The unit's own rows, and those of any level that is then left with one outcome on a bound.
+  void delete_rows(Index place) {
+    Refit& refit = refits_[place];
+    const auto remove = [&](Index row) {
+      sweep_.toggle(row, place);
+      refit.deleted.push_back(row);
+    };
+    const UnitIndex& index = full_.index;
+    for (Index entry = index.begin(refit.order->unit); entry < index.begin(refit.order->unit + 1);
+         ++entry) {
+      remove(index.row(entry));
+    }
+    std::vector<Code> separated;
+    for (const LocalFormula::Touched& level : formula_.touched()) {
+      if (level.left.open_side()) separated.push_back(level.node);
+    }
+    const auto is_separated = [&](Code node) {
+      Tally left;
+      tallies_.for_each_row(node, [&](Index n) {
+        if (!sweep_.has_deleted(n, place)) tallies_.add(n, 0, left);
+      });
+      return left.open_side() != 0;
+    };
+    // With two bounds, losing those rows can separate their other levels in turn.
+    const bool may_spread = full_.family.lower_bound < full_.family.upper_bound;
+    while (!separated.empty()) {
+      const Code node = separated.back();
+      separated.pop_back();
+      if (node < levels_) scales_[node][place] = 0;
+      tallies_.for_each_row(node, [&](Index n) {
+        if (sweep_.has_deleted(n, place)) return;
+        remove(n);
+        full_.for_each_node(n, [&](Code other) {
+          if (may_spread && other != node && is_separated(other)) separated.push_back(other);
+        });
+      });
+    }
   }
 
   template <class Finish>
@@ -153,11 +150,14 @@ class PackedRefits {
       curvature += direction_[l] * (gradient_[l] - found_[l]);
     }
     for (Index place = 0; place < Pack::kSize; ++place) {
-      const Refit& refit = refits_[place];
+      Refit& refit = refits_[place];
       if (!refit.order) continue;
-      length[place] = refit.is_new ? 1 : slope[place] / curvature[place];
-      const double most = std::clamp(1 / refit.reach, 1.0, 10.0);
-      if (!is_quadratic) length[place] = std::clamp(length[place], -most, most);
+      // Where the interpolated gradient has misled, the one just found is taken as it is.
+      const double best = slope[place] / curvature[place];
+      refit.restarts |= !is_quadratic && !(best > 0.02 && curvature[place] > 0);
+      length[place] = refit.restarts ? 1
+                      : is_quadratic ? best
+                                     : std::min(best, std::clamp(1 / refit.reach, 1.0, 10.0));
     }
 
     // From here on, `found_` is the gradient's fall along the direction, and `trial_` is the
@@ -182,44 +182,46 @@ class PackedRefits {
       if (!refit.order) continue;
       const double change = step_coefficients(place, squares[place], overlap[place]);
       const double along = length[place], span = std::sqrt(curvature[place]);
-      if (!refit.is_new) {
+      if (!refit.restarts) {
         refit.convergence.note_step(std::abs(along) * span, change, along * refit.stride);
         refit.stride = std::clamp(along * refit.stride, 0.25, 16.0);
       }
-      if (!refit.is_new && !is_quadratic) {
-        refit.doubt =
-            std::abs(1 - along) * (refit.doubt + std::abs(along) * refit.reach * span / 2);
-      }
+      refit.doubt = refit.restarts || is_quadratic
+                        ? 0
+                        : std::abs(1 - along) * (refit.doubt + along * refit.reach * span / 2);
       refit.convergence.note_gradient(std::sqrt(squares[place]));
       const double error = refit.convergence.error(refit.doubt + std::sqrt(sweep_.lag()[place]));
       const bool is_done = error <= refit.order->allowed;
-      if (is_done || std::isnan(span) || refit.convergence.has_stalled(is_quadratic)) {
-        if (getenv("DR"))
-          printf("unit %d steps %ld done %d err %g allowed %g\n", refit.order->unit,
-                 refit.convergence.steps(), is_done, error, refit.order->allowed);
-        sweep_.toggle(refit.order->unit, place);
+      if (is_done || (is_quadratic && !(span > 0) && !refit.restarts) ||
+          refit.convergence.has_stalled(is_quadratic)) {
+        for (const Index row : refit.deleted) sweep_.toggle(row, place);
         finish(*std::exchange(refit.order, nullptr), is_done ? refit.estimate.data() : nullptr,
                error);
         continue;
       }
-      const double conjugate = refit.is_new ? 0 : -overlap[place] / curvature[place];
+      const double conjugate = refit.restarts ? 0 : -overlap[place] / curvature[place];
       const double reach = std::sqrt(largest[place]) + std::abs(conjugate) * refit.reach;
       refit.stride = std::min(refit.stride, limit / reach);
       stride[place] = refit.stride;
       carry[place] = refit.stride * conjugate;
-      refit.is_new = false;
+      refit.restarts = false;
     }
 
-    largest = Pack::of(0);
+    largest = squares = Pack::of(0);
     for (Index l = 0; l < size_; ++l) {
       const Pack direction = stride * trial_[l] + carry * direction_[l];
       put(direction_[l], direction);
       put(trial_[l], point_[l] + direction);
       put(found_[l], Pack::of(0));
-      if (l < levels_) largest = greater(largest, direction * direction);
+      if (l < levels_) {
+        largest = greater(largest, direction * direction);
+      } else {
+        squares += direction * direction;
+      }
     }
     for (Index place = 0; place < Pack::kSize; ++place) {
-      refits_[place].reach = std::sqrt(largest[place]);
+      refits_[place].reach =
+          std::sqrt(std::max(largest[place], squares[place] * largest_norm_ * largest_norm_));
     }
   }
 
@@ -265,6 +267,7 @@ class PackedRefits {
   const Tallies& tallies_;
   MatrixView full_scales_;
   Index levels_, size_;
+  double largest_norm_;
   LocalFormula formula_;
   ScoreSweep sweep_;
   Refit refits_[Pack::kSize];
@@ -293,7 +296,7 @@ Matrix level_scales(const Linearised& full, const Tallies& tallies) {
 std::vector<Code> refit_in_packs(const Linearised& full, const Tallies& tallies,
                                  const std::vector<Order>& orders, Shifts& shifts,
                                  const Team& team) {
-  const SweepPlan plan(full, team);
+  const SweepPlan plan(full);
   const Matrix scales = level_scales(full, tallies);
   const Index count = static_cast<Index>(orders.size());
   std::vector<char> failed(count);

@@ -2,30 +2,26 @@
 
 namespace dyadreg {
 
-SweepPlan::SweepPlan(const Linearised& linearised, const Team& team)
+SweepPlan::SweepPlan(const Linearised& linearised)
     : full(linearised), tile_starts{0}, kept(Array<Pack>::unset(256)) {
   constexpr Index kLeastRows = 48;
   const Index* starts = full.effects.group_starts.data;
   for (Index group = 1; group <= full.effects.groups(); ++group) {
     const Index rows = starts[group] - starts[tile_starts.back()];
     if (rows < kLeastRows && group < full.effects.groups()) continue;
+    double most = 0;
+    for (Index n = starts[group] - rows; !full.family.linear && n < starts[group]; ++n) {
+      double squares = 0;
+      for (Index k = 0; k < full.spanning; ++k) squares += full.panel(n, k) * full.panel(n, k);
+      most = std::max(most, squares);
+    }
+    largest_norm = std::max(largest_norm, tile_norms.emplace_back(std::sqrt(most)));
     tile_starts.push_back(group);
     longest_tile = std::max(longest_tile, rows);
   }
   for (Index byte = 0; byte < kept.rows; ++byte) {
     for (Index place = 0; place < Pack::kSize; ++place) kept[byte][place] = !(byte >> place & 1);
   }
-  if (full.family.linear || full.family.bend != 0) return;
-  outcomes = Matrix::unset(full.rows(), 3);
-  const Rows& given = full.fit.model.rows;
-  for_ranges(team, full.rows(), [&](Index begin, Index end) {
-    for (Index n = begin; n < end; ++n) {
-      const Index row = full.effects.order[n];
-      outcomes(n, 0) = given.y[row];
-      outcomes(n, 1) = given.weights.data ? given.weights[row] : 1;
-      outcomes(n, 2) = full.fit.eta[row];
-    }
-  });
 }
 
 ScoreSweep::ScoreSweep(const SweepPlan& plan, const Team& team)
@@ -36,43 +32,44 @@ ScoreSweep::ScoreSweep(const SweepPlan& plan, const Team& team)
       scores_(Array<Pack>::unset(plan.longest_tile)),
       curvatures_(Array<Pack>::unset(plan.longest_tile)),
       group_effects_(Array<Pack>::zeros(
-          plan.is_general() && full_.is_grouped() ? full_.effects.groups() : 0)) {}
+          full_.is_general() && full_.is_grouped() ? full_.effects.groups() : 0)) {}
 
-void ScoreSweep::toggle(Index unit, Index place) {
-  for (Index entry = full_.index.begin(unit); entry < full_.index.begin(unit + 1); ++entry) {
-    deleted_[full_.index.row(entry)] ^= static_cast<std::uint8_t>(1 << place);
-  }
-}
-
-// How far each row's index has moved, but for its group's effect.
-template <Index kSlots>
-DYADREG_INLINE void ScoreSweep::find_moves(Index begin, Index end, const Pack* point) {
-  constexpr Index kAhead = 24;
+// How far each row's index has moved, but for its group's effect: the columns' part, transformed,
+// and joined with each level's entry.
+template <Index kSlots, class Join, class Transform>
+DYADREG_INLINE void ScoreSweep::find_moves(Index begin, Index end, const Pack* point,
+                                           const Transform& transform, const Join& join) {
+  constexpr Index kAhead = 32;
   const Index slots = kSlots < 0 ? full_.effects.slots.cols : kSlots, stride = full_.panel.cols;
-  const Index last = full_.rows() - 1;
+  const Index ahead = std::min(kAhead, full_.rows() - end);
   const Code* levels = full_.effects.slots.data;
+  const double* weights = full_.weights.data;
   Pack* moves = scores_.data - begin;
-  for (Index left = 0; left < full_.spanning; left += 4) {
+  const auto with_columns = [&](Index left, const auto& finish) {
     const Pack* coef = point + full_.effects.levels + left;
     const Pack c0 = coef[0], c1 = coef[1], c2 = coef[2], c3 = coef[3];
-    const auto from_columns = [&, x = full_.panel.data + left](Index n) {
-      const double* row = x + n * stride;
-      return (Pack::of(row[0]) * c0 + Pack::of(row[1]) * c1) + Pack::of(row[2]) * c2 +
-             Pack::of(row[3]) * c3;
-    };
-    if (left) {
-      for (Index n = begin; n < end; ++n) moves[n] += from_columns(n);
-      continue;
+    const double* row = full_.panel.row(begin) + left;
+    for (Index n = begin; n < end; ++n, row += stride) {
+      prefetch(row + 2 * ahead * stride);
+      finish(n, (Pack::of(row[0]) * c0 + Pack::of(row[1]) * c1) +
+                    (Pack::of(row[2]) * c2 + Pack::of(row[3]) * c3));
     }
-    for (Index n = begin; n < end; ++n) {
-      Pack move = from_columns(n);
-      for (Index s = 0; s < slots; ++s) {
-        prefetch(point + levels[std::min(n + kAhead, last) * slots + s]);
-        move += point[levels[n * slots + s]];
-      }
-      put(moves[n], move);
+  };
+  const auto with_levels = [&](Index n, const Pack& from_columns) {
+    prefetch(weights + n + ahead);
+    Pack move = transform(from_columns);
+    for (Index s = 0; s < slots; ++s) {
+      prefetch(point + levels[(n + ahead) * slots + s]);
+      move = join(move, point[levels[n * slots + s]]);
     }
+    put(moves[n], move);
+  };
+  if (full_.spanning <= 4) return with_columns(0, with_levels);
+  with_columns(0, [&](Index n, const Pack& part) { put(moves[n], part); });
+  for (Index left = 4; left < full_.spanning; left += 4) {
+    with_columns(left, [&](Index n, const Pack& part) { moves[n] += part; });
   }
+  for (Index n = begin; n < end; ++n) with_levels(n, moves[n]);
 }
 
 // Turns the moves into scores and curvatures, by the family's own formulas.
@@ -83,7 +80,7 @@ void ScoreSweep::evaluate(Index begin, Index end) {
     const Index count = std::min(kRun, end - first);
     Pack *scores = &scores_[first - begin], *curvatures = &curvatures_[first - begin];
     for (Index at = 0; at < count; ++at) {
-      const double* row = plan_.outcomes.row(first + at);
+      const double* row = full_.outcomes.row(first + at);
       put(y[at], Pack::of(row[0]));
       put(prior[at], Pack::of(row[1]) * plan_.kept[deleted_[first + at]]);
       put(eta[at], Pack::of(row[2]) + scores[at]);
@@ -127,19 +124,35 @@ DYADREG_FLATTEN void ScoreSweep::run(const Pack* point, Pack* gradient) {
   const Pack* kept = plan_.kept.data;
   const double bend = full_.family.bend;
   const bool is_grouped = full_.is_grouped();
-  Pack lag = Pack::of(0);
+  Pack lag = Pack::of(0), squares = lag;
+  for (Index k = 0; k < full_.spanning; ++k) {
+    squares += point[full_.effects.levels + k] * point[full_.effects.levels + k];
+  }
+  double coef_norm = 0;
+  for (Index place = 0; place < Pack::kSize; ++place) {
+    coef_norm = std::max(coef_norm, std::sqrt(squares[place]));
+  }
   for (std::size_t tile = 1; tile < plan_.tile_starts.size(); ++tile) {
     if (tile % 1024 == 0) team_.check();
     const Index first_group = plan_.tile_starts[tile - 1], end_group = plan_.tile_starts[tile];
     const Index begin = starts[first_group], end = starts[end_group];
     Pack *scores = scores_.data - begin, *curvatures = curvatures_.data - begin;
-    find_moves<kSlots>(begin, end, point);
-    if constexpr (kLoss == Loss::kGeneral) evaluate(begin, end);
     if constexpr (kLoss == Loss::kExponential) {
-      for (Index n = begin; n < end; ++n) {
-        put(scores[n], rough_expm1(within(Pack::of(bend) * scores[n], 300)));
+      // (1 + a)(1 + b) - 1, which keeps a small change exact.
+      const auto compound = [](const Pack& a, const Pack& b) { return (a + b) + a * b; };
+      if (coef_norm * plan_.tile_norms[tile - 1] <= kSmallExponent) {
+        find_moves<kSlots>(
+            begin, end, point, [](const Pack& x) { return small_expm1(x); }, compound);
+      } else {
+        find_moves<kSlots>(
+            begin, end, point, [](const Pack& x) { return rough_expm1(x); }, compound);
       }
+    } else {
+      find_moves<kSlots>(
+          begin, end, point, [](const Pack& x) { return x; },
+          [](const Pack& a, const Pack& b) { return a + b; });
     }
+    if constexpr (kLoss == Loss::kGeneral) evaluate(begin, end);
     for (Index group = first_group; group < end_group; ++group) {
       const Index first = starts[group], last = starts[group + 1];
       Pack score_sum = Pack::of(0), curvature_sum = Pack::of(1e-300);
@@ -172,10 +185,15 @@ DYADREG_FLATTEN void ScoreSweep::run(const Pack* point, Pack* gradient) {
   lag_ = lag;
 }
 
-void ScoreSweep::add_gradient(const Pack* point, Pack* gradient) {
+void ScoreSweep::add_gradient(Pack* point, Pack* gradient) {
   const auto with_loss = [&](auto slots) {
-    if (plan_.is_general()) return run<Loss::kGeneral, -1>(point, gradient);
+    if (full_.is_general()) return run<Loss::kGeneral, -1>(point, gradient);
     if (full_.family.linear) return run<Loss::kQuadratic, slots>(point, gradient);
+    // The curvature is multiplied by exp(bend * move), so each level's factor is worked out once.
+    const Pack bend = Pack::of(full_.family.bend);
+    for (Index l = 0; l < plan_.point_size(); ++l) {
+      put(point[l], l < full_.effects.levels ? rough_expm1(bend * point[l]) : bend * point[l]);
+    }
     run<Loss::kExponential, slots>(point, gradient);
   };
   team_.check();

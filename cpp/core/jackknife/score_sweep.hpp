@@ -12,17 +12,16 @@ namespace dyadreg {
 
 // What all threads share.
 struct SweepPlan {
-  SweepPlan(const Linearised& linearised, const Team& team);
+  explicit SweepPlan(const Linearised& linearised);
 
   // The coefficients are taken four at a time, and the point is padded to match.
   Index point_size() const { return full.effects.levels + round_up(full.spanning, 4); }
-  // Whether the loss is neither quadratic nor exponential, so that the family must evaluate it.
-  bool is_general() const { return outcomes.data; }
 
   const Linearised& full;
   std::vector<Index> tile_starts;  // the first group of each run of groups that is taken together
+  std::vector<double> tile_norms;  // the largest norm of a row's columns in each
   Index longest_tile = 0;
-  Matrix outcomes;   // each row's outcome, prior weight and linear index
+  double largest_norm = 0;
   Array<Pack> kept;  // for each byte, 0 in the places of its bits and 1 in the others
 };
 
@@ -30,24 +29,26 @@ class ScoreSweep {
  public:
   ScoreSweep(const SweepPlan& plan, const Team& team);
 
-  // Deletes the unit's rows from the refit in this place, or restores them.
-  void toggle(Index unit, Index place);
+  bool has_deleted(Index row, Index place) const { return deleted_[row] >> place & 1; }
+  // Deletes the row from the refit in this place, or restores it.
+  void toggle(Index row, Index place) { deleted_[row] ^= static_cast<std::uint8_t>(1 << place); }
 
   // Only a general loss keeps the groups' effects from sweep to sweep, a Newton step behind.
   View<Pack> group_effects() const { return group_effects_; }
   // The squared error, in the working norm, that this left in the last gradient.
   const Pack& lag() const { return lag_; }
 
-  // Adds the gradient of the log-likelihood at `point`.
-  void add_gradient(const Pack* point, Pack* gradient);
+  // Adds the gradient of the log-likelihood at `point`, which it may overwrite.
+  void add_gradient(Pack* point, Pack* gradient);
 
  private:
   enum class Loss { kQuadratic, kExponential, kGeneral };
 
   template <Loss kLoss, Index kSlots>
   void run(const Pack* point, Pack* gradient);
-  template <Index kSlots>
-  void find_moves(Index begin, Index end, const Pack* point);
+  template <Index kSlots, class Join, class Transform>
+  void find_moves(Index begin, Index end, const Pack* point, const Transform& transform,
+                  const Join& join);
   void evaluate(Index begin, Index end);
   void add_coefficients(Index begin, Index end, Pack* gradient) const;
 

@@ -74,14 +74,21 @@ std::vector<Code> Yardstick::too_rough(double tolerance) const {
 }
 
 std::vector<Order> Yardstick::orders(const std::vector<Code>& units, double tolerance) const {
-  double squares = 0;
-  for (const Code unit : units) squares += leverage(unit) * leverage(unit);
+  std::vector<char> is_listed(shifts_.errors.rows);
+  double squares = 0, budget = tolerance;
+  for (const Code unit : units) {
+    is_listed[unit] = true;
+    squares += leverage(unit) * leverage(unit);
+  }
+  for (Index unit = 0; unit < shifts_.errors.rows; ++unit)
+    budget -= is_listed[unit] ? 0 : harm(unit);
+  budget = std::max(budget, tolerance / 2);
   std::vector<Order> orders;
   for (const Code unit : units) {
     // A refit's cost grows only with the log of its precision, so part of the share is equal.
     const double own = leverage(unit);
     const double share =
-        0.2 * tolerance * (1 / static_cast<double>(units.size()) + own * own / squares);
+        0.45 * budget * (1 / static_cast<double>(units.size()) + own * own / squares);
     orders.push_back(
         {unit, std::min({5 * tolerance * least_, least_ * std::sqrt(share / 4), share / own})});
   }

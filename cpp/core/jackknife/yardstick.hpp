@@ -22,7 +22,7 @@ class Yardstick {
   // The fewest units whose refits bring that within the tolerance, and each shift within ten times
   // as much.
   std::vector<Code> too_rough(double tolerance) const;
-  // Shares half of the tolerance among these units.
+  // Shares among these units what the others leave of the tolerance.
   std::vector<Order> orders(const std::vector<Code>& units, double tolerance) const;
 
  private:

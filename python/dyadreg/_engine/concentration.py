@@ -13,17 +13,18 @@ ONE_UNIT_SHARE = 0.8
 _FEW_UNITS, _FEW_UNITS_SHARE = 6, 1.7
 
 
-def scores_cancel(meats: Meats, gram: Floats, rows: int) -> bool:
+def scores_cancel(meats: Meats, gram: Floats, rows: int, refitted: bool) -> bool:
     """Whether in some direction the dyadic variance is zero, or the pairs' is far below iid.
 
-    The first holds exactly for a term that rests on one unit. The second holds for one that rests
-    on a few pairs whenever its standard errors are too small.
+    The first holds exactly for a term that rests on one unit, which refits would show anyway. The
+    second holds for one that rests on a few pairs whenever its standard errors are too small.
     """
     pairs = meats.pairs
     typical = pairs.residual_squares / rows * gram
     dyadic = meats.unit_meat - pairs.pair_meat - 1e-8 * (typical + meats.unit_meat)
     by_pair = pairs.pair_meat + pairs.self_meat - 0.3 * typical
-    return any(native.invert_gram(meat).inverse is None for meat in (dyadic, by_pair))
+    tested = [by_pair] if refitted else [by_pair, dyadic]
+    return any(native.invert_gram(meat).inverse is None for meat in tested)
 
 
 def shares(source: Source, basis: Floats | None, gram: Floats, bread: Floats) -> Floats | None:

@@ -148,7 +148,8 @@ def fit(
     shifts = None if downdates is None else _shifts(source, solution, coef, downdates, norms)
     # Without effects, the scores show at no cost whether a few units may carry a term.
     suspect = Need.SHARES in needs and (
-        norms is not None or concentration.scores_cancel(meats, solution.gram, source.rows)
+        norms is not None
+        or concentration.scores_cancel(meats, solution.gram, source.rows, Need.REFITS in needs)
     )
     bread = solution.to_columns(solution.inverse)
     return Fitted(

@@ -1,0 +1,148 @@
+"""Small awkward networks, and the check of a fit against explicit dummies and real refits."""
+
+import warnings
+
+import dyadreg
+import model_oracle as definitions
+import numpy as np
+import oracle
+import pandas as pd
+from dyadreg import _native as native
+from hypothesis import assume, reject
+from hypothesis import strategies as st
+
+EFFECTS = {
+    "": lambda d: [],
+    "t": lambda d: [definitions.dummies(d.t)],
+    "i + j": lambda d: [definitions.dummies(d.i), definitions.dummies(d.j)],
+    "i^t + j^t": lambda d: [definitions.dummies(d.i, d.t), definitions.dummies(d.j, d.t)],
+    "i + j + t": lambda d: [definitions.dummies(d[name]) for name in "ijt"],
+    "i^t + j^t + i^j": lambda d: [definitions.dummies(d[a], d[b]) for a, b in ("it", "jt", "ij")],
+    "unit()": lambda d: [definitions.unit_dummies(d.i, d.j)],
+    "unit() + t": lambda d: [definitions.unit_dummies(d.i, d.j), definitions.dummies(d.t)],
+    "pair()": lambda d: [definitions.dummies(np.minimum(d.i, d.j), np.maximum(d.i, d.j))],
+    "unit()^t + pair()": lambda d: [
+        definitions.unit_dummies(d.i, d.j, d.t),
+        definitions.dummies(np.minimum(d.i, d.j), np.maximum(d.i, d.j)),
+    ],
+}
+
+PATHS = {"exact downdates", "expansion", "packed refits", "single refits", "sampled refits"}
+WITH_OFFSET = ("poisson", "gamma")
+
+
+@st.composite
+def networks(draw, family):
+    rng = np.random.default_rng(draw(st.integers(0, 2**32)))
+    units, rows = draw(st.integers(5, 8)), draw(st.integers(70, 150))
+    i, j = rng.integers(units, size=(2, rows))
+    shape = draw(st.sampled_from(["any", "no self rows", "hub", "two parts"]))
+    if shape == "no self rows":
+        j = np.where(i == j, (j + 1) % units, j)
+    elif shape == "hub":
+        i[::2] = 0
+    elif shape == "two parts":
+        i[::2] += units
+        j[::2] += units
+    data = pd.DataFrame({"i": i, "j": j, "t": rng.integers(2, size=rows)})
+    data["z1"], data["z2"], noise = rng.normal(size=(3, rows))
+    data["a"] = data.z1 + data.z2 + noise
+    # A rare dummy is easily separated, or left without variation, by one deletion.
+    rare = draw(st.booleans())
+    data["b"] = (rng.random(rows) < 0.06) * 1.0 if rare else rng.normal(size=rows)
+    data["w"] = rng.uniform(0.2, 3, rows) if draw(st.booleans()) else 1.0
+    data["o"] = rng.normal(size=rows) / 2 if family in WITH_OFFSET else 0.0
+    index = data.a / 4 - data.b / 2 + np.sin(i) / 2 + np.cos(j) / 2 + data.o
+    if family == "poisson":
+        level = draw(st.sampled_from([-0.5, 1.0]))
+        data["y"] = rng.poisson(np.exp(index + level)) * rng.uniform(0.5, 2, rows)
+    elif family == "gamma":
+        data["y"] = np.exp(index) * rng.gamma(draw(st.sampled_from([0.5, 3])), size=rows)
+    elif family in ("logit", "probit"):
+        data["y"] = (index + rng.logistic(size=rows) > 0) * 1.0
+    else:
+        data["y"] = index + noise + rng.normal(size=rows)
+    return data
+
+
+def assert_matches(family, data, effects, instrumented=False):
+    sets = EFFECTS[effects](data)
+    data = data.assign(Intercept=1.0)
+    terms = ["Intercept"] * (not effects) + ["a", "b"]
+    Z = data[[*terms[:-2], "b", "z1", "z2"]].to_numpy() if instrumented else None
+    y, i, j, w, o = (data[name].to_numpy() for name in "yijwo")
+    D = np.hstack([np.empty((len(data), 0)), *sets])
+    truth = definitions.Model(family, y, data[terms].to_numpy(), D, i, j, w, o, Z)
+    rank = np.linalg.matrix_rank(np.hstack([truth.X, truth.D])) if truth.used.any() else 0
+    assume(truth.used.sum() > rank + 8)
+    try:
+        assume(np.isfinite(truth.coefficients(np.ones(truth.used.sum(), dtype=bool))).all())
+        truth.solve()
+    except (ArithmeticError, np.linalg.LinAlgError):
+        reject()  # so nearly separated that the oracle's plain Newton steps give no answer
+
+    parts = ["y ~ b" if instrumented else "y ~ a + b", effects, "a ~ z1 + z2" * instrumented]
+    options = {"offset": "o"} if family in WITH_OFFSET else {}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", dyadreg.DyadregWarning)
+        fit = getattr(dyadreg, family)(
+            " | ".join(filter(None, parts)),
+            data,
+            dyad=("i", "j"),
+            weights="w",
+            vcov=["all", "onestep"],
+            **options,
+        )
+    np.testing.assert_array_equal(fit.sample.used, truth.used)
+    assert list(fit.coef.index) == terms
+
+    scale = np.sqrt(np.diag(oracle.sandwich("hetero", truth.scores, truth.bread, truth.i, truth.j)))
+
+    def assert_close(ours, theirs, unit):
+        np.testing.assert_allclose(np.asarray(ours) / unit, theirs / unit, rtol=1e-6, atol=1e-6)
+
+    assert_close(fit.coef, truth.coef, scale)
+    assert_close(fit.leave_one_out, truth.leave_one_out, scale)
+    assert_close(fit.predict(data[truth.used]), truth.fitted, 1)
+    variances = {
+        kind: oracle.sandwich(kind, truth.scores, truth.bread, truth.i, truth.j)
+        for kind in oracle.SANDWICH_KINDS
+    }
+    variances["jackknife"] = oracle.jackknife(truth.leave_one_out)
+    variances["onestep"] = oracle.jackknife(truth.one_steps)
+    variances["iid"] = truth.bread
+    if family in ("ols", "gamma"):
+        absorbed = np.linalg.matrix_rank(D) if sets else 0
+        variances["iid"] = truth.bread * (w @ truth.residuals**2) / (len(y) - len(terms) - absorbed)
+    for kind, variance in variances.items():
+        assert_close(fit.vcov(kind), variance, np.outer(scale, scale))
+
+    within = oracle.within_pair_variance(truth.scores, truth.bread, truth.i, truth.j)
+    R = np.eye(len(terms))[terms.index("a")]
+    if corrected := oracle.corrected_test(truth.coef, truth.leave_one_out, within, R):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "A few units")
+            assert_close(fit.wald("a = 0", kind="corrected").statistic, corrected.statistic, 1)
+    return fit
+
+
+def hub_network(family, units, rows, seed):
+    """With self rows, weights and a dummy for a few rows."""
+    rng = np.random.default_rng(seed)
+    i, j = (units * rng.random((2, rows)) ** 2).astype(int)
+    data = pd.DataFrame({"i": i, "j": j, "t": rng.integers(3, size=rows), "o": 0.0})
+    data["a"], data["w"] = rng.normal(size=rows) + np.sin(i), rng.uniform(0.3, 3, rows)
+    data["b"] = 1.0 * (rng.random(rows) < 0.05)
+    index = data.a / 3 + data.b / 2 + np.cos(i) / 3 + np.cos(j) / 3
+    outcomes = {
+        "ols": index + rng.normal(size=rows),
+        "poisson": rng.poisson(np.exp(index)),
+        "gamma": np.exp(index) * rng.gamma(3, size=rows),
+    }
+    return data.assign(y=1.0 * outcomes.get(family, index + rng.logistic(size=rows) > 0))
+
+
+def with_paths(call, *arguments, **options):
+    native.paths_taken()
+    result = call(*arguments, **options)
+    return result, PATHS.intersection(native.paths_taken())
