@@ -7,32 +7,33 @@ namespace dyadreg::bind {
 namespace {
 
 // Keeps alive the codes of some `Effect` records, which are one row or two for each set.
-struct BorrowedEffects : Borrowed<std::vector<EffectSet>> {
-  BorrowedEffects(const py::sequence& effects, Index count) {
+struct BorrowedEffects : Borrowed<std::shared_ptr<const Effects>> {
+  BorrowedEffects(const py::sequence& effects, Index count, int threads) {
+    std::vector<EffectSet> sets;
     for (const py::handle effect : effects) {
       const auto array = effect.attr("codes").cast<Contiguous<Code>>();
       const View<const Code> codes = bind::view(array);
       require(codes.cols == count && (codes.rows == 1 || codes.rows == 2),
               "the effects do not fit");
-      view.push_back({codes.row(0), codes.rows == 2 ? codes.row(1) : nullptr,
+      sets.push_back({codes.row(0), codes.rows == 2 ? codes.row(1) : nullptr,
                       effect.attr("levels").cast<Index>()});
       owners.push_back(array);
     }
+    view = run(threads,
+               [&](const Team& team) { return std::make_shared<Effects>(sets, count, team); });
   }
 };
 
 struct BorrowedModel : Model {
-  BorrowedModel(const BorrowedRows& borrowed, const py::sequence& sets)
-      : codes(sets, borrowed.view.count) {
-    require(!borrowed.view.basis.data, "a model takes no basis");
+  BorrowedModel(const BorrowedRows& borrowed, const BorrowedEffects& sorted) {
+    require(!borrowed.view.basis.data && !borrowed.view.places, "a model takes plain rows");
+    require(sorted.view->order.rows == borrowed.view.count, "the effects do not fit");
     rows = borrowed.view;
-    effects = codes.view;
+    effects = sorted.view;
   }
-
-  BorrowedEffects codes;
 };
 
-py::object recover(const BorrowedRows& rows, const py::sequence& effects, int threads) {
+py::object recover(const BorrowedRows& rows, const BorrowedEffects& effects, int threads) {
   const BorrowedModel model(rows, effects);
   require(model.rows.width() <= 2, "expected at most two columns");
   auto values = run(threads, [&](const Team& team) { return recover_effects(model, team); });
@@ -41,8 +42,9 @@ py::object recover(const BorrowedRows& rows, const py::sequence& effects, int th
   return result;
 }
 
-py::object maximise(const py::object& family, const BorrowedRows& rows, const py::sequence& effects,
-                    const std::optional<AnyLayout<double>>& offset, int threads) {
+py::object maximise(const py::object& family, const BorrowedRows& rows,
+                    const BorrowedEffects& effects, const std::optional<AnyLayout<double>>& offset,
+                    int threads) {
   BorrowedModel model(rows, effects);
   model.family = &family_of(family);
   const Column shift = offset ? column(*offset, model.rows.count) : Column{};
@@ -54,7 +56,7 @@ py::object maximise(const py::object& family, const BorrowedRows& rows, const py
 }
 
 py::object leave_units_out(const py::object& family, const BorrowedRows& rows,
-                           const py::sequence& effects, Index instruments, Index instrumented,
+                           const BorrowedEffects& effects, Index instruments, Index instrumented,
                            const BorrowedRows& working, const AnyLayout<double>& eta,
                            std::optional<bool> stiff, const BorrowedDyads& dyads, double tolerance,
                            bool closed_forms, int threads, const py::object& progress) {
@@ -64,7 +66,7 @@ py::object leave_units_out(const py::object& family, const BorrowedRows& rows,
               instruments + instrumented <= model.rows.width(),
           "the instruments do not fit");
   require(working.view.count == model.rows.count && working.view.x.size() == model.rows.x.size() &&
-              !working.view.basis.data,
+              !working.view.basis.data && !working.view.places,
           "the working rows do not fit");
   model.instruments = instruments;
   model.instrumented = instrumented;
@@ -81,11 +83,12 @@ py::object leave_units_out(const py::object& family, const BorrowedRows& rows,
 
 void register_models(py::module_& module) {
   py::register_local_exception<NotConverged>(module, "NotConverged");
-  module.def("effect_rank", [](const py::sequence& effects, Index count) {
-    const BorrowedEffects sets(effects, count);
-    return run(1, [&](const Team& team) { return effect_rank(sets.view, count, team); });
+  py::class_<BorrowedEffects>(module, "SortedEffects", py::module_local())
+      .def(py::init<const py::sequence&, Index, int>());
+  module.def("effect_rank", [](const BorrowedEffects& effects) {
+    return run(1, [&](const Team& team) { return effect_rank(*effects.view, team); });
   });
-  module.def("partial_out", [](const BorrowedRows& rows, const py::sequence& effects,
+  module.def("partial_out", [](const BorrowedRows& rows, const BorrowedEffects& effects,
                                std::optional<bool> stiff, int threads) {
     const BorrowedModel model(rows, effects);
     return matrix(run(threads, [&](const Team& team) { return partial_out(model, stiff, team); }));

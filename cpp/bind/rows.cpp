@@ -4,6 +4,8 @@
 #include "core/base/checks.hpp"
 #include "core/base/codes.hpp"
 #include "core/base/paths.hpp"
+#include "core/base/take.hpp"
+#include "core/base/text_codes.hpp"
 
 namespace dyadreg::bind {
 namespace {
@@ -12,21 +14,28 @@ namespace {
 BorrowedRows borrow_rows(const std::vector<AnyLayout<double>>& parts,
                          const std::optional<AnyLayout<double>>& y,
                          const std::optional<AnyLayout<double>>& weights,
-                         const std::optional<Contiguous<double>>& basis) {
+                         const std::optional<Contiguous<double>>& basis,
+                         const std::optional<Contiguous<Code>>& places) {
   BorrowedRows borrowed;
   Rows& rows = borrowed.view;
   static const double zero = 0;
   require(!parts.empty() && parts[0].ndim() > 0, "expected at least one column");
-  rows.count = parts[0].shape(0);
+  const Index stored = parts[0].shape(0);
+  rows.count = places ? places->size() : stored;
+  if (places) {
+    note_path(Path::kSkippedRows);
+    rows.places = places->data();
+    borrowed.owners.push_back(*places);
+  }
   rows.y = y ? column(*y, rows.count) : Column{&zero, 0};
-  borrowed.owners.assign(parts.begin(), parts.end());
+  borrowed.owners.insert(borrowed.owners.end(), parts.begin(), parts.end());
   if (y) borrowed.owners.push_back(*y);
   for (const auto& part : parts) {
     if (part.ndim() != 2) {
-      rows.x.push_back(column(part, rows.count));
+      rows.x.push_back(column(part, stored));
       continue;
     }
-    require(part.shape(0) == rows.count, "expected one entry for each row");
+    require(part.shape(0) == stored, "expected one entry for each row");
     for (Index k = 0; k < part.shape(1); ++k) {
       rows.x.push_back({part.data() + k * stride_of(part, 1), stride_of(part, 0)});
     }
@@ -62,12 +71,65 @@ py::object code_ids(const std::vector<AnyLayout<Id>>& arrays, int threads) {
                 "codes"_f = matrix(std::move(coding.codes)));
 }
 
+// Each chunk is a `TextBuffers` record.
+py::object code_text_ids(const std::vector<py::sequence>& columns, int threads) {
+  const auto bytes_of = [](const py::handle& buffer) {
+    const py::buffer_info info = py::reinterpret_borrow<py::buffer>(buffer).request();
+    return std::string_view(static_cast<const char*>(info.ptr), info.size * info.itemsize);
+  };
+  std::vector<std::vector<TextChunk>> chunks;
+  for (const py::sequence& column : columns) {
+    chunks.emplace_back();
+    for (const py::handle given : column) {
+      const Index size = given.attr("entry_size").cast<Index>();
+      const auto layout = size == 4   ? TextChunk::Layout::kShortOffsets
+                          : size == 8 ? TextChunk::Layout::kLongOffsets
+                                      : TextChunk::Layout::kViews;
+      const py::object validity = given.attr("validity");
+      TextChunk& chunk = chunks.back().emplace_back(TextChunk{
+          layout,
+          given.attr("first").cast<Index>(),
+          given.attr("rows").cast<Index>(),
+          validity.is_none() ? nullptr
+                             : reinterpret_cast<const std::uint8_t*>(bytes_of(validity).data()),
+          bytes_of(given.attr("entries")).data(),
+          {}});
+      for (const py::handle buffer : given.attr("data")) chunk.buffers.push_back(bytes_of(buffer));
+    }
+  }
+  TextCoding coding = run(threads, [&](const Team& team) { return code_texts(chunks, team); });
+  py::list codes;
+  for (Array<Code>& column : coding.codes) codes.append(vector(std::move(column)));
+  const auto listed = [](const std::vector<Code>& places) {
+    return vector(Array<Code>::copy_of({places.data(), static_cast<Index>(places.size())}));
+  };
+  return record("TextCoding", "codes"_f = codes, "starts"_f = vector(std::move(coding.starts)),
+                "bytes"_f = vector(std::move(coding.bytes)),
+                "integers"_f = vector(std::move(coding.integers)),
+                "irregular"_f = listed(coding.irregular), "similar"_f = listed(coding.similar));
+}
+
+template <class T>
+py::object take_rows(const AnyLayout<T>& values, const Contiguous<Code>& places, int threads) {
+  const Strided<T> whole = column(values, values.size());
+  const View<const Code> rows = view(places);
+  return vector(run(threads, [&](const Team& team) { return take(whole, rows, team); }));
+}
+
 }  // namespace
 
 void register_rows(py::module_& module) {
+  module.def("code_texts", &code_text_ids);
+  module.def("places_of", [](const Contiguous<bool>& kept, int threads) {
+    const View<const bool> rows = view(kept);
+    return vector(run(threads, [&](const Team& team) { return places_of(rows, team); }));
+  });
+  module.def("take", &take_rows<std::int64_t>);
+  module.def("take", &take_rows<std::int32_t>);
   py::class_<BorrowedRows>(module, "Rows", py::module_local())
       .def(py::init(&borrow_rows), py::arg("x"), py::arg("y") = py::none(),
-           py::arg("weights") = py::none(), py::arg("basis") = py::none());
+           py::arg("weights") = py::none(), py::arg("basis") = py::none(),
+           py::arg("places") = py::none());
   py::class_<BorrowedDyads>(module, "Dyads", py::module_local()).def(py::init(&borrow_dyads));
   module.def("code_integers", &code_ids<std::int64_t>);
   module.def("code_integers", &code_ids<std::int32_t>);
@@ -79,6 +141,7 @@ void register_rows(py::module_& module) {
       });
   module.def("fingerprint", [](const BorrowedRows& rows, const BorrowedDyads& dyads, int threads) {
     const Dyads& units = dyads.matching(rows.view);
+    require(!rows.view.places, "expected plain rows");
     return run(threads, [&](const Team& team) { return fingerprint(rows.view, units, team); });
   });
 }

@@ -67,6 +67,9 @@ void register_grams(py::module_& module) {
     const MatrixView beta = coefficients(coef, rows.view);
     return matrix(run(threads, [&](const Team& t) { return row_meat(rows.view, beta, t); }));
   });
+  module.def("pack_rows", [](const BorrowedRows& rows, int threads) {
+    return matrix(run(threads, [&](const Team& team) { return pack_rows(rows.view, team); }));
+  });
   module.def("unit_squares", [](const BorrowedRows& rows, const BorrowedDyads& dyads, int threads) {
     const Dyads& units = dyads.matching(rows.view);
     return matrix(run(threads, [&](const Team& t) { return unit_squares(rows.view, units, t); }));

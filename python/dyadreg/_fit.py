@@ -68,16 +68,19 @@ class Fit(Frozen):
     @property
     def leave_one_out(self) -> pd.DataFrame:
         """The coefficients from deleting each unit in turn: unit by term."""
-        return pd.DataFrame(self._inference.leave_one_out(), self._units(), self._terms())
+        values = self._inference.leave_one_out()
+        return self._labelled(pd.DataFrame(values, self._units(), self._terms()), "jackknife")
 
     def se(self, kind: KindName | None = None) -> pd.Series:
         """The standard errors; NaN, with a warning, where a variance is not positive."""
         warn(*cautions.for_errors(self._inference, kind))
-        return self._by_term(self._inference.variance(kind).standard_errors(), "std_error")
+        errors = self._inference.variance(kind).standard_errors()
+        return self._labelled(self._by_term(errors, "std_error"), kind)
 
     def vcov(self, kind: KindName | None = None) -> pd.DataFrame:
         """The variance matrix, as it is, even if it is indefinite."""
-        return pd.DataFrame(self._inference.variance(kind).matrix(), self._terms(), self._terms())
+        matrix = self._inference.variance(kind).matrix()
+        return self._labelled(pd.DataFrame(matrix, self._terms(), self._terms()), kind)
 
     def confint(self, *, level: float = 0.95, kind: KindName | None = None) -> pd.DataFrame:
         """The confidence limits `conf_low` and `conf_high`, by term."""
@@ -87,9 +90,7 @@ class Fit(Frozen):
         """By term: the estimate, its standard error, their ratio, and the test and interval."""
         table = self._inference.table(kind, level)
         warn(*cautions.for_intervals(self._inference, kind))
-        frame = pd.DataFrame(asdict(table), self._terms())
-        frame.attrs["variance"] = self._inference.label(kind or self._inference.headline)
-        return frame
+        return self._labelled(pd.DataFrame(asdict(table), self._terms()), kind)
 
     def wald(self, hypothesis: Any, *, kind: KindName | None = None) -> WaldTest:
         """Test linear restrictions on the coefficients.
@@ -104,7 +105,7 @@ class Fit(Frozen):
         Examples
         --------
         >>> import dyadreg
-        >>> flows = dyadreg.simulate.directed(seed=0)
+        >>> flows = dyadreg.simulate.directed(seed=4)
         >>> dyadreg.ols("y ~ s", flows, dyad=("origin", "destination")).wald("s = 1").reject()
         False
         """
@@ -136,9 +137,8 @@ class Fit(Frozen):
             "estimate": without,
             "change": jackknife.shifts[:, place],
         }
-        return pd.DataFrame(table, self._units()).sort_values(
-            "share", ascending=False, kind="stable"
-        )
+        frame = self._labelled(pd.DataFrame(table, self._units()), "jackknife")
+        return frame.sort_values("share", ascending=False, kind="stable")
 
     def predict(self, data: Any) -> Floats:
         """Fitted values on the scale of the outcome, one for each row of `data`, in its order.
@@ -257,6 +257,11 @@ class Fit(Frozen):
         if any(isinstance(text, str) for text in texts):
             return hypothesis_text.parse(texts, terms, self._inference.fitted.dropped_terms)
         return from_matrices(self._in_term_order(hypothesis), len(terms))
+
+    def _labelled(self, table: Any, kind: str | None) -> Any:
+        if self._inference.request.is_approximate:
+            table.attrs["variance"] = self._inference.label(kind or self._inference.headline)
+        return table
 
     def _terms(self) -> pd.Index:
         return pd.Index(self._inference.fitted.terms, name="term")

@@ -49,6 +49,18 @@ def memory_limit() -> float:
     return min([_machine_memory(), *(cap for cap in caps if cap != resource.RLIM_INFINITY)])
 
 
+def has_room(size: float) -> bool:
+    """Whether a copy that only saves time leaves as much again to spare."""
+    try:
+        mapped, resident = map(int, Path("/proc/self/statm").read_text().split()[:2])
+    except (OSError, ValueError):  # elsewhere, suppose that the data is most of what we hold
+        return 4 * size < memory_limit()
+    is_capped = memory_limit() < _machine_memory()  # such a cap counts what is only mapped
+    return (mapped if is_capped else resident) * os.sysconf(
+        "SC_PAGE_SIZE"
+    ) + 2 * size < memory_limit()
+
+
 def require_memory(size: float, what: str, way_out: str) -> None:
     if size > _ALWAYS_FITS and size > memory_limit():
         raise InputError(

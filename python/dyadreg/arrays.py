@@ -133,8 +133,11 @@ def fit(
     if not isinstance(family, str) or family not in native.FAMILIES:
         raise InputError(f"family must be one of {', '.join(native.FAMILIES)}, not {family!r}.")
     wanted = request(vcov, offer_with_refits(native.FAMILIES[family]), False, tolerance)
-    raw = read_arrays(y, X, i, j, weights, offset=offset, effects=effects)
-    return _estimate(_design(family, raw, bipartite, threads), wanted)
+    team = thread_count(threads)
+    raw = read_arrays(
+        y, X, i, j, weights, offset=offset, effects=effects, bipartite=bipartite, threads=team
+    )
+    return _estimate(_design(family, raw, bipartite, team), wanted)
 
 
 def ols_batches(
@@ -220,7 +223,8 @@ def from_scores(
     array([0.24])
     """
     wanted = request(vcov, _FROM_SCORES)
-    raw = read_arrays(ONES, scores, i, j, x_name="scores")
+    team = thread_count(threads)
+    raw = read_arrays(ONES, scores, i, j, x_name="scores", bipartite=bipartite, threads=team)
     estimate = as_floats(coef, "coef").ravel()
     slope = np.atleast_2d(as_floats(hessian, "hessian"))
     if len(estimate) != raw.width or slope.shape != (raw.width, raw.width):
@@ -230,17 +234,17 @@ def from_scores(
         )
     if not (np.isfinite(estimate).all() and np.isfinite(slope).all()):
         raise InputError("coef or the Hessian holds a NaN or an infinity.")
-    return _estimate(_design("ols", raw, bipartite, threads, GivenFit(estimate, slope)), wanted)
+    return _estimate(_design("ols", raw, bipartite, team, GivenFit(estimate, slope)), wanted)
 
 
 def _design(
-    family: str, raw: RawArrays, bipartite: bool, threads: int | None, given: GivenFit | None = None
+    family: str, raw: RawArrays, bipartite: bool, threads: int, given: GivenFit | None = None
 ) -> Design:
     return array_design(
         raw,
         native.FAMILIES[family],
         bool(bipartite),
-        thread_count(threads),
+        threads,
         layout=numbered_columns(raw.width, raw.single),
         description=Description(family, expected_drops=("zero_weight",)),
         strict=True,

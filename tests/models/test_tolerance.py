@@ -84,7 +84,8 @@ def test_every_output_labels_it(tmp_path, capsys):
     assert label in str(fit.wald("a = 0"))
     assert "tolerance" not in str(fit.wald("a = 0", kind="dyadic"))
     assert fit.__maketables_stat__("se_type") == label
-    assert fit.tidy().attrs["variance"] == label
+    for table in (fit.tidy(), fit.se(), fit.vcov(), fit.leave_one_out, fit.influence("a")):
+        assert table.attrs["variance"] == label
     assert label in [text.get_text() for text in fit.plot_coefficients().get_legend().get_texts()]
     assert label in fit.plot_influence("a").get_ylabel()
 
@@ -107,7 +108,7 @@ def test_a_slow_job_names_the_tolerance_first_and_tells_the_time(monkeypatch):
     clock = iter(range(10**6))
     monkeypatch.setattr(refits.time, "monotonic", lambda: next(clock))
     pace = refits._Pace(lambda done, total: None, request("pair", WITHOUT_REFITS))
-    with pytest.warns(DyadregWarning, match=r"about 3 min\. tolerance=0\.01.*dyadic") as caught:
+    with pytest.warns(DyadregWarning, match=r"about 4 min\. tolerance=0\.01.*dyadic") as caught:
         for done in range(0, 2000, 10):  # ten a second
             pace(done, 2000)
     assert len(caught) == 1

@@ -2,9 +2,8 @@
 
 #include <limits>
 #include <mutex>
-#include <stdexcept>
 
-#include "core/base/key_index.hpp"
+#include "core/base/distinct.hpp"
 
 namespace dyadreg {
 namespace {
@@ -75,29 +74,24 @@ Array<std::int64_t> close_gaps(View<std::atomic<char>> seen, std::int64_t base, 
 }
 
 template <class Id>
-Array<std::int64_t> code_by_hashing(const std::vector<Strided<Id>>& columns, View<Code> codes,
-                                    const Team& team) {
-  KeyIndex index;
-  for (Index c = 0; c < codes.rows; ++c) {
-    for (Index n = 0; n < codes.cols; ++n) {
-      if (n % 65536 == 0) team.check();
-      codes(c, n) = static_cast<Code>(index.number(columns[c][n]));
+Array<std::int64_t> code_scattered(const std::vector<Strided<Id>>& columns, View<Code> codes,
+                                   const Team& team) {
+  std::vector<View<Code>> by_column;
+  for (Index c = 0; c < codes.rows; ++c) by_column.push_back({codes.row(c), codes.cols});
+  const auto read = [&](std::size_t column, Index row, Index count, IdKey* keys,
+                        std::int64_t* ids) {
+    for (Index n = 0; n < count; ++n) {
+      ids[n] = columns[column][row + n];
+      keys[n] = {static_cast<std::uint64_t>(ids[n]), 8};
     }
-  }
-  if (index.size() > kMostCodes) throw std::length_error("more than 2^31 distinct ids");
-  std::vector<std::pair<std::int64_t, Index>> sorted(index.size());
-  for (Index number = 0; number < index.size(); ++number) {
-    sorted[number] = {index.key(number), number};
-  }
-  std::sort(sorted.begin(), sorted.end());
-  auto values = Array<std::int64_t>::unset(index.size());
-  auto final_code = Array<Code>::unset(index.size());
-  for (Index code = 0; code < index.size(); ++code) {
-    values[code] = sorted[code].first;
-    final_code[sorted[code].second] = static_cast<Code>(code);
-  }
-  renumber(codes, final_code, team);
-  return values;
+    return count;
+  };
+  const auto ordering = [](const auto&) {
+    return [](std::int64_t id) { return distance(std::numeric_limits<std::int64_t>::min(), id); };
+  };
+  const std::vector<std::int64_t> ids =
+      code_by_hashing<std::int64_t>(by_column, read, ordering, team);
+  return Array<std::int64_t>::copy_of({ids.data(), static_cast<Index>(ids.size())});
 }
 
 }  // namespace
@@ -109,7 +103,12 @@ Coding code_integers(const std::vector<Strided<Id>>& columns, Index count, const
   // window is sized by the rows, never by the largest id.
   const Index window = std::min(2 * count + 1024, kMostCodes);
   std::int64_t base = 0;
-  for (int attempt = 0; attempt < 2; ++attempt) {
+  const auto is_far = [&](Strided<Id> ids) {
+    const auto [low, high] = std::minmax({ids[0], ids[count / 3], ids[count / 2], ids[count - 1]});
+    return distance(low, high) >= static_cast<std::uint64_t>(window);
+  };
+  const bool is_scattered = count && std::any_of(columns.begin(), columns.end(), is_far);
+  for (int attempt = 0; attempt < 2 && !is_scattered; ++attempt) {
     auto seen = Array<std::atomic<char>>::zeros(window);
     Index highest = 0;
     const Extent outside = mark_window(columns, base, coding.codes, seen, highest, team);
@@ -121,7 +120,7 @@ Coding code_integers(const std::vector<Strided<Id>>& columns, Index count, const
     if (distance(outside.low, outside.high) >= static_cast<std::uint64_t>(window)) break;
     base = std::min<std::int64_t>(outside.low, std::numeric_limits<std::int64_t>::max() - window);
   }
-  coding.values = code_by_hashing(columns, coding.codes, team);
+  coding.values = code_scattered(columns, coding.codes, team);
   return coding;
 }
 

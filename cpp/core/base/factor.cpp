@@ -34,6 +34,12 @@ void solve_with_root(MatrixView root, double* b) {
   }
 }
 
+bool keeps_every_direction(MatrixView root, MatrixView rest) {
+  Dense ratio = as_eigen(root).triangularView<Eigen::Upper>();
+  as_eigen(rest).triangularView<Eigen::Upper>().solveInPlace<Eigen::OnTheRight>(ratio);
+  return (ratio.squaredNorm() - static_cast<double>(root.rows)) * kFragileShare < 1;
+}
+
 Inverse invert_gram(MatrixView gram) {
   const Matrix root = cholesky(gram);
   if (!root.data) return {{}, std::numeric_limits<double>::infinity()};

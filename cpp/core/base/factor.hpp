@@ -21,6 +21,10 @@ Matrix cholesky(MatrixView gram);
 // Overwrites b with (R'R)⁻¹ b.
 void solve_with_root(MatrixView root, double* b);
 
+// Whether rest'rest keeps more than about `kFragileShare` of root'root in every direction. Both are
+// upper triangular. The ratio of their determinants is quicker, but also shrinks with their size.
+bool keeps_every_direction(MatrixView root, MatrixView rest);
+
 struct Inverse {
   Matrix inverse;  // empty if the matrix is not positive definite
   // Of the matrix scaled to a unit diagonal, in the 1-norm; infinite if there is no inverse.

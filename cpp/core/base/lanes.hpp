@@ -90,6 +90,20 @@ inline Lanes load(const double* from) {
 inline void store(double* to, Lanes value) { std::copy_n(value.value, kLanes, to); }
 #endif
 
+DYADREG_INLINE void transpose(Lanes (&square)[kLanes]) {
+  // Each round swaps blocks of `half` lanes between registers that are as far apart.
+  unrolled<(kLanes > 4 ? 3 : kLanes / 2)>([&](auto round) {
+    constexpr Index half = Index{1} << decltype(round)::value;
+    unrolled<kLanes>([&](auto r) {
+      if constexpr (!(decltype(r)::value & half)) {
+        const Lanes a = square[r], b = square[r + half];
+        square[r] = make_lanes([&](Index l) { return l & half ? b[l - half] : a[l]; });
+        square[r + half] = make_lanes([&](Index l) { return l & half ? b[l] : a[l + half]; });
+      }
+    });
+  });
+}
+
 DYADREG_INLINE double sum_lanes(Lanes value) {
   double parts[kLanes];
   std::memcpy(parts, &value, sizeof value);

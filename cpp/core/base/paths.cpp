@@ -6,9 +6,10 @@ namespace dyadreg {
 namespace {
 
 constexpr const char* kPathNames[] = {
-    "sliced pairs",   "grams by pair", "long runs",       "factored units", "downdated units",
-    "careful Newton", "stiff effects", "exact downdates", "local formula",  "expansion",
-    "packed refits",  "single refits", "sampled refits"};
+    "sliced pairs",   "grams by pair", "long runs",       "factored units",  "downdated units",
+    "careful Newton", "stiff effects", "exact downdates", "local formula",   "expansion",
+    "packed refits",  "single refits", "sampled refits",  "factored levels", "merged levels",
+    "packed rows",    "skipped rows"};
 std::atomic<unsigned> taken_paths{0};
 
 }  // namespace

@@ -20,6 +20,10 @@ enum class Path {
   kPackedRefits,
   kSingleRefits,
   kSampledRefits,
+  kFactoredLevels,
+  kMergedLevels,
+  kPackedRows,
+  kSkippedRows,
 };
 
 void note_path(Path path);

@@ -23,6 +23,8 @@ struct Rows {
   Column y;
   Column weights;    // optional
   MatrixView basis;  // optional: the kernels then see x * basis in place of x
+  // Optional, and only for sums: where each row is in x, which then has other rows too.
+  const Code* places = nullptr;
 
   Index width() const { return basis.data ? basis.cols : static_cast<Index>(x.size()); }
 };

@@ -10,7 +10,7 @@ namespace {
 
 // A copy of some rows of the panel, as a model of its own with only the levels that they have.
 struct Part {
-  Part(const Linearised& full, const std::vector<Index>& rows) {
+  Part(const Linearised& full, const std::vector<Index>& rows, const Team& team) {
     const Index count = static_cast<Index>(rows.size()), width = full.width() - 1;
     values = Matrix::unset(count, width + 2);
     for (Index at = 0; at < count; ++at) {
@@ -23,6 +23,7 @@ struct Part {
     model.rows = {count, {}, column(width), column(width + 1), {}};
     for (Index k = 0; k < width; ++k) model.rows.x.push_back(column(k));
 
+    std::vector<EffectSet> sets;
     for (const EffectSet& set : full.effects.sets) {
       const View<Code> own =
           codes.emplace_back(Array<Code>::unset(set.second_codes ? 2 : 1, count));
@@ -35,9 +36,10 @@ struct Part {
           own(end, at) = level = level < 0 ? used++ : level;
         }
       }
-      model.effects.push_back({own.row(0), set.second_codes ? own.row(1) : nullptr, used});
+      sets.push_back({own.row(0), set.second_codes ? own.row(1) : nullptr, used});
       levels += used;
     }
+    model.effects = std::make_shared<Effects>(std::move(sets), count, team);
   }
 
   Matrix values;
@@ -91,7 +93,7 @@ class Identification {
   }
 
   bool has_full_rank(const std::vector<Index>& rows, double spare) const {
-    Part part(full_, rows);
+    Part part(full_, rows, team_);
     if (is_too_small(part, spare)) return false;
     Rows& columns = part.model.rows;
     const Matrix rest = partial_out(part.model, std::nullopt, team_);
@@ -106,7 +108,7 @@ class Identification {
 
   bool drop_separated(std::vector<Index>& rows, double spare) const {
     while (true) {
-      Part part(full_, rows);
+      Part part(full_, rows, team_);
       if (is_too_small(part, spare)) return false;
       part.model.rows.weights = {};
       const LikelihoodFit fit = fit_likelihood(part.model, {}, team_);

@@ -76,7 +76,7 @@ void Coordinates::from_user(const double* user, double* working) const {
 Linearised::Linearised(const Estimated& estimated, const Team& team)
     : fit(estimated),
       family(*fit.model.family),
-      effects(fit.model.effects, fit.working.count),
+      effects(*fit.model.effects),
       spanning(fit.working.width() - fit.model.instrumented),
       instrumented(fit.model.instrumented),
       panel(Matrix::unset(fit.working.count, padded(width()))),

@@ -68,7 +68,7 @@ struct Linearised {
 
   const Estimated& fit;
   const Family& family;
-  Effects effects;
+  const Effects& effects;
   Index spanning, instrumented;  // the exogenous columns with the instruments; and the others
   // Padded rows: the spanning columns, orthonormal; what they leave of each instrumented one; and
   // the working residual.

@@ -6,6 +6,7 @@
 #include "core/base/paths.hpp"
 #include "core/jackknife/convergence.hpp"
 #include "core/jackknife/score_sweep.hpp"
+#include "core/models/envelope.hpp"
 
 namespace dyadreg {
 namespace {
@@ -36,6 +37,7 @@ class PackedRefits {
         full_scales_(scales),
         levels_(full_.effects.levels),
         size_(levels_ + full_.spanning),
+        factor_(full_.effects.last_factor),
         largest_norm_(plan.largest_norm),
         formula_(full_, tallies),
         sweep_(plan, team) {
@@ -72,7 +74,7 @@ class PackedRefits {
     for (Index l = 0; l < size_; ++l) {
       point_[l][place] = trial_[l][place] = l < levels_ ? 0 : shift[l - levels_];
       gradient_[l][place] = direction_[l][place] = 0;
-      scales_[l][place] = l < levels_ ? full_scales_[l] : 0;
+      scales_[l][place] = l >= levels_ ? 0 : factor_ ? 1 : full_scales_[l];
     }
     const View<Pack> groups = sweep_.group_effects();
     for (Pack& effect : groups) effect[place] = 0;
@@ -92,8 +94,10 @@ class PackedRefits {
         continue;
       }
       point_[level.node][place] = trial_[level.node][place] = move;
-      scales_[level.node][place] *=
+      const double looser =
           is_free ? tallies_[level.node].weight / (level.left.weight * growth) : 0;
+      // A factor has these scales on both its sides. Uneven ones would spoil its smooth part.
+      scales_[level.node][place] *= factor_ ? is_free : looser;
       if (!is_free) continue;
       refit.levels.push_back(level.node);
       for (Index k = 0; k < width; ++k) refit.leans.push_back(level.slack * formula_.sums(at)[k]);
@@ -164,16 +168,24 @@ class PackedRefits {
     // preconditioned gradient.
     const double limit = is_quadratic ? std::numeric_limits<double>::infinity() : 1;
     Pack squares = Pack::of(0), overlap = squares, largest = squares;
+    const auto add_step = [&](Index l, const Pack& scaled) {
+      const Pack step = factor_ ? scaled : within(scaled, limit);
+      squares += scaled * gradient_[l];
+      overlap += step * found_[l];
+      largest = greater(largest, step * step);
+      put(trial_[l], step);
+    };
     for (Index l = 0; l < size_; ++l) {
       const Pack fall = gradient_[l] - found_[l], gradient = gradient_[l] - length * fall;
-      const Pack scaled = scales_[l] * gradient, step = within(scaled, limit);
       point_[l] += length * direction_[l];
       put(gradient_[l], gradient);
       put(found_[l], fall);
-      put(trial_[l], step);
-      squares += scaled * gradient;
-      overlap += step * fall;
-      largest = greater(largest, step * step);
+      put(trial_[l], scales_[l] * gradient);
+      if (!factor_) add_step(l, trial_[l]);
+    }
+    if (factor_) {
+      factor_->solve(trial_.data, full_scales_.data, scratch_);
+      for (Index l = 0; l < size_; ++l) add_step(l, scales_[l] * trial_[l]);
     }
 
     Pack stride = Pack::of(0), carry = stride;
@@ -267,6 +279,8 @@ class PackedRefits {
   const Tallies& tallies_;
   MatrixView full_scales_;
   Index levels_, size_;
+  std::shared_ptr<const LevelFactor> factor_;  // if the full fit needed one
+  Array<Pack> scratch_;
   double largest_norm_;
   LocalFormula formula_;
   ScoreSweep sweep_;

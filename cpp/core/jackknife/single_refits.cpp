@@ -17,10 +17,10 @@ constexpr Tolerance kLinearTolerance{1e-8, 0};
 struct FullFit {
   FullFit(const Model& fitted_model, Column linear_index, const Team& team)
       : model(fitted_model),
-        effects(model.effects, model.rows.count),
-        y(in_order(model.rows.y, effects)),
-        weights(in_order(model.rows.weights, effects, 1)),
-        eta(in_order(linear_index, effects)),
+        effects(*model.effects),
+        y(in_order(model.rows.y, effects, team)),
+        weights(in_order(model.rows.weights, effects, team, 1)),
+        eta(in_order(linear_index, effects, team)),
         residuals(Matrix::unset(y.rows)),
         projection(model, effects, team, true) {
     Matrix working = Matrix::copy_of(weights);
@@ -32,7 +32,7 @@ struct FullFit {
     }
     const WeightRange range(working.data, y.rows);
     if (range.most > 1e3 * range.least) {
-      projection.rebuild(in_order({}, effects, 1).data);
+      projection.rebuild(in_order({}, effects, team, 1).data);
       const double lost = projection.regress(working.data, residuals.data, kLinearTolerance);
       conditioning = projection.conditioning(working.data, lost, true);
     }
@@ -41,7 +41,7 @@ struct FullFit {
   }
 
   const Model& model;
-  Effects effects;
+  const Effects& effects;
   Matrix y, weights, eta, residuals;
   Projection projection;
   Conditioning conditioning = Conditioning::kSound;

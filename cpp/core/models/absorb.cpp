@@ -12,6 +12,7 @@ namespace {
 
 // The relative error of a sum of products. A residual under it is noise, and chasing it diverges.
 constexpr double kRounding = 2e-15;
+constexpr Index kPaceSteps = 3;
 
 Blocks group_blocks(const Effects& effects, bool split) {
   const Index most = split ? std::min<Index>(effects.groups(), 32) : 1;
@@ -58,6 +59,8 @@ Absorber::Absorber(const Effects& effects, const Team& team, bool split)
     : effects_(effects),
       team_(team),
       blocks_(group_blocks(effects, split)),
+      is_main_(split),
+      factor_(effects.last_factor),
       group_scales_(Matrix::zeros(effects.groups())),
       level_scales_(Matrix::zeros(effects.levels)),
       solution_(Matrix::zeros(effects.levels, kLanes)),
@@ -68,6 +71,7 @@ Absorber::Absorber(const Effects& effects, const Team& team, bool split)
 
 void Absorber::set_weights(const double* weights) {
   weights_ = weights;
+  factor_is_current_ = false;
   if (effects_.empty()) return;
   std::fill(level_scales_.begin(), level_scales_.end(), 0.0);
   sum_blocks(team_, blocks_, level_scales_, [&](Index begin, Index end, double* level_sums) {
@@ -82,6 +86,31 @@ void Absorber::set_weights(const double* weights) {
     }
   });
   for (double& scale : level_scales_) scale = scale > 0 ? 1 / scale : 0;
+}
+
+void Absorber::forget_factor() { factor_ = effects_.last_factor; }
+
+bool Absorber::make_factor() {
+  if (std::exchange(factor_is_current_, true)) return false;
+  const Envelope* envelope = effects_.envelope(team_);
+  if (!envelope) return false;
+  factor_ = nullptr;
+  if (is_main_) effects_.last_factor = nullptr;
+  factor_ = std::make_shared<const LevelFactor>(effects_, *envelope, weights_, team_);
+  if (is_main_) effects_.last_factor = factor_;
+  return true;
+}
+
+// Sets `image_` to the preconditioned residual, and returns its product with the residual.
+Lanes Absorber::precondition() {
+  Lanes* values = reinterpret_cast<Lanes*>(image_.data);
+  for (Index l = 0; l < image_.rows; ++l) {
+    values[l] = load(residual_.row(l)) * broadcast(factor_ ? 1 : level_scales_[l]);
+  }
+  if (factor_) factor_->solve(values, level_scales_.data, scratch_);
+  Lanes product{};
+  for (Index l = 0; l < image_.rows; ++l) product += values[l] * load(residual_.row(l));
+  return product;
 }
 
 // Calls emit(group, n, value(n) - mean, mean) for each row, with the group's weighted mean of
@@ -129,11 +158,9 @@ void Absorber::solve(View<double> panel, Index left, Tolerance tolerance, double
       store(out + (levels + 1) * kLanes, centred + raw);
     });
   }
-  Lanes size{};  // r'M⁻¹r
-  for (Index l = 0; l < levels; ++l) {
-    store(direction_.row(l), scale(l) * load(residual_.row(l)));
-    size += load(direction_.row(l)) * load(residual_.row(l));
-  }
+  Lanes size{};  // of the residual, in the diagonal's norm
+  for (Index l = 0; l < levels; ++l)
+    size += scale(l) * load(residual_.row(l)) * load(residual_.row(l));
   const Lanes target = make_lanes([&](Index l) {
     return std::max({tolerance.of_column * tolerance.of_column * residual_(levels, l),
                      tolerance.of_start * tolerance.of_start * size[l],
@@ -142,12 +169,32 @@ void Absorber::solve(View<double> panel, Index left, Tolerance tolerance, double
 
   bool done[kLanes] = {};
   Lanes reach{};  // the solution's squared norm, which sets the noise in the residual
+  Lanes product{}, earlier = size;
   for (Index iteration = 0;; ++iteration) {
     for (Index l = 0; l < kLanes; ++l) {
       done[l] |= !(size[l] > std::max<double>(target[l], kRounding * kRounding * reach[l]));
     }
     if (std::all_of(done, done + kLanes, [](bool flag) { return flag; })) break;
     if (iteration > 10000 + 50 * levels) throw NotConverged("the fixed effects did not converge");
+
+    bool restarts = !iteration;
+    if (iteration && iteration % kPaceSteps == 0) {
+      bool is_slow = false;
+      for (Index l = 0; l < kLanes; ++l) {
+        // Whether this pace would take several times as many steps as a factor costs.
+        is_slow |= !done[l] && size[l] * std::pow(size[l] / earlier[l], 60 / kPaceSteps) >
+                                   std::max<double>(target[l], kRounding * kRounding * reach[l]);
+      }
+      restarts = is_slow && make_factor();
+      earlier = size;
+    }
+    const Lanes last_product = std::exchange(product, precondition());
+    const Lanes carry =
+        make_lanes([&](Index l) { return done[l] || restarts ? 0 : product[l] / last_product[l]; });
+    for (Index l = 0; l < levels; ++l) {
+      store(direction_.row(l),
+            restarts ? load(image_.row(l)) : load(image_.row(l)) + carry * load(direction_.row(l)));
+    }
 
     std::fill(image_.begin(), image_.end(), 0.0);
     sum_blocks(team_, blocks_, image_, [&](Index begin, Index end, double* out) {
@@ -161,23 +208,17 @@ void Absorber::solve(View<double> panel, Index left, Tolerance tolerance, double
     Lanes curvature{};
     for (Index l = 0; l < levels; ++l) curvature += load(direction_.row(l)) * load(image_.row(l));
     for (Index l = 0; l < kLanes; ++l) done[l] |= !(curvature[l] > 0);
-    const Lanes step = make_lanes([&](Index l) { return done[l] ? 0 : size[l] / curvature[l]; });
+    const Lanes step = make_lanes([&](Index l) { return done[l] ? 0 : product[l] / curvature[l]; });
 
-    Lanes next_size{};
-    reach = Lanes{};
+    size = reach = Lanes{};
     for (Index l = 0; l < levels; ++l) {
       const Lanes solution = load(solution_.row(l)) + step * load(direction_.row(l));
       const Lanes residual = load(residual_.row(l)) - step * load(image_.row(l));
       store(solution_.row(l), solution);
       store(residual_.row(l), residual);
-      next_size += scale(l) * residual * residual;
+      size += scale(l) * residual * residual;
       if (level_scales_[l] > 0) reach += solution * solution * broadcast(1 / level_scales_[l]);
     }
-    const Lanes carry = make_lanes([&](Index l) { return done[l] ? 0 : next_size[l] / size[l]; });
-    for (Index l = 0; l < levels; ++l) {
-      store(direction_.row(l), scale(l) * load(residual_.row(l)) + carry * load(direction_.row(l)));
-    }
-    size = next_size;
   }
 
   team_.for_each(blocks_.count, [&](Index block, int) {

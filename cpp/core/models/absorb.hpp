@@ -1,9 +1,11 @@
 // Partials fixed effects out of columns: group means for the largest set, and preconditioned
-// conjugate gradients for the rest, with one column in each lane of a register.
+// conjugate gradients for the rest, with one column in each lane of a register. The preconditioner
+// is the diagonal, until the iteration proves slow enough to repay a `LevelFactor`.
 #pragma once
 
 #include <stdexcept>
 
+#include "core/models/envelope.hpp"
 #include "core/models/stiff_solver.hpp"
 
 namespace dyadreg {
@@ -47,6 +49,9 @@ class Absorber {
   // From now on, `partial_out` factors the effects in 32 digits, if that is affordable.
   void set_stiff(bool stiff) { stiff_ = stiff; }
 
+  // Goes back to the full fit's factor, so that one refit does not depend on the one before.
+  void forget_factor();
+
   // To nearly full precision of what remains, however large a part the effects explain.
   void partial_out_fully(View<double> panel, Index columns);
 
@@ -60,11 +65,17 @@ class Absorber {
   template <class Value, class Emit>
   void sweep(Index begin, Index end, const Value& value, const Emit& emit);
 
+  bool make_factor();
+  Lanes precondition();
+
   const Effects& effects_;
   Team team_;
   Blocks blocks_;
   const double* weights_ = nullptr;
-  bool stiff_ = false;
+  bool stiff_ = false, is_main_;
+  std::shared_ptr<const LevelFactor> factor_;
+  bool factor_is_current_ = false;  // it is for these weights, or there can be none
+  Array<Lanes> scratch_;
   Matrix group_scales_, level_scales_;  // one over the sum of weights, or zero
   Matrix solution_, residual_, direction_, image_, group_means_;
 };

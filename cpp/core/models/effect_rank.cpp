@@ -1,6 +1,6 @@
-// Sparse Gaussian elimination, modulo a prime so that no tolerance is involved. For two ordinary
-// sets it reduces to union-find on the graph of levels; it also covers α_i + α_j, which that
-// cannot.
+// The groups' dummies are independent, and leave the differences between the rows of each group.
+// With one more ordinary set, those join its levels into parts. Otherwise they go through sparse
+// Gaussian elimination, modulo a prime so that no tolerance is involved.
 #include <array>
 #include <numeric>
 
@@ -50,8 +50,18 @@ class Elimination {
     }
   }
 
-  // Whether Σ terms is known to be zero. This costs no algebra, and is wrong once in 10¹⁹ times.
-  bool implies(const Combination& terms) const { return evaluate(terms) == Sample{}; }
+  // A level's value at two random points.
+  using Sample = std::array<std::uint64_t, 2>;
+
+  // Two sums of levels are known to be equal if these are. That costs no algebra, and is wrong once
+  // in 10¹⁹ times.
+  Sample sum_of(const Code* levels, Index count) const {
+    Sample sum{};
+    for (Index s = 0; s < count; ++s) {
+      for (int k = 0; k < 2; ++k) sum[k] += sample_[levels[s]][k];
+    }
+    return {sum[0] % kPrime, sum[1] % kPrime};
+  }
   Index work() const { return work_; }
 
   // Imposes Σ terms = 0, and says whether that was new.
@@ -75,9 +85,6 @@ class Elimination {
   }
 
  private:
-  // A level's value at two random points.
-  using Sample = std::array<std::uint64_t, 2>;
-
   Sample evaluate(const Combination& terms) const {
     Sample sum{};
     for (const Term& term : terms) {
@@ -132,25 +139,69 @@ class Elimination {
   Combination scratch_;
 };
 
-}  // namespace
-
-Index effect_rank(const std::vector<EffectSet>& sets, Index count, const Team& team) {
-  std::vector<Index> first_level{0};
-  for (const EffectSet& set : sets) first_level.push_back(first_level.back() + set.levels);
-  Elimination elimination(first_level.back());
-  Combination row;
+// Of the differences, where each row has one level.
+Index rank_by_joining(const Effects& effects) {
+  std::vector<Code> parents(effects.levels);
+  std::iota(parents.begin(), parents.end(), 0);
+  const auto root_of = [&](Code level) {
+    while (parents[level] != parents[parents[level]])
+      level = parents[level] = parents[parents[level]];
+    return parents[level];
+  };
   Index rank = 0;
-  for (Index n = 0; n < count; ++n) {
-    if (n % 256 == 0) team.check();
-    row.clear();
-    for (std::size_t s = 0; s < sets.size(); ++s) {
-      row.push_back({first_level[s] + sets[s].codes[n], 1});
-      if (sets[s].second_codes) row.push_back({first_level[s] + sets[s].second_codes[n], 1});
+  for (Index group = 0; group < effects.groups() && rank + 1 < effects.levels; ++group) {
+    const Index first = effects.group_starts[group], last = effects.group_starts[group + 1];
+    Code root = first < last ? root_of(effects.slots[first]) : 0;
+    for (Index n = first + 1; n < last; ++n) {
+      const Code other = root_of(effects.slots[n]);
+      if (other == root) continue;
+      parents[std::max(root, other)] = std::min(root, other);
+      root = std::min(root, other);
+      ++rank;
     }
-    if (!elimination.implies(row)) rank += elimination.impose(row);
-    if (sets.size() > 2 && elimination.work() > 20'000'000 + 30 * count) return -1;
   }
   return rank;
+}
+
+Index rank_by_elimination(const Effects& effects, const Team& team) {
+  const bool is_grouped = effects.grouped_set >= 0;
+  const Index slots = effects.slots.cols, own = is_grouped ? slots : 0;
+  // Each ordinary set adds up to one, as the groups do, and α_i + α_j to two.
+  const Index most = effects.levels - static_cast<Index>(effects.sets.size()) + 1;
+  Elimination elimination(effects.levels);
+  Combination row;
+  Index rank = 0;
+  for (Index group = 0; group < effects.groups() && rank < most; ++group) {
+    if (group % 64 == 0) team.check();
+    const Index first = effects.group_starts[group], last = effects.group_starts[group + 1];
+    const Code* base = effects.slots.row(first);
+    Elimination::Sample known = elimination.sum_of(base, first < last ? own : 0);
+    for (Index n = first + is_grouped; n < last; ++n) {
+      const Elimination::Sample sum = elimination.sum_of(effects.slots.row(n), slots);
+      if (sum[0] == known[0] && sum[1] == known[1]) continue;
+      row.clear();
+      for (Index s = 0; s < slots; ++s) row.push_back({effects.slots(n, s), 1});
+      for (Index s = 0; s < own; ++s) row.push_back({base[s], kPrime - 1});
+      rank += elimination.impose(row);
+      known = elimination.sum_of(base, own);
+      if (effects.sets.size() > 2 && elimination.work() > 20'000'000 + 30 * effects.order.rows)
+        return -1;
+    }
+  }
+  return rank;
+}
+
+}  // namespace
+
+Index effect_rank(const Effects& effects, const Team& team) {
+  const bool is_grouped = effects.grouped_set >= 0;
+  Index groups = 0;
+  for (Index g = 0; is_grouped && g < effects.groups(); ++g)
+    groups += effects.group_starts[g] < effects.group_starts[g + 1];
+  if (!effects.levels) return groups;
+  const Index rest = is_grouped && effects.slots.cols == 1 ? rank_by_joining(effects)
+                                                           : rank_by_elimination(effects, team);
+  return rest < 0 ? -1 : groups + rest;
 }
 
 }  // namespace dyadreg

@@ -2,11 +2,12 @@
 
 #include <numeric>
 
+#include "core/models/envelope.hpp"
 #include "core/models/stiff_solver.hpp"
 
 namespace dyadreg {
 
-Effects::Effects(std::vector<EffectSet> effect_sets, Index count)
+Effects::Effects(std::vector<EffectSet> effect_sets, Index count, const Team& team)
     : sets(std::move(effect_sets)), first_level(sets.size()), order(Array<Index>::unset(count)) {
   const Index set_count = static_cast<Index>(sets.size());
   for (Index s = 0; s < set_count; ++s) {
@@ -21,11 +22,27 @@ Effects::Effects(std::vector<EffectSet> effect_sets, Index count)
     for (Index g = 0; g < group_starts.rows; ++g) group_starts[g] = std::min(g * kRun, count);
   } else {
     const EffectSet& grouped = sets[grouped_set];
-    group_starts = Array<Index>::zeros(grouped.levels + 1);
-    for (Index n = 0; n < count; ++n) ++group_starts[grouped.codes[n] + 1];
-    std::partial_sum(group_starts.begin(), group_starts.end(), group_starts.begin());
-    auto next = Array<Index>::copy_of(group_starts);
-    for (Index n = 0; n < count; ++n) order[next[grouped.codes[n]]++] = n;
+    group_starts = Array<Index>::unset(grouped.levels + 1);
+    // A counting sort gives the same order for any blocks, so these may follow the threads.
+    const Blocks blocks{count,
+                        std::clamp<Index>(count / (32768 + 2 * grouped.levels), 1, team.threads)};
+    auto cursors = Array<Index>::zeros(blocks.count, round_up(grouped.levels, 16));
+    const auto for_each_row = [&](const auto& visit) {
+      team.for_each(blocks.count, [&](Index block, int) {
+        Index* own = cursors.row(block);
+        for (Index n = blocks.begin(block), end = blocks.end(block); n < end; ++n)
+          visit(n, own[grouped.codes[n]]);
+      });
+    };
+    for_each_row([](Index, Index& rows) { ++rows; });
+    Index total = 0;
+    for (Index group = 0; group < grouped.levels; ++group) {
+      group_starts[group] = total;
+      for (Index block = 0; block < blocks.count; ++block)
+        total += std::exchange(cursors(block, group), total);
+    }
+    group_starts[grouped.levels] = total;
+    for_each_row([out = order.data](Index n, Index& next) { out[next++] = n; });
   }
 
   std::vector<std::pair<const Code*, Index>> columns;
@@ -37,21 +54,33 @@ Effects::Effects(std::vector<EffectSet> effect_sets, Index count)
     levels += sets[s].levels;
   }
   slots = Array<Code>::unset(count, static_cast<Index>(columns.size()));
-  for (Index n = 0; n < count; ++n) {
+  for_ranges(team, count, [&](Index begin, Index end) {
     for (Index c = 0; c < slots.cols; ++c) {
-      slots(n, c) = static_cast<Code>(columns[c].first[order[n]] + columns[c].second);
+      const auto [codes, first] = columns[c];
+      for (Index n = begin; n < end; ++n) slots(n, c) = static_cast<Code>(codes[order[n]] + first);
     }
-  }
+  });
 }
 
+namespace {
+
+template <class T>
+std::shared_ptr<const T> shared(std::optional<T> found) {
+  return found ? std::make_shared<const T>(std::move(*found)) : nullptr;
+}
+
+}  // namespace
+
 const Fill* Effects::fill(const Team& team) const {
-  const std::lock_guard<std::mutex> guard(fill_lock_);
-  if (!fill_is_known_) {
-    std::optional<Fill> found = Fill::of(*this, StiffSolver::kMostWork, team);
-    if (found) fill_ = std::make_shared<const Fill>(std::move(*found));
-    fill_is_known_ = true;
-  }
-  return fill_.get();
+  const std::lock_guard<std::mutex> guard(lock_);
+  if (!fill_) fill_ = shared(Fill::of(*this, StiffSolver::kMostWork, team));
+  return fill_->get();
+}
+
+const Envelope* Effects::envelope(const Team& team) const {
+  const std::lock_guard<std::mutex> guard(lock_);
+  if (!envelope_) envelope_ = shared(Envelope::of(*this, team));
+  return envelope_->get();
 }
 
 }  // namespace dyadreg

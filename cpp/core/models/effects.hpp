@@ -3,13 +3,16 @@
 
 #include <memory>
 #include <mutex>
+#include <optional>
 #include <vector>
 
 #include "core/base/parallel.hpp"
 
 namespace dyadreg {
 
+struct Envelope;
 struct Fill;
+class LevelFactor;
 
 struct EffectSet {
   const Code* codes = nullptr;
@@ -20,7 +23,7 @@ struct EffectSet {
 // The rows sorted into the groups of the largest ordinary set, whose effects are then group means
 // and need no iteration. The levels of all other sets share one numbering.
 struct Effects {
-  Effects(std::vector<EffectSet> effect_sets, Index count);
+  Effects(std::vector<EffectSet> effect_sets, Index count, const Team& team);
 
   bool empty() const { return sets.empty(); }
   Index groups() const { return group_starts.rows - 1; }
@@ -54,6 +57,8 @@ struct Effects {
 
   // Worked out at the first call. Null if a `StiffSolver` would take too long.
   const Fill* fill(const Team& team) const;
+  // The same, and null if a `LevelFactor` would.
+  const Envelope* envelope(const Team& team) const;
 
   std::vector<EffectSet> sets;
   Index grouped_set = -1;          // if -1, the groups are mere runs of rows with no effect
@@ -62,14 +67,16 @@ struct Effects {
   Array<Index> order;  // the caller's row at each position
   Array<Index> group_starts;
   Array<Code> slots;  // for each position, its levels in the other sets
+  // The last that the full fit made, for whatever weights. Refits only read it.
+  mutable std::shared_ptr<const LevelFactor> last_factor;
 
  private:
-  mutable std::mutex fill_lock_;
-  mutable bool fill_is_known_ = false;
-  mutable std::shared_ptr<const Fill> fill_;
+  mutable std::mutex lock_;
+  mutable std::optional<std::shared_ptr<const Fill>> fill_;
+  mutable std::optional<std::shared_ptr<const Envelope>> envelope_;
 };
 
 // The exact rank of the sets' dummy columns, or -1 if three or more sets are too entangled for it.
-Index effect_rank(const std::vector<EffectSet>& sets, Index count, const Team& team);
+Index effect_rank(const Effects& effects, const Team& team);
 
 }  // namespace dyadreg

@@ -7,19 +7,19 @@ namespace dyadreg {
 
 Matrix partial_out(const Model& model, std::optional<bool> stiff, const Team& team) {
   const Index width = model.rows.width();
-  const Effects effects(model.effects, model.rows.count);
-  const Matrix weights = in_order(model.rows.weights, effects, 1);
+  const Effects& effects = *model.effects;
+  const Matrix weights = in_order(model.rows.weights, effects, team, 1);
   Matrix panel = load_panel(model, effects, team);
-  for (Index n = 0; n < panel.rows; ++n) panel(n, width) = model.rows.y[effects.order[n]];
   Absorber absorber(effects, team, true);
   absorber.set_weights(weights.data);
   absorber.set_stiff(stiff ? *stiff : absorber.is_stiff());
   absorber.partial_out_fully(panel, width + 1);
 
-  Matrix result = Matrix::unset(panel.rows, width + 1);
+  if (std::is_sorted(effects.order.begin(), effects.order.end())) return panel;
+  Matrix result = Matrix::unset(panel.rows, panel.cols);
   for_ranges(team, panel.rows, [&](Index begin, Index end) {
     for (Index n = begin; n < end; ++n) {
-      std::copy_n(panel.row(n), width + 1, result.row(effects.order[n]));
+      set_scaled(result.row(effects.order[n]), panel.row(n), 1, panel.cols);
     }
   });
   return result;
@@ -27,9 +27,9 @@ Matrix partial_out(const Model& model, std::optional<bool> stiff, const Team& te
 
 std::vector<Matrix> recover_effects(const Model& model, const Team& team) {
   const Index width = model.rows.width();
-  const Effects effects(model.effects, model.rows.count);
+  const Effects& effects = *model.effects;
   // The columns are in the span, so any weights will do, and equal ones converge fastest.
-  const Matrix weights = in_order({}, effects, 1);
+  const Matrix weights = in_order({}, effects, team, 1);
   Matrix panel = load_panel(model, effects, team);
   Absorber absorber(effects, team, true);
   absorber.set_weights(weights.data);
@@ -48,9 +48,9 @@ std::vector<Matrix> recover_effects(const Model& model, const Team& team) {
 }
 
 LikelihoodFit fit_likelihood(const Model& model, Column offset, const Team& team) {
-  const Effects effects(model.effects, model.rows.count);
-  const Matrix y = in_order(model.rows.y, effects);
-  Matrix weights = in_order(model.rows.weights, effects, 1);
+  const Effects& effects = *model.effects;
+  const Matrix y = in_order(model.rows.y, effects, team);
+  Matrix weights = in_order(model.rows.weights, effects, team, 1);
   Projection projection(model, effects, team, true);
   Newton newton(y.data, weights, projection, team);
   const Newton::Outcome outcome = newton.fit(offset);

@@ -16,11 +16,11 @@ struct Model {
   Rows rows;
   Index instruments = 0;
   Index instrumented = 0;
-  std::vector<EffectSet> effects;
+  std::shared_ptr<const Effects> effects;  // with no set, if there are none
 };
 
-// The columns and then the outcome, less their fixed effects. `stiff` says whether the weights are
-// too uneven for iteration, if that is known.
+// The columns and then the outcome, less their fixed effects, in padded rows. `stiff` says whether
+// the weights are too uneven for iteration, if that is known.
 Matrix partial_out(const Model& model, std::optional<bool> stiff, const Team& team);
 
 // For each set, effects that add up to each column, which must lie in their span. The columns are

@@ -32,14 +32,14 @@ Newton::Newton(const double* y, View<double> weights, Projection& projection, co
 Newton::Outcome Newton::fit(Column offset) {
   if (drop_unbounded_groups(outcomes_, effects_, weights_, team_)) return Outcome::kSeparated;
   rebuild();
-  restart(in_order(offset, effects_));
+  restart(in_order(offset, effects_, team_));
   const Outcome quick = start_cold() ? iterate(kFitPrecision) : Outcome::kDiverged;
   if (quick == Outcome::kSeparated || (quick == Outcome::kConverged && is_trustworthy(true))) {
     return quick;
   }
   if (drop_separated(nullptr)) return Outcome::kSeparated;
   become_careful();
-  restart(in_order(offset, effects_));
+  restart(in_order(offset, effects_, team_));
   return start_cold() ? iterate_carefully() : Outcome::kDiverged;
 }
 

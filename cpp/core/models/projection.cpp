@@ -9,20 +9,27 @@
 
 namespace dyadreg {
 
-Matrix in_order(Column source, const Effects& effects, double fallback) {
+Matrix in_order(Column source, const Effects& effects, const Team& team, double fallback) {
   Matrix result = Matrix::unset(effects.order.rows);
-  for (Index n = 0; n < result.rows; ++n) {
-    result[n] = source.data ? source[effects.order[n]] : fallback;
-  }
+  for_ranges(team, result.rows, [&](Index begin, Index end) {
+    for (Index n = begin; n < end; ++n)
+      result[n] = source.data ? source[effects.order[n]] : fallback;
+  });
   return result;
 }
 
 Matrix load_panel(const Model& model, const Effects& effects, const Team& team) {
-  const Index width = model.rows.width();
-  Matrix panel = Matrix::zeros(model.rows.count, padded(width + 1));
+  static const double zero = 0;
+  std::vector<Column> columns = model.rows.x;
+  columns.push_back(model.rows.y);
+  columns.resize(padded(static_cast<Index>(columns.size())), {&zero, 0});
+  Matrix panel = Matrix::unset(model.rows.count, static_cast<Index>(columns.size()));
   for_ranges(team, panel.rows, [&](Index begin, Index end) {
     for (Index n = begin; n < end; ++n) {
-      for (Index k = 0; k < width; ++k) panel(n, k) = model.rows.x[k][effects.order[n]];
+      const Index row = effects.order[n];
+      for (Index k = 0; k < panel.cols; k += kLanes) {
+        store(panel.row(n) + k, make_lanes([&](Index l) { return columns[k + l][row]; }));
+      }
     }
   });
   return panel;
@@ -69,6 +76,7 @@ void Projection::rebuild(const double* weights) {
 void Projection::copy_from(const Projection& other) {
   if (!panel_.data) panel_ = Matrix::unset(other.panel_.rows, other.panel_.cols);
   std::copy(other.panel_.begin(), other.panel_.end(), panel_.data);
+  absorber_.forget_factor();
   floors_ = Matrix::copy_of(other.floors_);
   columns_ = {Matrix::copy_of(other.columns_.coordinates), Matrix::copy_of(other.columns_.basis),
               Matrix(), other.columns_.collinear, other.columns_.unidentified};

@@ -12,9 +12,9 @@
 namespace dyadreg {
 
 // Column `source` of the caller's rows, in the effects' order. A missing one is all `fallback`.
-Matrix in_order(Column source, const Effects& effects, double fallback = 0);
+Matrix in_order(Column source, const Effects& effects, const Team& team, double fallback = 0);
 
-// The model's columns in the effects' order, padded, with room for a response after them.
+// The model's columns in the effects' order, padded, with the outcome after them.
 Matrix load_panel(const Model& model, const Effects& effects, const Team& team);
 
 enum class Conditioning {

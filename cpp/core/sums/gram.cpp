@@ -1,5 +1,6 @@
 #include "core/sums/gram.hpp"
 
+#include "core/base/paths.hpp"
 #include "core/sums/outer_sum.hpp"
 #include "core/sums/tile.hpp"
 
@@ -47,6 +48,26 @@ Matrix row_meat(const Rows& rows, MatrixView coef, const Team& team) {
     });
   });
   return unpack(sums.data, width);
+}
+
+Matrix pack_rows(const Rows& given, const Team& team) {
+  note_path(Path::kPackedRows);
+  const Rows rows{given.count, given.x, given.y, {}, {}, given.places};
+  const Index width = rows.width();
+  Matrix packed = Matrix::unset(rows.count, width + 1);
+  for_ranges(team, rows.count, [&](Index begin, Index end) {
+    double* out = packed.row(begin);
+    for_each_tile(rows, begin, end, team, [&](const Tile& tile, Index count) {
+      const Index whole = width / kLanes * kLanes;
+      for (Index n = 0; n < count; ++n, out += width + 1) {
+        const double* x = tile.x(n);
+        for (Index k = 0; k < whole; k += kLanes) store(out + k, load(x + k));
+        for (Index k = 0; k < kLanes && whole + k < width; ++k) out[whole + k] = x[whole + k];
+        out[width] = tile.y(n);
+      }
+    });
+  });
+  return packed;
 }
 
 Matrix unit_squares(const Rows& rows, const Dyads& dyads, const Team& team) {

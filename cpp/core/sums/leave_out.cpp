@@ -9,10 +9,6 @@
 namespace dyadreg {
 namespace {
 
-// det(A - A_g) / det(A) is at most the share of any direction that the other units keep, so above
-// this a subtraction loses at most four digits.
-constexpr double kFragileDeterminant = 1e-4;
-
 // Rows `top`, ... of column c of L D L': subtracts the earlier columns and divides by the pivot.
 template <Index kRows>
 DYADREG_INLINE void finish_entries(Lanes* lower, const Lanes* scaled, Lanes inverse, Index top,
@@ -66,6 +62,7 @@ void UnitSolver::solve_waiting() {
     solution[k] = make_lanes([&](Index l) { return -unit_sums_(l, k); });
   }
 
+  // det(A - A_g) / det(A) is at most the share of any direction that the other units keep.
   Lanes determinant = broadcast(1), least = determinant;
   for (Index c = 0; c < width; ++c) {
     if (width > 256) team_.check();
@@ -76,8 +73,9 @@ void UnitSolver::solve_waiting() {
       pivot -= row[k] * scaled[k];
     }
     pivots[c] = pivot;
-    determinant *= pivot * broadcast(1 / (root_(c, c) * root_(c, c)));
-    least = make_lanes([&](Index l) { return std::min<double>(least[l], determinant[l]); });
+    const Lanes kept = pivot * broadcast(1 / (root_(c, c) * root_(c, c)));
+    determinant *= kept;
+    least = make_lanes([&](Index l) { return std::min<double>(least[l], kept[l]); });
     const Lanes inverse = broadcast(1) / pivot;
     const Index rest = width + 1 - (width - c) % 4;
     for (Index r = c + 1; r < rest; r += 4) finish_entries<4>(lower, scaled, inverse, r, c);
@@ -91,7 +89,17 @@ void UnitSolver::solve_waiting() {
 
   for (Index lane = 0; lane < static_cast<Index>(waiting_.size()); ++lane) {
     for (Index k = 0; k < width; ++k) shifts_(waiting_[lane], k) = solution[k][lane];
-    if (!(least[lane] > kFragileDeterminant)) fragile_.push_back(waiting_[lane]);
+    bool is_firm = least[lane] > kFragileShare;
+    if (is_firm && !(determinant[lane] > kFragileShare)) {
+      if (!downdated_.data) downdated_ = Matrix::zeros(width, width);
+      for (Index c = 0; c < width; ++c) {
+        downdated_(c, c) = std::sqrt(pivots[c][lane]);
+        for (Index k = 0; k < c; ++k)
+          downdated_(k, c) = lower[c * (c + 1) / 2 + k][lane] * downdated_(k, k);
+      }
+      is_firm = keeps_every_direction(root_, downdated_);
+    }
+    if (!is_firm) fragile_.push_back(waiting_[lane]);
   }
   waiting_.clear();
 }
@@ -99,7 +107,7 @@ void UnitSolver::solve_waiting() {
 void UnitSolver::downdate(Index unit, View<double> rows, const double* unit_sum) {
   note_path(Path::kDowndatedUnits);
   const Index width = width_;
-  if (!downdated_.data) downdated_ = Matrix::unset(width, width);
+  if (!downdated_.data) downdated_ = Matrix::zeros(width, width);
   double* shift = shifts_.row(unit);
   double determinant = 1;
   // Row k of the factor takes every rotation before row k + 1 is needed, so it is read once.
@@ -110,7 +118,7 @@ void UnitSolver::downdate(Index unit, View<double> rows, const double* unit_sum)
       double* x = rows.row(n);
       const double sine = x[k] / factor_row[k], kept = 1 - sine * sine;
       determinant *= kept;
-      if (!(determinant > kFragileDeterminant)) {
+      if (!(kept > kFragileShare)) {
         std::fill_n(shift, width, 0.0);
         return fragile_.push_back(unit);
       }
@@ -124,6 +132,8 @@ void UnitSolver::downdate(Index unit, View<double> rows, const double* unit_sum)
   }
   for (Index k = 0; k < width; ++k) shift[k] = -unit_sum[k];
   solve_with_root(downdated_, shift);
+  if (!(determinant > kFragileShare) && !keeps_every_direction(root_, downdated_))
+    fragile_.push_back(unit);
 }
 
 const std::vector<Index>& UnitSolver::finish() {

@@ -34,6 +34,8 @@ class Tile {
       row_major_ &= columns_[k].data == columns_[0].data + k;
       row_major_ &= columns_[k].stride == columns_[0].stride;
     }
+    row_major_ &= !rows.places;
+    if (!row_major_) wanted_ = Array<Index>::unset(capacity);
     columns_.resize(padded(raw_width_), Column{&zero, 0});
     if (rows.basis.data) {
       basis_ = pad_rows(rows.basis);
@@ -54,7 +56,7 @@ class Tile {
   double y(Index n) const { return y_[n]; }
 
   // Where a row starts in the caller's memory. If the rows are not row-major, only its first value.
-  const double* source(Index row) const { return &columns_[0][row]; }
+  const double* source(Index row) const { return &columns_[0][place_of(row)]; }
 
   // A reader of `count` places from `at`, which requests as many of the caller's rows from `next`.
   AdjacentRows rows_requesting(Index at, Index count, Index next) const {
@@ -129,6 +131,8 @@ class Tile {
   }
 
  private:
+  Index place_of(Index row) const { return rows_.places ? rows_.places[row] : row; }
+
   template <class Width, class RowOf>
   void copy_rows(Width width, Index count, Index known, const RowOf& row_of, double* out,
                  double* y_out) const {
@@ -154,17 +158,36 @@ class Tile {
   void copy_columns(Index count, Index known, const RowOf& row_of, double* out,
                     double* y_out) const {
     const Index stride = static_cast<Index>(columns_.size());
+    Index* wanted = wanted_.data;
+    for (Index n = 0; n < count; ++n) wanted[n] = place_of(row_of(n));
+    const Index ahead = std::clamp<Index>(known - count, 0, count);
     for (Index k = 0; k < stride; k += kLanes) {
       Column group[kLanes];
       std::copy_n(&columns_[k], kLanes, group);
-      for (Index n = 0; n < count; ++n) {
-        // Eight neighbours share a cache line, so one request in four misses none of a dense run.
-        if (n % 4 == 0 && n + count < known) {
-          const Index next = row_of(n + count);
+      const auto value = [&](Index row) {
+        return make_lanes([&](Index l) { return group[l][row]; });
+      };
+      const bool is_dense = std::all_of(group, group + kLanes,
+                                        [](Column c) { return c.stride == 0 || c.stride == 1; });
+      for (Index n = 0; n < count; n += kLanes) {
+        // Eight neighbours share a cache line, so these requests miss none of a dense run.
+        if (n < ahead) {
+          const Index next = place_of(row_of(n + count));
           for (const Column& column : group) prefetch(&column[next]);
         }
-        const Index row = row_of(n);
-        store(out + n * stride + k, make_lanes([&](Index l) { return group[l][row]; }));
+        const Index row = wanted[n], end = std::min(n + kLanes, count);
+        bool is_run = is_dense && end == n + kLanes;
+        for (Index l = 1; is_run && l < kLanes; ++l) is_run = wanted[n + l] == row + l;
+        if (!is_run) {
+          for (Index at = n; at < end; ++at) store(out + at * stride + k, value(wanted[at]));
+          continue;
+        }
+        Lanes square[kLanes];
+        unrolled<kLanes>([&](auto l) {
+          square[l] = group[l].stride ? load(group[l].data + row) : broadcast(*group[l].data);
+        });
+        transpose(square);
+        unrolled<kLanes>([&](auto r) { store(out + (n + r) * stride + k, square[r]); });
       }
     }
     for (Index n = 0; n < count; ++n) y_out[n] = rows_.y[row_of(n)];
@@ -176,6 +199,7 @@ class Tile {
   bool row_major_ = true;
   Matrix x_, y_, basis_, raw_;
   Array<const double*> upcoming_;
+  Array<Index> wanted_;
 };
 
 }  // namespace dyadreg

@@ -13,6 +13,7 @@ from dyadreg._adapters.matching import Ids
 from dyadreg._data.block import Layout, ones
 from dyadreg._data.ids import IdColumn
 from dyadreg._data.raw_arrays import RawArrays
+from dyadreg._data.selection import Selection
 from dyadreg._engine.design import Description, Design, GivenFit
 from dyadreg._engine.fit import fit
 from dyadreg._engine.fitted import Fitted
@@ -66,8 +67,8 @@ def _design(foreign: Foreign, ids: Ids, bipartite: bool, threads: int) -> Design
     raw = RawArrays(
         model.y,
         model.columns,
-        ids.first.take(kept),
-        ids.second.take(kept),
+        ids.first.take(Selection(kept)),
+        ids.second.take(Selection(kept)),
         kept,
         None if given else foreign.weights,
         model.offset,

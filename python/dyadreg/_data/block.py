@@ -24,6 +24,7 @@ class Block:
     units: int
     weights: Floats | None = None
     offset: Floats | None = None
+    places: Codes | None = None  # of the rows in `x`, if it has others too; only for plain sums
 
     def __len__(self) -> int:
         return len(self.y)
@@ -37,10 +38,15 @@ class Block:
         return np.ones(len(self)) if self.weights is None else self.weights
 
     def rows(self, basis: Floats | None = None) -> native.Rows:
-        return native.Rows(self.x, self.y, self.weights, basis)
+        return native.Rows(self.x, self.y, self.weights, basis, self.places)
 
     def dyads(self) -> native.Dyads:
         return native.Dyads(self.first, self.second, self.units)
+
+    def packed(self, threads: int) -> Block:
+        """A copy in which each row is in one piece."""
+        rows = native.pack_rows(self.rows(), threads)
+        return replace(self, x=[rows[:, :-1]], y=rows[:, -1], places=None)
 
     def select(self, places: Sequence[int]) -> Block:
         columns = self.columns
@@ -48,7 +54,7 @@ class Block:
 
     def combine(self, coef: Floats) -> Floats:
         """X @ coef, without building X."""
-        total, at = np.zeros(len(self)), 0
+        total, at = np.zeros(len(self.x[0])), 0
         for part in self.x:
             matrix = part if part.ndim == 2 else part[:, None]
             factors, at = coef[at : at + matrix.shape[1]], at + matrix.shape[1]
@@ -56,7 +62,7 @@ class Block:
                 total += np.einsum(
                     "nk,k->n", matrix, factors
                 )  # not BLAS, whose sums follow threads
-        return total
+        return total if self.places is None else total[self.places]
 
 
 @dataclass(frozen=True)

@@ -5,13 +5,17 @@ from __future__ import annotations
 import math
 import numbers
 import re
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from dyadreg import _native as native
+from dyadreg._data.selection import Selection
+from dyadreg._data.texts import SortedTexts, TextColumn, as_text_column, code_texts
 from dyadreg._errors import InputError
 from dyadreg._types import Integers, Mask
 
@@ -22,17 +26,48 @@ MISSING_MARKERS = frozenset({"", "N/A", "#N/A", "NaN", "NULL", ".", ".."})
 _INTEGER_TEXT = re.compile(r"(-?(?:0|[1-9][0-9]{0,999}))(?:\.0+)?")
 
 
+class SpelledIds(Sequence[Id]):
+    """Ids that are each written in the one way that we would write them."""
+
+    def __init__(self, texts: SortedTexts) -> None:
+        self.texts = texts
+
+    def __len__(self) -> int:
+        return len(self.texts)
+
+    def __getitem__(self, place: Any) -> Any:
+        return self._values[place]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._values)
+
+    @cached_property
+    def _values(self) -> list[Id | None]:
+        return [_by_value(text, "") for text in self.texts.strings()]
+
+
+def holds_text(ids: Iterable[Id | None]) -> bool:
+    """Whether some id is no integer."""
+    if (
+        isinstance(ids, SpelledIds)
+        and len(ids) > 2
+        and holds_text(SpelledIds(ids.texts.only([0, -1])))
+    ):
+        return True
+    return any(isinstance(one, str) for one in ids)
+
+
 @dataclass(frozen=True)
 class IdColumn:
     """Each row's id is `keys` itself, or its entry in `ids`. Missing rows have a valid key too."""
 
     keys: Integers
-    ids: list[Id | None] | None = None
+    ids: Sequence[Id | None] | None = None
     missing: Mask | None = None
 
-    def take(self, rows: Mask) -> IdColumn:
-        missing = None if self.missing is None else self.missing[rows]
-        return IdColumn(self.keys[rows], self.ids, missing)
+    def take(self, rows: Selection) -> IdColumn:
+        missing = None if self.missing is None else rows.of(self.missing)
+        return IdColumn(rows.of(self.keys), self.ids, missing)
 
     def distinct(self, threads: int) -> tuple[list[Id | None], Integers]:
         """The ids that occur, and each row's place among them."""
@@ -44,6 +79,44 @@ class IdColumn:
         occurs = np.bincount(places[~self.missing], minlength=len(ids)) > 0
         ids = [value if seen else None for value, seen in zip(ids, occurs, strict=True)]
         return [*ids, None], np.where(self.missing, len(ids), places)
+
+
+def read_dyad(
+    columns: Sequence[Any], names: Sequence[str], bipartite: bool, threads: int
+) -> tuple[IdColumn, IdColumn]:
+    """As `read_ids`. Text is coded in the core, both columns together unless they are bipartite."""
+    texts = [None if type(values) is np.ndarray else as_text_column(values) for values in columns]
+    if texts[0] and texts[1] and not bipartite:
+        first, second = _from_texts([texts[0], texts[1]], threads)
+    else:
+        first, second = (
+            _from_texts([text], threads)[0] if text else read_ids(values, name)
+            for text, values, name in zip(texts, columns, names, strict=True)
+        )
+    return first, second
+
+
+def _from_texts(columns: list[TextColumn], threads: int) -> list[IdColumn]:
+    coding = code_texts(columns, threads)
+    texts = SortedTexts.of(coding)
+    irregular = texts.only(coding.irregular).strings()
+    if not len(texts) or any(_is_rewritten(text) for text in irregular):
+        return [_from_distinct(codes, texts.strings(), "") for codes in coding.codes]
+    ids, coded = SpelledIds(texts), []
+    for codes, column in zip(coding.codes, columns, strict=True):
+        may_lack = column.texts.null_count or column.keys is not None
+        missing = codes < 0 if may_lack and codes.min(initial=0) < 0 else None
+        keys = codes if missing is None else np.maximum(codes, 0)
+        if coding.integers is None:
+            coded.append(IdColumn(keys, ids, missing))
+        else:
+            coded.append(IdColumn(native.take(coding.integers, keys, threads), None, missing))
+    return coded
+
+
+def _is_rewritten(text: str) -> bool:
+    value = _by_value(text, "")
+    return value is None or str(value) != text
 
 
 def read_ids(values: Any, name: str) -> IdColumn:

@@ -10,8 +10,9 @@ import numpy as np
 
 from dyadreg import _native as native
 from dyadreg._data.block import columns_of, every_row, has_fractions, ones
-from dyadreg._data.ids import IdColumn, read_ids
+from dyadreg._data.ids import IdColumn, read_dyad, read_ids
 from dyadreg._data.sample import narrowed
+from dyadreg._data.selection import Selection
 from dyadreg._errors import InputError
 from dyadreg._limits import require_columns
 from dyadreg._types import Floats, Mask
@@ -42,16 +43,16 @@ class RawArrays:
     def without(self, reason: str, rows: Mask) -> RawArrays:
         if not rows.any():
             return self
-        kept = ~rows
+        kept, rest = ~rows, Selection(~rows)
         return RawArrays(
             self.y[kept],
             [part[kept] for part in self.x],
-            self.first.take(kept),
-            self.second.take(kept),
+            self.first.take(rest),
+            self.second.take(rest),
             narrowed(self.used, kept),
             None if self.weights is None else self.weights[kept],
             None if self.offset is None else self.offset[kept],
-            [(name, ids.take(kept)) for name, ids in self.effects],
+            [(name, ids.take(rest)) for name, ids in self.effects],
             {**self.dropped, reason: self.dropped.get(reason, 0) + int(rows.sum())},
             self.x_name,
             self.single,
@@ -106,6 +107,8 @@ def read_arrays(
     offset: Any = None,
     effects: Any = (),
     x_name: str = "X",
+    bipartite: bool = False,
+    threads: int = 1,
 ) -> RawArrays:
     """Check shapes, ids and weights, and leave out the rows of weight zero."""
     parts, single = _as_parts(x, x_name)
@@ -113,7 +116,8 @@ def read_arrays(
     outcome = ones(rows) if y is ONES else _as_vector(y, "y")
     scale = None if weights is None else _as_vector(weights, "weights")
     shift = None if offset is None else _as_vector(offset, "offset")
-    ids = [("i", read_ids(i, "i")), ("j", read_ids(j, "j")), *_read_effects(effects)]
+    first, second = read_dyad((i, j), "ij", bipartite, threads)
+    ids = [("i", first), ("j", second), *_read_effects(effects)]
     for name, values in (("y", outcome), ("weights", scale), ("offset", shift)):
         _require_length(values, name, rows, x_name)
     for name, column in ids:
@@ -122,7 +126,6 @@ def read_arrays(
             row = int(column.missing.argmax())
             raise InputError(f"Row {row} (counting from 0) of {name} has no id.")
 
-    first, second = ids[0][1], ids[1][1]
     raw = RawArrays(
         outcome, parts, first, second, every_row(rows), scale, shift, ids[2:], {}, x_name, single
     )

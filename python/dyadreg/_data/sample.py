@@ -82,6 +82,8 @@ def require_outcomes(family: Family, y: Floats, used: Mask) -> None:
 
 def narrowed(used: Mask, kept: Mask) -> Mask:
     """`kept` has an entry for each row that is used so far."""
+    if len(used) == len(kept):
+        return kept
     result = used.copy()
     result[used] = kept
     return result

@@ -8,11 +8,13 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from dyadreg import _native as native
-from dyadreg._data.ids import Id, IdColumn
+from dyadreg._data.ids import Id, IdColumn, SpelledIds, holds_text
+from dyadreg._data.texts import SortedTexts
 from dyadreg._errors import listing
 from dyadreg._types import Codes, Integers, Labels, Mask
 
@@ -50,7 +52,7 @@ def lookalikes(values: Iterable[object]) -> list[str]:
 class Units:
     """A unit's code is its place in the sets, taken one after the other."""
 
-    sets: tuple[Labels, ...]
+    stored: tuple[Labels | SortedTexts, ...]
 
     @classmethod
     def of(cls, first: Iterable[Id | None], second: Iterable[Id | None], bipartite: bool) -> Units:
@@ -59,14 +61,21 @@ class Units:
         return cls((_sorted_ids([*first, *second]),))
 
     def __len__(self) -> int:
-        return sum(map(len, self.sets))
+        return sum(map(len, self.stored))
 
-    def __reduce__(self) -> tuple[type[Units], tuple[tuple[Labels, ...]]]:
-        return Units, (self.sets,)
+    def __reduce__(self) -> tuple[type[Units], tuple[tuple[Labels | SortedTexts, ...]]]:
+        return Units, (self.stored,)
+
+    @cached_property
+    def sets(self) -> tuple[Labels, ...]:
+        return tuple(
+            np.array(list(SpelledIds(ids)), dtype=object) if isinstance(ids, SortedTexts) else ids
+            for ids in self.stored
+        )
 
     @property
     def bipartite(self) -> bool:
-        return len(self.sets) == 2
+        return len(self.stored) == 2
 
     @cached_property
     def labels(self) -> Labels:
@@ -81,7 +90,7 @@ class Units:
 
     @property
     def sides(self) -> Integers | None:
-        return np.repeat([0, 1], [len(ids) for ids in self.sets]) if self.bipartite else None
+        return np.repeat([0, 1], [len(ids) for ids in self.stored]) if self.bipartite else None
 
     def name(self, code: int) -> str:
         if not self.bipartite:
@@ -117,7 +126,12 @@ class Units:
         return Units(sets), np.concatenate(old)
 
     def lookalike_warning(self) -> str | None:
-        alike = [group for ids in self.sets if ids.dtype == object for group in lookalikes(ids)]
+        alike: list[str] = []
+        for ids in self.stored:
+            if isinstance(ids, SortedTexts):
+                alike += lookalikes(ids.only(ids.similar).strings())
+            elif ids.dtype == object:
+                alike += lookalikes(ids)
         if not alike:
             return None
         return (
@@ -130,19 +144,25 @@ def code_units(
     first: IdColumn, second: IdColumn, bipartite: bool, threads: int
 ) -> tuple[Units, Codes, Codes]:
     """Code two whole columns, neither with a missing id."""
-    if first.ids is None and second.ids is None:
-        if not bipartite:
-            values, codes = native.code_integers([first.keys, second.keys], threads)
-            return Units((values,)), codes[0], codes[1]
-        senders, (sender_codes,) = native.code_integers([first.keys], threads)
-        receivers, (receiver_codes,) = native.code_integers([second.keys], threads)
+    if bipartite:
+        (senders, (sender_codes,)), (receivers, (receiver_codes,)) = (
+            _code_one_set([column], threads) for column in (first, second)
+        )
         receiver_codes += len(senders)
         return Units((senders, receivers)), sender_codes, receiver_codes
-    first_ids, first_places = first.distinct(threads)
-    second_ids, second_places = second.distinct(threads)
-    units = Units.of(first_ids, second_ids, bipartite)
-    return (
-        units,
-        units.look_up(first_ids, 0)[first_places],
-        units.look_up(second_ids, 1)[second_places],
-    )
+    ids, (first_codes, second_codes) = _code_one_set([first, second], threads)
+    return Units((ids,)), first_codes, second_codes
+
+
+def _code_one_set(columns: list[IdColumn], threads: int) -> tuple[Labels | SortedTexts, Any]:
+    ids = columns[0].ids
+    if columns[-1].ids is ids and (ids is None or isinstance(ids, SpelledIds)):
+        values, codes = native.code_integers([column.keys for column in columns], threads)
+        if ids is None:
+            return values, codes
+        # Ids that are all integers go by value, and not by their text.
+        if holds_text(SpelledIds(texts := ids.texts.only(values))):
+            return texts, codes
+    distinct = [column.distinct(threads) for column in columns]
+    units = Units((_sorted_ids(one for own, _ in distinct for one in own),))
+    return units.sets[0], [units.look_up(own, 0)[places] for own, places in distinct]

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
 from dyadreg import _native as native
 from dyadreg._data.block import Block, Layout
+from dyadreg._engine.effects import NO_EFFECTS, EffectRank, Effects
 from dyadreg._errors import InputError
-from dyadreg._native.records import Effect, Family
+from dyadreg._native.records import Family
 from dyadreg._sources.memory import MemorySource
 from dyadreg._sources.source import Source
 from dyadreg._types import Floats, Mask
@@ -41,18 +42,13 @@ class GivenFit:
     hessian: Floats
 
 
-class EffectRank(NamedTuple):
-    rank: int
-    notes: tuple[str, ...] = ()
-
-
 @dataclass(frozen=True, kw_only=True)
 class Design:
     family: Family
     source: Source
     layout: Layout
     description: Description
-    effects: tuple[Effect, ...] = ()
+    effects: Effects = NO_EFFECTS
     dropped: Mapping[str, int] = field(default_factory=dict)  # before the source, by reason
     used: Mask | None = None  # among the rows given, if they are in memory
     strict: bool = False  # whether a collinear column is an error, and is not dropped
@@ -70,6 +66,10 @@ class Design:
     def block(self) -> Block:
         assert isinstance(self.source, MemorySource)  # a stream is not offered what needs this
         return self.source.block
+
+    @property
+    def sorted_effects(self) -> native.SortedEffects:
+        return self.effects.for_core(self.source.rows)
 
     @property
     def downdates_are_exact(self) -> bool:
@@ -102,21 +102,10 @@ class Design:
         if not np.isfinite(norms).all():
             self.source.explain_non_finite()
             raise InputError("A column is too large to square safely. Rescale it.")
-        rest = native.partial_out(rows, self.effects, stiff, threads)
-        source = self.source.mapped(lambda b, _: replace(b, x=[rest[:, :-1]], y=rest[:, -1]))
+        rest = native.partial_out(rows, self.sorted_effects, stiff, threads)
+        width = len(norms)
+        source = self.source.mapped(lambda b, _: replace(b, x=[rest[:, :width]], y=rest[:, width]))
         return replace(self, source=source), norms
 
     def effect_rank(self) -> EffectRank:
-        if not self.effects:
-            return EffectRank(0)
-        # In an order of their own, so that the formula's cannot matter.
-        sets = sorted(self.effects, key=lambda effect: (-effect.levels, effect.name))
-        if (rank := native.effect_rank(sets, self.source.rows)) >= 0:
-            return EffectRank(rank)
-        rank = native.effect_rank(sets[:2], self.source.rows)
-        rank += sum(effect.levels - 1 for effect in sets[2:])
-        note = (
-            "The effects are too entangled to count exactly. The iid variance counts the two "
-            "largest sets exactly, and each other as its levels less one, so it may be too large."
-        )
-        return EffectRank(min(rank, self.source.rows - len(self.layout.names) - 1), (note,))
+        return self.effects.rank(self.source.rows - len(self.layout.names) - 1)

@@ -31,7 +31,7 @@ def fit(design: Design, needs: Need) -> Fitted | Mask:
     require_units(len(source.units))
     require_rows(len(block), len(design.layout.names))
     found = native.fit_likelihood(
-        design.family, block.rows(), design.effects, block.offset, source.threads
+        design.family, block.rows(), design.sorted_effects, block.offset, source.threads
     )
     if found.separated.any():
         if np.ptp(block.y) == 0:

@@ -40,7 +40,7 @@ def with_refits(fitted: Fitted, design: Design, request: Request) -> Fitted:
         refits = native.jackknife(
             design.family,
             block.rows(),
-            design.effects,
+            design.sorted_effects,
             len(layout.instruments),
             len(layout.instrumented),
             fitted.by_row.working.rows(),

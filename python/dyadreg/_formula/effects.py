@@ -23,6 +23,7 @@ class EffectCoder:
     """Learns from the first rows it sees. In later rows, a level that is new gets -1."""
 
     term: Term
+    dyad: tuple[str, str]
     _labels: dict[int, pd.Index] = field(default_factory=dict)
     _keys: dict[int, Integers] = field(default_factory=dict)
 
@@ -38,29 +39,42 @@ class EffectCoder:
 
     def encode(self, table: Table, pairs: RowPairs | None, threads: int) -> Codes:
         """One row of codes, or two for an effect with unit()."""
-        codes = np.zeros((1, table.rows), dtype=np.int32)
+        codes = None
         for step, factor in enumerate(self.term):
-            if factor not in (UNIT, PAIR):
-                part, levels = self._label_codes(step, table)
+            is_an_end = factor.bare and factor.text in self.dyad
+            if not is_an_end and factor not in (UNIT, PAIR):
+                part, levels = self._label_codes(step, table, threads)
             elif pairs is None:
                 raise AssertionError("the caller must supply the units")
+            elif is_an_end:
+                ends = (pairs.first, pairs.second)
+                part, levels = ends[self.dyad.index(factor.text)][None], pairs.units
             elif factor == UNIT:
                 part, levels = np.stack([pairs.first, pairs.second]), pairs.units
             else:
                 part = self._renumber(-1 - step, pairs.keys()[None], threads)
                 levels = len(self._keys[-1 - step])
-            codes = self._renumber(step, joint_keys(codes, part, levels), threads)
+            codes = self._renumber(
+                step, part if codes is None else joint_keys(codes, part, levels), threads
+            )
+        assert codes is not None
         return codes
 
-    def _label_codes(self, step: int, table: Table) -> tuple[Integers, int]:
+    def _label_codes(self, step: int, table: Table, threads: int) -> tuple[Integers, int]:
         factor = self.term[step]
-        places, distinct = as_labels(factor.evaluate(table), factor, table).factorize()
-        distinct = pd.Index(np.asarray(distinct))
-        if distinct.dtype == object:
-            require_one_spelling(factor, distinct)
+        labels = as_labels(factor.evaluate(table), factor, table)
+        if labels.dtype in (np.int32, np.int64):
+            distinct, (places,) = native.code_integers(
+                [np.require(labels.to_numpy(), None, "A")], threads
+            )
+        else:
+            places, distinct = labels.factorize()
+        index = pd.Index(np.asarray(distinct))
+        if index.dtype == object:
+            require_one_spelling(factor, index)
         if step in self._labels:
-            places = np.append(self._labels[step].get_indexer(distinct), -1)[places]
-        return places[None], len(self._labels.setdefault(step, distinct))
+            places = np.append(self._labels[step].get_indexer(index), -1)[places]
+        return places[None], len(self._labels.setdefault(step, index))
 
     def _renumber(self, step: int, keys: Integers, threads: int) -> Codes:
         if step in self._keys:

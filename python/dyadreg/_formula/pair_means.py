@@ -46,7 +46,8 @@ class RowPairs:
 
 def joint_keys(codes: Integers, other: Integers, other_levels: int) -> Integers:
     """One integer for each combination of two codes, or -1 if either is."""
-    keys = codes.astype(np.int64) * other_levels + other
+    is_small = (int(codes.max(initial=0)) + 1) * other_levels < 2**31
+    keys = np.multiply(codes, other_levels, dtype=np.int32 if is_small else np.int64) + other
     return (
         keys
         if min(codes.min(initial=0), other.min(initial=0)) >= 0

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Mapping, Sequence, Set, Sized
+import copy
+from collections.abc import Callable, Iterable, Mapping, Sequence, Set, Sized
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from dyadreg._data.selection import Selection
 from dyadreg._errors import InputError, unknown
 from dyadreg._files.arrow_types import common_column, decimals_as_floats
 from dyadreg._files.dates import as_dates
@@ -68,9 +70,12 @@ class Table:
             f"dyadreg.scan(paths) or a Dask DataFrame, not {type(data).__name__}.{hint}"
         )
 
-    def raw(self, name: str) -> Any:
+    def stored(self, name: str) -> Any:
         require_one_column(name, self.names)
-        values = self._fetch(name)
+        return self._fetch(name)
+
+    def raw(self, name: str) -> Any:
+        values = self.stored(name)
         return common_column(values) if _is_arrow(values) else values
 
     def series(self, name: str) -> pd.Series:
@@ -110,15 +115,31 @@ class Table:
             self.dates,
         )
 
-    def take(self, kept: Mask) -> Table:
+    def with_stand_ins(self, names: Iterable[str], values: Floats) -> Table:
+        """The same table, with all that it has computed, but for these columns."""
+        other = copy.copy(self)
+        other._series = self._series | dict.fromkeys(names, pd.Series(values, copy=False))
+        return other
+
+    def take(self, rows: Selection) -> Table:
+        kept = rows.kept
+
+        def column(name: str) -> Any:
+            values = self.series(name)
+            return rows.of(
+                values.to_numpy()
+                if values.dtype.kind in "fiu" and isinstance(values.dtype, np.dtype)
+                else values.array
+            )
+
         def dates(name: str) -> pd.Series | None:
             whole = self.dates(name)
             return None if whole is None else pd.Series(whole.array[kept], copy=False)
 
         return Table(
             self.names,
-            lambda name: self.series(name).array[kept],
-            int(kept.sum()),
+            column,
+            int(np.count_nonzero(kept)),
             (*self._taken, kept),
             self._meaning,
             dates,

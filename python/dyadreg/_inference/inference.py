@@ -103,12 +103,17 @@ class Inference:
 
     def caveat(self, kind: str) -> str:
         allowed, fitted = self.tolerance(kind), self.fitted
-        approximate = (
-            f"The {kind} standard errors were allowed a relative error of {allowed:g}. It was "
-            f"measured as at most {fitted.jackknife_error:.2g}, with real refits for "
+        found = (
+            f"It is estimated at {fitted.jackknife_error:.2g} or less, from real refits for "
             f"{fitted.refit_count:,} of {len(fitted.units):,} units."
+            if fitted.jackknife_error > EXACT
+            else "This model needed none: they are exact."
         )
-        return " ".join(filter(None, [KINDS[kind].caveat, approximate * (allowed > EXACT)]))
+        approximate = (
+            f"The {kind} standard errors were allowed a relative error of {allowed:g}. {found}"
+        )
+        is_labelled = allowed > EXACT and not fitted.failed_refits
+        return " ".join(filter(None, [KINDS[kind].caveat, approximate * is_labelled]))
 
     def diagnostics(self) -> Diagnostics:
         return diagnose(self.fitted, self.sandwich_is_positive_definite, self.per_term)

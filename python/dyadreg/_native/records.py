@@ -5,7 +5,7 @@ The symbols are those of docs/methods.md. `dyadreg --help` loads this module, so
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 if TYPE_CHECKING:
     from dyadreg._types import Codes, Floats, Integers, Mask
@@ -36,6 +36,28 @@ class Effect(NamedTuple):
 class Coding(NamedTuple):
     values: Integers  # the distinct ones, ascending
     codes: Codes  # one row for each column
+
+
+class TextBuffers(NamedTuple):
+    """One of Arrow's arrays of text."""
+
+    entry_size: int  # 4 or 8 for offsets, and 16 for views
+    first: int
+    rows: int
+    validity: Any
+    entries: Any
+    data: list[Any]
+
+
+class TextCoding(NamedTuple):
+    """As in cpp/core/base/text_codes.hpp."""
+
+    codes: list[Codes]
+    starts: Integers
+    bytes: Any
+    integers: Integers | None
+    irregular: Codes
+    similar: Codes
 
 
 class NormalEquations(NamedTuple):

@@ -17,6 +17,7 @@ from dyadreg._data.raw_arrays import RawArrays, read_arrays
 from dyadreg._data.sample import require_outcomes, require_some_rows
 from dyadreg._data.units import Units, code_units
 from dyadreg._engine.design import Description, Design
+from dyadreg._engine.effects import NO_EFFECTS, Effects
 from dyadreg._errors import InputError
 from dyadreg._native.records import Effect, Family
 from dyadreg._sources.memory import MemorySource
@@ -52,10 +53,11 @@ def _coded(raw: RawArrays, family: Family, bipartite: bool, threads: int) -> dic
     require_outcomes(family, y, raw.used)
     units, first, second = code_units(raw.first, raw.second, bipartite, threads)
     block = Block(y, raw.x, first, second, len(units), raw.weights, offset)
+    sets = tuple(_effect(name, ids, threads) for name, ids in raw.effects)
     return {
         "raw": raw,
         "source": MemorySource(block, units, threads, raw.require_finite),
-        "effects": tuple(_effect(name, ids, threads) for name, ids in raw.effects),
+        "effects": Effects(sets, threads) if sets else NO_EFFECTS,
         "dropped": raw.dropped,
         "used": raw.used,
     }

@@ -40,7 +40,7 @@ def stream_design(spec: Spec, data: FileSource | DaskSource) -> FormulaDesign:
     notes = source.notes
     # This reads only the two id columns, so it also finds units whose rows will all be dropped.
     survey = data.select(list(spec.dyad), spec.dyad, ()).survey_ids(
-        lambda batch, _: dyad_ids(spec.dyad, Table.of(batch))
+        lambda batch, threads: dyad_ids(spec, Table.of(batch), threads)
     )
     require_some_rows(survey.rows, {})
     text_ids = ids_are_text(survey.first, survey.second, spec.bipartite)

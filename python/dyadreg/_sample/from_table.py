@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 from dyadreg._data.units import code_units
 from dyadreg._engine.design import Design
+from dyadreg._engine.effects import Effects
 from dyadreg._formula.effects import EffectCoder
 from dyadreg._formula.expression import Term
 from dyadreg._formula.pair_means import RowPairs
@@ -13,8 +14,9 @@ from dyadreg._formula.table import Table
 from dyadreg._formula.terms import TermEncoder
 from dyadreg._sample.cautions import lookalike_warnings, order_warnings
 from dyadreg._sample.references import with_references
-from dyadreg._sample.screen import Screened, TextIds, build_block, screen
+from dyadreg._sample.screen import Screened, TextIds, screen
 from dyadreg._sample.spec import Spec
+from dyadreg._sample.uncopied import block_in_place
 from dyadreg._sources.memory import MemorySource
 from dyadreg._types import Mask
 
@@ -44,15 +46,15 @@ def _design(spec: Spec, screened: Screened, notes: tuple[str, ...]) -> FormulaDe
     threads = spec.threads
     units, first, second = code_units(screened.first, screened.second, spec.bipartite, threads)
     pairs, encoder = RowPairs(first, second, len(units)), TermEncoder(spec.formula)
-    layout, block = build_block(spec, encoder, screened, pairs, threads)
-    coders = tuple(map(EffectCoder, spec.formula.effects))
+    layout, block = block_in_place(spec, encoder, screened, pairs)
+    coders = tuple(EffectCoder(term, spec.dyad) for term in spec.formula.effects)
     effects = tuple(coder.effect(screened.table, pairs, threads) for coder in coders)
     design = FormulaDesign(
         family=spec.family,
         source=MemorySource(block, units, threads),
         layout=layout,
         description=spec.describe(notes, _warnings(spec, screened, encoder, coders)),
-        effects=effects,
+        effects=Effects(effects, threads),
         dropped=screened.dropped,
         used=screened.used,
         spec=spec,
@@ -64,7 +66,7 @@ def _design(spec: Spec, screened: Screened, notes: tuple[str, ...]) -> FormulaDe
 
     def rebuild(last: frozenset[Term]) -> FormulaDesign:
         encoder.references_last = last
-        layout, block = build_block(spec, encoder, screened, pairs, threads)
+        layout, block = block_in_place(spec, encoder, screened, pairs)
         return replace(design, source=MemorySource(block, units, threads), layout=layout)
 
     return with_references(design, encoder, rebuild)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dyadreg import _native as native
+from dyadreg._data.selection import Selection
 from dyadreg._data.units import Units
 from dyadreg._engine import least_squares
 from dyadreg._engine.design import Design
@@ -72,9 +73,10 @@ def solve_effects(design: Design, fitted: Fitted, null: NullDirection) -> list[F
     draws = [generator.normal(size=effect.levels) for effect in design.effects]
     probe = np.zeros(len(block)) - null.on_rows_used
     for draw, effect in zip(draws, design.effects, strict=True):
-        probe += draw[effect.codes].sum(axis=0)
+        for codes in effect.codes:
+            probe += draw.take(codes)
     rows = native.Rows([explained, probe])
-    solved = native.recover_effects(rows, design.effects, design.source.threads)
+    solved = native.recover_effects(rows, design.sorted_effects, design.source.threads)
     for values, draw in zip(solved, draws, strict=True):
         values[:, 1] -= draw
     return solved
@@ -150,7 +152,7 @@ class Predictor:
                 require_same_codes(name, old, table.series(name).dropna().unique().tolist(), new)
         pairs, complete = None, np.ones(table.rows, dtype=bool)
         if set(self.spec.dyad) <= set(self.columns):
-            ids = dyad_ids(self.spec.dyad, table)
+            ids = dyad_ids(self.spec, table, 1)
             table = with_ids(table, self.spec.dyad, ids, self.text_ids)
             first, second = (self.units.encode(ids[side], side, 1) for side in (0, 1))
             pairs = RowPairs(first, second, len(self.units))
@@ -159,7 +161,7 @@ class Predictor:
         for gaps in column_gaps(self.expressions, table, 1):
             complete &= True if gaps is None else ~gaps
         present = np.flatnonzero(complete)
-        for gaps in transform_gaps(self.expressions, table.take(complete.copy()), 1):
+        for gaps in transform_gaps(self.expressions, table.take(Selection(complete.copy())), 1):
             if gaps is not None:
                 complete[present[gaps]] = False
 
@@ -167,7 +169,7 @@ class Predictor:
         if complete.any():
             if pairs is not None:
                 pairs = replace(pairs, first=pairs.first[complete], second=pairs.second[complete])
-            values[complete] = self._index(table.take(complete), pairs)
+            values[complete] = self._index(table.take(Selection(complete)), pairs)
         if unknown := np.count_nonzero(np.isnan(values) & complete):
             warn(
                 f"The prediction is NaN for {unknown:,} rows: they are separated, or have a "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
@@ -12,8 +13,10 @@ import pandas as pd
 
 from dyadreg import _native as native
 from dyadreg._data.block import Block, Layout
-from dyadreg._data.ids import Id, IdColumn, read_ids
+from dyadreg._data.ids import Id, IdColumn, holds_text, read_dyad
 from dyadreg._data.sample import narrowed, require_outcomes
+from dyadreg._data.selection import Selection
+from dyadreg._data.texts import is_plain_text
 from dyadreg._errors import BadRow, InputError
 from dyadreg._formula.arithmetic import NoCondition, truth
 from dyadreg._formula.expression import Expression
@@ -37,6 +40,8 @@ class Screened:
     """The rows that are left, and where they were."""
 
     table: Table
+    given: Table  # with all the rows
+    threads: int
     first: IdColumn
     second: IdColumn
     used: Mask
@@ -49,6 +54,8 @@ class Screened:
 
     def without(self, reasons: dict[str, Mask | None]) -> Screened:
         """Drop more rows. The first reason that applies to a row is the one counted."""
+        if all(rows is None for rows in reasons.values()):
+            return self
         kept, dropped = np.ones(self.table.rows, dtype=bool), self.dropped.copy()
         for reason, rows in reasons.items():
             if rows is not None and (count := int(np.count_nonzero(rows & kept))):
@@ -66,8 +73,9 @@ class Screened:
             yield self._only(kept, self.dropped)
 
     def _only(self, kept: Mask, dropped: Counter[str]) -> Screened:
-        first, second = (replace(ids.take(kept), missing=None) for ids in (self.first, self.second))
-        table, used = self.table.take(kept), narrowed(self.used, kept)
+        rows = Selection(kept, self.threads)
+        first, second = (replace(ids, missing=None).take(rows) for ids in (self.first, self.second))
+        table, used = self.table.take(rows), narrowed(self.used, kept)
         pinned = {key: pd.Series(values.array[kept]) for key, values in self.pinned.items()}
         for (expression, part), values in pinned.items():
             expression.memo(table).parts[part] = values
@@ -84,15 +92,19 @@ class Screened:
             raise BadRow(int(np.flatnonzero(self.used)[at]), f"{fault}: {values[at]:g}")
 
 
-def dyad_ids(dyad: tuple[str, str], table: Table) -> tuple[IdColumn, IdColumn]:
-    first, second = (read_ids(table.raw(name), f"column {name!r}") for name in dyad)
-    return first, second
+def dyad_ids(spec: Spec, table: Table, threads: int) -> tuple[IdColumn, IdColumn]:
+    # Arrow's rarer types need converting, but its text is best read as it is stored.
+    stored = {name: table.stored(name) for name in spec.dyad}
+    columns = [
+        values if is_plain_text(values) else table.raw(name) for name, values in stored.items()
+    ]
+    return read_dyad(columns, [f"column {name!r}" for name in spec.dyad], spec.bipartite, threads)
 
 
 def ids_are_text(
     first: Iterable[Id | None], second: Iterable[Id | None], bipartite: bool
 ) -> TextIds:
-    text = [any(isinstance(one, str) for one in ids) for ids in (first, second)]
+    text = [holds_text(first), holds_text(second)]
     return (text[0], text[1]) if bipartite else (any(text), any(text))
 
 
@@ -111,13 +123,15 @@ def with_ids(
 
 
 def screen(spec: Spec, table: Table, threads: int, text_ids: TextIds | None = None) -> Screened:
-    first, second = dyad_ids(spec.dyad, table)
+    first, second = dyad_ids(spec, table, threads)
     text_ids = text_ids or ids_are_text(first.ids or (), second.ids or (), spec.bipartite)
     table = with_ids(table, spec.dyad, (first, second), text_ids)
     missing_ids = [ids.missing for ids in (first, second) if ids.missing is not None]
-    missing, infinite = column_gaps(spec.values, table, threads)
+    # The ids' gaps are known already.
+    needed = (used for used in spec.values if not (used.bare and used.text in spec.dyad))
+    missing, infinite = column_gaps(needed, table, threads)
     everything = Screened(
-        table, first, second, np.ones(table.rows, dtype=bool), Counter(), text_ids
+        table, table, threads, first, second, np.ones(table.rows, dtype=bool), Counter(), text_ids
     )
     screened = everything.without(
         {
@@ -192,10 +206,13 @@ def _gaps(parts: Iterable[Any], rows: int, threads: int) -> Gaps:
         elif values.hasnans:
             absent.append(values.isna().to_numpy())
     faults = native.find_faults(floats, rows, threads) if floats else None
-    if faults is not None:
+    infinite = None
+    if faults is not None and faults.max() == _NOT_A_NUMBER:
+        absent.append(faults.view(bool))
+    elif faults is not None:
         absent.append((faults & _NOT_A_NUMBER) > 0)
-    infinite = None if faults is None else (faults & _INFINITE) > 0
-    return (np.any(absent, axis=0) if absent else None), infinite
+        infinite = (faults & _INFINITE) > 0
+    return (functools.reduce(np.logical_or, absent) if absent else None), infinite
 
 
 def numbers(used: Expression, table: Table, what: str, pairs: RowPairs | None = None) -> Floats:

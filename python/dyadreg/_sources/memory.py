@@ -7,9 +7,12 @@ from collections.abc import Callable
 from dyadreg import _native as native
 from dyadreg._data.block import Block
 from dyadreg._data.units import Units
+from dyadreg._limits import has_room
 from dyadreg._native.records import Downdates, TableTotals
 from dyadreg._sources.source import Meats, Merge, Source, State, Step, Transform, dense_pair_bytes
 from dyadreg._types import Floats
+
+_FEW_COLUMNS, _CACHE_BYTES = 3, 2**23
 
 
 class MemorySource(Source):
@@ -48,10 +51,18 @@ class MemorySource(Source):
     ) -> tuple[Meats, Downdates | None]:
         if unit_grams is not None or self._holds_unit_grams(len(coef)):
             return super().meats(basis, coef, directed, gram, unit_grams)
-        rows, dyads = self.block.rows(basis), self.block.dyads()
+        rows, dyads = self._for_visits().rows(basis), self.block.dyads()
         limit = native.downdate_limit(len(coef))
         sums = native.visit_units(rows, dyads, coef, gram, directed, limit, self.threads)
         return Meats(sums.pairs, sums.unit_meat, sums.first_meat, sums.second_meat), sums.downdates
+
+    def _for_visits(self) -> Block:
+        """A row that is stored by columns costs a scattered read for each, at both its units."""
+        scattered = sum(column.strides[0] == 8 for column in self.block.columns)
+        size = 8 * self.rows * (len(self.block.columns) + 1)
+        if scattered < _FEW_COLUMNS or size < _CACHE_BYTES or not has_room(size):
+            return self.block
+        return self.block.packed(self.threads)
 
     def _holds_unit_grams(self, width: int) -> bool:
         """Tables let the rows be read in order, and win unless they rival the rows in size."""

@@ -1,0 +1,293 @@
+#include "core/models/envelope.hpp"
+
+#include <cmath>
+#include <numeric>
+
+#include "core/base/paths.hpp"
+
+namespace dyadreg {
+namespace {
+
+// Lists of numbers, end to end.
+struct Lists {
+  Index count() const { return static_cast<Index>(starts.size()) - 1; }
+  View<const Code> operator[](Index at) const {
+    return {members.data() + starts[at], starts[at + 1] - starts[at]};
+  }
+
+  // For each number under `bound`, the lists that have it.
+  Lists inverted(Index bound) const {
+    Lists result{std::vector<Index>(bound + 2), std::vector<Code>(members.size())};
+    for (const Code member : members) ++result.starts[member + 2];
+    std::partial_sum(result.starts.begin(), result.starts.end(), result.starts.begin());
+    for (Index at = 0; at < count(); ++at) {
+      for (const Code member : (*this)[at])
+        result.members[result.starts[member + 1]++] = static_cast<Code>(at);
+    }
+    result.starts.pop_back();
+    return result;
+  }
+
+  std::vector<Index> starts{0};
+  std::vector<Code> members;
+};
+
+// The rows whose levels are all tied together: a group's, or else a single one.
+struct Cliques {
+  const Effects& effects;
+
+  Index count() const { return effects.grouped_set < 0 ? effects.order.rows : effects.groups(); }
+  Index start(Index at) const { return effects.grouped_set < 0 ? at : effects.group_starts[at]; }
+  View<const Code> levels(Index at) const {
+    return {effects.slots.row(start(at)), (start(at + 1) - start(at)) * effects.slots.cols};
+  }
+};
+
+// The distinct nodes of each clique that has more than one. A node of -1 is passed over.
+template <class Source>
+Lists distinct_nodes(Index count, const Source& source, const std::vector<Code>& node_of,
+                     Index nodes) {
+  Lists lists;
+  std::vector<Index> last_seen(nodes + 1, -1);
+  Index size = 0;
+  for (Index at = 0; at < count; ++at) {
+    const View<const Code> given = source(at);
+    if (static_cast<Index>(lists.members.size()) < size + given.rows)
+      lists.members.resize(2 * (size + given.rows));
+    Code* out = lists.members.data();
+    last_seen[0] = at;
+    for (const Code member : given) {
+      const Code node = out[size] = node_of[member];
+      size += std::exchange(last_seen[node + 1], at) != at;
+    }
+    if (size - lists.starts.back() > 1) lists.starts.push_back(size);
+    size = lists.starts.back();
+  }
+  lists.members.resize(size);
+  return lists;
+}
+
+// Each part of the network breadth first, from the far end of a first such search.
+std::vector<Code> breadth_first(const Lists& cliques, Index nodes) {
+  const Lists memberships = cliques.inverted(nodes);
+  std::vector<Code> order(nodes + 1);
+  std::vector<char> node_round(nodes), clique_round(cliques.count());
+  Index done = 0;
+  const auto search = [&](Code start, char round) {
+    Index end = done;
+    node_round[order[end++] = start] = round;
+    for (Index next = done; next < end; ++next) {
+      for (const Code clique : memberships[order[next]]) {
+        if (std::exchange(clique_round[clique], round) == round) continue;
+        for (const Code node : cliques[clique]) {
+          order[end] = node;
+          end += std::exchange(node_round[node], round) != round;
+        }
+      }
+    }
+    return end;
+  };
+  for (Code node = 0; node < nodes; ++node) {
+    if (!node_round[node]) done = search(order[search(node, 1) - 1], 2);
+  }
+  order.pop_back();
+  // Reversed, a node's neighbours that were found from it come just before it.
+  std::reverse(order.begin(), order.end());
+  return order;
+}
+
+// Merges each node with up to three neighbours of its own set. Returns each one's new number.
+std::vector<Code> merge_neighbours(const Lists& cliques, std::vector<Code>& set_of) {
+  const Index nodes = static_cast<Index>(set_of.size());
+  std::vector<Code> merged(nodes, -1), sets, waiting;
+  for (const std::size_t least : {4, 2}) {
+    for (Index at = 0; at < cliques.count(); ++at) {
+      waiting.clear();
+      for (const Code node : cliques[at]) {
+        if (merged[node] >= 0 || (!waiting.empty() && set_of[node] != set_of[waiting[0]])) continue;
+        waiting.push_back(node);
+        if (waiting.size() < least) continue;
+        for (const Code member : waiting) merged[member] = static_cast<Code>(sets.size());
+        sets.push_back(set_of[node]);
+        waiting.clear();
+      }
+    }
+  }
+  // One that is left over joins a neighbour.
+  for (Index at = 0; at < cliques.count(); ++at) {
+    Code host = -1;
+    for (const Code node : cliques[at]) host = std::max(host, merged[node]);
+    for (const Code node : cliques[at]) {
+      if (merged[node] < 0 && host >= 0 && sets[host] == set_of[node]) merged[node] = host;
+    }
+  }
+  for (Index node = 0; node < nodes; ++node) {
+    if (merged[node] >= 0) continue;
+    merged[node] = static_cast<Code>(sets.size());
+    sets.push_back(set_of[node]);
+  }
+  set_of = std::move(sets);
+  return merged;
+}
+
+// Levels with far more rows than most, such as periods, would tie distant parts together.
+std::vector<Code> crowded_levels(const Effects& effects) {
+  std::vector<Index> rows(effects.levels);
+  for (const Code level : effects.slots) ++rows[level];
+  std::vector<Index> sorted = rows;
+  std::nth_element(sorted.begin(), sorted.begin() + effects.levels / 2, sorted.end());
+  std::vector<Code> crowded;
+  for (Code level = 0; level < effects.levels; ++level) {
+    if (rows[level] > 20 * sorted[effects.levels / 2] + 100) crowded.push_back(level);
+  }
+  return crowded;
+}
+
+}  // namespace
+
+std::optional<Envelope> Envelope::of(const Effects& effects, const Team& team) {
+  constexpr std::size_t kMostFullRows = 40;
+  const double rows = effects.order.rows;
+  const std::vector<Code> crowded = crowded_levels(effects);
+  const Index full_rows = crowded.size() <= kMostFullRows ? crowded.size() : 0;
+  std::vector<Code> node_of(effects.levels), set_of;
+  for (const Code level : crowded) node_of[level] = -1;
+  for (Code s = 0; s < static_cast<Code>(effects.sets.size()); ++s) {
+    for (Index l = 0; s != effects.grouped_set && l < effects.sets[s].levels; ++l) {
+      Code& node = node_of[effects.first_level[s] + l];
+      if (node < 0) continue;
+      node = static_cast<Code>(set_of.size());
+      set_of.push_back(s);
+    }
+  }
+  const Cliques given{effects};
+  Index nodes = static_cast<Index>(set_of.size());
+  Lists cliques =
+      distinct_nodes(given.count(), [&](Index at) { return given.levels(at); }, node_of, nodes);
+
+  for (bool is_merged = false;; is_merged = true) {
+    team.check();
+    std::vector<Code> position(nodes);
+    Code next = 0;
+    for (const Code node : breadth_first(cliques, nodes)) position[node] = next++;
+    Envelope envelope{{}, std::vector<Code>(nodes + full_rows), {}, 0, is_merged};
+    std::iota(envelope.firsts.begin(), envelope.firsts.begin() + nodes, 0);
+    double work = 0;
+    for (Index at = 0; at < cliques.count(); ++at) {
+      Code first = static_cast<Code>(nodes);
+      for (const Code node : cliques[at]) first = std::min(first, position[node]);
+      for (const Code node : cliques[at]) {
+        envelope.firsts[position[node]] = std::min(envelope.firsts[position[node]], first);
+      }
+      work += 2.0 * std::pow(cliques[at].rows + full_rows, 2);
+    }
+    for (Index r = 0; r < envelope.size(); ++r) {
+      const Index length = r - envelope.firsts[r] + 1;
+      envelope.origins.push_back(envelope.entries - envelope.firsts[r]);
+      envelope.entries += length;
+      work += 0.5 * static_cast<double>(r < nodes ? length * length : 0);
+    }
+    // As long as some forty sweeps to make, and two or three to apply.
+    if (work < 1e6 + 400 * rows && envelope.entries < 1e4 + 4 * rows) {
+      for (Code& node : node_of) node = node < 0 ? -1 : position[node];
+      for (Index at = 0; at < full_rows; ++at) node_of[crowded[at]] = static_cast<Code>(nodes + at);
+      envelope.positions = std::move(node_of);
+      return envelope;
+    }
+    // With α_i + α_j alone, neighbours move in opposite ways, so merging them would not help.
+    if (effects.grouped_set < 0) return std::nullopt;
+    const std::vector<Code> merged = merge_neighbours(cliques, set_of);
+    if (10 * static_cast<Index>(set_of.size()) > 9 * nodes) return std::nullopt;
+    nodes = static_cast<Index>(set_of.size());
+    for (Code& node : node_of) node = node < 0 ? -1 : merged[node];
+    cliques = distinct_nodes(cliques.count(), [&](Index at) { return cliques[at]; }, merged, nodes);
+  }
+}
+
+namespace {
+
+// Adds the normal equations of these cliques, and after them each position's own weight.
+void add_cliques(const Effects& effects, const Envelope& envelope, const double* weights,
+                 Index begin, Index end, double* out) {
+  const Cliques cliques{effects};
+  const Index slots = effects.slots.cols;
+  const Code* positions = envelope.positions.data();
+  const Index* origins = envelope.origins.data();
+  std::vector<double> sums(envelope.size());
+  std::vector<Code> touched(envelope.size() + 1);
+  for (Index at = begin; at < end; ++at) {
+    Index count = 0;
+    double total = 0;
+    for (Index n = cliques.start(at), last = cliques.start(at + 1); n < last; ++n) {
+      const double weight = weights[n];
+      const Code* levels = effects.slots.row(n);
+      total += weight;
+      for (Index s = 0; weight > 0 && s < slots; ++s) {
+        const Code a = positions[levels[s]];
+        if (a < 0) continue;
+        touched[count] = a;
+        count += sums[a] == 0;
+        sums[a] += weight;
+        for (Index other = 0; other < s; ++other) {
+          const Code b = positions[levels[other]];
+          if (b >= 0) out[origins[std::max(a, b)] + std::min(a, b)] += a == b ? 2 * weight : weight;
+        }
+      }
+    }
+    const double scale = effects.grouped_set < 0 ? 0 : 1 / total;
+    for (Index i = 0; i < count; ++i) {
+      const Code a = touched[i];
+      const double share = scale * sums[a];
+      out[envelope.entries + a] += sums[a];
+      out[origins[a] + a] += sums[a] - share * sums[a];
+      for (Index k = 0; k < i; ++k) {
+        const Code b = touched[k];
+        out[origins[std::max(a, b)] + std::min(a, b)] -= share * sums[b];
+      }
+    }
+    for (Index i = 0; i < count; ++i) sums[touched[i]] = 0;
+  }
+}
+
+DYADREG_INLINE double run_product(const double* a, const double* b, Index count) {
+  Lanes even{}, odd{};
+  Index k = 0;
+  for (; k + 2 * kLanes <= count; k += 2 * kLanes) {
+    even += load(a + k) * load(b + k);
+    odd += load(a + k + kLanes) * load(b + k + kLanes);
+  }
+  double sum = k ? sum_lanes(even + odd) : 0;
+  for (; k < count; ++k) sum += a[k] * b[k];
+  return sum;
+}
+
+}  // namespace
+
+LevelFactor::LevelFactor(const Effects& effects, const Envelope& envelope, const double* weights,
+                         const Team& team)
+    : envelope_(envelope), lower_(Matrix::zeros(envelope.entries + envelope.size())) {
+  note_path(envelope.is_merged ? Path::kMergedLevels : Path::kFactoredLevels);
+  const Index most =
+      std::min<Index>(lower_.rows > effects.order.rows / 4 ? 2 : 8, Cliques{effects}.count());
+  const Blocks blocks{Cliques{effects}.count(),
+                      Blocks::of(effects.order.rows, 1 << 16, most).count};
+  sum_blocks(team, blocks, lower_, [&](Index begin, Index end, double* out) {
+    add_cliques(effects, envelope, weights, begin, end, out);
+  });
+  for (Index r = 0; r < envelope.size(); ++r) {
+    if (r % 1024 == 0) team.check();
+    double* row = lower_.data + envelope.origins[r];
+    const Index first = envelope.firsts[r];
+    for (Index c = first; c < r; ++c) {
+      const double* other = lower_.data + envelope.origins[c];
+      const Index from = std::max<Index>(first, envelope.firsts[c]);
+      row[c] = (row[c] - run_product(row + from, other + from, c - from)) * other[c];
+    }
+    // Each part of the network has a level that the others determine. It is held by its own weight.
+    const double weight = lower_[envelope.entries + r];
+    const double pivot = row[r] - run_product(row + first, row + first, r - first);
+    row[r] = weight > 0 ? 1 / std::sqrt(pivot > 1e-8 * weight ? pivot : weight) : 0;
+  }
+}
+
+}  // namespace dyadreg

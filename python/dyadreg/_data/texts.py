@@ -1,0 +1,112 @@
+"""Text ids as the core codes them: from Arrow's buffers, with no Python object for each."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dyadreg import _native as native
+from dyadreg._native.records import TextBuffers, TextCoding
+from dyadreg._types import Codes, Integers, Mask
+
+_ENTRY_SIZES = {"string": 4, "large_string": 8, "string_view": 16}
+
+
+@dataclass(frozen=True, eq=False)
+class SortedTexts:
+    """Distinct texts in order. Their strings are made only when they are asked for."""
+
+    data: bytes
+    starts: Integers
+    ends: Integers
+    similar: Mask  # those that may differ from another only in case, zeros or punctuation
+
+    @classmethod
+    def of(cls, coding: TextCoding) -> SortedTexts:
+        similar = np.zeros(len(coding.starts) - 1, dtype=bool)
+        similar[coding.similar] = True
+        return cls(coding.bytes.tobytes(), coding.starts[:-1], coding.starts[1:], similar)
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    def only(self, places: Any) -> SortedTexts:
+        starts, ends, similar = (part[places] for part in (self.starts, self.ends, self.similar))
+        return replace(self, starts=starts, ends=ends, similar=similar)
+
+    def strings(self) -> list[str]:
+        spans = zip(self.starts.tolist(), self.ends.tolist(), strict=True)
+        return [self.data[start:end].decode() for start, end in spans]
+
+
+class TextColumn(NamedTuple):
+    texts: Any  # an Arrow ChunkedArray
+    keys: Integers | None = None  # each row's entry, or -1, if the texts are a dictionary
+
+
+def is_plain_text(values: Any) -> bool:
+    """Of polars' or Arrow's columns."""
+    return str(getattr(values, "dtype", getattr(values, "type", ""))) in ("String", *_ENTRY_SIZES)
+
+
+def as_text_column(values: Any) -> TextColumn | None:
+    """None unless it is text that Arrow holds already, or a dictionary of such."""
+    dtype, library = getattr(values, "dtype", None), type(values).__module__.partition(".")[0]
+    if hasattr(dtype, "categories"):
+        inner = as_text_column(dtype.categories)  # type: ignore[union-attr]
+        return inner and TextColumn(inner.texts, getattr(values, "array", values).codes)
+    if getattr(dtype, "storage", None) == "pyarrow":
+        values = getattr(values, "array", values).__arrow_array__()
+    elif library != "pyarrow" and not (
+        library == "polars" and str(dtype).startswith(("String", "Categorical", "Enum"))
+    ):
+        return None
+    import pyarrow as pa
+
+    if library == "polars" and str(dtype) != "String":
+        values = values.to_arrow()
+    column = pa.chunked_array([values] if isinstance(values, pa.Array) else values)
+    if str(column.type) in _ENTRY_SIZES:
+        return TextColumn(column)
+    if not pa.types.is_dictionary(column.type) or "view" in (held := str(column.type.value_type)):
+        return None
+    if held not in _ENTRY_SIZES:
+        return None
+    whole = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    keys = whole.indices.cast(pa.int32())
+    keys = keys.fill_null(-1) if keys.null_count else keys
+    return TextColumn(pa.chunked_array([whole.dictionary]), keys.to_numpy())
+
+
+def code_texts(columns: Sequence[TextColumn], threads: int) -> TextCoding:
+    """With a code for each row, also where the texts are a dictionary."""
+    coding = native.code_texts([_buffers(column.texts) for column in columns], threads)
+
+    def by_row(codes: Codes, keys: Integers | None) -> Codes:
+        if keys is None:
+            return codes
+        entries = np.concatenate([[-1], codes], dtype=np.int32)
+        taken = native.take(entries, np.add(keys, 1, dtype=np.int32), threads)
+        return taken.astype(np.int32, copy=False)
+
+    return coding._replace(codes=list(map(by_row, coding.codes, (one.keys for one in columns))))
+
+
+def _buffers(texts: Any) -> list[TextBuffers]:
+    size = _ENTRY_SIZES[str(texts.type)]
+    return [
+        TextBuffers(
+            size,
+            chunk.offset,
+            len(chunk),
+            validity if chunk.null_count else None,
+            entries,
+            [buffer or b"" for buffer in data],
+        )
+        for chunk in texts.chunks
+        if len(chunk)
+        for validity, entries, *data in [chunk.buffers()]
+    ]
