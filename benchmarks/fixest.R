@@ -1,9 +1,9 @@
-# Times R's fixest on one model. Arguments: CSV file, function, formula, the two id columns,
-# threads, and "refits" or "once". Prints seconds, peak bytes, then the coefficients, or their
+# Times R's fixest on one model. Arguments: Parquet file, function, formula, the two id columns,
+# threads, and "refits", "once" or "twoway". Prints seconds, peak bytes, then the coefficients, or their
 # jackknife standard errors.
 suppressMessages(library(fixest))
 given <- commandArgs(trailingOnly = TRUE)
-rows <- as.data.frame(data.table::fread(given[1], na.strings = ""))
+rows <- as.data.frame(nanoparquet::read_parquet(given[1]))
 model <- as.formula(given[3])
 first <- rows[[given[4]]]
 second <- rows[[given[5]]]
@@ -24,10 +24,13 @@ job <- if (given[7] == "refits") {
     }))
     apply(refits, 2, sd) * (nrow(refits) - 1) / sqrt(nrow(refits))
   }
+} else if (given[7] == "twoway") {
+  estimate <- if (given[2] == "ols") feols else fepois
+  function() coef(estimate(model, rows, cluster = given[4:5], lean = TRUE))
 } else {
   function() fit(rows)
 }
 seconds <- system.time(values <- job())[["elapsed"]]
 peak <- 1024 * as.numeric(gsub("\\D", "", grep("VmHWM", readLines("/proc/self/status"), value = TRUE)))
-seconds <- min(seconds, system.time(job())[["elapsed"]])
+if (seconds < 10) seconds <- min(seconds, system.time(job())[["elapsed"]])
 cat(seconds, peak, format(values, digits = 15), "\n")

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import workloads
 from measure import Figure, Settings, race, require_agreement
-from models import rscript, run_fixest
+from rivals import rscript, run_fixest
 
 DYAD = ("i", "j")
 TERMS = "x0 + x1 + x2 + x3"

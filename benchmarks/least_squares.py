@@ -107,24 +107,11 @@ def memory(settings: Settings) -> Iterator[Figure]:
         yield Figure(name, "share of X", in_new_process(extra_memory, name, settings.tiny), target)
 
 
-def formula(settings: Settings) -> Iterator[Figure]:
-    """The formula call with text ids: how many times as fast as pyfixest's two-way fit."""
-    import polars
-
-    if not (settings.peers and peers.is_installed("pyfixest")):
-        return
-    for name in ("million", "panel"):
-        data = generate(SHAPES[name], settings.tiny)
-        labels = pd.Series([f"unit {code}" for code in range(data.i.max() + 1)]).array
-        frame = as_frame(data).assign(i=labels.take(data.i), j=labels.take(data.j))
-        peers.pyfixest_twoway(frame.sample(1000, random_state=0))
-        theirs, errors = timed(partial(peers.pyfixest_twoway, frame))
-        fit = partial(dyadreg.ols, peers.formula_of(frame), dyad=("i", "j"))
-        require_agreement("pyfixest", fit(frame, vcov="twoway").se(), errors["twoway"])
-        tables = {"pandas": frame, "polars": polars.from_pandas(frame)}
-        calls = {kind: lambda t=t, fit=fit: fit(t).se() for kind, t in tables.items()}
-        for kind, seconds in race(calls, settings.rounds).items():
-            yield Figure(name, kind, theirs / seconds, ">= 10")
+def cliff(settings: Settings) -> Iterator[Figure]:
+    """Many columns on few units: the time with 250 columns over that with 200."""
+    fits = {str(k): generate(Shape(50, 8, width=k), settings.tiny).fit for k in (200, 250)}
+    times = race(fits, min(settings.rounds, 3))
+    yield Figure("G = 50, N = 19,600", "growth", times["250"] / times["200"])
 
 
 def small(settings: Settings) -> Iterator[Figure]:

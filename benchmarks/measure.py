@@ -55,8 +55,12 @@ def timed(call: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
-def require_agreement(what: str, ours: Any, theirs: Any, tolerance: float = 1e-6) -> None:
-    error = np.max(np.abs(np.asarray(ours) / np.asarray(theirs) - 1))
+def require_agreement(
+    what: str, ours: Any, theirs: Any, tolerance: float = 1e-6, floor: float = 0
+) -> None:
+    """The error is relative, but to no less than `floor`."""
+    ours, theirs = np.asarray(ours), np.asarray(theirs)
+    error = np.max(np.abs(ours - theirs) / np.maximum(np.abs(theirs), floor))
     if not error < tolerance:
         raise SystemExit(f"{what} disagrees by {error:.1e}, so its time would mean nothing.")
 

@@ -14,6 +14,8 @@ for variable in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
 
 import chart  # noqa: E402
 import dyadreg  # noqa: E402
+import effects  # noqa: E402
+import frames  # noqa: E402
 import jackknife  # noqa: E402
 import least_squares  # noqa: E402
 import models  # noqa: E402
@@ -24,13 +26,17 @@ HERE = Path(__file__).resolve().parent
 SECTIONS = {
     section.__name__: section
     for section in (
+        frames.frames,
+        frames.variety,
+        effects.peers,
+        effects.thin,
         least_squares.hardware,
         least_squares.shapes,
         least_squares.layouts,
         least_squares.threads,
         least_squares.growth,
         least_squares.memory,
-        least_squares.formula,
+        least_squares.cliff,
         least_squares.small,
         least_squares.crossover,
         jackknife.networks,
@@ -38,7 +44,6 @@ SECTIONS = {
         jackknife.scaling,
         jackknife.accuracy,
         models.refits,
-        models.poisson,
         streams.batches,
         streams.parquet,
     )

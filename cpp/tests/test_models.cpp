@@ -14,16 +14,18 @@ struct Design : Sample {
     current_case += ", effects '" + sets + "'";
     for (Code& period : periods) period = random.below(3);
     model.rows = rows;
+    std::vector<EffectSet> listed;
     for (char set : sets) {
       const Code* codes = set == 't' ? periods.data() : set == 'j' ? second.data() : first.data();
-      model.effects.push_back(
-          {codes, set == 'u' ? second.data() : nullptr, set == 't' ? 3 : units});
-      for (Code level = 0; level < model.effects.back().levels; ++level) {
+      listed.push_back({codes, set == 'u' ? second.data() : nullptr, set == 't' ? 3 : units});
+      for (Code level = 0; level < listed.back().levels; ++level) {
         Vector& dummy = dummies.emplace_back(count);
         for (Index n = 0; n < count; ++n)
           dummy[n] = (codes[n] == level) + (set == 'u' && second[n] == level);
       }
     }
+    Monitor monitor;
+    model.effects = std::make_shared<Effects>(listed, count, Team{monitor, 2});
   }
 
   Columns with_dummies(const Columns& columns) const {
@@ -124,7 +126,9 @@ void check_refits(const Design& design, const std::function<Solved(const Vector&
 
 void check_absorbing(const Design& design, const Team& team, bool stiff = false) {
   const Index count = design.rows.count, width = design.rows.width();
-  const Matrix partialled = partial_out(design.model, stiff, team);
+  const Matrix padded_rows = partial_out(design.model, stiff, team);
+  Matrix partialled = Matrix::unset(count, width + 1);
+  for (Index n = 0; n < count; ++n) std::copy_n(padded_rows.row(n), width + 1, partialled.row(n));
   Matrix expected = Matrix::unset(count, width + 1);
   NaiveFit fit;
   for (Index k = 0; k <= width; ++k) {
@@ -132,7 +136,7 @@ void check_absorbing(const Design& design, const Team& team, bool stiff = false)
     for (Index n = 0; n < count; ++n) expected(n, k) = fit.residuals[n];
   }
   EXPECT(close(partialled, expected, 1e-9));
-  EXPECT(effect_rank(design.model.effects, count, team) == fit.rank);
+  EXPECT(effect_rank(*design.model.effects, team) == fit.rank);
 
   Vector explained = design.y, rebuilt(count);
   for (Index n = 0; n < count; ++n) explained[n] -= fit.residuals[n];

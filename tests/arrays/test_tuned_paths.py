@@ -67,3 +67,17 @@ def test_a_tuned_path_is_right_and_deterministic(shape, form):
     counts = one.diagnostics
     assert (counts.rows, counts.self_rows) == (len(i), (i == j).sum())
     assert counts.pairs == len(set(zip(np.minimum(i, j), np.maximum(i, j), strict=True)))
+
+
+@pytest.mark.parametrize(("units", "rows", "width"), [(12, 700, 120), (150, 700, 330)])
+def test_many_columns_do_not_make_a_unit_fragile(units, rows, width):
+    """The determinant of what a deletion leaves is tiny here, though no direction is weak."""
+    rng = np.random.default_rng(0)
+    i, j = rng.integers(units, size=(2, rows))
+    X, y = rng.normal(size=(rows, width)), rng.normal(size=rows)
+    estimate = arrays.ols(y, X, i, j)
+    assert estimate.diagnostics.refits == 0
+    for unit in np.argsort(-np.bincount(np.r_[i, j]))[:3]:
+        rest = (i != unit) & (j != unit)
+        expected = np.linalg.lstsq(X[rest], y[rest])[0]
+        np.testing.assert_allclose(estimate.leave_one_out[unit], expected, atol=1e-11)

@@ -1,6 +1,7 @@
 """Small awkward networks, and the check of a fit against explicit dummies and real refits."""
 
 import warnings
+from unittest import mock
 
 import dyadreg
 import model_oracle as definitions
@@ -8,6 +9,7 @@ import numpy as np
 import oracle
 import pandas as pd
 from dyadreg import _native as native
+from dyadreg._engine import refits
 from hypothesis import assume, reject
 from hypothesis import strategies as st
 
@@ -142,7 +144,15 @@ def hub_network(family, units, rows, seed):
     return data.assign(y=1.0 * outcomes.get(family, index + rng.logistic(size=rows) > 0))
 
 
-def with_paths(call, *arguments, **options):
+def with_paths(call, *arguments, also=(), **options):
+    """The result, and the jackknife's ways that it took. It must `also` have taken these paths."""
     native.paths_taken()
     result = call(*arguments, **options)
-    return result, PATHS.intersection(native.paths_taken())
+    taken = set(native.paths_taken())
+    assert taken.issuperset(also)
+    return result, PATHS & taken
+
+
+def without_closed_forms(call, *arguments, **options):
+    with mock.patch.object(refits, "_CLOSED_FORMS", False):
+        return with_paths(call, *arguments, **options)

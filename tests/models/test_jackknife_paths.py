@@ -6,21 +6,21 @@ import numpy as np
 import oracle
 import pandas as pd
 import pytest
-from dyadreg._engine import refits
 from hypothesis import assume, given
 from hypothesis import strategies as st
-from models.networks import EFFECTS, assert_matches, hub_network, networks, with_paths
+from models.networks import (
+    EFFECTS,
+    assert_matches,
+    hub_network,
+    networks,
+    with_paths,
+    without_closed_forms,
+)
 
 DYAD = ("i", "j")
 FAMILIES = ["ols", "poisson", "gamma", "logit", "probit"]
 
 pytestmark = pytest.mark.filterwarnings("ignore::dyadreg.DyadregWarning")
-
-
-def without_closed_forms(call, *arguments, **options):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(refits, "_CLOSED_FORMS", False)
-        return with_paths(call, *arguments, **options)
 
 
 @pytest.mark.parametrize("instrumented", [False, True])

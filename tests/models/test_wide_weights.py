@@ -31,6 +31,11 @@ def test_a_last_step_in_double_precision_does_not_spoil_a_stiff_fit():
     assert wide_designs.verdict("poisson", *wide_designs.draw("poisson", 285)) == "right"
 
 
+@pytest.mark.parametrize(("family", "seed"), [("probit", 143), ("probit", 223), ("logit", 320)])
+def test_a_refit_does_not_stop_where_the_loss_has_gone_flat(family, seed):
+    assert wide_designs.verdict(family, *wide_designs.draw(family, seed)) == "right"
+
+
 def test_weights_do_not_hide_separation():
     rows = {
         "i": [3, 3, 2, 2, 2, 3, 3],

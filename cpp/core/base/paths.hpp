@@ -24,6 +24,7 @@ enum class Path {
   kMergedLevels,
   kPackedRows,
   kSkippedRows,
+  kSparseLevels,
 };
 
 void note_path(Path path);

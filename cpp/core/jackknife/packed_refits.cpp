@@ -6,7 +6,7 @@
 #include "core/base/paths.hpp"
 #include "core/jackknife/convergence.hpp"
 #include "core/jackknife/score_sweep.hpp"
-#include "core/models/envelope.hpp"
+#include "core/models/level_factor.hpp"
 
 namespace dyadreg {
 namespace {
@@ -32,13 +32,13 @@ struct Refit {
 class PackedRefits {
  public:
   PackedRefits(const SweepPlan& plan, const Tallies& tallies, MatrixView scales, const Team& team)
-      : full_(plan.full),
+      : plan_(plan),
+        full_(plan.full),
         tallies_(tallies),
         full_scales_(scales),
         levels_(full_.effects.levels),
         size_(levels_ + full_.spanning),
         factor_(full_.effects.last_factor),
-        largest_norm_(plan.largest_norm),
         formula_(full_, tallies),
         sweep_(plan, team) {
     for (Array<Pack>* vector : {&point_, &trial_, &gradient_, &found_, &direction_, &scales_}) {
@@ -202,7 +202,8 @@ class PackedRefits {
                         ? 0
                         : std::abs(1 - along) * (refit.doubt + along * refit.reach * span / 2);
       refit.convergence.note_gradient(std::sqrt(squares[place]));
-      const double error = refit.convergence.error(refit.doubt + std::sqrt(sweep_.lag()[place]));
+      const double error = refit.convergence.error(refit.doubt + std::sqrt(sweep_.lag()[place])) +
+                           hidden_error(place);
       const bool is_done = error <= refit.order->allowed;
       if (is_done || (is_quadratic && !(span > 0) && !refit.restarts) ||
           refit.convergence.has_stalled(is_quadratic)) {
@@ -219,22 +220,29 @@ class PackedRefits {
       refit.restarts = false;
     }
 
-    largest = squares = Pack::of(0);
+    largest = Pack::of(0);
     for (Index l = 0; l < size_; ++l) {
       const Pack direction = stride * trial_[l] + carry * direction_[l];
       put(direction_[l], direction);
       put(trial_[l], point_[l] + direction);
       put(found_[l], Pack::of(0));
-      if (l < levels_) {
-        largest = greater(largest, direction * direction);
-      } else {
-        squares += direction * direction;
-      }
+      if (l < levels_) largest = greater(largest, direction * direction);
     }
     for (Index place = 0; place < Pack::kSize; ++place) {
       refits_[place].reach =
-          std::sqrt(std::max(largest[place], squares[place] * largest_norm_ * largest_norm_));
+          std::max(std::sqrt(largest[place]),
+                   plan_.largest_move([&](Index k) { return direction_[levels_ + k][place]; }));
     }
+  }
+
+  // Rows that the coefficients have moved far may have lost their curvature, as on the way to
+  // separation. The last local step then understates what is left, by as much as they have lost.
+  double hidden_error(Index place) const {
+    const double move = plan_.largest_move([&](Index k) { return refits_[place].estimate[k]; });
+    double squares = 0;
+    for (Index k = levels_; k < size_; ++k) squares += trial_[k][place] * trial_[k][place];
+    // A normal tail falls faster than an exponential one.
+    return std::sqrt(squares) * std::expm1(full_.is_general() ? move * (3 + move / 2) : move);
   }
 
   // The local formula is the preconditioner for the coefficients and the touched levels together.
@@ -275,13 +283,13 @@ class PackedRefits {
     return std::sqrt(moved);
   }
 
+  const SweepPlan& plan_;
   const Linearised& full_;
   const Tallies& tallies_;
   MatrixView full_scales_;
   Index levels_, size_;
   std::shared_ptr<const LevelFactor> factor_;  // if the full fit needed one
   Array<Pack> scratch_;
-  double largest_norm_;
   LocalFormula formula_;
   ScoreSweep sweep_;
   Refit refits_[Pack::kSize];

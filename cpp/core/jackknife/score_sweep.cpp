@@ -3,7 +3,10 @@
 namespace dyadreg {
 
 SweepPlan::SweepPlan(const Linearised& linearised)
-    : full(linearised), tile_starts{0}, kept(Array<Pack>::unset(256)) {
+    : full(linearised),
+      column_maxima(full.spanning),
+      tile_starts{0},
+      kept(Array<Pack>::unset(256)) {
   constexpr Index kLeastRows = 48;
   const Index* starts = full.effects.group_starts.data;
   for (Index group = 1; group <= full.effects.groups(); ++group) {
@@ -12,7 +15,10 @@ SweepPlan::SweepPlan(const Linearised& linearised)
     double most = 0;
     for (Index n = starts[group] - rows; !full.family.linear && n < starts[group]; ++n) {
       double squares = 0;
-      for (Index k = 0; k < full.spanning; ++k) squares += full.panel(n, k) * full.panel(n, k);
+      for (Index k = 0; k < full.spanning; ++k) {
+        squares += full.panel(n, k) * full.panel(n, k);
+        column_maxima[k] = std::max(column_maxima[k], std::abs(full.panel(n, k)));
+      }
       most = std::max(most, squares);
     }
     largest_norm = std::max(largest_norm, tile_norms.emplace_back(std::sqrt(most)));

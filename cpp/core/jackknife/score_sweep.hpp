@@ -17,7 +17,19 @@ struct SweepPlan {
   // The coefficients are taken four at a time, and the point is padded to match.
   Index point_size() const { return full.effects.levels + round_up(full.spanning, 4); }
 
+  // At least the most that a row's index moves when the coefficients change by change(k).
+  template <class Change>
+  double largest_move(const Change& change) const {
+    double squares = 0, sum = 0;
+    for (Index k = 0; k < full.spanning; ++k) {
+      squares += change(k) * change(k);
+      sum += std::abs(change(k)) * column_maxima[k];
+    }
+    return std::min(sum, std::sqrt(squares) * largest_norm);
+  }
+
   const Linearised& full;
+  std::vector<double> column_maxima;
   std::vector<Index> tile_starts;  // the first group of each run of groups that is taken together
   std::vector<double> tile_norms;  // the largest norm of a row's columns in each
   Index longest_tile = 0;

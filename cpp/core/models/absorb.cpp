@@ -71,7 +71,7 @@ Absorber::Absorber(const Effects& effects, const Team& team, bool split)
 
 void Absorber::set_weights(const double* weights) {
   weights_ = weights;
-  factor_is_current_ = false;
+  tried_ = Effort::kNone;
   if (effects_.empty()) return;
   std::fill(level_scales_.begin(), level_scales_.end(), 0.0);
   sum_blocks(team_, blocks_, level_scales_, [&](Index begin, Index end, double* level_sums) {
@@ -90,13 +90,14 @@ void Absorber::set_weights(const double* weights) {
 
 void Absorber::forget_factor() { factor_ = effects_.last_factor; }
 
-bool Absorber::make_factor() {
-  if (std::exchange(factor_is_current_, true)) return false;
-  const Envelope* envelope = effects_.envelope(team_);
-  if (!envelope) return false;
-  factor_ = nullptr;
-  if (is_main_) effects_.last_factor = nullptr;
-  factor_ = std::make_shared<const LevelFactor>(effects_, *envelope, weights_, team_);
+bool Absorber::make_factor(Effort effort) {
+  if (tried_ >= effort) return false;
+  std::shared_ptr<const LevelFactor> made = envelope_factor(effects_, false, weights_, team_);
+  if (!made && effort == Effort::kThorough) made = sparse_factor(effects_, weights_, team_);
+  if (!made && effort == Effort::kThorough) made = envelope_factor(effects_, true, weights_, team_);
+  tried_ = made ? Effort::kThorough : effort;
+  if (!made) return false;
+  factor_ = std::move(made);
   if (is_main_) effects_.last_factor = factor_;
   return true;
 }
@@ -179,13 +180,17 @@ void Absorber::solve(View<double> panel, Index left, Tolerance tolerance, double
 
     bool restarts = !iteration;
     if (iteration && iteration % kPaceSteps == 0) {
-      bool is_slow = false;
-      for (Index l = 0; l < kLanes; ++l) {
-        // Whether this pace would take several times as many steps as a factor costs.
-        is_slow |= !done[l] && size[l] * std::pow(size[l] / earlier[l], 60 / kPaceSteps) >
-                                   std::max<double>(target[l], kRounding * kRounding * reach[l]);
-      }
-      restarts = is_slow && make_factor();
+      const auto would_take = [&](double steps) {
+        for (Index l = 0; l < kLanes; ++l) {
+          const double end = std::max<double>(target[l], kRounding * kRounding * reach[l]);
+          if (!done[l] && size[l] * std::pow(size[l] / earlier[l], steps / kPaceSteps) > end)
+            return true;
+        }
+        return false;
+      };
+      // Each effort costs a fraction of the steps that it saves.
+      const bool is_stuck = (factor_ || iteration >= 15) && would_take(150);
+      restarts = would_take(60) && make_factor(is_stuck ? Effort::kThorough : Effort::kQuick);
       earlier = size;
     }
     const Lanes last_product = std::exchange(product, precondition());

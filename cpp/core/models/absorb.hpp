@@ -5,7 +5,7 @@
 
 #include <stdexcept>
 
-#include "core/models/envelope.hpp"
+#include "core/models/level_factor.hpp"
 #include "core/models/stiff_solver.hpp"
 
 namespace dyadreg {
@@ -60,12 +60,14 @@ class Absorber {
   MatrixView group_effects() const { return group_means_; }
 
  private:
+  enum class Effort { kNone, kQuick, kThorough };
+
   template <Index kSlots>
   void solve(View<double> panel, Index left, Tolerance tolerance, double* fitted, Index lane);
   template <class Value, class Emit>
   void sweep(Index begin, Index end, const Value& value, const Emit& emit);
 
-  bool make_factor();
+  bool make_factor(Effort effort);
   Lanes precondition();
 
   const Effects& effects_;
@@ -74,7 +76,7 @@ class Absorber {
   const double* weights_ = nullptr;
   bool stiff_ = false, is_main_;
   std::shared_ptr<const LevelFactor> factor_;
-  bool factor_is_current_ = false;  // it is for these weights, or there can be none
+  Effort tried_ = Effort::kNone;  // for these weights
   Array<Lanes> scratch_;
   Matrix group_scales_, level_scales_;  // one over the sum of weights, or zero
   Matrix solution_, residual_, direction_, image_, group_means_;

@@ -77,10 +77,11 @@ const Fill* Effects::fill(const Team& team) const {
   return fill_->get();
 }
 
-const Envelope* Effects::envelope(const Team& team) const {
+const Envelope* Effects::envelope(bool may_merge, const Team& team) const {
   const std::lock_guard<std::mutex> guard(lock_);
-  if (!envelope_) envelope_ = shared(Envelope::of(*this, team));
-  return envelope_->get();
+  auto& found = envelopes_[may_merge];
+  if (!found) found = shared(Envelope::of(*this, may_merge, team));
+  return found->get();
 }
 
 }  // namespace dyadreg

@@ -58,7 +58,7 @@ struct Effects {
   // Worked out at the first call. Null if a `StiffSolver` would take too long.
   const Fill* fill(const Team& team) const;
   // The same, and null if a `LevelFactor` would.
-  const Envelope* envelope(const Team& team) const;
+  const Envelope* envelope(bool may_merge, const Team& team) const;
 
   std::vector<EffectSet> sets;
   Index grouped_set = -1;          // if -1, the groups are mere runs of rows with no effect
@@ -73,7 +73,7 @@ struct Effects {
  private:
   mutable std::mutex lock_;
   mutable std::optional<std::shared_ptr<const Fill>> fill_;
-  mutable std::optional<std::shared_ptr<const Envelope>> envelope_;
+  mutable std::optional<std::shared_ptr<const Envelope>> envelopes_[2];
 };
 
 // The exact rank of the sets' dummy columns, or -1 if three or more sets are too entangled for it.

@@ -3,8 +3,6 @@
 #include <cmath>
 #include <numeric>
 
-#include "core/base/paths.hpp"
-
 namespace dyadreg {
 namespace {
 
@@ -30,17 +28,6 @@ struct Lists {
 
   std::vector<Index> starts{0};
   std::vector<Code> members;
-};
-
-// The rows whose levels are all tied together: a group's, or else a single one.
-struct Cliques {
-  const Effects& effects;
-
-  Index count() const { return effects.grouped_set < 0 ? effects.order.rows : effects.groups(); }
-  Index start(Index at) const { return effects.grouped_set < 0 ? at : effects.group_starts[at]; }
-  View<const Code> levels(Index at) const {
-    return {effects.slots.row(start(at)), (start(at + 1) - start(at)) * effects.slots.cols};
-  }
 };
 
 // The distinct nodes of each clique that has more than one. A node of -1 is passed over.
@@ -145,7 +132,7 @@ std::vector<Code> crowded_levels(const Effects& effects) {
 
 }  // namespace
 
-std::optional<Envelope> Envelope::of(const Effects& effects, const Team& team) {
+std::optional<Envelope> Envelope::of(const Effects& effects, bool may_merge, const Team& team) {
   constexpr std::size_t kMostFullRows = 40;
   const double rows = effects.order.rows;
   const std::vector<Code> crowded = crowded_levels(effects);
@@ -188,105 +175,19 @@ std::optional<Envelope> Envelope::of(const Effects& effects, const Team& team) {
       work += 0.5 * static_cast<double>(r < nodes ? length * length : 0);
     }
     // As long as some forty sweeps to make, and two or three to apply.
-    if (work < 1e6 + 400 * rows && envelope.entries < 1e4 + 4 * rows) {
+    if (work < 1e6 + 400 * rows && envelope.entries < 1e4 + (is_merged ? 1.5 : 4) * rows) {
       for (Code& node : node_of) node = node < 0 ? -1 : position[node];
       for (Index at = 0; at < full_rows; ++at) node_of[crowded[at]] = static_cast<Code>(nodes + at);
       envelope.positions = std::move(node_of);
       return envelope;
     }
     // With α_i + α_j alone, neighbours move in opposite ways, so merging them would not help.
-    if (effects.grouped_set < 0) return std::nullopt;
+    if (!may_merge || effects.grouped_set < 0) return std::nullopt;
     const std::vector<Code> merged = merge_neighbours(cliques, set_of);
     if (10 * static_cast<Index>(set_of.size()) > 9 * nodes) return std::nullopt;
     nodes = static_cast<Index>(set_of.size());
     for (Code& node : node_of) node = node < 0 ? -1 : merged[node];
     cliques = distinct_nodes(cliques.count(), [&](Index at) { return cliques[at]; }, merged, nodes);
-  }
-}
-
-namespace {
-
-// Adds the normal equations of these cliques, and after them each position's own weight.
-void add_cliques(const Effects& effects, const Envelope& envelope, const double* weights,
-                 Index begin, Index end, double* out) {
-  const Cliques cliques{effects};
-  const Index slots = effects.slots.cols;
-  const Code* positions = envelope.positions.data();
-  const Index* origins = envelope.origins.data();
-  std::vector<double> sums(envelope.size());
-  std::vector<Code> touched(envelope.size() + 1);
-  for (Index at = begin; at < end; ++at) {
-    Index count = 0;
-    double total = 0;
-    for (Index n = cliques.start(at), last = cliques.start(at + 1); n < last; ++n) {
-      const double weight = weights[n];
-      const Code* levels = effects.slots.row(n);
-      total += weight;
-      for (Index s = 0; weight > 0 && s < slots; ++s) {
-        const Code a = positions[levels[s]];
-        if (a < 0) continue;
-        touched[count] = a;
-        count += sums[a] == 0;
-        sums[a] += weight;
-        for (Index other = 0; other < s; ++other) {
-          const Code b = positions[levels[other]];
-          if (b >= 0) out[origins[std::max(a, b)] + std::min(a, b)] += a == b ? 2 * weight : weight;
-        }
-      }
-    }
-    const double scale = effects.grouped_set < 0 ? 0 : 1 / total;
-    for (Index i = 0; i < count; ++i) {
-      const Code a = touched[i];
-      const double share = scale * sums[a];
-      out[envelope.entries + a] += sums[a];
-      out[origins[a] + a] += sums[a] - share * sums[a];
-      for (Index k = 0; k < i; ++k) {
-        const Code b = touched[k];
-        out[origins[std::max(a, b)] + std::min(a, b)] -= share * sums[b];
-      }
-    }
-    for (Index i = 0; i < count; ++i) sums[touched[i]] = 0;
-  }
-}
-
-DYADREG_INLINE double run_product(const double* a, const double* b, Index count) {
-  Lanes even{}, odd{};
-  Index k = 0;
-  for (; k + 2 * kLanes <= count; k += 2 * kLanes) {
-    even += load(a + k) * load(b + k);
-    odd += load(a + k + kLanes) * load(b + k + kLanes);
-  }
-  double sum = k ? sum_lanes(even + odd) : 0;
-  for (; k < count; ++k) sum += a[k] * b[k];
-  return sum;
-}
-
-}  // namespace
-
-LevelFactor::LevelFactor(const Effects& effects, const Envelope& envelope, const double* weights,
-                         const Team& team)
-    : envelope_(envelope), lower_(Matrix::zeros(envelope.entries + envelope.size())) {
-  note_path(envelope.is_merged ? Path::kMergedLevels : Path::kFactoredLevels);
-  const Index most =
-      std::min<Index>(lower_.rows > effects.order.rows / 4 ? 2 : 8, Cliques{effects}.count());
-  const Blocks blocks{Cliques{effects}.count(),
-                      Blocks::of(effects.order.rows, 1 << 16, most).count};
-  sum_blocks(team, blocks, lower_, [&](Index begin, Index end, double* out) {
-    add_cliques(effects, envelope, weights, begin, end, out);
-  });
-  for (Index r = 0; r < envelope.size(); ++r) {
-    if (r % 1024 == 0) team.check();
-    double* row = lower_.data + envelope.origins[r];
-    const Index first = envelope.firsts[r];
-    for (Index c = first; c < r; ++c) {
-      const double* other = lower_.data + envelope.origins[c];
-      const Index from = std::max<Index>(first, envelope.firsts[c]);
-      row[c] = (row[c] - run_product(row + from, other + from, c - from)) * other[c];
-    }
-    // Each part of the network has a level that the others determine. It is held by its own weight.
-    const double weight = lower_[envelope.entries + r];
-    const double pivot = row[r] - run_product(row + first, row + first, r - first);
-    row[r] = weight > 0 ? 1 / std::sqrt(pivot > 1e-8 * weight ? pivot : weight) : 0;
   }
 }
 

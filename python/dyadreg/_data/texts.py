@@ -53,11 +53,14 @@ def is_plain_text(values: Any) -> bool:
 
 
 def as_text_column(values: Any) -> TextColumn | None:
-    """None unless it is text that Arrow holds already, or a dictionary of such."""
+    """None unless it is a column of text from pandas, polars or Arrow."""
     dtype, library = getattr(values, "dtype", None), type(values).__module__.partition(".")[0]
     if hasattr(dtype, "categories"):
         inner = as_text_column(dtype.categories)  # type: ignore[union-attr]
+        # A category's entry is its own place, since they are distinct and none is missing.
         return inner and TextColumn(inner.texts, getattr(values, "array", values).codes)
+    if library == "pandas" and (dtype == np.dtype(object) or getattr(dtype, "storage", "") == "python"):
+        return _from_objects(values)
     if getattr(dtype, "storage", None) == "pyarrow":
         values = getattr(values, "array", values).__arrow_array__()
     elif library != "pyarrow" and not (
@@ -79,6 +82,19 @@ def as_text_column(values: Any) -> TextColumn | None:
     keys = whole.indices.cast(pa.int32())
     keys = keys.fill_null(-1) if keys.null_count else keys
     return TextColumn(pa.chunked_array([whole.dictionary]), keys.to_numpy())
+
+
+def _from_objects(values: Any) -> TextColumn | None:
+    import pyarrow as pa
+
+    if not len(values) or not isinstance(values.array[0], str):
+        return None
+    try:
+        keys, distinct = values.factorize()
+        texts = pa.array(distinct.to_numpy(object))
+    except (TypeError, ValueError, pa.ArrowException):  # not all of them are text
+        return None
+    return TextColumn(pa.chunked_array([texts]), keys) if pa.types.is_string(texts.type) else None
 
 
 def code_texts(columns: Sequence[TextColumn], threads: int) -> TextCoding:

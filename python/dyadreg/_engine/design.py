@@ -108,4 +108,4 @@ class Design:
         return replace(self, source=source), norms
 
     def effect_rank(self) -> EffectRank:
-        return self.effects.rank(self.source.rows - len(self.layout.names) - 1)
+        return self.effects.rank(len(self.layout.names))

@@ -34,21 +34,20 @@ class Effects:
     def _sorted(self) -> native.SortedEffects:
         return native.SortedEffects(self.sets, self.sets[0].codes.shape[1], self.threads)
 
-    def rank(self, most: int) -> EffectRank:
-        """`most` holds only for a count that is not exact."""
+    def rank(self, columns: int) -> EffectRank:
         if not self.sets:
             return EffectRank(0)
         if (rank := native.effect_rank(self._sorted)) >= 0:
             return EffectRank(rank)
         # In an order of their own, so that the formula's cannot matter.
         sets = sorted(self.sets, key=lambda effect: (-effect.levels, effect.name))
-        rank = Effects(tuple(sets[:2]), self.threads).rank(most).rank
+        rank = Effects(tuple(sets[:2]), self.threads).rank(columns).rank
         rank += sum(effect.levels - 1 for effect in sets[2:])
         note = (
             "The effects are too entangled to count exactly. The iid variance counts the two "
             "largest sets exactly, and each other as its levels less one, so it may be too large."
         )
-        return EffectRank(min(rank, most), (note,))
+        return EffectRank(min(rank, self.sets[0].codes.shape[1] - columns - 1), (note,))
 
 
 NO_EFFECTS = Effects()

@@ -1,0 +1,101 @@
+"""One fit by dyadreg, fereg, pyfixest and R's fixest, each in a process of its own."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import pandas as pd
+from measure import in_new_process, require_agreement, resident_bytes, timed
+from peers import is_installed
+
+DYAD = ("i", "j")
+_SLOW_SECONDS = 3  # a fit that takes longer is not repeated
+
+
+class Job(NamedTuple):
+    model: str
+    formula: str
+
+
+class Standings(NamedTuple):
+    seconds: dict[str, float]
+    peaks: dict[str, float]  # of the whole process, in bytes
+
+
+def rscript() -> str | None:
+    found = os.environ.get("RSCRIPT") or shutil.which("Rscript")
+    if not found:
+        print(
+            "R is not installed, so fixest is left out. Set RSCRIPT to its Rscript.",
+            file=sys.stderr,
+        )
+    return found
+
+
+def run_fixest(
+    frame: pd.DataFrame, model: str, formula: str, dyad: tuple[str, str], job: str
+) -> tuple[float, float, list[float]]:
+    """Seconds, the peak, and the values that fixest.R prints for this job."""
+    with tempfile.TemporaryDirectory() as folder:
+        frame.to_parquet(path := Path(folder, "rows.parquet"), index=False, compression=None)
+        script, cores = Path(__file__).with_name("fixest.R"), len(os.sched_getaffinity(0))
+        command = [rscript(), script, path, model, formula, *dyad, cores, job]
+        printed = subprocess.run(list(map(str, command)), check=True, stdout=subprocess.PIPE).stdout
+    seconds, peak, *values = map(float, printed.splitlines()[-1].split())
+    return seconds, peak, values
+
+
+def _fitter(package: str, job: Job) -> Callable[[pd.DataFrame], pd.Series]:
+    module = __import__(package)
+    if package == "dyadreg":
+        return lambda rows: (
+            getattr(module, job.model)(job.formula, rows, dyad=DYAD, vcov="dyadic").coef
+        )
+    options = {"vcov": {"CRV1": "i + j"}, "copy_data": False, "store_data": False}
+    if package == "pyfixest":
+        options["demeaner"] = module.LsmrDemeaner()
+    fit = module.feols if job.model == "ols" else module.fepois
+    return lambda rows: fit(job.formula, rows, **options).coef()
+
+
+def time_in_python(
+    package: str, job: tuple[str, str], path: str, rounds: int
+) -> tuple[float, int, list[float]]:
+    warnings.simplefilter("ignore")
+    frame = pd.read_pickle(path)
+    fit = partial(_fitter(package, Job(*job)), frame)
+    seconds, coef = timed(fit)
+    peak = resident_bytes("VmHWM")
+    for _ in range(rounds - 1):
+        seconds = min(seconds, timed(fit)[0]) if seconds < _SLOW_SECONDS else seconds
+    return seconds, peak, coef.tolist()
+
+
+def race_rivals(
+    job: Job, frame: pd.DataFrame, rounds: int, *, peers: bool = True, with_ours: bool = True
+) -> Standings:
+    """We give the dyadic variance, and they two-way clusters. Their coefficients must be ours."""
+    packages = ["dyadreg"] * with_ours + [
+        name for name in ("fereg", "pyfixest") if peers and is_installed(name)
+    ]
+    with tempfile.TemporaryDirectory() as folder:
+        frame.to_pickle(path := f"{folder}/rows.pickle")
+        runs = {
+            name: in_new_process(time_in_python, name, tuple(job), path, rounds)
+            for name in packages
+        }
+    if peers and rscript():
+        runs["fixest"] = run_fixest(frame, *job, DYAD, "twoway")
+    ours = _fitter("dyadreg", job)(frame)
+    for name, (_, _, coef) in runs.items():
+        require_agreement(name, ours, coef, 1e-4, floor=1e-2)
+    return Standings(*({name: run[part] for name, run in runs.items()} for part in (0, 1)))
