@@ -67,6 +67,12 @@ void register_grams(py::module_& module) {
     const MatrixView beta = coefficients(coef, rows.view);
     return matrix(run(threads, [&](const Team& t) { return row_meat(rows.view, beta, t); }));
   });
+  module.def("combine_columns", [](const BorrowedRows& rows, const Contiguous<double>& coef,
+                                   int threads) {
+    require(!rows.view.basis.data, "expected no basis");
+    const MatrixView beta = coefficients(coef, rows.view);
+    return vector(run(threads, [&](const Team& t) { return combine_columns(rows.view, beta, t); }));
+  });
   module.def("pack_rows", [](const BorrowedRows& rows, int threads) {
     return matrix(run(threads, [&](const Team& team) { return pack_rows(rows.view, team); }));
   });

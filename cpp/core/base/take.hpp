@@ -25,10 +25,9 @@ inline Array<Code> places_of(View<const bool> kept, const Team& team) {
   team.for_each(blocks.count, [&](Index block, int) {
     const auto* bytes = reinterpret_cast<const std::uint8_t*>(kept.data);
     Code* out = places.data + starts[block];
-    for (Index n = blocks.begin(block); out < places.data + starts[block + 1];
-         out += bytes[n++] != 0) {
+    const Code* end = places.data + starts[block + 1];
+    for (Index n = blocks.begin(block); out < end; out += bytes[n++] != 0)
       *out = static_cast<Code>(n);
-    }
   });
   return places;
 }

@@ -50,6 +50,26 @@ Matrix row_meat(const Rows& rows, MatrixView coef, const Team& team) {
   return unpack(sums.data, width);
 }
 
+Matrix combine_columns(const Rows& rows, MatrixView coef, const Team& team) {
+  constexpr Index kRun = 512;
+  Matrix sums = Matrix::unset(rows.count);
+  for_ranges(team, rows.count, [&](Index begin, Index end) {
+    for (; begin < end; begin += kRun) {
+      const Index stop = std::min(begin + kRun, end);
+      double* out = sums.data;
+      std::fill(out + begin, out + stop, 0.0);
+      for (Index k = 0; k < coef.size(); ++k) {
+        const Column column = rows.x[k];
+        const double factor = coef[k];
+        if (factor == 0) continue;
+        for (Index n = begin; n < stop; ++n)
+          out[n] += factor * column[rows.places ? rows.places[n] : n];
+      }
+    }
+  });
+  return sums;
+}
+
 Matrix pack_rows(const Rows& given, const Team& team) {
   note_path(Path::kPackedRows);
   const Rows rows{given.count, given.x, given.y, {}, {}, given.places};

@@ -16,6 +16,9 @@ NormalEquations normal_equations(const Rows& rows, const Team& team);
 // Σ v v' over single rows, with v = w x (y - x'coef).
 Matrix row_meat(const Rows& rows, MatrixView coef, const Team& team);
 
+// x'coef for each row, without basis or weights.
+Matrix combine_columns(const Rows& rows, MatrixView coef, const Team& team);
+
 // The columns and then the outcome, row by row, without basis or weights.
 Matrix pack_rows(const Rows& rows, const Team& team);
 

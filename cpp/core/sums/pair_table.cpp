@@ -2,6 +2,7 @@
 
 #include <cmath>
 #include <numeric>
+#include <optional>
 
 #include "core/base/paths.hpp"
 #include "core/sums/pair_tally.hpp"
@@ -65,13 +66,13 @@ void enlarge(Array<T>& table) {
 
 }  // namespace
 
-PairTable::PairTable(Index units, Index width, bool directed, bool dense, Index from, Index to)
+PairTable::PairTable(Index units, Index width, bool directed, bool dense, Index to)
     : units_(units),
       width_(width),
-      first_place_(triangle(from)),
+      dense_count_(triangle(to)),
       directed_(directed),
       dense_(dense),
-      sums_(Matrix::zeros(dense ? triangle(to) - first_place_ : 64, directions() * padded(width))),
+      sums_(Matrix::zeros(dense ? dense_count_ : 64, directions() * padded(width))),
       rows_(Array<std::int64_t>::zeros(sums_.rows, 2)),
       squares_(Matrix::zeros(units)) {}
 
@@ -94,9 +95,13 @@ TableTotals PairTable::sum_all(const Rows& rows, const Dyads& dyads, MatrixView 
   };
   const Matrix padded_coef = pad_vector(coef);
   std::vector<TableTotals> parts(slices.count);
-  team.for_each(slices.count, [&](Index slice, int) {
+  // A thread keeps its table from slice to slice, since fresh memory costs as much as the sums.
+  std::vector<std::optional<PairTable>> tables(team.threads);
+  team.for_each(slices.count, [&](Index slice, int worker) {
     const Code from = bound(slice), to = bound(slice + 1);
-    PairTable table(dyads.units, width, directed, true, from, to);
+    if (!tables[worker]) tables[worker] = PairTable(dyads.units, width, directed, true, 0);
+    PairTable& table = *tables[worker];
+    table.clear_for(from, to);
     table.add_owned_rows(rows, dyads, padded_coef.data, nullptr, from, to, team);
     parts[slice] = table.totals(team.alone());
   });
@@ -105,6 +110,20 @@ TableTotals PairTable::sum_all(const Rows& rows, const Dyads& dyads, MatrixView 
     parts[0].unit_sums += parts[slice].unit_sums;
   }
   return std::move(parts[0]);
+}
+
+void PairTable::clear_for(Index from, Index to) {
+  first_place_ = triangle(from);
+  const Index count = triangle(to) - first_place_;
+  if (count > sums_.rows) {
+    // Slices differ by less than two units' pairs.
+    sums_ = Matrix::unset(count + 4 * units_, sums_.cols);
+    rows_ = Array<std::int64_t>::unset(sums_.rows, 2);
+  }
+  std::fill_n(sums_.data, count * sums_.cols, 0.0);
+  std::fill(rows_.begin(), rows_.end(), 0);
+  std::fill(squares_.begin(), squares_.end(), 0.0);
+  dense_count_ = count;
 }
 
 Index PairTable::place(Code low, Code high) {

@@ -24,7 +24,7 @@ class PairTable {
  public:
   // A dense table has a place for every possible pair; any other grows with the pairs seen.
   PairTable(Index units, Index width, bool directed, bool dense)
-      : PairTable(units, width, directed, dense, 0, units) {}
+      : PairTable(units, width, directed, dense, units) {}
 
   // The totals of rows that are all at hand. Where a dense table would outgrow the cache and be
   // little reused, it is filled and finished one slice at a time.
@@ -43,17 +43,19 @@ class PairTable {
   Index directions() const { return directed_ ? 2 : 1; }
 
  private:
-  // Only for the pairs whose higher unit is in [from, to).
-  PairTable(Index units, Index width, bool directed, bool dense, Index from, Index to);
+  // With room for the pairs whose higher unit is under `to`.
+  PairTable(Index units, Index width, bool directed, bool dense, Index to);
+  // Empties a dense table, and makes it one for the pairs whose higher unit is in [from, to).
+  void clear_for(Index from, Index to);
 
-  Index pair_count() const { return dense_ ? rows_.rows : index_.size(); }
+  Index pair_count() const { return dense_ ? dense_count_ : index_.size(); }
   Index place(Code low, Code high);
   template <class Visit>
   void for_each_pair(Index begin, Index end, const Visit& visit) const;
   void add_owned_rows(const Rows& rows, const Dyads& dyads, const double* coef, const Index* places,
                       Code from, Code to, const Team& team);
 
-  Index units_, width_, first_place_;
+  Index units_, width_, first_place_ = 0, dense_count_;
   bool directed_, dense_;
   KeyIndex index_;
   Matrix sums_;

@@ -190,6 +190,7 @@ class Tile {
         unrolled<kLanes>([&](auto r) { store(out + (n + r) * stride + k, square[r]); });
       }
     }
+    for (Index n = 0; n < ahead; n += 4) prefetch(&rows_.y[row_of(n + count)]);
     for (Index n = 0; n < count; ++n) y_out[n] = rows_.y[row_of(n)];
   }
 

@@ -52,17 +52,9 @@ class Block:
         columns = self.columns
         return replace(self, x=[columns[place] for place in places])
 
-    def combine(self, coef: Floats) -> Floats:
+    def combine(self, coef: Floats, threads: int = 1) -> Floats:
         """X @ coef, without building X."""
-        total, at = np.zeros(len(self.x[0])), 0
-        for part in self.x:
-            matrix = part if part.ndim == 2 else part[:, None]
-            factors, at = coef[at : at + matrix.shape[1]], at + matrix.shape[1]
-            if factors.any():
-                total += np.einsum(
-                    "nk,k->n", matrix, factors
-                )  # not BLAS, whose sums follow threads
-        return total if self.places is None else total[self.places]
+        return native.combine_columns(self.rows(), np.ascontiguousarray(coef), threads)
 
 
 @dataclass(frozen=True)

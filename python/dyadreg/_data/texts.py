@@ -59,7 +59,9 @@ def as_text_column(values: Any) -> TextColumn | None:
         inner = as_text_column(dtype.categories)  # type: ignore[union-attr]
         # A category's entry is its own place, since they are distinct and none is missing.
         return inner and TextColumn(inner.texts, getattr(values, "array", values).codes)
-    if library == "pandas" and (dtype == np.dtype(object) or getattr(dtype, "storage", "") == "python"):
+    if library == "pandas" and (
+        dtype == np.dtype(object) or getattr(dtype, "storage", "") == "python"
+    ):
         return _from_objects(values)
     if getattr(dtype, "storage", None) == "pyarrow":
         values = getattr(values, "array", values).__arrow_array__()

@@ -34,6 +34,10 @@ class Effects:
     def _sorted(self) -> native.SortedEffects:
         return native.SortedEffects(self.sets, self.sets[0].codes.shape[1], self.threads)
 
+    def release(self) -> None:
+        """Free the sorted rows, which are made again if they are needed."""
+        vars(self).pop("_sorted", None)
+
     def rank(self, columns: int) -> EffectRank:
         if not self.sets:
             return EffectRank(0)

@@ -29,6 +29,7 @@ def fit(design: AnyDesign, request: Request) -> tuple[AnyDesign, Fitted]:
         while True:
             fitted = _estimate(design.without_columns(rounded), request.needs | shares)
             if not isinstance(fitted, Fitted):
+                design.effects.release()
                 design = design.without_separated(fitted)
             elif more := collinear_in_float32(design.without_columns(rounded), fitted):
                 rounded |= more

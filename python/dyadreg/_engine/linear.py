@@ -42,10 +42,12 @@ def _with_index(fitted: Fitted, design: Design, absorbed: Design, needs: Need) -
     names = design.layout.names
     coef = np.zeros(len(names))
     coef[list(map(names.index, fitted.terms))] = fitted.coef
-    residuals = absorbed.block.y - absorbed.block.combine(coef)
+    index = absorbed.block.combine(coef, design.source.threads)
+    index -= absorbed.block.y
+    index += design.block.y
     kept = sorted(map(names.index, fitted.terms + fitted.instruments))
     working = absorbed.block.select(kept) if Need.REFITS in needs else None
-    return replace(fitted, by_row=ByRow(design.block.y - residuals, working))
+    return replace(fitted, by_row=ByRow(index, working))
 
 
 def _two_stages(

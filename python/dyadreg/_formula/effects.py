@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -39,7 +40,7 @@ class EffectCoder:
 
     def encode(self, table: Table, pairs: RowPairs | None, threads: int) -> Codes:
         """One row of codes, or two for an effect with unit()."""
-        codes = None
+        codes: Any = None
         for step, factor in enumerate(self.term):
             is_an_end = factor.bare and factor.text in self.dyad
             if not is_an_end and factor not in (UNIT, PAIR):
@@ -54,11 +55,10 @@ class EffectCoder:
             else:
                 part = self._renumber(-1 - step, pairs.keys()[None], threads)
                 levels = len(self._keys[-1 - step])
-            codes = self._renumber(
-                step, part if codes is None else joint_keys(codes, part, levels), threads
-            )
-        assert codes is not None
-        return codes
+            codes = part if codes is None else joint_keys(codes, part, levels)
+            if step or len(self.term) == 1:
+                codes = self._renumber(step, codes, threads)
+        return np.asarray(codes)
 
     def _label_codes(self, step: int, table: Table, threads: int) -> tuple[Integers, int]:
         factor = self.term[step]

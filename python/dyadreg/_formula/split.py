@@ -119,8 +119,6 @@ def _most_terms(text: str) -> float:
 
 
 def _terms(text: str) -> tuple[Term, ...]:
-    import formulaic
-
     if _most_terms(text) > 5 * MOST_COLUMNS:
         raise unreadable(
             text,
@@ -129,6 +127,11 @@ def _terms(text: str) -> tuple[Term, ...]:
         )
     stand_ins: dict[Expression, str] = {}
     skeleton = _skeleton(text, stand_ins)
+    # Loading formulaic takes longer than most fits, and a plain sum has nothing to expand.
+    if all(part.strip() in stand_ins.values() for part in skeleton.split("+")):
+        return ((), *((factor,) for factor in stand_ins))
+    import formulaic
+
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

@@ -66,12 +66,13 @@ def solve_effects(design: Design, fitted: Fitted, null: NullDirection) -> list[F
     assert fitted.by_row is not None
     block, names = design.block, design.layout.names
     regressors = block.select([names.index(term) for term in fitted.terms])
-    explained = fitted.by_row.linear_index - regressors.combine(fitted.coef)
+    explained = regressors.combine(-fitted.coef, design.source.threads)
+    explained += fitted.by_row.linear_index
     if block.offset is not None:
         explained -= block.offset
     generator = np.random.default_rng(0)
     draws = [generator.normal(size=effect.levels) for effect in design.effects]
-    probe = np.zeros(len(block)) - null.on_rows_used
+    probe = np.negative(null.on_rows_used, out=np.empty(len(block)))
     for draw, effect in zip(draws, design.effects, strict=True):
         for codes in effect.codes:
             probe += draw.take(codes)

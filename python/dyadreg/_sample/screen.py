@@ -51,6 +51,12 @@ class Screened:
     # Values that dropped rows by their own gaps, as a shift does, and so are not computed again.
     pinned: dict[tuple[Expression, str], pd.Series] = field(default_factory=dict)
     pinned_on_all_rows: bool = False
+    last_taken: Selection | None = None
+
+    @property
+    def among_given(self) -> Selection:
+        last = self.last_taken
+        return last if last and last.kept is self.used else Selection(self.used, self.threads)
 
     def without(self, reasons: dict[str, Mask | None]) -> Screened:
         """Drop more rows. The first reason that applies to a row is the one counted."""
@@ -80,7 +86,14 @@ class Screened:
         for (expression, part), values in pinned.items():
             expression.memo(table).parts[part] = values
         return replace(
-            self, table=table, first=first, second=second, used=used, dropped=dropped, pinned=pinned
+            self,
+            table=table,
+            first=first,
+            second=second,
+            used=used,
+            dropped=dropped,
+            pinned=pinned,
+            last_taken=rows,
         )
 
     def with_sought(self, expressions: Iterable[Expression]) -> Screened:

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from dyadreg._data.block import Block, Layout, ones
-from dyadreg._data.selection import MOST_PLACES, Selection
+from dyadreg._data.selection import MOST_PLACES
 from dyadreg._formula.pair_means import RowPairs
 from dyadreg._formula.table import as_floats
 from dyadreg._formula.terms import TermEncoder
@@ -25,7 +25,7 @@ def block_in_place(
     table = screened.table.with_stand_ins(whole, ones(screened.table.rows))
     layout, block = build_block(spec, encoder, replace(screened, table=table), pairs, spec.threads)
     used, built = (
-        Selection(screened.used, spec.threads),
+        screened.among_given,
         dict(zip(layout.names, block.x, strict=True)),
     )
     if 2 * len(whole) < len(built) - 1:  # the others would have to be spread out, which costs more
