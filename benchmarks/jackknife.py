@@ -69,14 +69,15 @@ def gravity(settings: Settings) -> Iterator[Figure]:
 
 def scaling(settings: Settings) -> Iterator[Figure]:
     """The default call on ten times the rows and ten times the units."""
-    units = 200 if settings.tiny else 10_000
-    frames = {size: workloads.network(size * units, size * units * 20) for size in (1, 10)}
-    for case, (model, formula, tolerance, _) in ON_A_NETWORK.items():
-        fits = {
-            str(n): call(model, formula, rows, tolerance=tolerance) for n, rows in frames.items()
-        }
-        times = race(fits, min(settings.rounds, 3))
-        yield Figure(case, "growth", times["10"] / times["1"], "<= 15")
+    for units in (200,) if settings.tiny else (5000, 10_000):
+        frames = {size: workloads.network(size * units, size * units * 20) for size in (1, 10)}
+        for case, (model, formula, tolerance, _) in ON_A_NETWORK.items():
+            fits = {
+                str(n): call(model, formula, rows, tolerance=tolerance)
+                for n, rows in frames.items()
+            }
+            times = race(fits, min(settings.rounds, 3))
+            yield Figure(case, f"growth from {units:,} units", times["10"] / times["1"], "<= 15")
 
 
 def accuracy(settings: Settings) -> Iterator[Figure]:

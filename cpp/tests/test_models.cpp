@@ -1,5 +1,6 @@
 // Fixed effects, instruments and likelihoods, against regressions on explicit dummy columns.
 #include "core/jackknife/jackknife.hpp"
+#include "core/models/level_factor.hpp"
 #include "core/sums/gram.hpp"
 #include "tests/naive.hpp"
 
@@ -247,6 +248,37 @@ void check_unidentified(const Team& team) {
   EXPECT(close(view({shifts(4, 1)}), view({shift}), 1e-8));
 }
 
+// An exact factor must give back random effects from their normal equations, but for a constant.
+void check_level_factors(const Team& team) {
+  constexpr Index kLevels = 120, kRows = 700;
+  Random random;
+  std::vector<Code> groups, levels;
+  Vector weights, effects, sums(kLevels + 30), totals(kLevels + 30), scales(kLevels);
+  for (Index l = 0; l < kLevels; ++l) effects.push_back(random.below(100));
+  for (Index n = 0; n < kRows; ++n) {
+    groups.push_back(static_cast<Code>(n * (kLevels + 30) / kRows));
+    levels.push_back(static_cast<Code>((n * kLevels / kRows + n % 3) % kLevels));
+    weights.push_back(1 + random.below(5));
+    sums[groups[n]] += weights[n] * effects[levels[n]];
+    totals[groups[n]] += weights[n];
+    scales[levels[n]] = 1;
+  }
+  const Effects sorted({{groups.data(), nullptr, kLevels + 30}, {levels.data(), nullptr, kLevels}},
+                       kRows, team);
+  for (const auto& factor : {envelope_factor(sorted, false, weights.data(), team),
+                             sparse_factor(sorted, weights.data(), team)}) {
+    Array<Pack> values = Array<Pack>::zeros(kLevels), scratch;
+    for (Index n = 0; n < kRows; ++n) {
+      values[levels[n]][0] +=
+          weights[n] * (effects[levels[n]] - sums[groups[n]] / totals[groups[n]]);
+    }
+    factor->solve(values.data, scales.data(), scratch);
+    Vector found;
+    for (const Pack& value : values) found.push_back(value[0] - values[0][0] + effects[0]);
+    EXPECT(close(view(found), view(effects), 1e-9));
+  }
+}
+
 void check_sampling(const Team& team) {
   const Design design(3001, 2, 150, "ij");
   const Vector eta(design.rows.count);  // least squares takes its residuals from the working rows
@@ -259,6 +291,7 @@ void check_sampling(const Team& team) {
 }  // namespace
 
 void test_models(const Team& team) {
+  check_level_factors(team);
   check_sampling(team);
   for (const std::string sets : {"", "i", "u", "ij", "ut", "ijt", "uit"}) {
     for (Index width : {1, 3, 8}) {

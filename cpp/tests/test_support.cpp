@@ -7,6 +7,8 @@
 #include "core/base/checks.hpp"
 #include "core/base/codes.hpp"
 #include "core/base/key_index.hpp"
+#include "core/base/take.hpp"
+#include "core/base/text_codes.hpp"
 #include "core/base/unit_index.hpp"
 #include "tests/naive.hpp"
 
@@ -134,6 +136,49 @@ void faults_and_changes_are_seen(const Team& team) {
   }
 }
 
+void texts_are_coded_in_order(const Team& team) {
+  for (const Index count : {1, 9, 70001}) {
+    std::vector<std::string> texts;
+    std::vector<std::int32_t> offsets{0};
+    std::vector<char> bytes;
+    for (Index n = 0; n < count; ++n) {
+      texts.push_back(std::string(n % 13, 'x') + std::to_string(n * 7919 % 3001));
+      bytes.insert(bytes.end(), texts.back().begin(), texts.back().end());
+      offsets.push_back(static_cast<std::int32_t>(bytes.size()));
+    }
+    bytes.shrink_to_fit();  // so that a read past the last text is caught
+    const auto chunk = [&](Index first, Index rows) {
+      return TextChunk{TextChunk::Layout::kShortOffsets,
+                       first,
+                       rows,
+                       nullptr,
+                       reinterpret_cast<const char*>(offsets.data()),
+                       {{bytes.data(), bytes.size()}}};
+    };
+    const TextCoding coding =
+        code_texts({{chunk(0, count / 2), chunk(count / 2, count - count / 2)}}, team);
+    const std::set<std::string> distinct(texts.begin(), texts.end());
+    const std::vector<std::string> sorted(distinct.begin(), distinct.end());
+    EXPECT(coding.starts.rows == static_cast<Index>(sorted.size()) + 1);
+    Index wrong = 0;
+    for (Index n = 0; n < count; ++n) wrong += sorted[coding.codes[0][n]] != texts[n];
+    EXPECT(wrong == 0);
+  }
+}
+
+void kept_rows_are_taken(const Team& team) {
+  for (const Index count : {1, 2, 140003}) {
+    auto kept = Array<bool>::zeros(count);
+    std::vector<Index> values(count), expected;
+    for (Index n = 0; n < count; ++n) {
+      values[n] = 3 * n;
+      kept[n] = n % 7 == 1 || n % 5 == 3;
+      if (kept[n]) expected.push_back(values[n]);
+    }
+    EXPECT(equal(take<Index>({values.data(), 1}, places_of(kept, team), team), expected));
+  }
+}
+
 }  // namespace
 
 void test_support(const Team& team) {
@@ -146,6 +191,8 @@ void test_support(const Team& team) {
   errors_reach_the_caller(team.threads);
   ids_are_coded_in_order<std::int32_t>(team);
   ids_are_coded_in_order<std::int64_t>(team);
+  texts_are_coded_in_order(team);
+  kept_rows_are_taken(team);
   keys_keep_their_numbers();
   units_list_their_rows(team);
   faults_and_changes_are_seen(team);

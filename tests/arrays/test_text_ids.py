@@ -51,6 +51,7 @@ HOLDERS = {
     "category": lambda texts: pd.Series(texts, dtype="string[pyarrow]").astype("category"),
     "objects": lambda texts: pd.Series(texts, dtype=object),
     "polars": lambda texts: pl.Series(texts, dtype=pl.String),
+    "polars enum": lambda texts: pl.Series(texts, dtype=pl.Enum(sorted(set(texts) - {None}))),
     "polars category": lambda texts: pl.Series(texts, dtype=pl.Categorical),
 }
 

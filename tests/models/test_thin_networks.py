@@ -76,9 +76,10 @@ def test_the_fit(shape, units, effects, path):
     np.testing.assert_allclose(fit.predict(data), data.y - residuals, atol=1e-8)
 
 
-@pytest.mark.parametrize("family", ["ols", "gamma"])
-def test_the_refits(family):
+@pytest.mark.parametrize(("family", "scale"), [("ols", 1), ("gamma", 1), ("gamma", 1e-6)])
+def test_the_refits(family, scale):
     data = network("ring", 70, 420)
+    data["w"] *= scale
     data["y"] = np.exp(data.y / 5)
     without_closed_forms(
         assert_matches, family, data, "i + j", also={"factored levels", "packed refits"}

@@ -31,14 +31,15 @@ struct Refit {
 // method. Otherwise its error is of second order, and the next sweep starts afresh from the rows.
 class PackedRefits {
  public:
-  PackedRefits(const SweepPlan& plan, const Tallies& tallies, MatrixView scales, const Team& team)
+  PackedRefits(const SweepPlan& plan, const Tallies& tallies, MatrixView scales,
+               const LevelFactor* factor, const Team& team)
       : plan_(plan),
         full_(plan.full),
         tallies_(tallies),
         full_scales_(scales),
         levels_(full_.effects.levels),
         size_(levels_ + full_.spanning),
-        factor_(full_.effects.last_factor),
+        factor_(factor),
         formula_(full_, tallies),
         sweep_(plan, team) {
     for (Array<Pack>* vector : {&point_, &trial_, &gradient_, &found_, &direction_, &scales_}) {
@@ -83,6 +84,8 @@ class PackedRefits {
       const LocalFormula::Touched& level = formula_.touched()[at];
       if (level.node >= levels_ && !groups.rows) continue;
       double move = level.move, growth = 1;
+      for (Index k = 0; level.left.rows && k < width; ++k)
+        move += formula_.sums(at)[k] * shift[k] / level.left.weight;
       if (bend != 0) {
         growth = std::max(1 + bend * move, 1e-9);
         move = std::log(growth) / bend;
@@ -96,7 +99,7 @@ class PackedRefits {
       point_[level.node][place] = trial_[level.node][place] = move;
       const double looser =
           is_free ? tallies_[level.node].weight / (level.left.weight * growth) : 0;
-      // A factor has these scales on both its sides. Uneven ones would spoil its smooth part.
+      // Uneven scales would spoil the smooth part of a factor, so it gets only zeros and ones.
       scales_[level.node][place] *= factor_ ? is_free : looser;
       if (!is_free) continue;
       refit.levels.push_back(level.node);
@@ -288,7 +291,7 @@ class PackedRefits {
   const Tallies& tallies_;
   MatrixView full_scales_;
   Index levels_, size_;
-  std::shared_ptr<const LevelFactor> factor_;  // if the full fit needed one
+  const LevelFactor* factor_;  // or null
   Array<Pack> scratch_;
   LocalFormula formula_;
   ScoreSweep sweep_;
@@ -320,13 +323,16 @@ std::vector<Code> refit_in_packs(const Linearised& full, const Tallies& tallies,
                                  const Team& team) {
   const SweepPlan plan(full);
   const Matrix scales = level_scales(full, tallies);
+  // If the full fit needed one. Its own may be for other weights, and here the scale matters.
+  const auto factor =
+      full.effects.last_factor ? best_factor(full.effects, full.weights.data, team) : nullptr;
   const Index count = static_cast<Index>(orders.size());
   std::vector<char> failed(count);
   std::atomic<Index> taken{0};
   team.monitor.plan(count);
   const Index workers = std::min<Index>(team.threads, round_up(count, Pack::kSize) / Pack::kSize);
   team.for_each(workers, [&](Index, int) {
-    PackedRefits(plan, tallies, scales, team.alone())
+    PackedRefits(plan, tallies, scales, factor.get(), team.alone())
         .run(
             [&]() -> const Order* {
               const Index at = taken < count ? taken++ : count;

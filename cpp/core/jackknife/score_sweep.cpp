@@ -130,6 +130,7 @@ DYADREG_FLATTEN void ScoreSweep::run(const Pack* point, Pack* gradient) {
   const Pack* kept = plan_.kept.data;
   const double bend = full_.family.bend;
   const bool is_grouped = full_.is_grouped();
+  const auto kept_weight = [=](Index n) { return Pack::of(weights[n]) * kept[deleted[n]]; };
   Pack lag = Pack::of(0), squares = lag;
   for (Index k = 0; k < full_.spanning; ++k) {
     squares += point[full_.effects.levels + k] * point[full_.effects.levels + k];
@@ -142,6 +143,7 @@ DYADREG_FLATTEN void ScoreSweep::run(const Pack* point, Pack* gradient) {
     if (tile % 1024 == 0) team_.check();
     const Index first_group = plan_.tile_starts[tile - 1], end_group = plan_.tile_starts[tile];
     const Index begin = starts[first_group], end = starts[end_group];
+    const Index ahead = std::min<Index>(16, full_.rows() - end);
     Pack *scores = scores_.data - begin, *curvatures = curvatures_.data - begin;
     if constexpr (kLoss == Loss::kExponential) {
       // (1 + a)(1 + b) - 1, which keeps a small change exact.
@@ -163,20 +165,24 @@ DYADREG_FLATTEN void ScoreSweep::run(const Pack* point, Pack* gradient) {
       const Index first = starts[group], last = starts[group + 1];
       Pack score_sum = Pack::of(0), curvature_sum = Pack::of(1e-300);
       for (Index n = first; n < last; ++n) {
-        for (Index s = 0; s < slots; ++s) prefetch(gradient + levels[n * slots + s]);
+        for (Index s = 0; s < slots; ++s) prefetch(gradient + levels[(n + ahead) * slots + s]);
+        Pack score = scores[n],
+             curvature = kLoss == Loss::kGeneral ? curvatures[n] : kept_weight(n);
         if constexpr (kLoss != Loss::kGeneral) {
-          const Pack weight = Pack::of(weights[n]) * kept[deleted[n]];
-          const Pack change = weight * scores[n], score = weight * Pack::of(residuals[n * stride]);
-          const bool is_quadratic = kLoss == Loss::kQuadratic;
-          put(scores[n], is_quadratic ? score - change : score - Pack::of(bend) * change);
-          put(curvatures[n], is_quadratic ? weight : weight + change);
+          const Pack residual = Pack::of(residuals[n * stride]), weight = curvature;
+          if constexpr (kLoss == Loss::kExponential) {
+            put(curvatures[n], curvature = weight + weight * score);
+            score = Pack::of(bend) * score;
+          }
+          put(scores[n], score = weight * (residual - score));
         }
-        score_sum += scores[n];
-        curvature_sum += curvatures[n];
+        score_sum += score;
+        curvature_sum += curvature;
       }
       const Pack effect = is_grouped ? score_sum / curvature_sum : Pack::of(0);
       for (Index n = first; n < last; ++n) {
-        const Pack score = scores[n] - curvatures[n] * effect;
+        const Pack score =
+            scores[n] - (kLoss == Loss::kQuadratic ? kept_weight(n) : curvatures[n]) * effect;
         put(scores[n], score);
         for (Index s = 0; s < slots; ++s) gradient[levels[n * slots + s]] += score;
       }

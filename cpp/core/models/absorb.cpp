@@ -34,6 +34,10 @@ struct RowLevels {
     for (Index s = 1; s < count(); ++s) sum += load(table + levels[s] * kLanes);
     return sum;
   }
+  DYADREG_INLINE void request(Index n, const double* table) const {
+    const Code* levels = slots.data + std::min(n + 24, slots.rows - 1) * count();
+    for (Index s = 0; s < count(); ++s) prefetch(table + levels[s] * kLanes);
+  }
   DYADREG_INLINE void scatter(Index n, Lanes value, double* table) const {
     const Code* levels = slots.data + n * count();
     for (Index s = 0; s < count(); ++s) {
@@ -92,9 +96,8 @@ void Absorber::forget_factor() { factor_ = effects_.last_factor; }
 
 bool Absorber::make_factor(Effort effort) {
   if (tried_ >= effort) return false;
-  std::shared_ptr<const LevelFactor> made = envelope_factor(effects_, false, weights_, team_);
-  if (!made && effort == Effort::kThorough) made = sparse_factor(effects_, weights_, team_);
-  if (!made && effort == Effort::kThorough) made = envelope_factor(effects_, true, weights_, team_);
+  auto made = effort == Effort::kQuick ? envelope_factor(effects_, false, weights_, team_)
+                                       : best_factor(effects_, weights_, team_);
   tried_ = made ? Effort::kThorough : effort;
   if (!made) return false;
   factor_ = std::move(made);
@@ -204,9 +207,15 @@ void Absorber::solve(View<double> panel, Index left, Tolerance tolerance, double
     std::fill(image_.begin(), image_.end(), 0.0);
     sum_blocks(team_, blocks_, image_, [&](Index begin, Index end, double* out) {
       const double* direction = direction_.data;
+      // One set of so many levels is met in no order, and its tables are not in the near caches.
+      const bool is_far = kSlots == 1 && levels * kLanes > 32768;
       sweep(
           begin, end, [rows, direction](Index n) { return rows.gather(n, direction); },
-          [rows, weights, out](Index, Index n, Lanes value, Lanes) {
+          [=](Index, Index n, Lanes value, Lanes) {
+            if (is_far) {
+              rows.request(n, direction);
+              rows.request(n, out);
+            }
             rows.scatter(n, broadcast(weights[n]) * value, out);
           });
     });

@@ -114,7 +114,9 @@ class EnvelopeFactor : public LevelFactorOf<EnvelopeFactor> {
     }
     for (Index l = 0; l < levels; ++l) {
       const Code position = envelope_.positions[l];
-      values[l] *= all_of(envelope_.is_merged || position < 0 ? scales[l] : 0);
+      // A level may have had no weight when the factor was made.
+      const bool is_covered = position >= 0 && lower_[envelope_.origins[position] + position] > 0;
+      values[l] *= all_of(is_covered && !envelope_.is_merged ? 0 : scales[l]);
       if (position >= 0 && scales[l] > 0) values[l] += x[position];
     }
   }

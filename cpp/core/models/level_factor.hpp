@@ -43,4 +43,12 @@ std::shared_ptr<const LevelFactor> envelope_factor(const Effects& effects, bool 
 std::shared_ptr<const LevelFactor> sparse_factor(const Effects& effects, const double* weights,
                                                  const Team& team);
 
+// The best of those, however long the search takes.
+inline std::shared_ptr<const LevelFactor> best_factor(const Effects& effects, const double* weights,
+                                                      const Team& team) {
+  if (auto factor = envelope_factor(effects, false, weights, team)) return factor;
+  if (auto factor = sparse_factor(effects, weights, team)) return factor;
+  return envelope_factor(effects, true, weights, team);
+}
+
 }  // namespace dyadreg

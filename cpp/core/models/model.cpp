@@ -8,12 +8,14 @@ namespace dyadreg {
 Matrix partial_out(const Model& model, std::optional<bool> stiff, const Team& team) {
   const Index width = model.rows.width();
   const Effects& effects = *model.effects;
-  const Matrix weights = in_order(model.rows.weights, effects, team, 1);
   Matrix panel = load_panel(model, effects, team);
-  Absorber absorber(effects, team, true);
-  absorber.set_weights(weights.data);
-  absorber.set_stiff(stiff ? *stiff : absorber.is_stiff());
-  absorber.partial_out_fully(panel, width + 1);
+  {  // these are freed before the result is made
+    const Matrix weights = in_order(model.rows.weights, effects, team, 1);
+    Absorber absorber(effects, team, true);
+    absorber.set_weights(weights.data);
+    absorber.set_stiff(stiff ? *stiff : absorber.is_stiff());
+    absorber.partial_out_fully(panel, width + 1);
+  }
 
   if (std::is_sorted(effects.order.begin(), effects.order.end())) return panel;
   Matrix result = Matrix::unset(panel.rows, panel.cols);

@@ -45,7 +45,12 @@ class SparseFactor : public LevelFactorOf<SparseFactor> {
         sum -= all_of(lower_[at]) * x[fill_.rows[at]];
       x[c] = sum * all_of(diagonal_[c]);
     }
-    for (Index l = 0; l < levels_; ++l) values[l] = x[fill_.position[l]] * all_of(scales[l] > 0);
+    for (Index l = 0; l < levels_; ++l) {
+      // A level may have had no weight when the factor was made.
+      const Index position = fill_.position[l];
+      values[l] =
+          diagonal_[position] > 0 && scales[l] > 0 ? x[position] : values[l] * all_of(scales[l]);
+    }
   }
 
  private:

@@ -55,7 +55,7 @@ def is_plain_text(values: Any) -> bool:
 def as_text_column(values: Any) -> TextColumn | None:
     """None unless it is a column of text from pandas, polars or Arrow."""
     dtype, library = getattr(values, "dtype", None), type(values).__module__.partition(".")[0]
-    if hasattr(dtype, "categories"):
+    if library == "pandas" and hasattr(dtype, "categories"):
         inner = as_text_column(dtype.categories)  # type: ignore[union-attr]
         # A category's entry is its own place, since they are distinct and none is missing.
         return inner and TextColumn(inner.texts, getattr(values, "array", values).codes)

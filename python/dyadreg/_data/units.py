@@ -77,6 +77,14 @@ class Units:
     def bipartite(self) -> bool:
         return len(self.stored) == 2
 
+    @property
+    def may_mix_types(self) -> bool:
+        """Whether the first set may have both integers and text."""
+        ids = self.stored[0]
+        if isinstance(ids, SortedTexts):  # in which digits come before letters
+            return ids.only([0]).strings()[0] < ":"
+        return bool(ids.dtype == object)
+
     @cached_property
     def labels(self) -> Labels:
         """The ids as users see them: a set with any text in it is all text."""

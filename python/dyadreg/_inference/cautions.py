@@ -217,7 +217,7 @@ def _dropped_terms(inference: Inference) -> Iterable[str]:
 
 def _ids_of_two_types(inference: Inference) -> str | None:
     units = inference.fitted.units
-    if units.bipartite or getattr(units.stored[0], "dtype", None) != np.dtype(object):
+    if units.bipartite or not units.may_mix_types:
         return None
     as_first, as_second, as_both = inference.fitted.meats.pairs.degrees.T
     if as_both.any() or ((as_first > 0) & (as_second > 0)).any():
