@@ -42,11 +42,18 @@ def chunked(texts, kind):
     return pa.chunked_array([whole[3:8], whole[8:8], whole[8:]])
 
 
+def sliced_dictionary(texts):
+    whole = pa.array(["unused", *texts]).dictionary_encode()
+    return pa.chunked_array([whole[1:8], whole[8:8], whole[8:]])
+
+
 HOLDERS = {
     "string": lambda texts: chunked(texts, pa.string()),
     "large": lambda texts: chunked(texts, pa.large_string()),
     "view": lambda texts: chunked(texts, pa.string_view()),
     "dictionary": lambda texts: chunked(texts, pa.string()).dictionary_encode(),
+    "sliced dictionary": sliced_dictionary,
+    "unused category": lambda texts: pd.Series([*texts, "unused"], dtype="category")[:-1],
     "pandas": lambda texts: pd.Series(texts, dtype="string[pyarrow]"),
     "category": lambda texts: pd.Series(texts, dtype="string[pyarrow]").astype("category"),
     "objects": lambda texts: pd.Series(texts, dtype=object),
@@ -81,6 +88,16 @@ def test_any_texts_in_any_holder(holder, names, other, bipartite):
     assert ours.to_json() == pickle.loads(pickle.dumps(ours)).to_json()
     assert ours._report(None).warnings == expected._report(None).warnings
     np.testing.assert_array_equal(ours.sample.used, expected.sample.used)
+
+
+@pytest.mark.parametrize("holder", HOLDERS)
+def test_digits_are_numbers_in_a_condition_whatever_else_a_dictionary_holds(holder):
+    rng = np.random.default_rng(0)
+    i, j = rng.choice([2, 9, 10, 11, 100], size=(2, 200))
+    data = {"i": HOLDERS[holder](list(map(str, i))), "j": HOLDERS[holder](list(map(str, j)))}
+    with quietly():
+        fit = dyadreg.ols("y ~ 1", data | {"y": rng.random(200)}, dyad=("i", "j"), where="i < j")
+    np.testing.assert_array_equal(fit.sample.used, i < j)
 
 
 @given(

@@ -10,7 +10,7 @@ import numpy as np
 
 from dyadreg import _native as native
 from dyadreg._native.records import TextBuffers, TextCoding
-from dyadreg._types import Codes, Integers, Mask
+from dyadreg._types import Integers, Mask
 
 _ENTRY_SIZES = {"string": 4, "large_string": 8, "string_view": 16}
 
@@ -80,7 +80,10 @@ def as_text_column(values: Any) -> TextColumn | None:
         return None
     if held not in _ENTRY_SIZES:
         return None
-    whole = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    # Arrow cannot combine an empty slice.
+    whole = pa.chunked_array(
+        [one for one in column.chunks if len(one)], column.type
+    ).combine_chunks()
     keys = whole.indices.cast(pa.int32())
     keys = keys.fill_null(-1) if keys.null_count else keys
     return TextColumn(pa.chunked_array([whole.dictionary]), keys.to_numpy())
@@ -101,16 +104,24 @@ def _from_objects(values: Any) -> TextColumn | None:
 
 def code_texts(columns: Sequence[TextColumn], threads: int) -> TextCoding:
     """With a code for each row, also where the texts are a dictionary."""
+    columns = [_in_use(column, threads) for column in columns]
     coding = native.code_texts([_buffers(column.texts) for column in columns], threads)
+    by_row: list[Any] = [
+        codes if keys is None else native.take(codes, np.asarray(keys, np.int32), threads)
+        for codes, (_, keys) in zip(coding.codes, columns, strict=True)
+    ]
+    return coding._replace(codes=by_row)
 
-    def by_row(codes: Codes, keys: Integers | None) -> Codes:
-        if keys is None:
-            return codes
-        entries = np.concatenate([[-1], codes], dtype=np.int32)
-        taken = native.take(entries, np.add(keys, 1, dtype=np.int32), threads)
-        return taken.astype(np.int32, copy=False)
 
-    return coding._replace(codes=list(map(by_row, coding.codes, (one.keys for one in columns))))
+def _in_use(column: TextColumn, threads: int) -> TextColumn:
+    """An entry that no row has is no id, and must not make the others text."""
+    if column.keys is None:
+        return column
+    import pyarrow as pa
+
+    keys = column.keys if column.keys.itemsize >= 4 else column.keys.astype(np.int32)
+    used, (places,) = native.code_integers([keys], threads)
+    return TextColumn(column.texts.take(pa.array(used, mask=used < 0)), places)
 
 
 def _buffers(texts: Any) -> list[TextBuffers]:
