@@ -119,8 +119,9 @@ void check_refits(const Design& design, const std::function<Solved(const Vector&
     const Vector coef = solve(design.weights_without(unit)).coef;
     for (std::size_t k = 0; k < coef.size(); ++k) shifts.push_back(coef[k] - full.coef[k]);
   }
+  // A shift may be off by ten times the tolerance.
   for (const bool closed_forms : {true, false}) {
-    const Refits refits = leave_out(design, full.eta, {kExactTolerance, closed_forms}, team);
+    const Refits refits = leave_out(design, full.eta, {1e-7, closed_forms}, team);
     EXPECT(refits.failed.empty() && close(refits.shifts, view(shifts), 1e-6));
   }
 }

@@ -27,8 +27,8 @@ def test_no_design_gives_a_wrong_number(family):
     assert verdicts["right"] + verdicts["no estimate"] >= 0.6 * DESIGNS, verdicts
 
 
-def test_a_last_step_in_double_precision_does_not_spoil_a_stiff_fit():
-    assert wide_designs.verdict("poisson", *wide_designs.draw("poisson", 285)) == "right"
+def test_a_fit_whose_standard_errors_would_be_rounding_is_refused():
+    assert "double precision" in wide_designs.verdict("poisson", *wide_designs.draw("poisson", 285))
 
 
 @pytest.mark.parametrize(("family", "seed"), [("probit", 143), ("probit", 223), ("logit", 320)])

@@ -76,9 +76,10 @@ def at_maximum(
         lost = listing(name for name in names if name not in fitted.terms)
         raise InputError(f"At the fitted weights, {lost} cannot be estimated. {DIVERGED}")
     # After a stiff fit, which had 32 digits, this step is only the rounding of double precision.
+    # The standard errors have rounding of a like size.
     if (
         stiff
-        and (np.abs(fitted.coef) > 1e-4 * fitted.pair_errors() + 1e-11 * (1 + abs(coef))).any()
+        and (np.abs(fitted.coef) > 5e-6 * fitted.pair_errors() + 1e-11 * (1 + abs(coef))).any()
     ):
         raise InputError(DIVERGED)
     coef = coef if stiff else coef + fitted.coef
