@@ -97,5 +97,5 @@ def race_rivals(
         runs["fixest"] = run_fixest(frame, *job, DYAD, "twoway")
     ours = _fitter("dyadreg", job)(frame)
     for name, (_, _, coef) in runs.items():
-        require_agreement(name, ours, coef, 1e-4, floor=1e-2)
+        require_agreement(name, ours, coef, 1e-3, floor=1e-2)  # they stop at their own tolerances
     return Standings(*({name: run[part] for name, run in runs.items()} for part in (0, 1)))
