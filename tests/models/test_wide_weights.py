@@ -36,6 +36,10 @@ def test_a_refit_does_not_stop_where_the_loss_has_gone_flat(family, seed):
     assert wide_designs.verdict(family, *wide_designs.draw(family, seed)) == "right"
 
 
+def test_a_refit_follows_a_term_that_only_light_rows_still_identify():
+    assert wide_designs.verdict("poisson", *wide_designs.draw("poisson", 319)) == "right"
+
+
 def test_weights_do_not_hide_separation():
     rows = {
         "i": [3, 3, 2, 2, 2, 3, 3],
