@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import os
 import textwrap
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
 
 from dyadreg import arrays
-from dyadreg._errors import InputError, listing
+from dyadreg._errors import DyadregWarning, InputError, listing
 from dyadreg._inference.hypothesis import parse
 from dyadreg._inference.inference import Inference
 from dyadreg._study.comparison import aligned, printed_table
@@ -112,9 +113,16 @@ def indefinite_subsamples(trade: Trade, size: int, reps: int, seed: int) -> tupl
         chosen = generator(seed, f"{size} countries", draw).permutation(len(countries)) < size
         rows = chosen[first] & chosen[second]
         try:
-            estimate = arrays.ols(
-                trade.y[rows], trade.X[rows], first[rows], second[rows], vcov="dyadic", threads=1
-            )
+            # In so few countries, a rare dummy often rests on a handful.
+            with warnings.catch_warnings(action="ignore", category=DyadregWarning):
+                estimate = arrays.ols(
+                    trade.y[rows],
+                    trade.X[rows],
+                    first[rows],
+                    second[rows],
+                    vcov="dyadic",
+                    threads=1,
+                )
         except InputError:  # a rare dummy is zero throughout
             collinear += 1
         else:
