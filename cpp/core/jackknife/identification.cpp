@@ -98,10 +98,10 @@ class Identification {
     Rows& columns = part.model.rows;
     const Matrix rest = partial_out(part.model, std::nullopt, team_);
     for (Index k = 0; k < columns.width(); ++k) columns.x[k] = {rest.data + k, rest.cols};
-    // The whole panel's columns have a norm of one. A direction that keeps under a millionth of its
+    // The whole panel's columns have a norm of one. A direction that keeps very little of its
     // information barely shows in the gradient, so iteration would stop short along it.
     Matrix floors = Matrix::unset(columns.width());
-    std::fill(floors.begin(), floors.end(), 1e-3);
+    std::fill(floors.begin(), floors.end(), std::sqrt(kFragileShare));
     const Matrix root = root_of_rows(columns, Matrix::zeros(columns.width()), team_);
     const std::vector<char> lost = factor_columns(root, floors, team_).collinear;
     return std::none_of(lost.begin(), lost.end(), [](char is_lost) { return is_lost; });
