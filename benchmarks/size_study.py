@@ -1,9 +1,8 @@
-"""Size and power of the dyadic, jackknife and corrected tests beyond the paper's designs.
+"""Size and power of each test, on the paper's designs and beyond them.
 
-    python benchmarks/size_study.py [--only linear|models] [--reps N] [--seed S] [--workers N]
+    python benchmarks/size_study.py [--only PART] [--reps N] [--seed S] [--workers N] [--plot FILE]
 
-It prints the tables of docs/evidence.md.
-With `--plot FILE` it draws the plot of docs/replication.md.
+It prints the tables of docs/evidence.md for simulated data.
 """
 
 from __future__ import annotations
@@ -11,12 +10,10 @@ from __future__ import annotations
 import argparse
 import itertools
 import math
-import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 
-import dyadreg
 import numpy as np
 from dyadreg._inference.advice import advise
 from dyadreg._inference.inference import Inference
@@ -28,13 +25,11 @@ from dyadreg._study.configurations import (
     MULTILAYER_HYPOTHESES,
     PAPER_DRAWS,
 )
-from dyadreg._study.configurations import HEADLINE_KINDS as KINDS
 from dyadreg._study.experiment import LEVEL, LinearExperiment, adjusted_power, p_values
 from dyadreg._study.runner import Results, run
+from model_designs import STUDIES
 from numpy.typing import ArrayLike
-from scipy import special
-
-Columns = dict[str, np.ndarray]
+from one_term import KINDS, error_note, show, show_one_term
 
 NONCENTRALITY = 5
 MESSAGES = {
@@ -67,6 +62,16 @@ class AdvisedExperiment(LinearExperiment):
         return record
 
 
+class BandExperiment(LinearExperiment):
+    """Whether the jackknife's own intervals, and then each kind's band, cover every term."""
+
+    def measure(self, draw: designs.Draw, inference: Inference) -> dict[str, ArrayLike]:
+        tables = [inference.table("jackknife")]
+        tables += [inference.table(kind, simultaneous=True) for kind in KINDS]
+        inside = [(one.conf_low <= draw.coef) & (draw.coef <= one.conf_high) for one in tables]
+        return {"covered": np.all(inside, axis=1)}
+
+
 def directed(units: int, density: float = 0.52, **options: float) -> AdvisedExperiment:
     design = partial(designs.directed, units=units, density=density, **options)
     return AdvisedExperiment(design, DIRECTED_HYPOTHESES, KINDS)
@@ -89,100 +94,33 @@ LINEAR = {
 }
 
 
-def _flows(rng: np.random.Generator, units: int, slopes: bool) -> tuple[Columns, ...]:
-    """All ordered pairs; a regressor within [-1, 1]; and the parts of an outcome."""
-    i, j = np.nonzero(~np.eye(units, dtype=bool))
-    place, tilt = rng.uniform(-1, 1, (2, units))
-    sending, receiving = rng.normal(size=(2, units))
-    by_pair = rng.normal(size=(units, units))[np.minimum(i, j), np.maximum(i, j)]
-    x = np.abs(place[i] - place[j]) - 1
-    parts = {
-        "index": sending[i] + receiving[j] + x,
-        # Effects absorb a unit's level, but not its own response to x.
-        "response": slopes * (tilt[i] + tilt[j]) * x / 2,
-        "noise": (by_pair + rng.normal(size=len(i))) / math.sqrt(2),
-    }
-    return {"i": i, "j": j, "x": x}, parts
-
-
-def linear_flows(rng: np.random.Generator, units: int, slopes: bool) -> Columns:
-    columns, parts = _flows(rng, units, slopes)
-    return columns | {"y": parts["index"] + 2 * parts["response"] + parts["noise"]}
-
-
-def counted_flows(rng: np.random.Generator, units: int, slopes: bool) -> Columns:
-    """Both factors have mean 1 whatever x is, so the Poisson mean is right."""
-    columns, parts = _flows(rng, units, slopes)
-    factors = (1 + parts["response"]) * np.exp(parts["noise"] / 2 - 1 / 8)
-    return columns | {"y": rng.poisson(np.exp(1 + parts["index"]) * factors).astype(float)}
-
-
-def links(rng: np.random.Generator, units: int, intercept: float, effects: bool) -> Columns:
-    """Units' shocks are either effects, or a Gaussian copula that keeps each margin a logit."""
-    i, j = np.triu_indices(units, 1)
-    place, shock = rng.uniform(-1, 1, units), rng.normal(size=units)
-    shared, own = (shock[i] + shock[j]) / 2, rng.normal(size=len(i))
-    if effects:
-        x, latent = np.abs(place[i] - place[j]) - 1, shared + special.logit(special.ndtr(own))
-    else:
-        x, latent = place[i] + place[j], special.logit(special.ndtr(shared + own / math.sqrt(2)))
-    return {"i": i, "j": j, "x": x, "y": (intercept + x + latent > 0).astype(float)}
-
-
-@dataclass(frozen=True)
-class ModelExperiment:
-    """Tests that the coefficient on x is 1, which is true."""
-
-    model: str
-    formula: str
-    design: Callable[[np.random.Generator], Columns]
-
-    def __call__(self, rng: np.random.Generator) -> dict[str, ArrayLike]:
-        estimator, data = getattr(dyadreg, self.model), self.design(rng)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", dyadreg.DyadregWarning)
-            try:
-                fit = estimator(self.formula, data, dyad=("i", "j"), threads=1, progress=False)
-                tests = [fit.wald("x = 1", kind=kind) for kind in KINDS]
-            except dyadreg.InputError:  # no links at all, or x separates them
-                return {"coef": math.nan, "p": [math.nan] * len(KINDS)}
-        return {"coef": fit.coef["x"], "p": [test.p_value for test in tests]}
-
-
-_MODELS = {
-    "Least squares, effects": ("ols", "y ~ x | i + j", partial(linear_flows, slopes=False)),
-    "Least squares, effects, unit slopes": (
-        "ols",
-        "y ~ x | i + j",
-        partial(linear_flows, slopes=True),
-    ),
-    "Poisson, effects": ("poisson", "y ~ x | i + j", partial(counted_flows, slopes=False)),
-    "Poisson, effects, unit slopes": (
-        "poisson",
-        "y ~ x | i + j",
-        partial(counted_flows, slopes=True),
-    ),
-    "Logit": ("logit", "y ~ x", partial(links, intercept=0, effects=False)),
-    "Logit, rare links": ("logit", "y ~ x", partial(links, intercept=-3, effects=False)),
-    "Logit, unit effects": ("logit", "y ~ x | unit()", partial(links, intercept=0, effects=True)),
+BANDS = {
+    name: BandExperiment(LINEAR[name].design, {}, KINDS)
+    for name in ("Dense, 80 units", "Dense, 20 units", "Sparse, 80 units")
 }
-MODELS = {
-    f"{name}, {units} units": ModelExperiment(model, formula, partial(design, units=units))
-    for name, (model, formula, design) in _MODELS.items()
-    for units in (20, 40)
-}
+PAPER = {name: replace(one, kinds=KINDS) for name, one in (DIRECTED | MULTILAYER).items()}
 
 
-def show(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    print(f"\n{title}\n")
-    for row in (header, ["---", *["---:"] * (len(header) - 1)], *rows):
-        cells = (f"{cell:.3f}" if isinstance(cell, float) else str(cell) for cell in row)
-        print(f"| {' | '.join(cells)} |")
+def show_paper(results: Mapping[str, Results], reps: int) -> None:
+    cases = [(own, hypothesis) for own in results.values() for hypothesis in ("joint", "single")]
+    sizes, powers = ["Size"], ["Mean power"]
+    for kind in KINDS:
+        null, shifted = (
+            np.array([p_values(*case, kind, shift) for case in cases])
+            for shift in (0, NONCENTRALITY)
+        )
+        rates = (null < LEVEL).mean(axis=1)
+        sizes.append(f"{rates.min():.3f} to {rates.max():.3f}")
+        powers.append(f"{adjusted_power(null, shifted).mean():.3f}")
+    show(f"The paper's 18 designs ({error_note(reps)})", ["", *KINDS], [sizes, powers])
 
 
-def error_note(reps: int) -> str:
-    error = math.sqrt(LEVEL * (1 - LEVEL) / reps)
-    return f"{reps:,} draws; a size of {LEVEL} has a simulation error of {error:.3f}"
+def show_bands(results: Mapping[str, Results], reps: int) -> None:
+    show(
+        f"Share of draws in which 95% intervals cover all the terms at once ({reps:,} draws)",
+        ["Design", "jackknife, one by one", *(f"{kind} band" for kind in KINDS)],
+        [[name, *own["covered"].mean(axis=0)] for name, own in results.items()],
+    )
 
 
 def show_linear(results: Mapping[str, Results], reps: int) -> None:
@@ -232,29 +170,18 @@ def show_advice(results: Mapping[str, Results]) -> None:
         )
 
 
-def show_models(results: Mapping[str, Results], reps: int) -> None:
-    rows = [
-        [
-            name,
-            *(own["p"] < LEVEL).mean(axis=0),
-            f"{np.nanmedian(own['coef']):.2f}",
-            " / ".join(map(str, np.isnan(own["p"]).sum(axis=0))),
-        ]
-        for name, own in results.items()
-    ]
-    show(
-        f"Size in other models ({error_note(reps)})",
-        ["Design", *KINDS, "Median estimate", "Undefined"],
-        rows,
-    )
-
-
 def plot_sizes(results: Mapping[str, Results], path: str) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(8, 5.5), layout="constrained")
     panels = figure.subplots(1, 2, sharex=True, sharey=True)
-    styles = dict(zip(KINDS, [("^", "#D55E00"), ("s", "#0072B2"), ("o", "black")], strict=True))
+    styles = dict(
+        zip(
+            KINDS,
+            [("^", "#D55E00"), ("s", "#0072B2"), ("x", "#009E73"), ("o", "black")],
+            strict=True,
+        )
+    )
     names = [f"{'directed' if name in DIRECTED else 'multilayer'} {name}" for name in results]
     titles = {"joint": "Two restrictions", "single": "One restriction"}
     for axes, (hypothesis, title) in zip(panels, titles.items(), strict=True):
@@ -272,23 +199,28 @@ def plot_sizes(results: Mapping[str, Results], path: str) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--only", choices=["linear", "models"])
-    parser.add_argument("--plot", metavar="FILE", help="only plot size on the paper's 18 designs")
-    parser.add_argument("--reps", type=int, help="by default 2,000, or 5,000 for the plot")
+    parser.add_argument("--only", choices=["paper", "linear", "bands", "models"])
+    parser.add_argument("--plot", metavar="FILE", help="draw the sizes on the paper's 18 designs")
+    parser.add_argument("--reps", type=int, help="by default 2,000, or 5,000 for the paper's")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--workers", type=int)
     options = parser.parse_args()
-    reps = options.reps or (PAPER_DRAWS if options.plot else 2_000)
+    reps = options.reps or 2_000
     simulate = partial(run, reps=reps, seed=options.seed, workers=options.workers)
-    if options.plot:
-        plot_sizes(simulate(DIRECTED | MULTILAYER), options.plot)
-        return
-    if options.only != "models":
+    if options.only in (None, "paper"):
+        results = simulate(PAPER, reps=options.reps or PAPER_DRAWS)
+        show_paper(results, options.reps or PAPER_DRAWS)
+        if options.plot:
+            plot_sizes(results, options.plot)
+    if options.only in (None, "linear"):
         results = simulate(LINEAR)
         show_linear(results, reps)
         show_advice(results)
-    if options.only != "linear":
-        show_models(simulate(MODELS), reps)
+    if options.only in (None, "bands"):
+        show_bands(simulate(BANDS), reps)
+    if options.only in (None, "models"):
+        for title, study in STUDIES.items():
+            show_one_term(title, simulate(study), next(iter(study.values())).kinds)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,8 @@
 """Fixed effects, instruments and likelihoods from their definitions: explicit dummies, plain
 Newton steps, real refits, and separation by linear programming. Nothing here is the package's."""
 
+import itertools
+
 import numpy as np
 import oracle
 from scipy.optimize import linprog
@@ -82,6 +84,48 @@ def maximise(family, y, design, weights, offset):
     raise ArithmeticError("the oracle did not converge")
 
 
+def binary_bias(family, index, X, D):
+    """Each column of D is a group. A self row has a 2 there, which counts squared."""
+    if family == "logit":
+        F = 1 / (1 + np.exp(-index))
+        slope, bend = F * (1 - F), F * (1 - F) * (1 - 2 * F)
+        h = np.ones(len(F))
+    else:
+        slope, bend = norm.pdf(index), -index * norm.pdf(index)
+        h = slope / (norm.cdf(index) * norm.sf(index))
+    w, z = h * slope, h * bend
+    X, D = residual_on(X, D, w), D[:, D.any(axis=0)] ** 2
+    by_group = D.T @ (X * z[:, None]) / (D.T @ w)[:, None]
+    return -np.linalg.solve(X.T @ (X * w[:, None]), by_group.sum(axis=0)) / 2
+
+
+def three_way_bias(y, means, X, D, i, j, t):
+    """With each pair's vectors over all the periods, which are zero where it has no row."""
+    X, periods = residual_on(X, D, means), t.max() + 1
+    total = np.zeros(X.shape[1])
+    for own, other in ((i, j), (j, i)):
+        units = np.unique(own)
+        for unit, (k, x) in itertools.product(units, enumerate(X.T)):
+            H_g, C_g, S_g, Q_g = np.zeros((4, periods, periods))
+            for partner in np.unique(other[own == unit]):
+                rows = (own == unit) & (other == partner)
+                fitted, e, column = np.zeros((3, periods))
+                fitted[t[rows]], e[t[rows]], column[t[rows]] = (
+                    means[rows],
+                    (y - means)[rows],
+                    x[rows],
+                )
+                H = np.diag(fitted) - np.outer(fitted, fitted) / fitted.sum()
+                H_g += H
+                C_g += np.outer(H @ column, e)
+                S_g += np.outer(e, e)
+                Q_g -= np.diag(column) @ H + H @ np.diag(column)
+            inverse = np.linalg.pinv(without_rounding(H_g), rcond=1e-11)
+            part = -np.trace(inverse @ C_g) + np.trace(inverse @ Q_g @ inverse @ S_g) / 2
+            total[k] += len(units) / (len(units) - 1) * part
+    return np.linalg.solve(X.T @ (X * means[:, None]), total)
+
+
 class Model:
     """X holds the regressors, D the dummies, and Z every exogenous column if X is instrumented."""
 
@@ -125,6 +169,7 @@ class Model:
         self.bread = np.linalg.inv(X.T @ (X * working[:, None]))
         self.leave_one_out = oracle.refits(self.coefficients, self.i, self.j)
         frozen = w * residuals / working
+        self.working_rows = X, working, frozen
         self.one_steps = oracle.refits(
             lambda rows: oracle.least_squares(frozen[rows], X[rows], working[rows]), self.i, self.j
         )

@@ -9,6 +9,7 @@ from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.linalg
 
 SANDWICH_KINDS = ("dyadic", "pair", "twoway", "oneway", "hetero", "ordered_pair")
 
@@ -41,6 +42,12 @@ def within_pair_variance(scores, bread, i, j):
     """The `pair` sandwich over pairs of two different units."""
     apart = np.asarray(i) != np.asarray(j)
     return sandwich("pair", scores[apart], bread, np.asarray(i)[apart], np.asarray(j)[apart])
+
+
+def dyadic_time(scores, bread, i, j, t):
+    """The double sum over rows that share a unit or a period."""
+    influences, t = scores @ bread.T, np.asarray(t)
+    return influences.T @ ((linked("dyadic", i, j) | (t[:, None] == t)) @ influences)
 
 
 def units_of(i, j):
@@ -124,6 +131,50 @@ def corrected_test(coef, leave_one_out, within_pair, R, r=0.0):
     nu = min(max(q * (q + 1) / spread, q + 1), G - 1) if spread > 0 else G - 1
     se = math.sqrt(J[0, 0] * variance[0])
     return Corrected(W, nu, shares, nu - q + 1, W * (nu - q + 1) / (nu * q), se)
+
+
+def pairs_of(i, j):
+    """A mask of rows for each pair of two different units."""
+    ends = {frozenset(pair) for pair in zip(i.tolist(), j.tolist(), strict=True)}
+    return [np.isin(i, list(p)) & np.isin(j, list(p)) & (i != j) for p in ends if len(p) == 2]
+
+
+def pair_deletions(X, w, u, i, j, D=None):
+    """Each pair's a_d and b_d. The dummies D are partialled out of X and the residuals u."""
+    D = np.empty((len(X), 0)) if D is None else D
+    W = X.T @ (X * w[:, None])
+    influences, shifts = [], []
+    for own in pairs_of(i, j):
+        A, T = X[own].T @ (X * w[:, None])[own], X[own].T @ (w * u)[own]
+        s, r, left = (
+            D[own].T @ (X * w[:, None])[own],
+            D[own].T @ (w * u)[own],
+            w[~own] @ D[~own] ** 2,
+        )
+        c = np.divide(1, left, out=np.zeros_like(left), where=left > 0)
+        influences.append(-np.linalg.solve(W, T))
+        # A direction that keeps next to none of its information gets no shift.
+        kept, axes = scipy.linalg.eigh(W - A - s.T @ (s * c[:, None]), W)
+        along = axes.T @ (T + s.T @ (c * r))
+        shifts.append(-axes[:, kept > 1e-4] @ (along[kept > 1e-4] / kept[kept > 1e-4]))
+    return np.reshape(influences, (-1, X.shape[1])), np.reshape(shifts, (-1, X.shape[1]))
+
+
+def calibrated_test(coef, leave_one_out, influences, shifts, R, r=0.0):
+    """W and its denominator's degrees of freedom, or None where the test is undefined."""
+    R = np.atleast_2d(R)
+    corrected = corrected_test(coef, leave_one_out, influences.T @ influences, R, r)
+    if corrected is None:
+        return None
+    used, q, G = R.any(axis=0), len(R), len(leave_one_out)
+    J = R[:, used] @ jackknife(leave_one_out[:, used]) @ R[:, used].T
+    b, m = shifts @ R.T, (influences + shifts) @ R.T / 2
+    P, F = b.T @ b, m.T @ m
+    mu, U = scipy.linalg.eigh(J - P, F)
+    v = np.maximum(mu, 1)
+    share = np.clip(1 - np.diag(U.T @ P @ U) / v, 0, 1).mean()
+    nu = 1 / (share / corrected.nu + (1 - share) / (G - 1))
+    return float(((U.T @ (R @ coef - r)) ** 2 / v).sum()), nu - q + 1
 
 
 def counts(i, j):

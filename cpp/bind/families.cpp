@@ -58,7 +58,8 @@ void register_families(py::module_& module) {
         "Family", "name"_f = family.name, "title"_f = family.title, "outcomes"_f = family.outcomes,
         "linear"_f = family.linear, "has_dispersion"_f = family.has_dispersion,
         "biased_by_effects"_f = family.biased_by_effects, "lower_bound"_f = family.lower_bound,
-        "upper_bound"_f = family.upper_bound, "safe_step"_f = family.safe_step);
+        "upper_bound"_f = family.upper_bound, "safe_step"_f = family.safe_step,
+        "bend"_f = family.bend);
   }
   module.attr("FAMILIES") = records;
   module.def("first_bad_outcome", &first_bad_outcome);

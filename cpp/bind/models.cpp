@@ -1,26 +1,34 @@
-// Fixed effects, likelihoods and refits.
+// Fixed effects, likelihoods, refits and bias.
 #include "bind/convert.hpp"
 #include "core/jackknife/jackknife.hpp"
+#include "core/jackknife/pair_deletions.hpp"
 #include "core/models/absorb.hpp"
+#include "core/models/bias.hpp"
 
 namespace dyadreg::bind {
 namespace {
 
 // Keeps alive the codes of some `Effect` records, which are one row or two for each set.
-struct BorrowedEffects : Borrowed<std::shared_ptr<const Effects>> {
-  BorrowedEffects(const py::sequence& effects, Index count, int threads) {
-    std::vector<EffectSet> sets;
+struct BorrowedSets : Borrowed<std::vector<EffectSet>> {
+  BorrowedSets(const py::sequence& effects, Index count) {
     for (const py::handle effect : effects) {
       const auto array = effect.attr("codes").cast<Contiguous<Code>>();
       const View<const Code> codes = bind::view(array);
       require(codes.cols == count && (codes.rows == 1 || codes.rows == 2),
               "the effects do not fit");
-      sets.push_back({codes.row(0), codes.rows == 2 ? codes.row(1) : nullptr,
+      view.push_back({codes.row(0), codes.rows == 2 ? codes.row(1) : nullptr,
                       effect.attr("levels").cast<Index>()});
       owners.push_back(array);
     }
+  }
+};
+
+struct BorrowedEffects : Borrowed<std::shared_ptr<const Effects>> {
+  BorrowedEffects(const py::sequence& effects, Index count, int threads) {
+    const BorrowedSets sets(effects, count);
+    owners = sets.owners;
     view = run(threads,
-               [&](const Team& team) { return std::make_shared<Effects>(sets, count, team); });
+               [&](const Team& team) { return std::make_shared<Effects>(sets.view, count, team); });
   }
 };
 
@@ -79,6 +87,45 @@ py::object leave_units_out(const py::object& family, const BorrowedRows& rows,
                 "error"_f = refits.error, "refitted"_f = refits.count);
 }
 
+py::object leave_pairs_out(const BorrowedRows& rows, const BorrowedDyads& dyads,
+                           const Contiguous<double>& coef, const Contiguous<double>& gram,
+                           const py::sequence& effects, int threads) {
+  const Dyads& units = dyads.matching(rows.view);
+  const MatrixView beta = coefficients(coef, rows.view), whole = view(gram);
+  require(whole.rows == beta.rows && whole.cols == beta.rows, "the Gram does not fit");
+  const BorrowedSets sets(effects, rows.view.count);
+  PairDeletions sums = run(threads, [&](const Team& team) {
+    return delete_pairs(rows.view, units, beta, whole, sets.view, team);
+  });
+  return record("PairDeletions", "deleted"_f = matrix(std::move(sums.deleted)),
+                "midpoint"_f = matrix(std::move(sums.midpoint)));
+}
+
+py::object to_python(BiasRegression&& rows) {
+  return record("WorkingValues", "weights"_f = vector(std::move(rows.weights)),
+                "response"_f = vector(std::move(rows.response)));
+}
+
+py::object bias_of_binary(const py::object& family, const Contiguous<double>& eta,
+                          const py::sequence& effects) {
+  const Family& own = family_of(family);
+  require(own.biased_by_effects, "expected a binary family");
+  const BorrowedSets sets(effects, eta.size());
+  const MatrixView index = view(eta);
+  return to_python(run(1, [&](const Team&) { return binary_bias(own, index, sets.view); }));
+}
+
+py::object bias_of_three_way(const AnyLayout<double>& y, const Contiguous<double>& eta,
+                             const BorrowedDyads& dyads, const py::sequence& periods, int threads) {
+  const BorrowedSets sets(periods, dyads.count);
+  require(sets.view.size() == 2 && eta.size() == dyads.count, "the effects do not fit");
+  const Column outcomes = column(y, dyads.count);
+  const MatrixView index = view(eta);
+  return to_python(run(threads, [&](const Team& team) {
+    return three_way_bias(outcomes, index, dyads.view, sets.view, team);
+  }));
+}
+
 }  // namespace
 
 void register_models(py::module_& module) {
@@ -97,6 +144,9 @@ void register_models(py::module_& module) {
   module.def("fit_likelihood", &maximise);
   module.attr("EXACT_TOLERANCE") = kExactTolerance;
   module.def("jackknife", &leave_units_out);
+  module.def("delete_pairs", &leave_pairs_out);
+  module.def("binary_bias", &bias_of_binary);
+  module.def("three_way_bias", &bias_of_three_way);
 }
 
 }  // namespace dyadreg::bind

@@ -4,6 +4,7 @@
 #include "core/base/checks.hpp"
 #include "core/base/codes.hpp"
 #include "core/base/paths.hpp"
+#include "core/base/structure.hpp"
 #include "core/base/take.hpp"
 #include "core/base/text_codes.hpp"
 
@@ -139,6 +140,15 @@ void register_rows(py::module_& module) {
         for (const auto& array : arrays) columns.push_back(column(array, count));
         return vector(run(threads, [&](const Team& t) { return find_faults(columns, count, t); }));
       });
+  module.def("determines",
+             [](const Contiguous<Code>& by, Index levels, const Contiguous<Code>& codes) {
+               require(by.size() == codes.size(), "expected one entry for each row");
+               const View<const Code> keys = view(by), values = view(codes);
+               return run(1, [&](const Team&) { return determines(keys, levels, values); });
+             });
+  module.def("separate_parts", [](const BorrowedDyads& dyads) {
+    return run(1, [&](const Team&) { return separate_parts(dyads.view, dyads.count); });
+  });
   module.def("fingerprint", [](const BorrowedRows& rows, const BorrowedDyads& dyads, int threads) {
     const Dyads& units = dyads.matching(rows.view);
     require(!rows.view.places, "expected plain rows");

@@ -13,6 +13,7 @@ from dyadreg._formula import split
 from dyadreg._inference.inference import Inference
 from dyadreg._inference.kinds import Vcov
 from dyadreg._limits import thread_count
+from dyadreg._sample.ends import IdColumns
 from dyadreg._sample.from_stream import stream_design
 from dyadreg._sample.from_table import table_design
 from dyadreg._sample.inputs import in_batches, load, open_stream, open_whole
@@ -31,7 +32,7 @@ def _fit_formula(family: str, formula: str, data: Any, threads: int | None, **op
     else:
         whole = open_whole(data)
         spec = Spec.checked(*model, columns=whole.names, in_batches=False, **options)
-        table, notes = load(whole, spec.columns, spec.dyad, spec.label_columns, spec.bipartite)
+        table, notes = load(whole, spec.columns, spec.uses, spec.bipartite)
         design = table_design(spec, table, notes)
     design, fitted = fit(design, spec.request)
     return Fit(Inference(design, fitted, spec.request), Predictor.of(design, fitted))
@@ -41,11 +42,14 @@ def ols(
     formula: str,
     data: Any,
     *,
-    dyad: tuple[str, str],
+    dyad: tuple[IdColumns, IdColumns],
     weights: str | ArrayLike | None = None,
     where: str | None = None,
     vcov: Vcov = "jackknife",
     tolerance: float = 1e-6,
+    cluster: str | tuple[IdColumns, IdColumns] | None = None,
+    time: str | None = None,
+    debias: bool = False,
     bipartite: bool = False,
     threads: int | None = None,
     progress: bool | None = None,
@@ -60,7 +64,8 @@ def ols(
     data : table, path, `scan(paths)` or Dask DataFrame
         A table is from pandas, polars or Arrow, or is a dict of arrays.
     dyad : (str, str)
-        The two id columns.
+        The two id columns. For ids in several columns, two lists, such as
+        (["village", "ego"], ["village", "alter"]).
     weights : str or array, optional
         A column, an expression or an array. Not negative, and never frequencies.
     where : str, optional
@@ -70,6 +75,14 @@ def ols(
     tolerance : float
         The relative error allowed in a jackknife standard error. The default counts as exact. With
         two large sets of effects and many units, 0.01 takes seconds where that takes minutes.
+    cluster : str or (str, str), optional
+        The column that groups the units, such as "village", or one for each end. The groups then
+        take the units' place in every variance, and the jackknife deletes a group.
+    time : str, optional
+        The column of periods, for vcov="dyadic_time".
+    debias : bool
+        Whether to subtract the bias that fixed effects give a logit, a probit or a three-way
+        Poisson. It is zero for least squares, and refused where no correction is known.
     bipartite : bool
         Whether the two id columns name different units even where their ids are equal.
     threads : int, optional
@@ -96,12 +109,15 @@ def poisson(
     formula: str,
     data: Any,
     *,
-    dyad: tuple[str, str],
+    dyad: tuple[IdColumns, IdColumns],
     weights: str | ArrayLike | None = None,
     offset: str | ArrayLike | None = None,
     where: str | None = None,
     vcov: Vcov = "jackknife",
     tolerance: float = 1e-6,
+    cluster: str | tuple[IdColumns, IdColumns] | None = None,
+    time: str | None = None,
+    debias: bool = False,
     bipartite: bool = False,
     threads: int | None = None,
     progress: bool | None = None,
@@ -114,7 +130,8 @@ def poisson(
     ----------
     offset : str or array, optional
         Added to the linear index with a coefficient of one, such as "log(population)".
-    formula, data, dyad, weights, where, vcov, tolerance, bipartite, threads, progress
+    formula, data, dyad, weights, where, vcov, tolerance, cluster, time, debias, bipartite, threads,
+    progress
         As for `ols`, but without instruments.
 
     Returns
@@ -135,11 +152,14 @@ def logit(
     formula: str,
     data: Any,
     *,
-    dyad: tuple[str, str],
+    dyad: tuple[IdColumns, IdColumns],
     weights: str | ArrayLike | None = None,
     where: str | None = None,
     vcov: Vcov = "jackknife",
     tolerance: float = 1e-6,
+    cluster: str | tuple[IdColumns, IdColumns] | None = None,
+    time: str | None = None,
+    debias: bool = False,
     bipartite: bool = False,
     threads: int | None = None,
     progress: bool | None = None,
@@ -150,7 +170,8 @@ def logit(
 
     Parameters
     ----------
-    formula, data, dyad, weights, where, vcov, tolerance, bipartite, threads, progress
+    formula, data, dyad, weights, where, vcov, tolerance, cluster, time, debias, bipartite, threads,
+    progress
         As for `ols`, but without instruments.
 
     Returns
@@ -171,11 +192,14 @@ def probit(
     formula: str,
     data: Any,
     *,
-    dyad: tuple[str, str],
+    dyad: tuple[IdColumns, IdColumns],
     weights: str | ArrayLike | None = None,
     where: str | None = None,
     vcov: Vcov = "jackknife",
     tolerance: float = 1e-6,
+    cluster: str | tuple[IdColumns, IdColumns] | None = None,
+    time: str | None = None,
+    debias: bool = False,
     bipartite: bool = False,
     threads: int | None = None,
     progress: bool | None = None,
@@ -187,7 +211,8 @@ def probit(
 
     Parameters
     ----------
-    formula, data, dyad, weights, where, vcov, tolerance, bipartite, threads, progress
+    formula, data, dyad, weights, where, vcov, tolerance, cluster, time, debias, bipartite, threads,
+    progress
         As for `ols`, but without instruments.
 
     Returns
@@ -208,12 +233,15 @@ def gamma(
     formula: str,
     data: Any,
     *,
-    dyad: tuple[str, str],
+    dyad: tuple[IdColumns, IdColumns],
     weights: str | ArrayLike | None = None,
     offset: str | ArrayLike | None = None,
     where: str | None = None,
     vcov: Vcov = "jackknife",
     tolerance: float = 1e-6,
+    cluster: str | tuple[IdColumns, IdColumns] | None = None,
+    time: str | None = None,
+    debias: bool = False,
     bipartite: bool = False,
     threads: int | None = None,
     progress: bool | None = None,
@@ -224,7 +252,8 @@ def gamma(
 
     Parameters
     ----------
-    formula, data, dyad, weights, offset, where, vcov, tolerance, bipartite, threads, progress
+    formula, data, dyad, weights, offset, where, vcov, tolerance, cluster, time, debias, bipartite,
+    threads, progress
         As for `poisson`.
 
     Returns

@@ -67,10 +67,12 @@ class Estimate(Frozen):
         warn(*cautions.for_errors(self._inference, kind))
         return self._inference.variance(kind).standard_errors()
 
-    def confint(self, *, level: float = 0.95, kind: KindName | None = None) -> Floats:
-        """The K by 2 lower and upper confidence limits."""
-        table = self._inference.table(kind, level)
-        warn(*cautions.for_intervals(self._inference, kind))
+    def confint(
+        self, *, level: float = 0.95, kind: KindName | None = None, simultaneous: bool = False
+    ) -> Floats:
+        """The K by 2 lower and upper confidence limits; if `simultaneous`, for all at once."""
+        table = self._inference.table(kind, level, simultaneous)
+        warn(*cautions.for_intervals(self._inference, kind, simultaneous))
         return np.column_stack([table.conf_low, table.conf_high])
 
     def wald(self, hypothesis: Any, *, kind: KindName | None = None) -> WaldTest:

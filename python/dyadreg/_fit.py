@@ -49,6 +49,12 @@ class Fit(Frozen):
         return self._by_term(self._inference.fitted.coef.copy(), "estimate")
 
     @property
+    def bias(self) -> pd.Series | None:
+        """What `debias=True` subtracted from each coefficient, or None without it."""
+        bias = self._inference.fitted.bias
+        return None if bias is None else self._by_term(bias.values.copy(), "bias")
+
+    @property
     def dropped_terms(self) -> list[str]:
         """The columns that were dropped as collinear."""
         return list(self._inference.fitted.dropped_terms)
@@ -67,7 +73,7 @@ class Fit(Frozen):
 
     @property
     def leave_one_out(self) -> pd.DataFrame:
-        """The coefficients from deleting each unit in turn: unit by term."""
+        """The coefficients from deleting each unit, or each cluster, in turn: unit by term."""
         values = self._inference.leave_one_out()
         return self._labelled(pd.DataFrame(values, self._units(), self._terms()), "jackknife")
 
@@ -82,15 +88,18 @@ class Fit(Frozen):
         matrix = self._inference.variance(kind).matrix()
         return self._labelled(pd.DataFrame(matrix, self._terms(), self._terms()), kind)
 
-    def confint(self, *, level: float = 0.95, kind: KindName | None = None) -> pd.DataFrame:
-        """The confidence limits `conf_low` and `conf_high`, by term."""
-        return self.tidy(level=level, kind=kind)[["conf_low", "conf_high"]]
+    def confint(
+        self, *, level: float = 0.95, kind: KindName | None = None, simultaneous: bool = False
+    ) -> pd.DataFrame:
+        """The confidence limits `conf_low` and `conf_high`, by term.
+
+        If `simultaneous`, they are a band that covers all the terms at once with that probability.
+        """
+        return self._table(level, kind, simultaneous)[["conf_low", "conf_high"]]
 
     def tidy(self, *, level: float = 0.95, kind: KindName | None = None) -> pd.DataFrame:
         """By term: the estimate, its standard error, their ratio, and the test and interval."""
-        table = self._inference.table(kind, level)
-        warn(*cautions.for_intervals(self._inference, kind))
-        return self._labelled(pd.DataFrame(asdict(table), self._terms()), kind)
+        return self._table(level, kind, False)
 
     def wald(self, hypothesis: Any, *, kind: KindName | None = None) -> WaldTest:
         """Test linear restrictions on the coefficients.
@@ -246,6 +255,11 @@ class Fit(Frozen):
     def __maketables_stat__(self, key: str) -> int | str | None:
         return side_by_side.statistic(self._inference, key)
 
+    def _table(self, level: float, kind: str | None, simultaneous: bool) -> pd.DataFrame:
+        table = self._inference.table(kind, level, simultaneous)
+        warn(*cautions.for_intervals(self._inference, kind, simultaneous))
+        return self._labelled(pd.DataFrame(asdict(table), self._terms()), kind)
+
     def _report(self, tests: Any) -> Report:
         texts = isinstance(tests, tuple) and all(isinstance(test, str) for test in tests)
         listed = [] if tests is None else tests if texts or isinstance(tests, list) else [tests]
@@ -259,8 +273,9 @@ class Fit(Frozen):
         return from_matrices(self._in_term_order(hypothesis), len(terms))
 
     def _labelled(self, table: Any, kind: str | None) -> Any:
-        if self._inference.request.is_approximate:
-            table.attrs["variance"] = self._inference.label(kind or self._inference.headline)
+        kind = kind or self._inference.headline
+        if (label := self._inference.label(kind)) != kind or self._inference.request.is_approximate:
+            table.attrs["variance"] = label
         return table
 
     def _terms(self) -> pd.Index:
@@ -273,7 +288,7 @@ class Fit(Frozen):
         units = self._inference.fitted.units
         ids, sides = units.labels.copy(), units.sides
         if sides is None:
-            return pd.Index(ids, name="unit")
+            return pd.Index(ids, name=units.noun)
         columns = np.array(self._inference.description.dyad)[sides]
         return pd.MultiIndex.from_arrays([columns, ids], names=["side", "id"])
 

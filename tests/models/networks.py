@@ -67,16 +67,20 @@ def networks(draw, family):
     return data
 
 
-def assert_matches(family, data, effects, instrumented=False):
+def assert_matches(family, data, effects, instrumented=False, clustered=False):
+    """The clusters are of two units each."""
     sets = EFFECTS[effects](data)
-    data = data.assign(Intercept=1.0)
+    data = data.assign(Intercept=1.0, period=np.arange(len(data)) % 5)
+    data = data.assign(group_i=data.i // 2, group_j=data.j // 2)
     terms = ["Intercept"] * (not effects) + ["a", "b"]
     Z = data[[*terms[:-2], "b", "z1", "z2"]].to_numpy() if instrumented else None
     y, i, j, w, o = (data[name].to_numpy() for name in "yijwo")
+    if clustered:
+        i, j = i // 2, j // 2
     D = np.hstack([np.empty((len(data), 0)), *sets])
     truth = definitions.Model(family, y, data[terms].to_numpy(), D, i, j, w, o, Z)
     rank = np.linalg.matrix_rank(np.hstack([truth.X, truth.D])) if truth.used.any() else 0
-    assume(truth.used.sum() > rank + 8)
+    assume(truth.used.sum() > rank + 8 and len({*truth.i, *truth.j}) > 2)
     try:
         assume(np.isfinite(truth.coefficients(np.ones(truth.used.sum(), dtype=bool))).all())
         truth.solve()
@@ -93,6 +97,8 @@ def assert_matches(family, data, effects, instrumented=False):
             dyad=("i", "j"),
             weights="w",
             vcov=["all", "onestep"],
+            cluster=("group_i", "group_j") if clustered else None,
+            time="period",
             **options,
         )
     np.testing.assert_array_equal(fit.sample.used, truth.used)
@@ -112,6 +118,10 @@ def assert_matches(family, data, effects, instrumented=False):
     }
     variances["jackknife"] = oracle.jackknife(truth.leave_one_out)
     variances["onestep"] = oracle.jackknife(truth.one_steps)
+    periods = data.period[truth.used]
+    variances["dyadic_time"] = oracle.dyadic_time(
+        truth.scores, truth.bread, truth.i, truth.j, periods
+    )
     variances["iid"] = truth.bread
     if family in ("ols", "gamma"):
         absorbed = np.linalg.matrix_rank(D) if sets else 0
@@ -121,10 +131,19 @@ def assert_matches(family, data, effects, instrumented=False):
 
     within = oracle.within_pair_variance(truth.scores, truth.bread, truth.i, truth.j)
     R = np.eye(len(terms))[terms.index("a")]
-    if corrected := oracle.corrected_test(truth.coef, truth.leave_one_out, within, R):
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "A few units")
+    deletions = oracle.pair_deletions(*truth.working_rows, truth.i, truth.j, truth.D)
+    with warnings.catch_warnings(action="ignore", category=dyadreg.DyadregWarning):
+        if corrected := oracle.corrected_test(truth.coef, truth.leave_one_out, within, R):
             assert_close(fit.wald("a = 0", kind="corrected").statistic, corrected.statistic, 1)
+        for rows in (R, np.eye(len(terms))[-2:]):
+            ours = fit.wald(rows, kind="calibrated")
+            if expected := oracle.calibrated_test(
+                truth.coef, truth.leave_one_out, *deletions, rows
+            ):
+                # Both are ratios of several powers of the refits, which are within 1e-6.
+                np.testing.assert_allclose([ours.statistic, ours.df_denom], expected, 1e-4, 1e-9)
+            else:
+                assert not ours.defined
     return fit
 
 

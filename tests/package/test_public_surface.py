@@ -10,13 +10,14 @@ import pytest
 from dyadreg import arrays, simulate
 
 MODEL = (
-    "where=None, vcov='jackknife', tolerance=1e-06, bipartite=False, threads=None, progress=None"
+    "where=None, vcov='jackknife', tolerance=1e-06, cluster=None, time=None, debias=False, "
+    "bipartite=False, threads=None, progress=None"
 )
 OPTIONS = "bipartite=False, threads=None"
 FILE = "sep=None, decimal=None, thousands=None, encoding=None"
 INFERENCE = {
     "coef": None,
-    "confint": "self, *, level=0.95, kind=None",
+    "confint": "self, *, level=0.95, kind=None, simultaneous=False",
     "diagnostics": None,
     "leave_one_out": None,
     "se": "self, kind=None",
@@ -75,6 +76,7 @@ SURFACE = {
     arrays.Estimate: INFERENCE | {"units": None, "sides": None, "used": None},
     dyadreg.Fit: INFERENCE
     | {
+        "bias": None,
         "dropped_terms": None,
         "first_stage": "self, *, kind=None",
         "influence": "self, term",

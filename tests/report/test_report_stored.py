@@ -7,10 +7,11 @@ import json
 import dyadreg
 import pytest
 
-KEYS = """format version model formula outcome dyad bipartite where weights offset effects
-    instruments rows_in rows units dropped dropped_terms headline level tolerance coefficients tests
-    first_stages diagnostics caveats notes advice warnings"""
-COEFFICIENT = """term estimate se statistic df_denom p_value conf_low conf_high effective_units
+KEYS = """format version model formula outcome dyad bipartite cluster time debias where weights
+    offset effects instruments rows_in rows units clusters periods dropped dropped_terms headline
+    level tolerance coefficients tests first_stages diagnostics methods caveats notes advice
+    warnings"""
+COEFFICIENT = """term estimate bias se statistic df_denom p_value conf_low conf_high effective_units
     within_pair_share largest_unit_share"""
 TEST = "hypothesis kind statistic df df_denom p_value defined"
 DIAGNOSTICS = """pairs max_degree min_degree max_multiplicity same_pair_count dependent_count

@@ -173,3 +173,11 @@ def test_the_routes_that_large_data_takes(route, monkeypatch):
 def test_partitions_merge_over_several_levels_of_the_tree():
     parts = cut(DATA, range(8, 168, 8))
     assert_agree(*both("ols", "y ~ x", DATA, parts, "dask", vcov=EVERY_KIND))
+
+
+@pytest.mark.filterwarnings("ignore::dyadreg.DyadregWarning")
+def test_a_row_with_neither_id_does_not_change_how_the_numbers_are_read(tmp_path):
+    data = panel().astype({"i": object, "j": object})
+    data.loc[3, ["i", "j"]], data.loc[5, "x"] = None, np.nan
+    data.to_csv(path := tmp_path / "rows.csv", index=False, sep=";", decimal=",")
+    assert_agree(ols("y ~ x", dyadreg.scan(path)), ols("y ~ x", data), ["jackknife"])

@@ -30,8 +30,9 @@ def test_a_dominant_unit_is_named_once():
 def test_independent_rows_make_the_jackknife_conservative():
     data = simulate.directed(unit_scale=0, pair_scale=0, seed=0)
     (message,) = about("conservative", advice(data))
-    assert 'vcov="corrected"' in message
-    assert not about("conservative", advice(data, vcov="corrected"))
+    assert 'vcov="calibrated"' in message
+    for kind in ("corrected", "calibrated"):
+        assert not about("conservative", advice(data, vcov=kind))
 
 
 @pytest.mark.parametrize("vcov", ["jackknife", "dyadic", "onestep"])

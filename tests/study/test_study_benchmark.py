@@ -1,14 +1,31 @@
+import os
+import re
 import subprocess
 import sys
 from pathlib import Path
 
-SCRIPT = Path(__file__).resolve().parents[2] / "benchmarks" / "size_study.py"
+BENCHMARKS = Path(__file__).resolve().parents[2] / "benchmarks"
+
+
+def run(script, *flags, **environment):
+    command = [sys.executable, BENCHMARKS / script, "--reps", "3", *flags]
+    done = subprocess.run(command, capture_output=True, text=True, env=os.environ | environment)
+    assert not done.returncode, done.stderr
+    return done.stdout
+
+
+def undefined_counts(output):
+    return re.findall(r"\| (\d / \d / \d / \d) \|", output)
 
 
 def test_the_size_study_tests_every_model():
-    command = [sys.executable, SCRIPT, "--reps", "3", "--workers", "2"]
-    output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    output = run("size_study.py", "--workers", "2")
     assert "| Hubs, 80 units | 2 |" in output
-    models = [line for line in output.partition("other models")[2].splitlines() if "units" in line]
-    assert len(models) == 14
-    assert not [line for line in models if line.endswith("3 / 3 / 3 |")]
+    assert len(undefined_counts(output)) == 39
+    assert "3 / 3 / 3 / 3" not in undefined_counts(output)
+
+
+def test_the_placebo_study_tests_every_design(data_folder):
+    output = run("placebo_study.py", "--workers", "1", DYADREG_DATA=str(data_folder))
+    assert len(undefined_counts(output)) == 20
+    assert "3 / 3 / 3 / 3" not in undefined_counts(output)

@@ -25,6 +25,9 @@ enum class Path {
   kPackedRows,
   kSkippedRows,
   kSparseLevels,
+  kShortPairs,
+  kLongPairs,
+  kFragilePairs,
 };
 
 void note_path(Path path);

@@ -18,6 +18,14 @@ struct EffectSet {
   const Code* codes = nullptr;
   const Code* second_codes = nullptr;  // for α_i + α_j, where a row has two levels of one set
   Index levels = 0;
+
+  // Calls visit(level, dummy) once for each level of row n. A self row's dummy is 2.
+  template <class Visit>
+  void for_each_level(Index n, const Visit& visit) const {
+    const bool is_twice = second_codes && second_codes[n] == codes[n];
+    visit(codes[n], is_twice ? 2.0 : 1.0);
+    if (second_codes && !is_twice) visit(second_codes[n], 1.0);
+  }
 };
 
 // The rows sorted into the groups of the largest ordinary set, whose effects are then group means

@@ -2,7 +2,8 @@
 //   mean, and deviation, the outcome's standard deviation at a mean, up to the dispersion;
 //   loss, which is minus the log-likelihood;
 //   working, the loss's second derivative, and minus its first derivative over the second;
-//   start, weights and an index whose regression on the columns is a first estimate.
+//   start, weights and an index whose regression on the columns is a first estimate;
+//   and information, as in family.hpp, if effects bias it.
 #include <cmath>
 #include <limits>
 #include <stdexcept>
@@ -114,6 +115,11 @@ struct Logit : Binary {
     weight = 1.0;
     eta = 4 * y - 2;
   }
+  static void information(RunIn eta, RunOut weight, RunOut slope) {
+    const Run odds = bounded_exp(eta);
+    weight = odds / (1 + odds).square();
+    slope = (1 - odds) / (1 + odds);
+  }
 };
 
 struct Probit : Binary {
@@ -141,6 +147,12 @@ struct Probit : Binary {
   static void start(RunIn y, double, RunOut weight, RunOut eta) {
     weight = 1.0;
     eta = kRootTwoPi * (y - 0.5);
+  }
+  static void information(RunIn eta, RunOut weight, RunOut slope) {
+    const Run z = eta.abs().min(std::sqrt(2 * kFarthest)), tail = (-z).unaryExpr(&normal_cdf);
+    const Run density = (-z.square() / 2).exp() / kRootTwoPi;
+    weight = density / tail * density / (1 - tail);
+    slope = -eta;
   }
 
  private:

@@ -35,6 +35,9 @@ struct Family {
   double (*loss)(Index count, const double* y, const double* prior, const double* eta,
                  const double* step, double scale);
   double (*pearson)(Index count, const double* y, const double* prior, const double* eta);
+  // Only if it is `biased_by_effects`: the expected curvature, and the mean's second derivative
+  // over its first.
+  void (*information)(Index count, const double* eta, double* weights, double* slopes);
 
   // -1 or +1 if a row fits better without end as its index falls or rises, else 0.
   int open_side(double y) const { return (y == upper_bound) - (y == lower_bound); }

@@ -22,7 +22,7 @@ class FamilyRecord {
             F::kLowerBound, F::kUpperBound,    F::kSafeStep,
             F::kBend,       F::admits,         means,
             working_values, starting_values,   loss,
-            pearson};
+            pearson,        information};
   }
 
  private:
@@ -72,6 +72,15 @@ class FamilyRecord {
       total += (RunIn(prior + at, n) * residual.square()).sum();
     });
     return total;
+  }
+
+  static void information([[maybe_unused]] Index count, [[maybe_unused]] const double* eta,
+                          [[maybe_unused]] double* weights, [[maybe_unused]] double* slopes) {
+    if constexpr (Formulas::kBiasedByEffects) {
+      for_runs(count, [&](Index at, Index n) {
+        Formulas::information(RunIn(eta + at, n), RunOut(weights + at, n), RunOut(slopes + at, n));
+      });
+    }
   }
 };
 

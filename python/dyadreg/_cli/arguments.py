@@ -95,7 +95,14 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     )
 
     add = parser.add_argument_group("model").add_argument
-    add("--dyad", type=_text, nargs=2, required=True, metavar=("I", "J"), help="the two id columns")
+    add(
+        "--dyad",
+        type=_text,
+        nargs=2,
+        required=True,
+        metavar=("I", "J"),
+        help="the two id columns; for ids in several columns, write village,ego village,alter",
+    )
     add("--model", choices=list(native.FAMILIES), default="ols", help="default: ols")
     add("--weights", type=_text, metavar="W", help="a column or expression; never frequencies")
     add(
@@ -112,6 +119,11 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         metavar="EXPR",
         help='the rows to keep, such as "year >= 1990"; if repeated, all must hold',
     )
+    add(
+        "--debias",
+        action="store_true",
+        help="subtract the bias that fixed effects give a logit, a probit or a three-way Poisson",
+    )
     add("--bipartite", action="store_true", help="buyer 7 is not seller 7: the ids are two sets")
 
     add = parser.add_argument_group("inference").add_argument
@@ -119,10 +131,20 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         "--vcov",
         action="append",
         metavar="KIND",
-        help="jackknife (default), dyadic, corrected (our extension, backed by simulation only), "
-        "onestep (approximate), pair, ordered_pair, twoway, oneway, hetero, iid or all; "
+        help="jackknife (default), dyadic, calibrated, corrected, dyadic_time (these three are our "
+        "extensions, backed by simulation only), onestep (approximate), pair, ordered_pair, "
+        "twoway, oneway, hetero, iid or all; "
         "repeat it for more, and the first gives the p-values and intervals",
     )
+    add(
+        "--cluster",
+        type=_text,
+        nargs="+",
+        metavar="GROUP",
+        help="the column that groups the units, or one for each end; the groups take the "
+        "units' place in every variance",
+    )
+    add("--time", type=_text, metavar="T", help="the column of periods, for --vcov dyadic_time")
     add(
         "--tolerance",
         type=float,

@@ -13,7 +13,7 @@ from dyadreg import _api
 from dyadreg import _native as native
 from dyadreg._cli import console, outputs
 from dyadreg._errors import InputError, warn
-from dyadreg._files import ReadOptions, expand
+from dyadreg._files import ReadOptions, expand, open_files
 from dyadreg._fit import Fit
 from dyadreg._inference.inference import Inference
 from dyadreg._report import plots
@@ -47,10 +47,14 @@ def fit(arguments: argparse.Namespace) -> None:
             raise InputError(f"--plot must end in one of {', '.join(_PLOT_SUFFIXES)}, not {plot}.")
         plots.require_matplotlib()
 
+    ids = _id_columns([*arguments.dyad, *(arguments.cluster or ())], files)
     fitted: Fit = model(
         arguments.formula,
         files,
-        dyad=tuple(arguments.dyad),
+        dyad=ids[:2],
+        cluster=ids[2:] or None,
+        time=arguments.time,
+        debias=arguments.debias,
         weights=arguments.weights,
         where=_all_of(arguments.where),
         vcov=arguments.vcov or "jackknife",
@@ -96,6 +100,16 @@ def _checked_files(arguments: argparse.Namespace) -> Files:
         names=arguments.names and [name.strip() for name in arguments.names.split(",")],
     )
     return Files(tuple(expand(arguments.files)), options, in_batches=arguments.stream)
+
+
+def _id_columns(given: list[str], files: Files) -> list[str | list[str]]:
+    """Commas part the columns of one id, unless a column has that very name."""
+    has_commas = any("," in text for text in given)
+    names = open_files(list(files.paths), files.options).names if has_commas else []
+    return [
+        [part.strip() for part in text.split(",")] if "," in text and text not in names else text
+        for text in given
+    ]
 
 
 def _all_of(conditions: list[str]) -> str | None:

@@ -25,6 +25,7 @@ class Block:
     weights: Floats | None = None
     offset: Floats | None = None
     places: Codes | None = None  # of the rows in `x`, if it has others too; only for plain sums
+    periods: Codes | None = None
 
     def __len__(self) -> int:
         return len(self.y)

@@ -15,6 +15,8 @@ from dyadreg._types import Floats, Mask
 REASONS = {
     "filtered": "by the where condition",
     "missing_id": "for a missing id",
+    "missing_cluster": "for a missing cluster",
+    "missing_period": "for a missing period",
     "missing_value": "for a missing value",
     "infinite": "for an infinite value, such as log(0)",
     "zero_weight": "for a weight of zero",
@@ -41,8 +43,9 @@ class Sample:
     rows_in, rows_used : int
     dropped : dict
         The count for each reason. A row counts under the first that applies of "filtered",
-        "missing_id", "missing_value", "infinite", "zero_weight" and "separated". For
-        `from_model`, "by_library" counts the rows that the other library left out.
+        "missing_id", "missing_cluster", "missing_period", "missing_value", "infinite",
+        "zero_weight" and "separated". For `from_model`, "by_library" counts the rows that the
+        other library left out.
     used : array of bool, or None
         For each row given, whether it was used. None for data read in batches.
     """

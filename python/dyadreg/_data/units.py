@@ -53,6 +53,7 @@ class Units:
     """A unit's code is its place in the sets, taken one after the other."""
 
     stored: tuple[Labels | SortedTexts, ...]
+    noun: str = "unit"  # in messages
 
     @classmethod
     def of(cls, first: Iterable[Id | None], second: Iterable[Id | None], bipartite: bool) -> Units:
@@ -63,8 +64,8 @@ class Units:
     def __len__(self) -> int:
         return sum(map(len, self.stored))
 
-    def __reduce__(self) -> tuple[type[Units], tuple[tuple[Labels | SortedTexts, ...]]]:
-        return Units, (self.stored,)
+    def __reduce__(self) -> tuple[type[Units], tuple[tuple[Labels | SortedTexts, ...], str]]:
+        return Units, (self.stored, self.noun)
 
     @cached_property
     def sets(self) -> tuple[Labels, ...]:
@@ -131,7 +132,7 @@ class Units:
             _sorted_ids(ids[part].tolist()) for ids, part in zip(self.sets, parts, strict=False)
         )
         old = [self.look_up(ids.tolist(), side) for side, ids in enumerate(sets)]
-        return Units(sets), np.concatenate(old)
+        return Units(sets, self.noun), np.concatenate(old)
 
     def lookalike_warning(self) -> str | None:
         alike: list[str] = []
@@ -144,7 +145,7 @@ class Units:
             return None
         return (
             "Some ids differ only in letter case, leading zeros, punctuation or encoding, and "
-            f"were kept apart: {listing(alike)}. If they are one unit, make them the same."
+            f"were kept apart: {listing(alike)}. If they are one {self.noun}, make them the same."
         )
 
 

@@ -10,12 +10,13 @@ import numpy as np
 
 from dyadreg import _native as native
 from dyadreg._data.block import Block, Layout
+from dyadreg._data.units import Units
 from dyadreg._engine.effects import NO_EFFECTS, EffectRank, Effects
 from dyadreg._errors import InputError
 from dyadreg._native.records import Family
 from dyadreg._sources.memory import MemorySource
 from dyadreg._sources.source import Source
-from dyadreg._types import Floats, Mask
+from dyadreg._types import Codes, Floats, Mask
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,8 @@ class Description:
     formula: str | None = None
     outcome: str = "y"
     dyad: tuple[str, str] = ("i", "j")
+    cluster: tuple[str, str] | None = None
+    time: str | None = None
     weights: str | None = None
     offset: str | None = None
     where: str | None = None
@@ -53,6 +56,10 @@ class Design:
     used: Mask | None = None  # among the rows given, if they are in memory
     strict: bool = False  # whether a collinear column is an error, and is not dropped
     given: GivenFit | None = None
+    # If the source's units are clusters: the real units, and in memory each row's two.
+    members: Units | None = None
+    member_ends: tuple[Codes, Codes] | None = None
+    periods: Units | None = None
 
     def without_separated(self, rows: Mask) -> Self:
         """Built again, since units, levels and transforms all belong to the rows used."""
@@ -66,6 +73,14 @@ class Design:
     def block(self) -> Block:
         assert isinstance(self.source, MemorySource)  # a stream is not offered what needs this
         return self.source.block
+
+    @property
+    def real_units(self) -> Units:
+        return self.members or self.source.units
+
+    @property
+    def ends(self) -> tuple[Codes, Codes]:
+        return self.member_ends or (self.block.first, self.block.second)
 
     @property
     def sorted_effects(self) -> native.SortedEffects:

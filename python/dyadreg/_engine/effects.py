@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
+
 from dyadreg import _native as native
 from dyadreg._native.records import Effect
+from dyadreg._types import Codes
 
 
 class EffectRank(NamedTuple):
@@ -26,6 +29,15 @@ class Effects:
 
     def __len__(self) -> int:
         return len(self.sets)
+
+    @cached_property
+    def distinct(self) -> tuple[Effect, ...]:
+        """Without any set that the others plainly span, which a sum over sets would count twice."""
+        kept = self.sets
+        for effect in self.sets:
+            others = tuple(other for other in kept if other is not effect)
+            kept = others if _is_spanned(effect, others) else kept
+        return kept
 
     def for_core(self, rows: int) -> native.SortedEffects:
         return self._sorted if self.sets else native.SortedEffects((), rows, 1)
@@ -55,3 +67,20 @@ class Effects:
 
 
 NO_EFFECTS = Effects()
+
+
+def determines(effect: Effect, codes: Codes) -> bool:
+    """Whether all the rows of a level have one code."""
+    spread = np.ascontiguousarray(np.broadcast_to(codes, effect.codes.shape))
+    return native.determines(effect.codes, effect.levels, spread)
+
+
+def _is_spanned(effect: Effect, others: Sequence[Effect]) -> bool:
+    singles = [other for other in others if len(other.codes) == 1]
+    # α_i + α_j has a dummy for each end, and they may be taken in either order.
+    orders = (
+        [effect.codes, np.sort(effect.codes, axis=0)] if len(effect.codes) == 2 else [effect.codes]
+    )
+    return any(
+        all(any(determines(other, end) for other in singles) for end in ends) for ends in orders
+    ) or any(determines(other, effect.codes) for other in others if len(other.codes) == 2)

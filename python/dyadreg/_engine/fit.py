@@ -6,7 +6,14 @@ from dataclasses import replace
 from typing import TypeVar
 
 from dyadreg import _native as native
-from dyadreg._engine import given_scores, least_squares, likelihood, linear, streamed_likelihood
+from dyadreg._engine import (
+    bias,
+    given_scores,
+    least_squares,
+    likelihood,
+    linear,
+    streamed_likelihood,
+)
 from dyadreg._engine.collinearity import collinear_in_float32, collinear_names
 from dyadreg._engine.design import Design
 from dyadreg._engine.fitted import Fitted
@@ -37,14 +44,24 @@ def fit(design: AnyDesign, request: Request) -> tuple[AnyDesign, Fitted]:
                 break
         if len(fitted.terms + fitted.instruments) < len(design.layout.names):
             fitted = _with_dropped_terms(fitted, design, given, rounded)
+        # Before the refits, so that a refusal costs no wait.
+        correction = bias.estimate(design, fitted) if request.debias else None
         if needs_refits:
             fitted = with_refits(fitted, design, request)
+        if correction:
+            fitted = bias.subtracted(design, fitted, correction)
+        elif design.effects:
+            fitted = bias.with_reminder(design, fitted)
     except native.NotConverged:
         raise InputError(
             "The fixed effects do not converge. Their groups are barely connected, or the weights "
             "are extreme: use fewer sets of effects, or coarser ones."
         ) from None
-    return design, fitted if design.in_memory else fitted.without_absent_units()
+    if not design.in_memory:
+        return design, fitted.without_absent_units()
+    if not (design.strict or design.members):
+        fitted = replace(fitted, separate_parts=native.separate_parts(design.block.dyads()))
+    return design, fitted
 
 
 def _estimate(design: Design, needs: Need) -> Fitted | Mask:

@@ -24,6 +24,16 @@ class ByRow:
 
 
 @dataclass(frozen=True)
+class Bias:
+    """What was subtracted from the coefficients."""
+
+    values: Floats
+    credit: str  # empty if theory says that there is none
+    note: str
+    warning: str | None = None
+
+
+@dataclass(frozen=True)
 class Fitted:
     """`gram` and `meats` are in working coordinates, X @ basis. The rest is in the user's."""
 
@@ -52,6 +62,9 @@ class Fitted:
     instruments: tuple[str, ...] = ()  # the excluded ones that were kept
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()  # facts that the summary should state
+    advice: tuple[str, ...] = ()
+    bias: Bias | None = None
+    separate_parts: int = 1  # of the network, if they were counted and none has most of the units
     by_row: ByRow | None = None
 
     def pair_errors(self) -> Floats:
@@ -94,7 +107,7 @@ class Fitted:
         if present.all():
             return self
         units, old = self.units.only(present)
-        require_units(len(units))
+        require_units(units)
         return replace(
             self,
             units=units,
@@ -106,11 +119,12 @@ class Fitted:
         )
 
 
-def require_units(count: int) -> None:
-    if count < 3:
+def require_units(units: Units) -> None:
+    if (count := len(units)) < 3:
+        columns = "the two id columns" if units.noun == "unit" else "the columns in cluster"
         raise InputError(
-            f"The rows used have {count} unit{'s' * (count != 1)}, and inference on pairs needs "
-            "at least 3. Check the two id columns."
+            f"The rows used have {count} {units.noun}{'s' * (count != 1)}, and inference on pairs "
+            f"needs at least 3. Check {columns}."
         )
 
 

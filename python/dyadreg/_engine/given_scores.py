@@ -19,7 +19,7 @@ from dyadreg._types import Floats
 def fit(source: Source, names: Sequence[str], given: GivenFit, needs: Need) -> Fitted:
     """The source's columns are the scores and its outcome is 1, so x(y - x'0) is the score."""
     width = len(names)
-    require_units(len(source.units))
+    require_units(source.units)
     require_rows(source.rows, width)
     bread = _invert(given.hessian, names)
     # Summing in the coordinates of the estimate keeps an ill-conditioned bread out of the squares.

@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dyadreg import _native as native
-from dyadreg._engine import concentration
+from dyadreg._engine import concentration, periods
+from dyadreg._engine.effects import NO_EFFECTS, Effects
 from dyadreg._engine.fitted import Fitted, require_rows, require_units
 from dyadreg._engine.request import Need
 from dyadreg._errors import InputError, listing
@@ -67,7 +68,7 @@ def solve(
     `norms` are the columns' norms from before any fixed effects were partialled out.
     """
     width = len(names)
-    require_units(len(source.units))
+    require_units(source.units)
     (gram, moment), table = source.normal_equations(width, None, downdates)
     require_rows(source.rows, width)
     _require_ordinary_numbers(source, names, gram, moment)
@@ -118,6 +119,7 @@ def fit(
     needs: Need,
     *,
     norms: Floats | None = None,
+    effects: Effects = NO_EFFECTS,
     effect_rank: int = 0,
 ) -> Fitted:
     """Here the downdates are the exact refits. A model for which they are not must replace them."""
@@ -145,6 +147,12 @@ def fit(
         meats, downdates = source.meats(basis, coef, directed, gram, solution.unit_grams)
     if Need.ROW_MEAT in needs:
         meats = replace(meats, row_meat=source.row_meat(basis, coef))
+    if Need.PERIODS in needs:
+        meats = replace(meats, periods=periods.period_meats(source, basis, coef))
+    if Need.PAIR_DELETIONS in needs:
+        assert isinstance(source, MemorySource)  # batches are not offered this
+        deletions = source.pair_deletions(basis, coef, solution.gram, effects.distinct)
+        meats = replace(meats, pair_deletions=deletions)
 
     shifts = None if downdates is None else _shifts(source, solution, coef, downdates, norms)
     # Without effects, the scores show at no cost whether a few units may carry a term.

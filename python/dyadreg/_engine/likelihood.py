@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -28,7 +27,7 @@ DIVERGED = (
 def fit(design: Design, needs: Need) -> Fitted | Mask:
     """For rows in memory, where the core runs Newton's method and finds any separated rows."""
     block, source = design.block, design.source
-    require_units(len(source.units))
+    require_units(source.units)
     require_rows(len(block), len(design.layout.names))
     found = native.fit_likelihood(
         design.family, block.rows(), design.sorted_effects, block.offset, source.threads
@@ -41,10 +40,9 @@ def fit(design: Design, needs: Need) -> Fitted | Mask:
         raise InputError(DIVERGED)
     least_squares.require_a_column(design.layout.names, found.collinear)
     kept = design.only(np.flatnonzero(~found.collinear).tolist())
-    fitted = at_maximum(
+    return at_maximum(
         kept, found.coef[~found.collinear], lambda _: found.linear_index, needs, found.stiff
     )
-    return replace(fitted, warnings=_bias_warnings(design))
 
 
 def constant_outcome_error(design: Design, value: float) -> InputError:
@@ -71,7 +69,9 @@ def at_maximum(
     family, names = design.family, design.layout.names
     working = design.source.mapped(lambda b, threads: working_rows(family, b, index_of(b), threads))
     absorbed, norms = replace(design, source=working).absorbed(stiff)
-    fitted = least_squares.fit(absorbed.source, names, needs & ~Need.REFITS, norms=norms)
+    fitted = least_squares.fit(
+        absorbed.source, names, needs & ~Need.REFITS, norms=norms, effects=design.effects
+    )
     if fitted.terms != names:
         lost = listing(name for name in names if name not in fitted.terms)
         raise InputError(f"At the fitted weights, {lost} cannot be estimated. {DIVERGED}")
@@ -101,15 +101,3 @@ def at_maximum(
 def _is_perfect(working: Block, fitted: Fitted) -> bool:
     """A working residual is a relative error."""
     return bool(fitted.meats.pairs.residual_squares < 1e-24 * working.prior_weights.sum())
-
-
-def _bias_warnings(design: Design) -> tuple[str, ...]:
-    """The bias, in standard errors, grows as the number of effects over the root of the rows."""
-    levels, rows = sum(effect.levels for effect in design.effects), design.source.rows
-    if not design.family.biased_by_effects or levels < max(10, math.sqrt(rows) / 2):
-        return ()
-    return (
-        f"This {design.family.title} has {levels:,} fixed effects for {rows:,} rows. Estimating so "
-        "many biases the coefficients away from zero (the incidental-parameter problem), and no "
-        "standard error corrects for that.",
-    )

@@ -18,7 +18,7 @@ from dyadreg._types import Floats
 
 
 def fit(design: Design, needs: Need) -> Fitted:
-    require_units(len(design.source.units))
+    require_units(design.source.units)
     absorbed, norms = design.absorbed()
     stages = _two_stages if design.layout.instrumented else _one_stage
     rank, notes = design.effect_rank()
@@ -31,7 +31,12 @@ def _one_stage(
     if design.downdates_are_exact:
         return least_squares.fit(design.source, design.layout.names, needs)
     fitted = least_squares.fit(
-        absorbed.source, design.layout.names, needs & ~Need.REFITS, norms=norms, effect_rank=rank
+        absorbed.source,
+        design.layout.names,
+        needs & ~Need.REFITS,
+        norms=norms,
+        effects=design.effects,
+        effect_rank=rank,
     )
     return _with_index(fitted, design, absorbed, needs)
 
@@ -103,6 +108,7 @@ def _two_stages(
         names,
         needs & ~Need.REFITS,
         norms=sizes[regressors],
+        effects=design.effects,
         effect_rank=rank,
     )
     stages = {

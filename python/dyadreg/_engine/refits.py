@@ -36,7 +36,7 @@ def with_refits(fitted: Fitted, design: Design, request: Request) -> Fitted:
     require_memory(3 * each, "The jackknife", f"{_NO_REFIT}.")
     # A thread may hold its own copy of the columns. Fewer threads give the same result.
     threads = int(min(design.source.threads, max(1, memory_limit() / (2 * each) - 2)))
-    with progress_bar(request.progress, "Jackknife", "units", block.units) as show:
+    with progress_bar(request.progress, "Jackknife", f"{fitted.units.noun}s", block.units) as show:
         refits = native.jackknife(
             design.family,
             block.rows(),

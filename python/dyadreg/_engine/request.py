@@ -22,6 +22,8 @@ class Need(enum.Flag):
     DOWNDATES = enum.auto()  # -(A - A_g)⁻¹ T_g
     REFITS = enum.auto()  # the exact β_(g) - β
     SHARES = enum.auto()  # of the terms' information, where a few units have nearly all
+    PAIR_DELETIONS = enum.auto()  # sums over each pair's shift, by the local formula
+    PERIODS = enum.auto()  # sums by period, and by unit within periods
 
 
 @dataclass(frozen=True)
@@ -37,8 +39,12 @@ class Offer:
 _FROM_SCORES = Need.DIRECTED | Need.ROW_MEAT
 _FROM_SUMS = _FROM_SCORES | Need.INFORMATION | Need.DOWNDATES
 
-_WITH_REFITS = Offer(_FROM_SUMS | Need.REFITS)
+_WITH_REFITS = Offer(_FROM_SUMS | Need.REFITS | Need.PAIR_DELETIONS)
 _WITH_HETERO = Offer(_WITH_REFITS.meets, unasked=Need.INFORMATION | Need.ROW_MEAT)
+PLAIN_IN_BATCHES = Offer(
+    _FROM_SUMS | Need.REFITS,
+    'It needs the rows of each pair together, in memory. Use vcov="corrected", or load the data.',
+)
 WITHOUT_REFITS = Offer(
     _FROM_SUMS,
     "For a likelihood or instruments it needs real refits, which need the rows in memory. "
@@ -67,6 +73,7 @@ class Request:
     offer: Offer
     progress: bool | None = False
     tolerance: float = EXACT
+    debias: bool = False
 
     @property
     def is_approximate(self) -> bool:

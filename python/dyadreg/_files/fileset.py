@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import TypedDict
 
 import pyarrow as pa
 
@@ -18,6 +19,15 @@ from dyadreg._files.settle import FileColumn, Plan, is_kept_as_stored, settle
 from dyadreg._files.survey import CellKind, Survey
 
 Request = tuple[tuple[str, Role], ...]
+Couples = Sequence[tuple[str, str]]
+
+
+class Uses(TypedDict, total=False):
+    """What the wanted columns are for. Any other is a number, unless it is plainly words."""
+
+    ids: Collection[str]
+    labels: Collection[str]  # these may be text, however much they look like numbers
+    couples: Couples  # each two name the same things; so do all the ids that are in no couple
 
 
 @dataclass(frozen=True)
@@ -55,11 +65,12 @@ class FileSet:
         *,
         ids: Collection[str] = (),
         labels: Collection[str] = (),
+        couples: Couples = (),
         bipartite: bool = False,
     ) -> Loaded:
         """Read some columns into memory. Text ids come as dictionary arrays."""
         request = _request(columns, ids, labels)
-        return self._load(request, self._positions(request), bipartite)
+        return self._load(request, self._positions(request), _kin(request, couples), bipartite)
 
     def load_all(self) -> Loaded:
         """Read every column without knowing its use, so that ids stay as they are written."""
@@ -70,10 +81,15 @@ class FileSet:
             else [source.position(name) for name in self.names]
             for source in self.sources
         ]
-        return self._load(request, positions, False)
+        return self._load(request, positions, _kin(request, ()), False)
 
     def batches(
-        self, columns: Sequence[str], *, ids: Collection[str] = (), labels: Collection[str] = ()
+        self,
+        columns: Sequence[str],
+        *,
+        ids: Collection[str] = (),
+        labels: Collection[str] = (),
+        couples: Couples = (),
     ) -> Iterator[pa.Table]:
         """The rows of `load` in batches. The first call settles the types, and sets `notes`."""
         for source in self.sources:
@@ -92,7 +108,7 @@ class FileSet:
             in_order = [
                 [own[at] for at in ats] for own, ats in zip(surveys, positions, strict=True)
             ]
-            self._plans[request] = self._settle(request, in_order)
+            self._plans[request] = self._settle(request, in_order, _kin(request, couples))
         plan = self._plans[request]
         self.notes = plan.notes
         return regrouped(self._stream(request, positions, plan))
@@ -102,8 +118,12 @@ class FileSet:
             raise InputError("No column was asked for.")
         return [[source.position(name) for name, _ in request] for source in self.sources]
 
-    def _load(self, request: Request, positions: list[list[int]], bipartite: bool) -> Loaded:
-        columns = [ReadColumn(name, role, [], []) for name, role in request]
+    def _load(
+        self, request: Request, positions: list[list[int]], kin: list[str | None], bipartite: bool
+    ) -> Loaded:
+        columns = [
+            ReadColumn(*wanted, own, [], []) for wanted, own in zip(request, kin, strict=True)
+        ]
         for source, ats in zip(self.sources, positions, strict=True):
             wanted = _wanted(request, ats)
             read = dict(zip(wanted, _read_whole(source, wanted).columns, strict=True))
@@ -120,7 +140,7 @@ class FileSet:
             ]
             for file, (source, ats) in enumerate(zip(self.sources, positions, strict=True))
         ]
-        plan = replace(self._settle(request, surveys), meanings=meanings)
+        plan = replace(self._settle(request, surveys, kin), meanings=meanings)
         self.notes = plan.notes
         converted = [
             self._convert([column.parts[file] for column in columns], request, plan, file)
@@ -168,13 +188,14 @@ class FileSet:
                     for position, column in zip(unsettled, table.columns, strict=True):
                         surveys[position].add(column)
         except ReadAgain:
+            self._plans.clear()  # other columns may now come in other types too
             return self._survey_in_batches(source, wanted)
         return surveys
 
-    def _settle(self, request: Request, surveys: list[list[Survey]]) -> Plan:
+    def _settle(self, request: Request, surveys: list[list[Survey]], kin: list[str | None]) -> Plan:
         files = list(zip(self.sources, surveys, strict=True))
         columns = [
-            FileColumn(name, role, [(source, found[index]) for source, found in files])
+            FileColumn(name, role, kin[index], [(source, found[index]) for source, found in files])
             for index, (name, role) in enumerate(request)
         ]
 
@@ -214,6 +235,15 @@ def _request(columns: Sequence[str], ids: Collection[str], labels: Collection[st
         (name, Role.ID if name in ids else Role.LABEL if name in labels else Role.VALUE)
         for name in dict.fromkeys(columns)
     )
+
+
+def _kin(request: Request, couples: Couples) -> list[str | None]:
+    """For each column, one name for all that name the same things. None is for the other ids."""
+    kin = {name: None if role is Role.ID else name for name, role in request}
+    kin |= {name: name for couple in couples for name in couple}
+    for one, other in couples:
+        kin = {name: kin[one] if own == kin[other] else own for name, own in kin.items()}
+    return [kin[name] for name, _ in request]
 
 
 def _wanted(request: Request, positions: list[int]) -> dict[int, Role]:

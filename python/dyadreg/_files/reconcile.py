@@ -21,14 +21,17 @@ class ReadColumn:
 
     name: str
     role: Role
+    kin: str | None  # the same for columns that name the same things
     parts: list[pa.ChunkedArray]
     meanings: list[Meaning]
 
 
 def reconcile(columns: Sequence[ReadColumn], bipartite: bool) -> list[Meaning]:
     """Each column's one meaning. Parts that have none in common are replaced by text."""
-    ids = [column for column in columns if column.role is Role.ID]
-    groups = [[column] for column in columns if column.role is not Role.ID]
+    by_kin: dict[str | None, list[ReadColumn]] = {}
+    for column in columns:
+        by_kin.setdefault(column.kin, []).append(column)
+    ids, groups = by_kin.pop(None, []), list(by_kin.values())
     groups += [[column] for column in ids] if bipartite and not _share_a_label(ids) else [ids]
     labels: dict[ReadColumn, dict[int, str] | None] = {}
     for group in groups:
@@ -57,10 +60,11 @@ def _labels(group: list[ReadColumn]) -> dict[int, str] | None:
     if example is None:
         return shared_labels(coded)
     if group[0].role is Role.VALUE:
+        places_are = "files" if len(group) == 1 else "two ends"
         raise InputError(
             f"The column {group[0].name!r} is used as a number, but its value labels differ "
-            f"between the files: {example}. For categories, write C({group[0].name}); otherwise "
-            "give the files the same labels."
+            f"between the {places_are}: {example}. For categories, write C({group[0].name}); "
+            f"otherwise give the {places_are} the same labels."
         )
     for (column, file), values, own in zip(places, distinct, coded, strict=True):
         if own.labels:

@@ -23,6 +23,7 @@ class FileColumn:
 
     name: str
     role: Role
+    kin: str | None  # the same for columns that name the same things
     parts: list[tuple[DataFile, Survey]]
 
     def count(self, kind: CellKind) -> int:
@@ -89,7 +90,7 @@ def _na_is_namibia(column: FileColumn, columns: Sequence[FileColumn]) -> bool:
     if not any(survey.counts[CellKind.NA] and not file.typed for file, survey in column.parts):
         return False
     if column.role is Role.ID:
-        ids = [other for other in columns if other.role is Role.ID]
+        ids = [other for other in columns if other.kin == column.kin]
     else:
         # Two columns of unknown use may be the ids if they share more words than yes and no.
         ids = [other for other in columns if other.role is column.role is Role.UNKNOWN]

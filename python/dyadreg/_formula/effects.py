@@ -24,7 +24,7 @@ class EffectCoder:
     """Learns from the first rows it sees. In later rows, a level that is new gets -1."""
 
     term: Term
-    dyad: tuple[str, str]
+    dyad: tuple[str | None, str | None]  # the columns that are whole ids
     _labels: dict[int, pd.Index] = field(default_factory=dict)
     _keys: dict[int, Integers] = field(default_factory=dict)
 

@@ -10,11 +10,13 @@ import numpy as np
 from dyadreg._errors import listing
 from dyadreg._inference.corrected import PerTerm
 from dyadreg._inference.inference import Inference
+from dyadreg._inference.kinds import KINDS
 from dyadreg._types import Floats, Integers, Mask
 
 FEW_EFFECTIVE_UNITS = 10.0
 DOMINANT_SHARE = 0.5
 CONSERVATIVE_SHARE = 0.3
+_MANY_PARTS = 5
 _MOST_TERMS = 3
 
 
@@ -25,7 +27,11 @@ def advise(inference: Inference) -> list[str]:
         messages += [
             check(inference, figures) for check in (_dominant_unit, _conservative_jackknife)
         ]
-    messages.append(_indefinite_sandwich(inference))
+    messages += [
+        _indefinite_sandwich(inference),
+        _separate_parts(inference),
+        *inference.fitted.advice,
+    ]
     return [message for message in messages if message is not None]
 
 
@@ -40,8 +46,10 @@ def _listed(inference: Inference, terms: Integers, figures: Floats, style: str) 
     return listing((f"{names[term]} ({figures[term]:{style}})" for term in terms), _MOST_TERMS)
 
 
-def _leads_with_corrected(inference: Inference) -> bool:
-    return inference.headline == "corrected"
+def _tighter_kind(inference: Inference) -> str:
+    """Batches cannot give the better one."""
+    is_offered = KINDS["calibrated"].needs in inference.request.offer.meets
+    return "calibrated" if is_offered else "corrected"
 
 
 def few_units(inference: Inference, among: Mask | None = None) -> str | None:
@@ -51,9 +59,15 @@ def few_units(inference: Inference, among: Mask | None = None) -> str | None:
     terms = _worst_first(lacking if among is None else lacking * among)
     if not len(terms):
         return None
-    way_out = "The corrected test" if _leads_with_corrected(inference) else 'vcov="corrected"'
+    headline = inference.headline
+    way_out = (
+        f"The {headline} test"
+        if KINDS[headline].has_own_df
+        else f'vcov="{_tighter_kind(inference)}"'
+    )
     return (
-        f"Few effective units for {_listed(inference, terms, figures.effective_units, '.1f')}, "
+        f"Few effective {inference.fitted.units.noun}s for "
+        f"{_listed(inference, terms, figures.effective_units, '.1f')}, "
         f"so the standard errors are themselves noisy. {way_out} allows for that."
     )
 
@@ -64,21 +78,33 @@ def _dominant_unit(inference: Inference, figures: PerTerm) -> str | None:
         return None
     leaders = np.array([inference.jackknife.shares(int(term)).argmax() for term in terms])
     own, others = terms[leaders == leaders[0]], int((leaders != leaders[0]).sum())
-    rest = f" Other units dominate {others:,} more term{'s' * (others > 1)}." if others else ""
+    units = inference.fitted.units
+    rest = (
+        f" Other {units.noun}s dominate {others:,} more term{'s' * (others > 1)}." if others else ""
+    )
     return (
-        f"Unit {inference.fitted.units.name(int(leaders[0]))} dominates the jackknife variance of "
+        f"{units.noun.title()} {units.name(int(leaders[0]))} dominates the jackknife variance of "
         f"{_listed(inference, own, figures.largest_unit_share, '.0%')}. Check its rows.{rest}"
     )
 
 
 def _conservative_jackknife(inference: Inference, figures: PerTerm) -> str | None:
     terms = _worst_first(figures.within_pair_share - CONSERVATIVE_SHARE)
-    if not len(terms) or _leads_with_corrected(inference):
+    if not len(terms) or KINDS[inference.headline].has_own_df:
         return None
     names = listing((inference.fitted.terms[term] for term in terms), _MOST_TERMS)
     return (
         f"The jackknife is likely to be conservative for {names}: much of the variance arises "
-        'within pairs, which it counts twice. vcov="corrected" counts it once.'
+        f'within pairs, which it counts twice. vcov="{_tighter_kind(inference)}" counts it once.'
+    )
+
+
+def _separate_parts(inference: Inference) -> str | None:
+    if (parts := inference.fitted.separate_parts) < _MANY_PARTS:
+        return None
+    return (
+        f"The network falls into {parts:,} separate parts. If one shock can reach all the units of "
+        "a part, as in a village, these standard errors are too small: name its column in cluster=."
     )
 
 

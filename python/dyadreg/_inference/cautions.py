@@ -10,18 +10,17 @@ from collections.abc import Iterable
 import numpy as np
 
 from dyadreg._data.sample import describe_dropped
+from dyadreg._data.units import Units
+from dyadreg._engine.request import Need
 from dyadreg._errors import listing, warn
-from dyadreg._inference import advice
+from dyadreg._inference import advice, bands
 from dyadreg._inference.inference import Inference
 from dyadreg._inference.kinds import KINDS, resolve
 from dyadreg._inference.wald import Restrictions, WaldTest
 from dyadreg._types import Mask
 
 _FAR_BELOW = 0.5  # of a standard error
-_CANCELLED = (
-    "Its sums have nearly cancelled, so it overstates the evidence. Use the jackknife, which "
-    "cannot cancel."
-)
+FEW_PERIODS = 30
 _PERFECT = (
     "The model fits perfectly, so its standard errors and tests are only rounding error. "
     "Check that the outcome is not among the terms."
@@ -36,11 +35,13 @@ def for_fit(inference: Inference) -> list[str]:
         *_dropped_terms(inference),
         *inference.description.warnings,
         *fitted.warnings,
-        fitted.units.lookalike_warning(),
+        *(ids.lookalike_warning() for ids in _id_sets(inference)),
+        fitted.bias.warning if fitted.bias else None,
         _ids_of_two_types(inference),
         _PERFECT if fitted.perfect else None,
         _failed_refits(inference),
         *weak_terms(inference),
+        *(few_periods(inference, kind) for kind in inference.request.asked),
     )
 
 
@@ -50,11 +51,16 @@ def for_errors(inference: Inference, kind: str | None) -> list[str]:
         undefined_errors(inference, name),
         *weak_terms(inference),
         small_errors(inference, name),
+        few_periods(inference, name),
     )
 
 
-def for_intervals(inference: Inference, kind: str | None) -> list[str]:
-    return _said(*for_errors(inference, kind), _few_units(inference, kind, None))
+def for_intervals(inference: Inference, kind: str | None, simultaneous: bool = False) -> list[str]:
+    return _said(
+        *for_errors(inference, kind),
+        _few_units(inference, kind, None),
+        _undefined_band(inference, resolve(kind, inference.request)) if simultaneous else None,
+    )
 
 
 def checked_test(inference: Inference, restrictions: Restrictions, kind: str | None) -> WaldTest:
@@ -65,6 +71,7 @@ def checked_test(inference: Inference, restrictions: Restrictions, kind: str | N
             *weak_terms(inference, tested),
             large_statistic(inference, restrictions, test),
             _few_units(inference, test.kind, tested),
+            few_periods(inference, test.kind),
         )
     return test
 
@@ -80,15 +87,16 @@ def _resting_terms(inference: Inference, among: Mask | None) -> str | None:
         return None
     if not (cases := _by_term(inference, pillars, among)):
         return None
+    unit = fitted.units.noun
     why = (
-        "Each unit named has nearly all the information on the term"
+        f"Each {unit} named has nearly all the information on the term"
         if fitted.refits is None
-        else "Without any unit named the term is not identified, so its jackknife is undefined"
+        else f"Without any {unit} named the term is not identified, so its jackknife is undefined"
     )
     return (
-        "No kind of variance is valid for a term that rests on one pair or one unit: "
+        f"No kind of variance is valid for a term that rests on one pair or one {unit}: "
         f"{cases}. {why}, and every sandwich rejects far too often. Other terms are "
-        "not affected. If the unit holds a whole reference category, choose another."
+        f"not affected. If the {unit} holds a whole reference category, choose another."
     )
 
 
@@ -100,8 +108,9 @@ def _thinly_carried_terms(inference: Inference, among: Mask | None) -> str | Non
     if not (cases := _by_term(inference, carriers, among)):
         return None
     return (
-        f"A few units have nearly all the information on {cases}. That is too few to estimate a "
-        "variance from, so a test of such a term may reject far too often, under any kind."
+        f"A few {inference.fitted.units.noun}s have nearly all the information on {cases}. "
+        "That is too few to estimate a variance from, so a test of such a term may reject far too "
+        "often, under any kind."
     )
 
 
@@ -112,7 +121,7 @@ def _by_term(inference: Inference, marked: Mask, among: Mask | None) -> str:
     def case(term: int) -> str:
         units = np.flatnonzero(marked[:, term]).tolist()
         names = listing(map(fitted.units.name, units))
-        return f"{fitted.terms[term]} (unit{'s' * (len(units) > 1)} {names})"
+        return f"{fitted.terms[term]} ({fitted.units.noun}{'s' * (len(units) > 1)} {names})"
 
     terms = np.flatnonzero(marked.any(axis=0) & (True if among is None else among))
     return listing(map(case, terms.tolist()), 4)
@@ -135,11 +144,11 @@ def undefined_errors(inference: Inference, kind: str) -> str | None:
 def undefined_test(inference: Inference, restrictions: Restrictions, test: WaldTest) -> str | None:
     if test.defined:
         return None
-    units = len(inference.fitted.units)
+    units, noun = len(inference.fitted.units), inference.fitted.units.noun
     cause = _resting_terms(inference, restrictions.involved)
-    if KINDS[test.kind].by_unit and test.df >= units - (test.kind == "corrected"):
+    if KINDS[test.kind].by_unit and test.df >= units - KINDS[test.kind].has_own_df:
         cause = (
-            f"It has {test.df:,} restrictions, and {units:,} units cannot test so many at once. "
+            f"It has {test.df:,} restrictions, and {units:,} {noun}s cannot test so many at once. "
             "Test fewer terms."
         )
     elif KINDS[test.kind].uses_refits:
@@ -162,7 +171,7 @@ def small_errors(inference: Inference, kind: str) -> str | None:
     cases = (f"{terms[k]} ({ours[k]:.2g} against {least[k]:.2g})" for k in np.flatnonzero(small))
     return (
         f"The {kind} standard error is far below the {floor} one for {listing(cases, 4)}. "
-        f"{_CANCELLED}"
+        f"{_cancelled(kind)}"
     )
 
 
@@ -174,8 +183,40 @@ def large_statistic(inference: Inference, restrictions: Restrictions, test: Wald
         return None
     return (
         f"The {test.kind} test of {test.hypothesis} has W = {test.statistic:.3g}, far above the "
-        f"{most:.3g} of the {floor} test. {_CANCELLED}"
+        f"{most:.3g} of the {floor} test. {_cancelled(test.kind)}"
     )
+
+
+def few_periods(inference: Inference, kind: str) -> str | None:
+    periods = inference.fitted.meats.periods
+    if Need.PERIODS not in KINDS[kind].needs or periods is None or periods.count >= FEW_PERIODS:
+        return None
+    return (
+        f"{kind} has only {periods.count} periods to measure their shocks by. With fewer than "
+        f"{FEW_PERIODS}, its tests can reject far too often."
+    )
+
+
+def _undefined_band(inference: Inference, kind: str) -> str | None:
+    variance = inference.variance(kind)
+    if bands.has_band(variance.correlations()):
+        return None
+    return f"The simultaneous {kind} band is NaN. The variance {variance.trouble}"
+
+
+def _cancelled(kind: str) -> str:
+    effects = (
+        "Give the periods fixed effects, and use" if Need.PERIODS in KINDS[kind].needs else "Use"
+    )
+    return (
+        f"Its sums have nearly cancelled, so it overstates the evidence. {effects} the jackknife, "
+        "which cannot cancel."
+    )
+
+
+def _id_sets(inference: Inference) -> list[Units]:
+    clusters = inference.fitted.units if inference.description.cluster else None
+    return [ids for ids in (inference.real_units, clusters, inference.periods) if ids]
 
 
 def _said(*messages: str | None) -> list[str]:
@@ -183,7 +224,7 @@ def _said(*messages: str | None) -> list[str]:
 
 
 def _few_units(inference: Inference, kind: str | None, among: Mask | None) -> str | None:
-    allows_for_it = resolve(kind, inference.request) == "corrected"
+    allows_for_it = KINDS[resolve(kind, inference.request)].has_own_df
     return None if allows_for_it else advice.few_units(inference, among)
 
 
@@ -223,13 +264,14 @@ def _ids_of_two_types(inference: Inference) -> str | None:
     if as_both.any() or ((as_first > 0) & (as_second > 0)).any():
         return None
     is_text = np.array([isinstance(one, str) for one in units.sets[0]])
-    names = inference.description.dyad
+    names = inference.description.cluster or inference.description.dyad
     for rows, (text, numbers) in ((as_first, names), (as_second, names[::-1])):
         if (is_text == (rows > 0)).all():
+            sides = " If the two sides are different units, pass bipartite=True."
             return (
                 f"No id is in both columns: {text} holds text, and {numbers} holds numbers. If one "
-                "was encoded, each unit now counts as two and the standard errors are wrong: give "
-                "both the same ids. If the two sides are different units, pass bipartite=True."
+                f"was encoded, each {units.noun} now counts as two and the standard errors are "
+                f"wrong: give both the same ids.{'' if inference.description.cluster else sides}"
             )
     return None
 
@@ -238,9 +280,9 @@ def _failed_refits(inference: Inference) -> str | None:
     fitted = inference.fitted
     if not fitted.failed_refits:
         return None
+    names = listing(map(fitted.units.name, fitted.failed_refits))
     return (
-        f"The refit without unit {listing(map(fitted.units.name, fitted.failed_refits))} did not "
-        "converge, so the whole jackknife is NaN. The rows that are left are nearly separated, or "
-        "their weights are too uneven for double precision. No other kind of variance is safer on "
-        "such data."
+        f"The refit without {fitted.units.noun} {names} did not converge, so the whole jackknife "
+        "is NaN. The rows that are left are nearly separated, or their weights are too uneven for "
+        "double precision. No other kind of variance is safer on such data."
     )

@@ -26,7 +26,17 @@ class PerTerm:
     largest_unit_share: Floats
 
 
+def effective_units(terms: Floats) -> float:
+    """ν, from each unit's term z_g in a row of its own."""
+    units, count = map(int, terms.shape)
+    excess = float(((terms**2).sum(axis=1) ** 2).sum()) - count / units
+    if excess <= 0:
+        return units - 1.0
+    return min(max(count * (count + 1) / excess, count + 1.0), units - 1.0)
+
+
 class Corrected(Variance):
+    name = "corrected"
     trouble = Jackknife.trouble
     undefined_df = math.nan
 
@@ -38,9 +48,12 @@ class Corrected(Variance):
 
     def matrix(self) -> Floats:
         raise InputError(
-            "The corrected test has no single variance matrix, because its floor depends on the "
-            'hypothesis. Use se, confint or wald with kind="corrected", or vcov("jackknife").'
+            f"The {self.name} test has no single variance matrix, because its floor depends on the "
+            f'hypothesis. Use se, confint or wald with kind="{self.name}", or vcov("jackknife").'
         )
+
+    def correlations(self) -> Floats:
+        return self._jackknife.correlations()
 
     @cached_property
     def per_term(self) -> PerTerm:
@@ -50,7 +63,7 @@ class Corrected(Variance):
             shares = self._jackknife.shares(int(term))
             loading = self._bread[term] / errors[term]
             figures[:, term] = (
-                self._effective_units(float((shares**2).sum()), 1),
+                effective_units(np.sqrt(shares)[:, None]),
                 loading @ self._pair_meat @ loading,
                 shares.max(),
             )
@@ -70,13 +83,11 @@ class Corrected(Variance):
             return None
         basis, terms = whitened
         loadings = basis.T @ restrictions @ self._bread
-        shares, axes = np.linalg.eigh(loadings @ self._pair_meat @ loadings.T)
-        statistic = ((gap @ basis @ axes) ** 2 / np.maximum(1 - shares, shares)).sum()
-        units = self._effective_units(float(((terms**2).sum(axis=1) ** 2).sum()), count)
-        return float(statistic), units - count + 1
+        statistic, units = self._whitened_test(loadings, gap @ basis, terms)
+        return statistic, units - count + 1
 
-    def _effective_units(self, fourth_powers: float, count: int) -> float:
-        excess = fourth_powers - count / self._units
-        if excess <= 0:
-            return self._units - 1.0
-        return min(max(count * (count + 1) / excess, count + 1.0), self._units - 1.0)
+    def _whitened_test(self, loadings: Floats, gap: Floats, terms: Floats) -> tuple[float, float]:
+        """W and ν, in coordinates where the jackknife variance is the identity."""
+        shares, axes = np.linalg.eigh(loadings @ self._pair_meat @ loadings.T)
+        statistic = ((gap @ axes) ** 2 / np.maximum(1 - shares, shares)).sum()
+        return float(statistic), effective_units(terms)

@@ -14,6 +14,7 @@ from dyadreg._engine.design import Design
 from dyadreg._engine.fitted import Fitted
 from dyadreg._engine.request import EXACT, Request
 from dyadreg._errors import InputError
+from dyadreg._inference import bands
 from dyadreg._inference.corrected import Corrected, PerTerm
 from dyadreg._inference.diagnostics import Diagnostics, diagnose
 from dyadreg._inference.jackknife import Jackknife
@@ -45,6 +46,8 @@ class Inference:
         self.family = design.family
         self.dropped = design.dropped or design.source.dropped
         self._used = design.used
+        self.real_units = design.members or fitted.units  # `fitted.units` may be their clusters
+        self.periods = design.periods
         self.effects = tuple((effect.name, effect.levels) for effect in design.effects)
         self.fitted = fitted.without_rows()
         self.request = request
@@ -105,25 +108,33 @@ class Inference:
         allowed, fitted = self.tolerance(kind), self.fitted
         found = (
             f"It is estimated at {fitted.jackknife_error:.2g} or less, from real refits for "
-            f"{fitted.refit_count:,} of {len(fitted.units):,} units."
+            f"{fitted.refit_count:,} of {len(fitted.units):,} {fitted.units.noun}s."
             if fitted.jackknife_error > EXACT
             else "This model needed none: they are exact."
         )
-        approximate = (
-            f"The {kind} standard errors were allowed a relative error of {allowed:g}. {found}"
-        )
+        errors = "jackknife standard errors" + f" behind {kind}" * (kind != "jackknife")
+        approximate = f"The {errors} were allowed a relative error of {allowed:g}. {found}"
         is_labelled = allowed > EXACT and not fitted.failed_refits
         return " ".join(filter(None, [KINDS[kind].caveat, approximate * is_labelled]))
 
     def diagnostics(self) -> Diagnostics:
         return diagnose(self.fitted, self.sandwich_is_positive_definite, self.per_term)
 
-    def table(self, kind: str | None, level: float = 0.95) -> CoefficientTable:
+    def table(
+        self, kind: str | None, level: float = 0.95, simultaneous: bool = False
+    ) -> CoefficientTable:
         from scipy import special
 
         tail = (1 - probability(level, "level", 0.95)) / 2
         variance, coef = self.variance(kind), self.fitted.coef.copy()
         errors, df = variance.standard_errors(), variance.degrees_of_freedom()
+        if simultaneous:
+            correlations = variance.correlations()
+            tail = (
+                bands.simultaneous_tail(correlations, tail)
+                if bands.has_band(correlations)
+                else math.nan
+            )
         ratio = coef / errors
         p_values = np.array([p_value(t * t, 1, nu) for t, nu in zip(ratio, df, strict=True)])
         normal = np.isinf(df)

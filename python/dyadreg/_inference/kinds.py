@@ -12,6 +12,7 @@ from typing import Literal, TypeAlias
 from dyadreg._engine.fitted import Fitted
 from dyadreg._engine.request import EXACT, Need, Offer, Request
 from dyadreg._errors import InputError, unknown
+from dyadreg._inference.calibrated import Calibrated
 from dyadreg._inference.corrected import Corrected
 from dyadreg._inference.jackknife import Jackknife
 from dyadreg._inference.sandwich import Sandwich
@@ -29,19 +30,26 @@ KindName: TypeAlias = Literal[
     "hetero",
     "iid",
     "ordered_pair",
+    "calibrated",
+    "dyadic_time",
 ]
 Vcov: TypeAlias = KindName | Literal["all"] | Sequence[KindName | Literal["all"]]
+
+PAPER, OURS = "Harrison and Jacho-Chávez's paper", "ours"
+_SIMULATED = "our extension, backed by simulation only"
 
 
 @dataclass(frozen=True)
 class Kind:
     needs: Need
     build: Callable[[Fitted, int], Variance]
+    credit: str = "standard"
     in_all: bool = True
     tag: str = ""  # follows its name where there is no room for the caveat
     caveat: str = ""
     by_unit: bool = False  # it has about one degree of freedom for each unit
     contains: str = ""  # a kind that it should not be far below, though it subtracts
+    has_own_df: bool = False  # it refers to a t or an F, and so allows for few effective units
 
     @property
     def uses_refits(self) -> bool:
@@ -63,6 +71,24 @@ def _onestep(fit: Fitted, threads: int) -> Jackknife:
 
 def _corrected(fit: Fitted, threads: int) -> Corrected:
     return Corrected(_jackknife(fit, threads), fit.bread, fit.meats.pairs.pair_meat)
+
+
+def _calibrated(fit: Fitted, threads: int) -> Calibrated:
+    pairs, deletions = fit.meats.pairs, fit.meats.pair_deletions
+    assert deletions is not None
+    return Calibrated(_jackknife(fit, threads), fit.bread, pairs.pair_meat, deletions)
+
+
+def _dyadic_time(fit: Fitted, _: int) -> Sandwich:
+    meats, periods = fit.meats, fit.meats.periods
+    assert periods is not None
+    added, subtracted = meats.unit_meat + periods.added, meats.pairs.pair_meat + periods.subtracted
+    variance = Sandwich(fit, added, subtracted)
+    variance.trouble = (
+        "is not positive definite, as often happens with few periods or few units. Give the "
+        "periods fixed effects, and use the jackknife."
+    )
+    return variance
 
 
 def _dyadic(fit: Fitted, _: int) -> Sandwich:
@@ -97,18 +123,39 @@ def _iid(fit: Fitted, _: int) -> Sandwich:
 
 # In the order in which "all" lists them.
 KINDS = {
-    "jackknife": Kind(Need.REFITS, _jackknife, by_unit=True),
-    "dyadic": Kind(Need.NOTHING, _dyadic, by_unit=True, contains="pair"),
+    "jackknife": Kind(Need.REFITS, _jackknife, PAPER, by_unit=True),
+    "dyadic": Kind(Need.NOTHING, _dyadic, PAPER, by_unit=True, contains="pair"),
     "corrected": Kind(
         Need.REFITS,
         _corrected,
+        OURS,
         by_unit=True,
-        tag="our extension, backed by simulation only",
+        has_own_df=True,
+        tag=_SIMULATED,
         caveat="corrected is our extension of the paper, backed by simulation only.",
+    ),
+    "calibrated": Kind(
+        Need.REFITS | Need.PAIR_DELETIONS,
+        _calibrated,
+        OURS,
+        by_unit=True,
+        has_own_df=True,
+        tag=_SIMULATED,
+        caveat="calibrated is our extension of the paper, backed by simulation only.",
+    ),
+    "dyadic_time": Kind(
+        Need.PERIODS,
+        _dyadic_time,
+        OURS,
+        by_unit=True,
+        contains="pair",
+        tag=_SIMULATED,
+        caveat="dyadic_time is our extension of the paper, backed by simulation only.",
     ),
     "onestep": Kind(
         Need.DOWNDATES,
         _onestep,
+        OURS,
         by_unit=True,
         in_all=False,
         tag="approximate",
@@ -189,13 +236,15 @@ _HABITS = {
     r"hc[2-5]m?": 'We do not have it. "hetero" is HC0, and "jackknife" deletes whole units.',
     r"cl|cluster.*|crv?[0-3]|~.*": (
         'Clusters come from the two id columns: write "pair" or "ordered_pair", "oneway" for the '
-        'first column, "twoway" for both, or "dyadic" for all rows that share a unit.'
+        'first column, "twoway" for both, or "dyadic" for all rows that share a unit. For groups '
+        "of units, such as villages, give cluster=."
     ),
     r"standard|classical|nonrobust|unadjusted|ols|oim|const|simple|homoskedastic": 'Write "iid".',
     r"boot.*|hac|nw|newey.*|dk|driscoll.*|conley.*": (
         f"We do not have it. The kinds are: {', '.join(KINDS)}."
     ),
 }
+_NO_PERIODS = 'It needs a formula call with the column of periods, such as time="year" (--time).'
 
 
 def _require_offered(kind: str, offer: Offer) -> None:
@@ -205,7 +254,8 @@ def _require_offered(kind: str, offer: Offer) -> None:
                 raise InputError(f"Unknown kind of variance {kind!r}. {advice}")
         raise unknown("kind of variance", str(kind), KINDS)
     if KINDS[kind].needs not in offer.meets:
+        why_not = _NO_PERIODS if Need.PERIODS in KINDS[kind].needs else offer.why_not
         raise InputError(
-            f"The {kind} variance is not available here. {offer.why_not} "
+            f"The {kind} variance is not available here. {why_not} "
             f"The kinds here are: {', '.join(_met_by(offer.meets))}."
         )

@@ -32,6 +32,12 @@ class Variance(ABC):
     def standard_errors(self) -> Floats:
         """NaN exactly where the test of that one coefficient is undefined."""
 
+    def correlations(self) -> Floats:
+        """Among the coefficients whose standard errors are defined."""
+        errors = self.standard_errors()
+        defined = ~np.isnan(errors)
+        return np.asarray((self.matrix() / errors / errors[:, None])[np.ix_(defined, defined)])
+
     def degrees_of_freedom(self) -> Floats:
         """Of each coefficient's t statistic; infinite for the normal."""
         return np.full(len(self.standard_errors()), np.inf)

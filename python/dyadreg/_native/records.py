@@ -23,6 +23,7 @@ class Family(NamedTuple):
     lower_bound: float
     upper_bound: float
     safe_step: float
+    bend: float
 
 
 class Effect(NamedTuple):
@@ -121,6 +122,13 @@ class UnitPass(NamedTuple):
     first_meat: Floats
     second_meat: Floats
     downdates: Downdates | None
+
+
+class PairDeletions(NamedTuple):
+    """As in cpp/core/jackknife/pair_deletions.hpp."""
+
+    deleted: Floats
+    midpoint: Floats
 
 
 class WorkingValues(NamedTuple):

@@ -116,15 +116,32 @@ def _facts(report: Report) -> dict[str, str | None]:
     inference, counts = report.inference, report.diagnostics
     description, sample = inference.description, inference.sample
     used = f"{sample.rows_used:,}" + (f" of {sample.rows_in:,}" if sample.dropped else "")
-    selves = f", with {counted(counts.self_rows, 'self row')}" if counts.self_rows else ""
     degrees = " to ".join(f"{n:,}" for n in sorted({counts.min_degree, counts.max_degree}))
-    first, second = description.dyad
+    units = f"{len(inference.real_units):,} in {' and '.join(description.dyad)}"
+    pairs = f"most rows in one: {counts.max_multiplicity:,}; "
+    pairs += f"same-pair count: {counts.same_pair_count:,}"
+    if description.cluster:
+        columns = " and ".join(dict.fromkeys(description.cluster))
+        selves = f", with {counts.self_rows:,} inside a cluster"
+        network = {
+            "Units": units,
+            "Clusters": f"{counts.units:,} in {columns}, which take the units' place in every "
+            f"variance; rows per cluster: {degrees}",
+            "Pairs": f"{counts.pairs:,} of clusters; {pairs}",
+        }
+    else:
+        selves = f", with {counted(counts.self_rows, 'self row')}" if counts.self_rows else ""
+        network = {
+            "Units": f"{units}; rows per unit: {degrees}",
+            "Pairs": f"{counts.pairs:,}; {pairs}",
+        }
     return {
         "Rows": f"{used}{selves}",
         "Dropped rows": describe_dropped(sample.dropped),
-        "Units": f"{counts.units:,} in {first} and {second}; rows per unit: {degrees}",
-        "Pairs": f"{counts.pairs:,}; most rows in one: {counts.max_multiplicity:,}; "
-        f"same-pair count: {counts.same_pair_count:,}",
+        **network,
+        "Periods": f"{len(inference.periods):,} in {description.time}"
+        if inference.periods
+        else None,
         "Where": description.where,
         "Weights": description.weights,
         "Offset": description.offset,
@@ -135,12 +152,13 @@ def _facts(report: Report) -> dict[str, str | None]:
         "Dropped terms": f"{listing(inference.fitted.dropped_terms, 30)} (collinear)"
         if inference.fitted.dropped_terms
         else None,
+        "Methods": report.methods,
     }
 
 
 def _coefficients(report: Report) -> Grid:
     table, headline = report.table, report.headline
-    errors = report.errors
+    errors, bias = report.errors, report.inference.fitted.bias
     apart = "iid" if iid_has_units(report.inference.family) and headline != "iid" else None
     # One precision for a whole row, so that its figures can be compared.
     finest = [
@@ -155,6 +173,7 @@ def _coefficients(report: Report) -> Grid:
     test = f"{headline}, {LEVEL:.0%} interval"
     columns = [
         column("estimate", table.estimate),
+        *([column("bias", bias.values)] if bias and bias.credit else []),
         *(column(kind, errors[kind], "standard error") for kind in errors),
         Column("df", tuple(map(figures.degrees, table.df_denom)), test),
         Column("p", tuple(map(figures.probability, table.p_value)), test),

@@ -13,7 +13,7 @@ from dyadreg._errors import InputError, listing, unknown
 from dyadreg._inference.inference import Inference
 from dyadreg._report.columns import visible, wrap
 from dyadreg._report.figures import UNDEFINED, counted, figure
-from dyadreg._report.report import shown_kinds
+from dyadreg._report.report import shown_kinds, variance_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -94,7 +94,7 @@ def coefficients(
             _MARKERS[order % len(_MARKERS)],
             color=colour,
             markersize=4,
-            label=inference.label(kind),
+            label=_label(variance_label(inference, kind), 70).replace("$", r"\$"),
         )
         for lost in np.flatnonzero(np.isnan(table.std_error[places])):
             point = (centres[lost], rows[lost])
@@ -105,7 +105,7 @@ def coefficients(
     outcome = inference.description.outcome
     title = f"Coefficients for {outcome}, with {100 * level:g}% intervals"
     ax.set_xlabel(_label(title, 56), **_AS_TYPED)
-    across = 1 if any(inference.label(kind) != kind for kind in tables) else 3
+    across = 1 if any(variance_label(inference, kind) != kind for kind in tables) else 3
     ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=across, frameon=False)
     return ax
 
@@ -121,8 +121,8 @@ def influence(inference: Inference, term: str, largest: int, ax: Axes | None) ->
     if np.isnan(without).any():
         culprits = listing(units.name(int(unit)) for unit in np.flatnonzero(np.isnan(without)))
         raise InputError(
-            f"The influence on {term} is undefined: it has no estimate without unit {culprits}. "
-            "See leave_one_out for the other units."
+            f"The influence on {term} is undefined: it has no estimate without {units.noun} "
+            f"{culprits}. See leave_one_out for the other {units.noun}s."
         )
     shares = inference.jackknife.shares(place)
     ranked = np.argsort(-shares, kind="stable")
@@ -139,7 +139,7 @@ def influence(inference: Inference, term: str, largest: int, ax: Axes | None) ->
     band = min(len(rest), _ROWS_FOR_THE_REST)
     rows = np.linspace(len(top), len(top) + band - 1, len(rest))
     if len(rest):
-        labels.append(f"{counted(len(rest), 'other unit')} ({shares[rest].sum():.1%})")
+        labels.append(f"{counted(len(rest), f'other {units.noun}')} ({shares[rest].sum():.1%})")
         ticks.append(float(rows.mean()))
     if ax is None:
         ax = _new_axes(1.5 + (_LINE * _most_lines(labels) + 0.08) * (len(top) + band))
@@ -149,8 +149,8 @@ def influence(inference: Inference, term: str, largest: int, ax: Axes | None) ->
     ax.plot(without[rest], rows, "o", color="0.5", markersize=2.5)
     ax.set_yticks(ticks, labels, **_AS_TYPED)
     ax.set_ylim(len(top) + band - 0.4, -0.6)
-    ax.set_ylabel(f"Unit (share of the {inference.label('jackknife')} variance)")
+    ax.set_ylabel(f"{units.noun.title()} (share of the {inference.label('jackknife')} variance)")
     ax.locator_params(axis="x", nbins=6)
-    ax.set_xlabel(f"Estimate without the unit (with all units: {figure(estimate)})")
+    ax.set_xlabel(f"Estimate without the {units.noun} (with all {units.noun}s: {figure(estimate)})")
     ax.set_title(_label(f"Influence on {term}", 44), **_AS_TYPED)
     return ax

@@ -6,11 +6,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from dyadreg import _native as native
-from dyadreg._engine.request import iid_has_units
+from dyadreg._engine.request import EXACT, Need, iid_has_units
 from dyadreg._inference import cautions
 from dyadreg._inference.advice import advise
 from dyadreg._inference.diagnostics import Diagnostics
 from dyadreg._inference.inference import CoefficientTable, Inference
+from dyadreg._inference.kinds import KINDS, OURS
 from dyadreg._inference.wald import Restrictions, WaldTest
 from dyadreg._types import Floats
 
@@ -29,6 +30,7 @@ class Report:
     tests: tuple[tuple[WaldTest, ...], ...]  # by hypothesis, then by kind with the headline first
     first_stages: dict[str, tuple[WaldTest, ...]]
     caveats: dict[str, str]  # by kind
+    credits: dict[str, str]  # whose each method is
     scope: str | None  # what the paper's theorems do not cover
     notes: tuple[str, ...]
     advice: tuple[str, ...]
@@ -38,6 +40,14 @@ class Report:
     @property
     def terms(self) -> tuple[str, ...]:
         return self.inference.fitted.terms
+
+    @property
+    def methods(self) -> str:
+        """The credits in a line."""
+        by_credit: dict[str, list[str]] = {}
+        for method, credit in self.credits.items():
+            by_credit.setdefault(credit, []).append(method)
+        return "; ".join(f"{', '.join(own)}: {credit}" for credit, own in by_credit.items())
 
 
 def shown_kinds(inference: Inference) -> tuple[str, ...]:
@@ -51,14 +61,28 @@ def shown_kinds(inference: Inference) -> tuple[str, ...]:
 def model_name(inference: Inference) -> str:
     if (family := native.FAMILIES.get(inference.description.model)) is None:
         return inference.description.model
-    return "Two-stage least squares" if inference.first_stages else family.title.capitalize()
+    name = "Two-stage least squares" if inference.first_stages else family.title.capitalize()
+    return f"{name}, debiased" if inference.fitted.bias and inference.fitted.bias.credit else name
+
+
+def variance_label(inference: Inference, kind: str) -> str:
+    """For a plot or another package's table, which has no room for the summary's facts."""
+    label, bias = inference.label(kind), inference.fitted.bias
+    if columns := inference.description.cluster:
+        label += f", by {' and '.join(dict.fromkeys(columns))} (our extension)"
+    return f"{label}, debiased ({bias.credit})" if bias and bias.credit else label
 
 
 def gather(inference: Inference, hypotheses: Sequence[Restrictions] = ()) -> Report:
     kinds, headline = shown_kinds(inference), inference.headline
     redundancies = tuple(one.warning for one in hypotheses if one.warning)
     asked = inference.request.asked
-    doubts = [cautions.small_errors(inference, kind) for kind in asked]
+    doubts = [
+        check(inference, kind)
+        for check in (cautions.small_errors, cautions.few_periods)
+        for kind in asked
+    ]
+    doubts.append(inference.fitted.bias.warning if inference.fitted.bias else None)
     warnings: list[str | None] = [
         *cautions.for_fit(inference),
         *(cautions.undefined_errors(inference, kind) for kind in kinds),
@@ -88,10 +112,13 @@ def gather(inference: Inference, hypotheses: Sequence[Restrictions] = ()) -> Rep
         tests=tests,
         first_stages=first_stages,
         caveats={kind: caveat for kind in kinds if (caveat := inference.caveat(kind))},
+        credits=_credits(inference, kinds),
         scope=_scope(inference, diagnostics),
         notes=(
             *inference.description.notes,
             *inference.fitted.notes,
+            *([bias.note] if (bias := inference.fitted.bias) else []),
+            *_unused_periods(inference),
             *_separate_sides(inference, diagnostics),
             *([_POISSON_IID] if "iid" in kinds and iid_has_units(inference.family) else []),
         ),
@@ -101,7 +128,25 @@ def gather(inference: Inference, hypotheses: Sequence[Restrictions] = ()) -> Rep
     )
 
 
+def _credits(inference: Inference, kinds: Sequence[str]) -> dict[str, str]:
+    credits, bias = {kind: KINDS[kind].credit for kind in kinds}, inference.fitted.bias
+    if inference.description.cluster:
+        credits["cluster"] = OURS
+    if any(inference.tolerance(kind) > EXACT for kind in kinds):
+        credits["tolerance"] = OURS
+    return credits | ({"debias": bias.credit} if bias and bias.credit else {})
+
+
+def _unused_periods(inference: Inference) -> list[str]:
+    if inference.periods is None or Need.PERIODS in inference.request.needs:
+        return []
+    return ['No variance here allows for shocks to periods. For that, add vcov="dyadic_time".']
+
+
 def _separate_sides(inference: Inference, diagnostics: Diagnostics) -> list[str]:
+    if inference.description.cluster:
+        one_set = "The clusters are one set for both sides, though the units are bipartite."
+        return [one_set] if inference.real_units.bipartite else []
     if inference.fitted.units.bipartite:
         return ["The fit is bipartite: the two sides share no unit, even where ids are equal."]
     if not diagnostics.units_in_both_columns:
@@ -118,7 +163,9 @@ def _scope(inference: Inference, diagnostics: Diagnostics) -> str | None:
         "instruments": bool(inference.first_stages),
         "fixed effects": bool(inference.effects),
         "weights": description.weights is not None,
-        "self rows": diagnostics.self_rows > 0,
+        "clusters" if description.cluster else "self rows": bool(
+            description.cluster or diagnostics.self_rows
+        ),
     }
     beyond = [name for name, present in features.items() if present]
     if not beyond:

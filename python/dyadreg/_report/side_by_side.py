@@ -5,7 +5,7 @@ from __future__ import annotations
 import pandas as pd
 
 from dyadreg._inference.inference import Inference
-from dyadreg._report.report import LEVEL, model_name
+from dyadreg._report.report import LEVEL, model_name, variance_label
 
 DEFAULT_STATISTICS = ("N", "units", "se_type")
 STATISTIC_LABELS = {"units": "Units", "pairs": "Pairs", "model": "Model"}
@@ -28,11 +28,13 @@ def statistic(inference: Inference, key: str) -> int | str | None:
     fitted = inference.fitted
     statistics: dict[str, int | str] = {
         "N": fitted.rows,
-        "units": len(fitted.units),
+        "units": len(inference.real_units),
         "pairs": fitted.meats.pairs.pairs,
         "model": model_name(inference),
-        "se_type": inference.label(inference.headline),
+        "se_type": variance_label(inference, inference.headline),
     }
+    if inference.description.cluster:
+        del statistics["pairs"]  # those counted are pairs of clusters
     return statistics.get(key)
 
 

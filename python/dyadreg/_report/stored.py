@@ -37,9 +37,11 @@ def _number(value: float | None) -> float | None:
 
 def _coefficient(report: Report, place: int) -> dict[str, Any]:
     by_term = {name: getattr(report.diagnostics, name) for name in _TERM_DIAGNOSTICS}
+    bias = report.inference.fitted.bias
     return {
         "term": report.terms[place],
         "estimate": _number(report.table.estimate[place]),
+        "bias": None if bias is None else _number(bias.values[place]),
         "se": {kind: _number(errors[place]) for kind, errors in report.errors.items()},
         **{name: _number(getattr(report.table, name)[place]) for name in _HEADLINE_FIGURES},
         **{name: None if v is None else _number(v[place]) for name, v in by_term.items()},
@@ -68,7 +70,10 @@ def as_json(report: Report) -> str:
         "formula": description.formula,
         "outcome": description.outcome,
         "dyad": list(description.dyad),
-        "bipartite": inference.fitted.units.bipartite,
+        "bipartite": inference.real_units.bipartite,
+        "cluster": description.cluster,
+        "time": description.time,
+        "debias": inference.request.debias,
         "where": description.where,
         "weights": description.weights,
         "offset": description.offset,
@@ -76,7 +81,9 @@ def as_json(report: Report) -> str:
         "instruments": list(inference.fitted.instruments),
         "rows_in": int(inference.sample.rows_in),
         "rows": int(counts.rows),
-        "units": counts.units,
+        "units": len(inference.real_units),
+        "clusters": counts.units if description.cluster else None,
+        "periods": len(inference.periods) if inference.periods else None,
         "dropped": {reason: int(rows) for reason, rows in inference.sample.dropped.items()},
         "dropped_terms": list(inference.fitted.dropped_terms),
         "headline": report.headline,
@@ -92,6 +99,7 @@ def as_json(report: Report) -> str:
         "diagnostics": {name: int(getattr(counts, name)) for name in _COUNTS}
         | {name: _number(getattr(counts, name)) for name in _RATIOS}
         | {"jackknife_error": _number(counts.jackknife_error), "refits": counts.refits},
+        "methods": report.credits,
         "caveats": report.caveats,
         "notes": [*report.notes, *filter(None, [report.scope])],
         "advice": list(report.advice),
@@ -119,10 +127,16 @@ def as_csv(report: Report) -> str:
 
     heads = ["term", "estimate", *(f"se_{kind}" for kind in report.errors), "kind", "statistic"]
     heads += ["df", "df_denom", "p_value", "conf_low", "conf_high", "type", "note"]
+    remarks = [report.scope]
+    if bias := report.inference.fitted.bias:
+        heads.append("bias")
+        remarks.append(bias.note)
+    if report.scope or report.caveats:  # else every method is the paper's, or standard
+        remarks.append(f"Methods: {report.methods}.")
     lines = [_csv_line(heads)]
     for row, notes in rows:
         row["term"] = _inert(row["term"])
-        row["note"] = " ".join(filter(None, [*notes, report.scope]))
+        row["note"] = " ".join(filter(None, [*notes, *remarks]))
         lines.append(_csv_line([row.get(head) for head in heads]))
     return "\n".join(lines)
 

@@ -52,7 +52,7 @@ def sought_on(table: Table, expressions: Iterable[Expression]) -> Sought:
 
 def lookalike_warnings(spec: Spec, levels: Mapping[Expression, Iterable[Any]]) -> list[str]:
     """The ids have a warning of their own."""
-    others = (factor for factor in levels if not (factor.bare and factor.text in spec.dyad))
+    others = (factor for factor in levels if not (factor.bare and factor.text in spec.dyad.whole))
     found = (lookalike_warning(factor, levels[factor]) for factor in others)
     return list(dict.fromkeys(filter(None, found)))
 

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
-from dyadreg._data.units import code_units
+from dyadreg._data.units import Units, code_units
 from dyadreg._engine.design import Design
 from dyadreg._engine.effects import Effects
 from dyadreg._formula.effects import EffectCoder
@@ -13,12 +14,13 @@ from dyadreg._formula.pair_means import RowPairs
 from dyadreg._formula.table import Table
 from dyadreg._formula.terms import TermEncoder
 from dyadreg._sample.cautions import lookalike_warnings, order_warnings
+from dyadreg._sample.clusters import Membership
 from dyadreg._sample.references import with_references
 from dyadreg._sample.screen import Screened, TextIds, screen
 from dyadreg._sample.spec import Spec
 from dyadreg._sample.uncopied import block_in_place
 from dyadreg._sources.memory import MemorySource
-from dyadreg._types import Mask
+from dyadreg._types import Codes, Mask
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,13 +48,27 @@ def _design(spec: Spec, screened: Screened, notes: tuple[str, ...]) -> FormulaDe
     threads = spec.threads
     units, first, second = code_units(screened.first, screened.second, spec.bipartite, threads)
     pairs, encoder = RowPairs(first, second, len(units)), TermEncoder(spec.formula)
-    layout, block = block_in_place(spec, encoder, screened, pairs)
-    coders = tuple(EffectCoder(term, spec.dyad) for term in spec.formula.effects)
+    clusters, ends = _clusters(spec, screened, units, pairs)
+    periods, period_codes = _periods(screened, threads)
+
+    def rows() -> dict[str, Any]:
+        layout, block = block_in_place(spec, encoder, screened, pairs)
+        block = replace(
+            block, first=ends.first, second=ends.second, units=ends.units, periods=period_codes
+        )
+        source = MemorySource(block, clusters or units, threads)
+        source.periods = len(periods or ())
+        return {"source": source, "layout": layout}
+
+    built = rows()
+    coders = tuple(EffectCoder(term, spec.dyad.whole) for term in spec.formula.effects)
     effects = tuple(coder.effect(screened.table, pairs, threads) for coder in coders)
     design = FormulaDesign(
         family=spec.family,
-        source=MemorySource(block, units, threads),
-        layout=layout,
+        **built,
+        members=units if clusters else None,
+        member_ends=(first, second) if clusters else None,
+        periods=periods,
         description=spec.describe(notes, _warnings(spec, screened, encoder, coders)),
         effects=Effects(effects, threads),
         dropped=screened.dropped,
@@ -66,10 +82,29 @@ def _design(spec: Spec, screened: Screened, notes: tuple[str, ...]) -> FormulaDe
 
     def rebuild(last: frozenset[Term]) -> FormulaDesign:
         encoder.references_last = last
-        layout, block = block_in_place(spec, encoder, screened, pairs)
-        return replace(design, source=MemorySource(block, units, threads), layout=layout)
+        return replace(design, **rows())
 
     return with_references(design, encoder, rebuild)
+
+
+def _clusters(
+    spec: Spec, screened: Screened, units: Units, pairs: RowPairs
+) -> tuple[Units | None, RowPairs]:
+    """The clusters, if there are any; and each row's two ends, as the variances see them."""
+    if spec.cluster is None or screened.clusters is None:
+        return None, pairs
+    groups, first, second = code_units(*screened.clusters, False, spec.threads)
+    clusters = replace(groups, noun="cluster")
+    nothing = Membership.unknown(units, clusters, spec.dyad, spec.cluster)
+    nothing.seeing(pairs.first, first).seeing(pairs.second, second)
+    return clusters, RowPairs(first, second, len(clusters))
+
+
+def _periods(screened: Screened, threads: int) -> tuple[Units | None, Codes | None]:
+    if screened.periods is None:
+        return None, None
+    periods, codes, _ = code_units(screened.periods, screened.periods, False, threads)
+    return replace(periods, noun="period"), codes
 
 
 def _warnings(

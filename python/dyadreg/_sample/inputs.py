@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeAlias
 
 from dyadreg._errors import InputError
-from dyadreg._files import FileSet, ReadOptions, expand, open_files
+from dyadreg._files import FileSet, ReadOptions, Uses, expand, open_files
 from dyadreg._formula.table import Table, require_one_column
 from dyadreg._limits import thread_count
 from dyadreg._sources.cluster import DaskSource
@@ -131,14 +131,10 @@ def open_whole(data: Any) -> Table | FileSet | LazyTable:
 
 
 def load(
-    data: Table | FileSet | LazyTable,
-    columns: list[str],
-    ids: Collection[str],
-    labels: Collection[str],
-    bipartite: bool = False,
+    data: Table | FileSet | LazyTable, columns: list[str], uses: Uses, bipartite: bool = False
 ) -> tuple[Table, tuple[str, ...]]:
     """A table with at least these columns, and notes on how they were read."""
     if isinstance(data, FileSet):
-        loaded = data.load(columns, ids=ids, labels=labels, bipartite=bipartite)
+        loaded = data.load(columns, **uses, bipartite=bipartite)
         return Table.of(loaded.table), loaded.notes
     return (data if isinstance(data, Table) else data.load(columns)), ()

@@ -17,8 +17,8 @@ from dyadreg._files.frame import as_pandas, read_frame
 from dyadreg._files.labels import LabelledValues, disagreement
 from dyadreg._files.meaning import STATA_DATES
 from dyadreg._formula.table import Table
+from dyadreg._sample.ends import dyad_ends
 from dyadreg._sample.inputs import in_batches, load, open_whole
-from dyadreg._sample.spec import dyad_columns
 
 
 def join_units(
@@ -60,7 +60,10 @@ def join_units(
     0     FR   DE    3.0    4.5
     1     DE   FR    4.5    3.0
     """
-    ends = dyad_columns(dyad)
+    ends = dyad_ends(dyad, False).whole
+    if ends[0] is None or ends[1] is None:
+        raise InputError("join_units takes ids in one column. For several, use pandas' merge.")
+    ends = ends[0], ends[1]
     if not isinstance(key, str):
         raise InputError(
             "key must be one column's name. For attributes that vary by year, "
@@ -126,9 +129,9 @@ def _opened(data: Any, ids: Sequence[str]) -> tuple[pd.DataFrame, Table]:
         raise InputError("join_units needs its rows in memory. Call it on each part of the data.")
     opened = open_whole(data)
     if not isinstance(opened, FileSet):
-        table, _ = load(opened, opened.names, (), ())
+        table, _ = load(opened, opened.names, {})
         return pd.DataFrame({name: table.series(name) for name in table.names}), table
-    frame, (table, _) = read_frame(data, ReadOptions(), ids), load(opened, list(ids), ids, ())
+    frame, (table, _) = read_frame(data, ReadOptions(), ids), load(opened, list(ids), {"ids": ids})
     for name in ids:
         if not np.array_equal(*(_by_row(_ids(one, name)) for one in (Table.of(frame), table))):
             frame[name] = as_pandas(table.raw(name).cast("string"))

@@ -23,7 +23,7 @@ from dyadreg._formula.table import Table
 from dyadreg._formula.terms import TermEncoder
 from dyadreg._sample.from_table import FormulaDesign
 from dyadreg._sample.inputs import in_batches, load, open_whole
-from dyadreg._sample.screen import TextIds, column_gaps, dyad_ids, numbers, transform_gaps, with_ids
+from dyadreg._sample.screen import TextIds, column_gaps, numbers, transform_gaps, with_ids
 from dyadreg._sample.spec import Spec
 from dyadreg._types import Floats, Mask
 
@@ -105,7 +105,13 @@ class Predictor:
             spec = replace(spec, weights=None)
         if isinstance(spec.offset, GivenArray):
             spec = replace(spec, offset=replace(spec.offset, values=None))
-        learnt = (design.text_ids, design.encoder, fitted.terms, fitted.coef, fitted.units)
+        learnt = (
+            design.text_ids,
+            design.encoder,
+            fitted.terms,
+            fitted.coef,
+            design.members or fitted.units,
+        )
         rows = design.screened
         labels = {name: rows.table.value_labels(name) for name in spec.columns} if rows else None
         return cls(spec, *learnt, effects, null.weights, labels)
@@ -122,8 +128,8 @@ class Predictor:
     @property
     def columns(self) -> list[str]:
         used = [name for one in self.expressions for name in one.columns]
-        needs_ids = self._needs_units or set(used) & set(self.spec.dyad)
-        return list(dict.fromkeys([*(self.spec.dyad if needs_ids else ()), *used]))
+        needs_ids = self._needs_units or set(used) & set(self.spec.dyad.whole)
+        return list(dict.fromkeys([*(self.spec.dyad.columns if needs_ids else ()), *used]))
 
     @property
     def _needs_units(self) -> bool:
@@ -145,15 +151,14 @@ class Predictor:
         self._require_possible()
         if in_batches(data):
             raise InputError("predict needs its rows in memory. Call it on each part of the data.")
-        columns = self.columns or list(self.spec.dyad)
-        spec = self.spec
-        table, _ = load(open_whole(data), columns, spec.dyad, spec.label_columns, spec.bipartite)
+        columns = self.columns or self.spec.dyad.columns
+        table, _ = load(open_whole(data), columns, self.spec.uses, self.spec.bipartite)
         for name in columns:
             if (old := (self.value_labels or {}).get(name)) and (new := table.value_labels(name)):
                 require_same_codes(name, old, table.series(name).dropna().unique().tolist(), new)
         pairs, complete = None, np.ones(table.rows, dtype=bool)
-        if set(self.spec.dyad) <= set(self.columns):
-            ids = dyad_ids(self.spec, table, 1)
+        if set(self.spec.dyad.columns) <= set(self.columns):
+            ids = self.spec.dyad.read(table, self.spec.bipartite, 1)
             table = with_ids(table, self.spec.dyad, ids, self.text_ids)
             first, second = (self.units.encode(ids[side], side, 1) for side in (0, 1))
             pairs = RowPairs(first, second, len(self.units))

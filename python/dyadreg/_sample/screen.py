@@ -13,10 +13,9 @@ import pandas as pd
 
 from dyadreg import _native as native
 from dyadreg._data.block import Block, Layout
-from dyadreg._data.ids import Id, IdColumn, holds_text, read_dyad
+from dyadreg._data.ids import Id, IdColumn, holds_text
 from dyadreg._data.sample import narrowed, require_outcomes
 from dyadreg._data.selection import Selection
-from dyadreg._data.texts import is_plain_text
 from dyadreg._errors import BadRow, InputError
 from dyadreg._formula.arithmetic import NoCondition, truth
 from dyadreg._formula.expression import Expression
@@ -24,6 +23,7 @@ from dyadreg._formula.pair_means import RowPairs
 from dyadreg._formula.table import Table, as_floats, exact_integers
 from dyadreg._formula.terms import TermEncoder, as_numbers
 from dyadreg._sample.cautions import Sought, sought_on
+from dyadreg._sample.ends import Ends
 from dyadreg._sample.spec import Spec
 from dyadreg._types import Floats, Mask
 
@@ -47,6 +47,8 @@ class Screened:
     used: Mask
     dropped: Counter[str]
     text_ids: TextIds
+    clusters: tuple[IdColumn, IdColumn] | None = None
+    periods: IdColumn | None = None
     sought: Sought = field(default_factory=Sought)
     # Values that dropped rows by their own gaps, as a shift does, and so are not computed again.
     pinned: dict[tuple[Expression, str], pd.Series] = field(default_factory=dict)
@@ -80,7 +82,10 @@ class Screened:
 
     def _only(self, kept: Mask, dropped: Counter[str]) -> Screened:
         rows = Selection(kept, self.threads)
-        first, second = (replace(ids, missing=None).take(rows) for ids in (self.first, self.second))
+
+        def taken(ids: IdColumn) -> IdColumn:
+            return replace(ids, missing=None).take(rows)
+
         table, used = self.table.take(rows), narrowed(self.used, kept)
         pinned = {key: pd.Series(values.array[kept]) for key, values in self.pinned.items()}
         for (expression, part), values in pinned.items():
@@ -88,8 +93,10 @@ class Screened:
         return replace(
             self,
             table=table,
-            first=first,
-            second=second,
+            first=taken(self.first),
+            second=taken(self.second),
+            clusters=self.clusters and (taken(self.clusters[0]), taken(self.clusters[1])),
+            periods=self.periods and taken(self.periods),
             used=used,
             dropped=dropped,
             pinned=pinned,
@@ -105,15 +112,6 @@ class Screened:
             raise BadRow(int(np.flatnonzero(self.used)[at]), f"{fault}: {values[at]:g}")
 
 
-def dyad_ids(spec: Spec, table: Table, threads: int) -> tuple[IdColumn, IdColumn]:
-    # Arrow's rarer types need converting, but its text is best read as it is stored.
-    stored = {name: table.stored(name) for name in spec.dyad}
-    columns = [
-        values if is_plain_text(values) else table.raw(name) for name, values in stored.items()
-    ]
-    return read_dyad(columns, [f"column {name!r}" for name in spec.dyad], spec.bipartite, threads)
-
-
 def ids_are_text(
     first: Iterable[Id | None], second: Iterable[Id | None], bipartite: bool
 ) -> TextIds:
@@ -121,9 +119,7 @@ def ids_are_text(
     return (text[0], text[1]) if bipartite else (any(text), any(text))
 
 
-def with_ids(
-    table: Table, dyad: tuple[str, str], ids: tuple[IdColumn, IdColumn], text: TextIds
-) -> Table:
+def with_ids(table: Table, dyad: Ends, ids: tuple[IdColumn, IdColumn], text: TextIds) -> Table:
     """Let expressions and effects see the ids by value, as the units do."""
 
     def column(side: int) -> pd.Series:
@@ -132,24 +128,29 @@ def with_ids(
         exact = pd.array(values, dtype="string") if text[side] else exact_integers(values)
         return pd.Series(exact.take(places))
 
-    return table.with_columns({dyad[0]: lambda: column(0), dyad[1]: lambda: column(1)})
+    sides = enumerate(dyad.whole)
+    return table.with_columns({name: functools.partial(column, at) for at, name in sides if name})
 
 
 def screen(spec: Spec, table: Table, threads: int, text_ids: TextIds | None = None) -> Screened:
-    first, second = dyad_ids(spec, table, threads)
+    first, second = spec.dyad.read(table, spec.bipartite, threads)
+    clusters = spec.cluster.read(table, False, threads) if spec.cluster else None
+    periods = spec.time.read(table, False, threads)[0] if spec.time else None
     text_ids = text_ids or ids_are_text(first.ids or (), second.ids or (), spec.bipartite)
     table = with_ids(table, spec.dyad, (first, second), text_ids)
-    missing_ids = [ids.missing for ids in (first, second) if ids.missing is not None]
     # The ids' gaps are known already.
-    needed = (used for used in spec.values if not (used.bare and used.text in spec.dyad))
+    needed = (used for used in spec.values if not (used.bare and used.text in spec.dyad.whole))
     missing, infinite = column_gaps(needed, table, threads)
+    used = np.ones(table.rows, dtype=bool)
     everything = Screened(
-        table, table, threads, first, second, np.ones(table.rows, dtype=bool), Counter(), text_ids
+        table, table, threads, first, second, used, Counter(), text_ids, clusters, periods
     )
     screened = everything.without(
         {
             "filtered": _filtered(spec.where, table) if spec.where and table.rows else None,
-            "missing_id": np.any(missing_ids, axis=0) if missing_ids else None,
+            "missing_id": _missing(first, second),
+            "missing_cluster": _missing(*clusters or ()),
+            "missing_period": periods.missing if periods else None,
             "missing_value": missing,
         }
     )
@@ -168,6 +169,11 @@ def screen(spec: Spec, table: Table, threads: int, text_ids: TextIds | None = No
         screened.refuse(weights < 0, weights, "a negative weight")
         screened = screened.without({"zero_weight": weights == 0})
     return _without_cross_row_gaps(screened, crossing, threads)
+
+
+def _missing(*columns: IdColumn) -> Mask | None:
+    gaps = [ids.missing for ids in columns if ids.missing is not None]
+    return functools.reduce(np.logical_or, gaps) if gaps else None
 
 
 def _without_cross_row_gaps(

@@ -3,24 +3,37 @@
 from __future__ import annotations
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+from dyadreg._engine.bias import require_correctable
 from dyadreg._engine.design import Description
-from dyadreg._engine.request import WITHOUT_REFITS, Offer, Request, offer_with_refits
+from dyadreg._engine.request import (
+    PLAIN_IN_BATCHES,
+    WITHOUT_REFITS,
+    Need,
+    Offer,
+    Request,
+    offer_with_refits,
+)
 from dyadreg._errors import InputError
+from dyadreg._files import Uses
 from dyadreg._formula import split
 from dyadreg._formula.expression import Expression, GivenArray, expression
 from dyadreg._formula.table import is_column
 from dyadreg._inference.kinds import Vcov, request
 from dyadreg._native.records import Family
+from dyadreg._sample.clusters import cluster_ends
+from dyadreg._sample.ends import Ends, dyad_ends
 
 
 @dataclass(frozen=True, kw_only=True)
 class Spec:
     family: Family
     formula: split.Formula
-    dyad: tuple[str, str]
+    dyad: Ends
+    cluster: Ends | None
+    time: Ends | None
     bipartite: bool
     weights: Expression | None
     offset: Expression | None
@@ -37,7 +50,10 @@ class Spec:
         columns: Collection[Any],
         in_batches: bool,
         threads: int,
-        dyad: tuple[str, str],
+        dyad: Any,
+        cluster: Any,
+        time: Any,
+        debias: Any,
         weights: Any,
         where: str | None,
         vcov: Vcov,
@@ -49,15 +65,25 @@ class Spec:
         """`columns` are the data's names."""
         if formula.instrumented and not family.linear:
             raise InputError(f"Instruments are available for ols, but not for {family.name}.")
+        if debias not in (True, False):
+            raise InputError(f"debias must be True or False, not {debias!r}.")
+        if debias:
+            parts = (formula.effects, formula.instrumented, weights is not None)
+            require_correctable(family, *map(bool, parts))
+        ends, offer = dyad_ends(dyad, bool(bipartite)), _offer(family, formula, in_batches)
+        if time is not None:
+            offer = replace(offer, meets=offer.meets | Need.PERIODS)
         spec = cls(
             family=family,
             formula=formula,
-            dyad=dyad_columns(dyad),
+            dyad=ends,
+            cluster=cluster_ends(cluster, ends, columns),
+            time=_time_column(time, ends),
             bipartite=bool(bipartite),
             weights=_per_row(weights, "weights", columns),
             offset=_per_row(offset, "offset", columns),
             where=None if where is None else expression(where, "condition", "where condition"),
-            request=request(vcov, _offer(family, formula, in_batches), progress, tolerance),
+            request=replace(request(vcov, offer, progress, tolerance), debias=bool(debias)),
             threads=threads,
         )
         for used in spec.expressions:
@@ -93,24 +119,39 @@ class Spec:
 
     @property
     def columns(self) -> list[str]:
-        return list(dict.fromkeys([*self.dyad, *(c for e in self.expressions for c in e.columns)]))
+        ids = (name for ends in self._ends for name in ends.columns)
+        return list(dict.fromkeys([*ids, *(c for e in self.expressions for c in e.columns)]))
 
     @property
-    def label_columns(self) -> set[str]:
-        """Columns that may be text, however much they look like numbers."""
+    def _ends(self) -> list[Ends]:
+        return [ends for ends in (self.dyad, self.cluster, self.time) if ends]
+
+    @property
+    def uses(self) -> Uses:
+        """How a file's columns are to be read."""
         labels: set[str] = set()
         numbers: set[str] = set()
         for used in self.expressions:
             labels.update(used.label_columns)
             numbers.update(set(used.columns) - used.label_columns)
-        return labels - numbers - set(self.dyad)
+        matched = self._ends[1:] if self.bipartite else self._ends
+        couples = [couple for ends in matched for couple in ends.couples]
+        whole = {name for name in self.dyad.whole if name}
+        # The formula sees a part of an id, a cluster or a period as it would see any other column.
+        # The same part at the other end is then read alike.
+        for names in (labels, numbers):
+            names.update(*[couple for couple in couples if names & set(couple) - whole])
+        ids = whole | {name for ends in self._ends for name in ends.columns} - labels - numbers
+        return Uses(ids=ids, labels=labels - numbers - ids, couples=couples)
 
     def describe(self, notes: tuple[str, ...], warnings: tuple[str, ...]) -> Description:
         return Description(
             model=self.family.name,
             formula=self.formula.text,
             outcome=self.formula.outcome.text,
-            dyad=self.dyad,
+            dyad=self.dyad.names,
+            cluster=self.cluster.names if self.cluster else None,
+            time=self.time.names[0] if self.time else None,
             weights=self.weights.text if self.weights else None,
             offset=self.offset.text if self.offset else None,
             where=self.where.text if self.where else None,
@@ -119,13 +160,14 @@ class Spec:
         )
 
 
-def dyad_columns(dyad: Any) -> tuple[str, str]:
-    names = tuple(dyad) if isinstance(dyad, list | tuple) else ()
-    if len(names) != 2 or not all(isinstance(name, str) for name in names):
-        raise InputError('dyad must name the two id columns, as in dyad=("exporter", "importer").')
-    if names[0] == names[1]:
-        raise InputError(f"dyad names the column {names[0]!r} twice, and needs two different ones.")
-    return names[0], names[1]
+def _time_column(time: Any, dyad: Ends) -> Ends | None:
+    if time is None:
+        return None
+    if not isinstance(time, str):
+        raise InputError('time must name the column of periods, as in time="year".')
+    if time in dyad.whole:
+        raise InputError(f"time names {time!r}, which holds the ids of one end. Name the periods.")
+    return Ends((time,), (time,))
 
 
 def _per_row(value: Any, name: str, columns: Collection[Any]) -> Expression | None:
@@ -145,5 +187,6 @@ def _offer(family: Family, formula: split.Formula, in_batches: bool) -> Offer:
             "Fixed effects cannot be absorbed in batches. Write small ones as terms, such as "
             "C(year), or load the data into memory."
         )
-    downdates_are_exact = family.linear and not formula.instrumented
-    return WITHOUT_REFITS if in_batches and not downdates_are_exact else offer_with_refits(family)
+    if not in_batches:
+        return offer_with_refits(family)
+    return PLAIN_IN_BATCHES if family.linear and not formula.instrumented else WITHOUT_REFITS

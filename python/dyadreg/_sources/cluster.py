@@ -6,13 +6,14 @@ import copy
 import functools
 import math
 import pickle
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
 
 from dyadreg import _native as native
 from dyadreg._errors import InputError, unknown
+from dyadreg._files import Uses
 from dyadreg._native.records import PairRecords, TableTotals
 from dyadreg._sources.source import Merge, State, dense_pair_bytes
 from dyadreg._sources.stream import BatchStep, Receipt, StreamSource
@@ -64,7 +65,7 @@ class DaskSource(StreamSource):
         self._task_threads = task_threads
         self.names = list(frame.columns)
 
-    def select(self, columns: list[str], ids: Collection[str], labels: Collection[str]) -> Self:
+    def select(self, columns: list[str], uses: Uses) -> Self:
         """The columns have types already, so their uses do not matter."""
         for name in columns:
             if name not in self.names:

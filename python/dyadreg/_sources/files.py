@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
 from dyadreg._errors import BadRow, InputError, listing
-from dyadreg._files import ReadOptions, open_files
+from dyadreg._files import ReadOptions, Uses, open_files
 from dyadreg._sources.source import Merge, State
 from dyadreg._sources.stream import ROWS_CHANGED, BatchStep, LocalSource
 
@@ -32,9 +32,9 @@ class FileSource(LocalSource):
     def notes(self) -> tuple[str, ...]:
         return self._files.notes
 
-    def select(self, columns: list[str], ids: Collection[str], labels: Collection[str]) -> Self:
+    def select(self, columns: list[str], uses: Uses) -> Self:
         source = copy.copy(self)
-        read = partial(self._files.batches, columns, ids=ids, labels=labels)
+        read = partial(self._files.batches, columns, **uses)
         source._read = read if self.threads == 1 else partial(_one_ahead, read)
         return source
 

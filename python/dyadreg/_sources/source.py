@@ -14,7 +14,13 @@ import numpy as np
 from dyadreg import _native as native
 from dyadreg._data.block import Block
 from dyadreg._data.units import Units
-from dyadreg._native.records import Downdates, NormalEquations, PairTotals, TableTotals
+from dyadreg._native.records import (
+    Downdates,
+    NormalEquations,
+    PairDeletions,
+    PairTotals,
+    TableTotals,
+)
 from dyadreg._types import Codes, Floats
 
 State = TypeVar("State")
@@ -28,6 +34,15 @@ TABLE_BYTES = 2**28
 
 
 @dataclass(frozen=True)
+class PeriodMeats:
+    """What the rows that share a period, and no unit, add to the dyadic meat."""
+
+    added: Floats
+    subtracted: Floats
+    count: int  # of the periods that have rows
+
+
+@dataclass(frozen=True)
 class Meats:
     """The scores, summed within clusters and squared. The symbols are those of docs/methods.md."""
 
@@ -36,10 +51,14 @@ class Meats:
     first_meat: Floats | None = None
     second_meat: Floats | None = None
     row_meat: Floats | None = None
+    pair_deletions: PairDeletions | None = None
+    periods: PeriodMeats | None = None
 
 
 class Source(ABC):
     """Blocks of rows that can be visited any number of times."""
+
+    periods = 0  # the bound of the blocks' codes for them, if they have any
 
     def __init__(self, units: Units, threads: int) -> None:
         self.units = units
@@ -124,7 +143,7 @@ class Source(ABC):
         unit_sums = totals.unit_sums
         parts = [unit_sums[:, at : at + width] for at in range(0, unit_sums.shape[1], width)]
         squares = [native.normal_equations(native.Rows([part]), self.threads) for part in parts]
-        meats = Meats(totals.pairs, *(sums.gram for sums in squares))
+        meats = Meats(totals.pairs, *(sums.gram for sums in squares))  # type: ignore[arg-type]
         if gram is None:
             return meats, None
         if unit_grams is not None:

@@ -81,7 +81,8 @@ class BatchReader(Generic[State]):
 
 
 def _fingerprint(block: Block, threads: int) -> int:
-    hashed = block.x if block.offset is None else [*block.x, block.offset]
+    extras = (extra for extra in (block.offset, block.periods) if extra is not None)
+    hashed = [*block.x, *(extra.astype(float, copy=False) for extra in extras)]
     return native.fingerprint(native.Rows(hashed, block.y, block.weights), block.dyads(), threads)
 
 

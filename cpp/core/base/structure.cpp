@@ -1,0 +1,35 @@
+#include "core/base/structure.hpp"
+
+namespace dyadreg {
+
+bool determines(View<const Code> by, Index levels, View<const Code> codes) {
+  std::vector<Code> seen(levels, -1);
+  for (Index n = 0; n < by.size(); ++n) {
+    Code& known = seen[by[n]];
+    if (known >= 0 && known != codes[n]) return false;
+    known = codes[n];
+  }
+  return true;
+}
+
+Index separate_parts(const Dyads& dyads, Index count) {
+  std::vector<Code> parents(dyads.units, -1);  // a root holds minus the size of its part
+  const auto root_of = [&](Code unit) {
+    Code root = unit;
+    while (parents[root] >= 0) root = parents[root];
+    while (unit != root) unit = std::exchange(parents[unit], root);
+    return root;
+  };
+  Index parts = dyads.units;
+  for (Index n = 0; n < count; ++n) {
+    Code larger = root_of(dyads.first[n]), smaller = root_of(dyads.second[n]);
+    if (larger == smaller) continue;
+    if (parents[larger] > parents[smaller]) std::swap(larger, smaller);
+    parents[larger] += std::exchange(parents[smaller], larger);
+    if (-2 * Index{parents[larger]} > dyads.units) return 1;
+    --parts;
+  }
+  return parts;
+}
+
+}  // namespace dyadreg
