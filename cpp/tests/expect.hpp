@@ -41,6 +41,7 @@ void test_support(const Team& team);
 void test_sums(const Team& team);
 void test_factors(const Team& team);
 void test_models(const Team& team);
+void test_corrections(const Team& team);
 
 }  // namespace dyadreg::test
 

@@ -7,6 +7,8 @@
 #include "core/base/checks.hpp"
 #include "core/base/codes.hpp"
 #include "core/base/key_index.hpp"
+#include "core/base/pack.hpp"
+#include "core/base/structure.hpp"
 #include "core/base/take.hpp"
 #include "core/base/text_codes.hpp"
 #include "core/base/unit_index.hpp"
@@ -179,6 +181,29 @@ void kept_rows_are_taken(const Team& team) {
   }
 }
 
+// A refit that has diverged leaves NaN or infinity in its place of a pack.
+void places_of_a_pack_are_independent() {
+  for (const double diverged : {std::nan(""), std::numeric_limits<double>::infinity()}) {
+    for (Index place = 0; place < Pack::kSize; ++place) {
+      for (Index other = 1; other < Pack::kSize; ++other) {
+        Pack x = Pack::of(0.01);
+        x[place] = 2;
+        x[(place + other) % Pack::kSize] = diverged;
+        EXPECT(std::abs(rough_expm1(x)[place] - std::expm1(2.0)) < 1e-12);
+      }
+    }
+  }
+}
+
+void structure_is_found() {
+  const std::vector<Code> first{0, 2, 4, 4, 1}, second{1, 3, 5, 5, 2};
+  const Dyads dyads{first.data(), second.data(), 6};
+  EXPECT(separate_parts(dyads, 4) == 3 && separate_parts(dyads, 5) == 1);
+  const std::vector<Code> other{0, 0, 1, 2, 0};
+  EXPECT(determines({first.data(), 5}, 6, {second.data(), 5}));
+  EXPECT(!determines({first.data(), 5}, 6, {other.data(), 5}));
+}
+
 }  // namespace
 
 void test_support(const Team& team) {
@@ -194,6 +219,8 @@ void test_support(const Team& team) {
   texts_are_coded_in_order(team);
   kept_rows_are_taken(team);
   keys_keep_their_numbers();
+  places_of_a_pack_are_independent();
+  structure_is_found();
   units_list_their_rows(team);
   faults_and_changes_are_seen(team);
 }

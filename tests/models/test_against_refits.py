@@ -1,7 +1,10 @@
 """Every model and kind against the oracle, however the jackknife is computed."""
 
+from pathlib import Path
+
 import dyadreg
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import assume, given
 from hypothesis import strategies as st
@@ -52,3 +55,8 @@ def test_first_stage_is_the_test_of_the_instruments_in_their_own_regression(data
         ours, direct = fit.first_stage(kind=kind)["a"], stage.wald("z1 = z2 = 0", kind=kind)
         assert ours.df == 2
         np.testing.assert_allclose(ours.statistic, direct.statistic, rtol=1e-7)
+
+
+def test_a_refit_that_diverges_does_not_disturb_those_beside_it():
+    data = pd.read_csv(Path(__file__).parents[1] / "cases" / "diverging_refit.csv")
+    assert_matches("gamma", data, "", clustered=True)

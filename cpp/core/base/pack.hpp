@@ -80,8 +80,9 @@ DYADREG_INLINE Pack small_expm1(const Pack& x) {
 DYADREG_INLINE Pack rough_expm1(const Pack& x) {
   Pack result = small_expm1(x);
   const Pack square = x * x;
-  Lanes most = square.part[0];
-  for (const Lanes& part : square.part) most = greater(most, part);
+  Lanes most{};
+  // In this order, the NaN of a refit that has diverged cannot hide another's large value.
+  for (const Lanes& part : square.part) most = greater(part, most);
   if (sum_lanes(most) <= kSmallExponent * kSmallExponent) return result;
   for (Index place = 0; place < Pack::kSize; ++place) {
     if (std::abs(x[place]) > kSmallExponent) result[place] = std::exp(x[place]) - 1;
