@@ -10,8 +10,10 @@ import dyadreg
 import numpy as np
 import pandas as pd
 import workloads
+from frames import MUST_REACH, data_of
 from measure import Figure, Settings, race, require_agreement
 from rivals import rscript, run_fixest
+from shapes import SHAPES, generate
 
 DYAD = ("i", "j")
 TERMS = "x0 + x1 + x2 + x3"
@@ -78,6 +80,30 @@ def scaling(settings: Settings) -> Iterator[Figure]:
             }
             times = race(fits, min(settings.rounds, 3))
             yield Figure(case, f"growth from {units:,} units", times["10"] / times["1"], "<= 15")
+
+
+def _calls(tiny: bool) -> Iterator[tuple[str, Callable[..., object]]]:
+    for name in MUST_REACH:
+        data = data_of(name, tiny)
+        formula, frame = workloads.as_users_hold_it(data.y, data.X, data.i, data.j)
+        yield f"frame, {name}", call("ols", formula, frame)
+    for name, shape in SHAPES.items():
+        data = generate(shape, tiny)
+        yield f"arrays, {name}", partial(dyadreg.arrays.ols, data.y, data.X, data.i, data.j)
+    frame = workloads.network(300, 6000) if tiny else workloads.network()
+    for case, (model, formula, tolerance, _) in ON_A_NETWORK.items():
+        yield case, call(model, formula, frame, tolerance=tolerance)
+    frame = workloads.gravity(15, 4) if tiny else workloads.gravity()
+    for model, outcome in (("poisson", "y"), ("ols", "ly")):
+        yield f"gravity, {model}", call(model, f"{outcome} ~ {workloads.GRAVITY}", frame)
+
+
+def calibrated(settings: Settings) -> Iterator[Figure]:
+    """A call with vcov="calibrated" over the default one."""
+    for case, fit in _calls(settings.tiny):
+        times = race({"default": fit, "own": partial(fit, vcov="calibrated")}, settings.rounds)
+        yield Figure(case, "over the default", times["own"] / times["default"], "<= 3")
+        yield Figure(case, "default, seconds", times["default"])
 
 
 def accuracy(settings: Settings) -> Iterator[Figure]:

@@ -43,6 +43,7 @@ SECTIONS = {
         jackknife.gravity,
         jackknife.scaling,
         jackknife.accuracy,
+        jackknife.calibrated,
         models.refits,
         streams.batches,
         streams.parquet,

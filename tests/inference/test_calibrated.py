@@ -26,8 +26,9 @@ def rows_of(units, rows, width, seed=0):
 @pytest.mark.parametrize(
     ("units", "rows", "width", "path"),
     [
-        (300, 500, 3, "short pairs"),
-        (25, 600, 13, "short pairs"),
+        (300, 500, 3, "light pairs"),
+        (25, 900, 9, "light pairs"),
+        (15, 200, 13, "short pairs"),
         (12, 900, 18, "long pairs"),
         (5, 3000, 6, "long pairs"),  # longer than a tile
     ],
@@ -137,18 +138,21 @@ def test_it_works_with_a_tolerance():
 def test_other_calls_do_not_compute_it():
     native.paths_taken()
     fit = ols("y ~ x | i + j", panel(), vcov=["jackknife", "corrected"])
-    assert not {"short pairs", "long pairs"} & set(native.paths_taken())
+    assert not {"light pairs", "short pairs", "long pairs"} & set(native.paths_taken())
     with pytest.raises(InputError, match=r"Fit again with vcov=.*calibrated"):
         fit.se("calibrated")
 
 
 def test_batches_refuse_it_and_are_advised_what_they_have(tmp_path):
-    data = dyadreg.simulate.directed(unit_scale=0, pair_scale=0, units=30, seed=0)
+    data = dyadreg.simulate.directed(unit_scale=0, pair_scale=0, seed=0)
     data.to_parquet(path := tmp_path / "flows.parquet")
-    dyad = ("origin", "destination")
+    dyad, formula = (
+        ("origin", "destination"),
+        "y ~ s + z1_origin + z2_origin + z1_destination + z2_destination",
+    )
     with pytest.raises(InputError, match=r"calibrated variance is not available.*\"corrected\""):
         dyadreg.ols("y ~ s", dyadreg.scan(path), dyad=dyad, vcov="calibrated")
-    advice = json.loads(dyadreg.ols("y ~ s", dyadreg.scan(path), dyad=dyad).to_json())["advice"]
+    advice = json.loads(dyadreg.ols(formula, dyadreg.scan(path), dyad=dyad).to_json())["advice"]
     assert 'vcov="corrected"' in " ".join(advice)
 
 

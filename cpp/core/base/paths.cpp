@@ -9,8 +9,8 @@ constexpr const char* kPathNames[] = {
     "sliced pairs",   "grams by pair", "long runs",       "factored units",  "downdated units",
     "careful Newton", "stiff effects", "exact downdates", "local formula",   "expansion",
     "packed refits",  "single refits", "sampled refits",  "factored levels", "merged levels",
-    "packed rows",    "skipped rows",  "sparse levels",   "short pairs",     "long pairs",
-    "fragile pairs"};
+    "packed rows",    "skipped rows",  "sparse levels",   "light pairs",     "short pairs",
+    "long pairs",     "fragile pairs"};
 std::atomic<unsigned> taken_paths{0};
 
 }  // namespace

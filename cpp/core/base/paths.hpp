@@ -25,6 +25,7 @@ enum class Path {
   kPackedRows,
   kSkippedRows,
   kSparseLevels,
+  kLightPairs,
   kShortPairs,
   kLongPairs,
   kFragilePairs,

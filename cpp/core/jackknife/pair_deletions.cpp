@@ -124,7 +124,7 @@ class PairDeleter {
         levels_(levels),
         width_(rows.width()),
         stride_(padded(width_)),
-        tile_(rows),
+        tile_(rows, std::clamp<Index>(2 * width_, 128, 512)),
         places_(levels.totals.size(), -1),
         packed_(Matrix::zeros(packed_size(width_))),
         influence_(Matrix::zeros(stride_)),
@@ -235,6 +235,8 @@ class PairDeleter {
       const double kept = 1 - dot(tile_.x(at), tile_.x(at), stride_);
       set_scaled(influence_.data, tile_.x(at), tile_.y(at), stride_);
       set_scaled(shift_.data, influence_.data, kept > kFragileShare ? 1 / kept : 0, stride_);
+    } else if (!is_long && sum_series(rows, count, vector, residual)) {
+      note_path(Path::kLightPairs);
     } else if (3 * count <= 2 * width_ && !is_long) {
       // By Woodbury's identity, in as many dimensions as there are vectors.
       note_path(Path::kShortPairs);
@@ -265,6 +267,44 @@ class PairDeleter {
     level_sums_.clear();
   }
 
+  // Most pairs have so little leverage that (I - A)⁻¹ = I + A + A² + ... ends after a term or two.
+  // The leverage bounds each term by the one before. False if it is too large.
+  template <class Vector, class Residual>
+  bool sum_series(Index rows, Index count, const Vector& vector, const Residual& residual) {
+    Lanes squares{};
+    for (Index v = 0; v < count; ++v) {
+      for (Index k = 0; k < stride_; k += kLanes)
+        squares += load(vector(v) + k) * load(vector(v) + k);
+    }
+    const double leverage = sum_lanes(squares);
+    if (!(leverage < 0.1)) return false;
+    if (static_cast<Index>(loadings_.size()) < count) loadings_.resize(2 * count);
+    double *term = scratch_.row(0), *loadings = loadings_.data();
+    const auto combine = [&](Index from, Index to, double* out, const double* start) {
+      for (Index k = 0; k < stride_; k += kLanes) {
+        Lanes even = start ? load(start + k) : Lanes{}, odd{};
+        Index v = from;
+        for (; v + 2 <= to; v += 2) {
+          even += broadcast(loadings[v]) * load(vector(v) + k);
+          odd += broadcast(loadings[v + 1]) * load(vector(v + 1) + k);
+        }
+        if (v < to) even += broadcast(loadings[v]) * load(vector(v) + k);
+        store(out + k, even + odd);
+      }
+    };
+    for (Index v = 0; v < count; ++v) loadings[v] = residual(v);
+    combine(0, rows, influence_.data, nullptr);
+    combine(rows, count, term, influence_.data);
+    set_scaled(shift_.data, term, 1, stride_);
+    const double negligible = 1e-18 * dot(term, term, stride_);
+    do {
+      for (Index v = 0; v < count; ++v) loadings[v] = dot(vector(v), term, stride_);
+      combine(0, count, term, nullptr);
+      add_scaled(shift_.data, term, 1, stride_);
+    } while (leverage * leverage * dot(term, term, stride_) > negligible);
+    return true;
+  }
+
   // With the upper triangle in `matrices_`. A direction that the pair alone holds gets no shift.
   void solve_where_firm(Index size, double* values) {
     const View<double> root{matrices_.row(1), size, size};
@@ -289,7 +329,7 @@ class PairDeleter {
   Tile tile_;
   std::vector<Code> places_;  // of each level among the touched, or -1
   std::vector<Touched> touched_;
-  std::vector<double> level_sums_;
+  std::vector<double> level_sums_, loadings_;
   Matrix packed_, influence_, shift_, matrices_, scratch_;
 };
 

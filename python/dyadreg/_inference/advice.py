@@ -16,6 +16,7 @@ from dyadreg._types import Floats, Integers, Mask
 FEW_EFFECTIVE_UNITS = 10.0
 DOMINANT_SHARE = 0.5
 CONSERVATIVE_SHARE = 0.3
+CONSERVATIVE_SHARE_OF_SCORES = 0.35
 _MANY_PARTS = 5
 _MOST_TERMS = 3
 
@@ -89,7 +90,9 @@ def _dominant_unit(inference: Inference, figures: PerTerm) -> str | None:
 
 
 def _conservative_jackknife(inference: Inference, figures: PerTerm) -> str | None:
-    terms = _worst_first(figures.within_pair_share - CONSERVATIVE_SHARE)
+    # Leverage inflates the jackknife and not the pairs' scores, and so hides their share of it.
+    of_scores = inference.pair_share_of_scores - CONSERVATIVE_SHARE_OF_SCORES
+    terms = _worst_first(np.maximum(figures.within_pair_share - CONSERVATIVE_SHARE, of_scores))
     if not len(terms) or KINDS[inference.headline].has_own_df:
         return None
     names = listing((inference.fitted.terms[term] for term in terms), _MOST_TERMS)

@@ -89,6 +89,16 @@ class Inference:
         corrected = self.variance("corrected") if "corrected" in self.request.kinds else None
         return corrected.per_term if isinstance(corrected, Corrected) else None
 
+    @property
+    def pair_share_of_scores(self) -> Floats:
+        """By term, Σ D_d D_d' over Σ T_g T_g'. It is near a half if units add no dependence."""
+        bread, meats = self.fitted.bread, self.fitted.meats
+        pairs, units = (
+            ((bread @ meat) * bread).sum(axis=1)
+            for meat in (meats.pairs.pair_meat, meats.unit_meat)
+        )
+        return np.asarray(np.divide(pairs, units, out=np.zeros(len(bread)), where=units > 0))
+
     @cached_property
     def pillars(self) -> Mask | None:
         """By unit and term, whether the term rests on the unit. None if none does."""
