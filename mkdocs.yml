@@ -10,6 +10,7 @@ nav:
   - Which variance to use: variances.md
   - Formulas and samples: formulas.md
   - Models: models.md
+  - Groups and periods: groups.md
   - Files: files.md
   - Tables and plots: output.md
   - Command line: command-line.md
