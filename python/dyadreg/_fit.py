@@ -274,7 +274,8 @@ class Fit(Frozen):
 
     def _labelled(self, table: Any, kind: str | None) -> Any:
         kind = kind or self._inference.headline
-        if (label := self._inference.label(kind)) != kind or self._inference.request.is_approximate:
+        label = self._inference.full_label(kind)
+        if label != kind or self._inference.request.is_approximate:
             table.attrs["variance"] = label
         return table
 

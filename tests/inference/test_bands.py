@@ -77,3 +77,9 @@ def test_the_array_layer_gives_the_same_band():
     X = flows[["one", *fit_of().coef.index[1:]]]
     estimate = arrays.ols(flows.y, X, flows.origin, flows.destination)
     assert_allclose(estimate.confint(simultaneous=True), fit_of().confint(simultaneous=True))
+
+
+def test_simultaneous_is_true_or_false():
+    fit = dyadreg.ols("y ~ s", dyadreg.simulate.directed(seed=4), dyad=("origin", "destination"))
+    with pytest.raises(dyadreg.InputError, match="True or False"):
+        fit.confint(simultaneous="bonferroni")

@@ -184,3 +184,12 @@ def test_it_is_mentioned_where_it_applies_and_credited_where_it_is_used():
     assert [one["bias"] for one in record["coefficients"]] == fit.bias.tolist()
     rows = csv.DictReader(io.StringIO(fit.summary("csv")))
     assert [float(row["bias"]) for row in rows] == fit.bias.tolist()
+
+
+@pytest.mark.parametrize(
+    ("family", "formula"),
+    [("logit", "I(y > 0) ~ x + C(j) | i"), ("poisson", "count ~ x + C(j):C(year) | i^year + i^j")],
+)
+def test_the_units_dummies_among_the_terms_are_refused(family, formula):
+    with pytest.raises(InputError, match="each for the rows of one unit"):
+        getattr(dyadreg, family)(formula, panel(), dyad=DYAD, debias=True)

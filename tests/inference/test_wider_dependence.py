@@ -119,7 +119,7 @@ def test_a_unit_in_two_clusters_is_an_error_among_the_rows_used(route, tmp_path)
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"cluster": "i"}, r'two clusters.*"oneway"'),
+        ({"cluster": "i"}, r'the units themselves.*"oneway"'),
         ({"cluster": "year"}, r"two clusters.*dyadic_time"),
         ({"cluster": ["j", "i"]}, r'units themselves.*"twoway"'),
         ({"cluster": "~region_i"}, "must name the column"),
@@ -239,3 +239,34 @@ def test_the_command_line_has_each_of_them(tmp_path, capsys):
     expected = dyadreg.logit("link ~ x | village", path, vcov="all", **options)
     assert capsys.readouterr().out.strip() == expected.to_json()
     assert main(["fit", str(path), "y ~ x", "--dyad", "a,b", "j"]) == 0
+
+
+def test_a_sandwich_warns_of_few_clusters():
+    fit = ols("y ~ x", villages(4), cluster="village", vcov="dyadic")
+    with pytest.warns(DyadregWarning, match="only 4 clusters"):
+        assert "by village (our extension)" in fit.tidy().attrs["variance"]
+    assert "by village (our extension)" in str(fit.wald("x = 0"))
+    assert not fit.se("iid").attrs
+
+
+@pytest.mark.parametrize(
+    ("periods", "message"),
+    [
+        (lambda d: np.arange(len(d)), "finds few that share a period"),
+        (lambda d: np.where(d.x > 0, "2001-03-01", "2001-03-01 00:00:00"), "one spelling"),
+    ],
+)
+def test_periods_that_are_split_get_a_warning(periods, message):
+    with pytest.warns(DyadregWarning, match=message):
+        ols("y ~ x", panel().assign(t=periods), time="t", vcov="dyadic_time")
+
+
+def test_effects_for_ids_that_restart_get_a_warning():
+    with pytest.warns(DyadregWarning, match=r"write village\^ego"):
+        ols("y ~ x | ego", villages(), dyad=RESTARTING)
+    assert not record(ols("y ~ x | village^ego", villages(), dyad=RESTARTING))["warnings"]
+
+
+def test_a_repeated_cluster_flag_is_refused(capsys):
+    assert main(["fit", "f", "y ~ x", "--dyad", "i", "j", "--cluster", "a", "--cluster", "b"]) == 2
+    assert "only once" in capsys.readouterr().err

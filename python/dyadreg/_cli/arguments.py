@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import os
 import sys
+from typing import Any
 
 from dyadreg import _native as native
 from dyadreg._version import __version__
@@ -50,6 +51,21 @@ def _text(argument: str) -> str:
     if sys.getfilesystemencoding() != "ascii":
         return argument
     return argument.encode(errors="surrogateescape").decode(errors="replace")
+
+
+class _Once(argparse.Action):
+    """Other options add up when they are repeated, so these must not seem to."""
+
+    def __call__(
+        self,
+        parser: argparse.ArgumentParser,
+        found: argparse.Namespace,
+        values: Any,
+        option_string: Any = None,
+    ) -> None:
+        if getattr(found, self.dest) is not None:
+            parser.error(f"--{self.dest} can be given only once")
+        setattr(found, self.dest, values)
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -140,11 +156,18 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         "--cluster",
         type=_text,
         nargs="+",
+        action=_Once,
         metavar="GROUP",
-        help="the column that groups the units, or one for each end; the groups take the "
-        "units' place in every variance",
+        help="the column that groups the units, or two names, one for each end; the groups "
+        "take the units' place in the variances",
     )
-    add("--time", type=_text, metavar="T", help="the column of periods, for --vcov dyadic_time")
+    add(
+        "--time",
+        type=_text,
+        action=_Once,
+        metavar="T",
+        help="the column of periods, for --vcov dyadic_time",
+    )
     add(
         "--tolerance",
         type=float,

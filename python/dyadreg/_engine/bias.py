@@ -15,11 +15,12 @@ from dyadreg._engine.design import Design
 from dyadreg._engine.effects import determines
 from dyadreg._engine.fitted import Bias, ByRow, Fitted
 from dyadreg._engine.likelihood import DIVERGED
-from dyadreg._errors import InputError
+from dyadreg._errors import InputError, listing
 from dyadreg._formula.pair_means import joint_keys
 from dyadreg._native.records import Effect, Family, WorkingValues
 from dyadreg._types import Floats, Integers
 
+_MANY_DUMMIES = 4
 _SUBTRACTED = "The estimates are less their bias, and the standard errors are the plain fit's."
 _EXOGENOUS = "strictly exogenous regressors"
 _BINARY = (
@@ -56,7 +57,8 @@ def require_correctable(family: Family, effects: bool, instruments: bool, weight
     if not effects:
         raise InputError(
             f"debias corrects a {family.title} for its fixed effects, and this one has none. If "
-            "it has dummies for the units, write them behind the bar, as in y ~ x | i + j."
+            "it has dummies for the units, write them behind the bar, as in y ~ x | unit(), "
+            "with the data in memory."
         )
     if weights:
         raise _weights_error()
@@ -64,6 +66,8 @@ def require_correctable(family: Family, effects: bool, instruments: bool, weight
 
 def estimate(design: Design, fitted: Fitted) -> Bias:
     family = design.family
+    if not family.linear:
+        _require_no_unit_dummies(design, fitted)
     if family.linear or (_is_poisson(family) and _has_only_sides(design)):
         return Bias(np.zeros(len(fitted.terms)), *_NONE)
     assert fitted.by_row is not None
@@ -127,6 +131,24 @@ def with_reminder(design: Design, fitted: Fitted) -> Fitted:
 def _is_poisson(family: Family) -> bool:
     """Its working weights are its means, which is what both of its results rest on."""
     return family.bend == 1
+
+
+def _require_no_unit_dummies(design: Design, fitted: Fitted) -> None:
+    """They cause the same bias as effects, and the corrections would not count it."""
+    first, second = design.ends
+
+    def is_within_a_unit(column: Floats) -> bool:
+        rows = np.flatnonzero(column)
+        ends = first[rows], second[rows]
+        return any(((ends[0] == end[0]) | (ends[1] == end[0])).all() for end in ends)
+
+    columns = zip(fitted.terms, _with_terms(design, fitted).block.columns, strict=True)
+    dummies = [name for name, column in columns if is_within_a_unit(column)]
+    if len(dummies) >= _MANY_DUMMIES:
+        raise InputError(
+            f"debias counts only the effects behind the bar, but {len(dummies):,} terms are each "
+            f"for the rows of one unit: {listing(dummies, 2)}. Write them behind the bar too."
+        )
 
 
 def _weights_error() -> InputError:

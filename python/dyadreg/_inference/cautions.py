@@ -5,6 +5,8 @@ None of them points to a kind of variance that is no safer.
 
 from __future__ import annotations
 
+import re
+from collections import Counter
 from collections.abc import Iterable
 
 import numpy as np
@@ -20,7 +22,9 @@ from dyadreg._inference.wald import Restrictions, WaldTest
 from dyadreg._types import Mask
 
 _FAR_BELOW = 0.5  # of a standard error
-FEW_PERIODS = 30
+FEW_PERIODS = FEW_CLUSTERS = 30
+_FEW_ROWS_IN_A_PERIOD = 3
+_MIDNIGHT = re.compile(r"[ T]0?0:00(:00(\.0*)?)?Z?$")
 _PERFECT = (
     "The model fits perfectly, so its standard errors and tests are only rounding error. "
     "Check that the outcome is not among the terms."
@@ -36,12 +40,13 @@ def for_fit(inference: Inference) -> list[str]:
         *inference.description.warnings,
         *fitted.warnings,
         *(ids.lookalike_warning() for ids in _id_sets(inference)),
+        _lookalike_periods(inference),
         fitted.bias.warning if fitted.bias else None,
         _ids_of_two_types(inference),
         _PERFECT if fitted.perfect else None,
         _failed_refits(inference),
         *weak_terms(inference),
-        *(few_periods(inference, kind) for kind in inference.request.asked),
+        *(few_groups(inference, kind) for kind in inference.request.asked),
     )
 
 
@@ -51,7 +56,7 @@ def for_errors(inference: Inference, kind: str | None) -> list[str]:
         undefined_errors(inference, name),
         *weak_terms(inference),
         small_errors(inference, name),
-        few_periods(inference, name),
+        few_groups(inference, name),
     )
 
 
@@ -71,7 +76,7 @@ def checked_test(inference: Inference, restrictions: Restrictions, kind: str | N
             *weak_terms(inference, tested),
             large_statistic(inference, restrictions, test),
             _few_units(inference, test.kind, tested),
-            few_periods(inference, test.kind),
+            few_groups(inference, test.kind),
         )
     return test
 
@@ -187,14 +192,27 @@ def large_statistic(inference: Inference, restrictions: Restrictions, test: Wald
     )
 
 
-def few_periods(inference: Inference, kind: str) -> str | None:
-    periods = inference.fitted.meats.periods
-    if Need.PERIODS not in KINDS[kind].needs or periods is None or periods.count >= FEW_PERIODS:
-        return None
-    return (
-        f"{kind} has only {periods.count} periods to measure their shocks by. With fewer than "
-        f"{FEW_PERIODS}, its tests can reject far too often."
-    )
+def few_groups(inference: Inference, kind: str) -> str | None:
+    """Too few periods or clusters for a sandwich, or periods that are only moments."""
+    fitted, own = inference.fitted, KINDS[kind]
+    if Need.PERIODS in own.needs and (periods := fitted.meats.periods):
+        if periods.count < FEW_PERIODS:
+            return (
+                f"There are only {periods.count} periods. With fewer than {FEW_PERIODS}, the tests "
+                f"of {kind} can reject far too often."
+            )
+        if fitted.rows < _FEW_ROWS_IN_A_PERIOD * periods.count:
+            return (
+                f"{inference.description.time} has {periods.count:,} values for {fitted.rows:,} "
+                f"rows, so {kind} finds few that share a period. Make a column of longer periods."
+            )
+    is_sandwich = own.uses_clusters and not own.uses_refits
+    if inference.description.cluster and is_sandwich and len(fitted.units) < FEW_CLUSTERS:
+        return (
+            f"There are only {len(fitted.units)} clusters. With fewer than {FEW_CLUSTERS}, the "
+            f'tests of {kind} can reject far too often. vcov="corrected" allows for that.'
+        )
+    return None
 
 
 def _undefined_band(inference: Inference, kind: str) -> str | None:
@@ -216,7 +234,18 @@ def _cancelled(kind: str) -> str:
 
 def _id_sets(inference: Inference) -> list[Units]:
     clusters = inference.fitted.units if inference.description.cluster else None
-    return [ids for ids in (inference.real_units, clusters, inference.periods) if ids]
+    return [ids for ids in (inference.real_units, clusters) if ids]
+
+
+def _lookalike_periods(inference: Inference) -> str | None:
+    texts = [] if inference.periods is None else inference.periods.labels.tolist()
+    by_day = Counter(_MIDNIGHT.sub("", text) for text in texts if isinstance(text, str))
+    if twice := [day for day, spellings in by_day.items() if spellings > 1]:
+        return (
+            f"{inference.description.time} has {listing(twice)} both with and without a time of "
+            "day, and these were kept apart as periods. Give them one spelling."
+        )
+    return inference.periods.lookalike_warning() if inference.periods else None
 
 
 def _said(*messages: str | None) -> list[str]:

@@ -114,6 +114,18 @@ class Inference:
     def label(self, kind: str) -> str:
         return labelled(kind, self.tolerance(kind))
 
+    def beyond_the_kind(self, kind: str) -> str:
+        """Follows its label where there is no room for the summary's facts."""
+        columns, bias, parts = self.description.cluster, self.fitted.bias, []
+        if columns and KINDS[kind].uses_clusters:
+            parts.append(f", by {' and '.join(dict.fromkeys(columns))} (our extension)")
+        if bias and bias.credit:
+            parts.append(f", for debiased estimates ({bias.credit})")
+        return "".join(parts)
+
+    def full_label(self, kind: str) -> str:
+        return self.label(kind) + self.beyond_the_kind(kind)
+
     def caveat(self, kind: str) -> str:
         allowed, fitted = self.tolerance(kind), self.fitted
         found = (
@@ -138,6 +150,8 @@ class Inference:
         tail = (1 - probability(level, "level", 0.95)) / 2
         variance, coef = self.variance(kind), self.fitted.coef.copy()
         errors, df = variance.standard_errors(), variance.degrees_of_freedom()
+        if not isinstance(simultaneous, bool | np.bool_):
+            raise InputError(f"simultaneous must be True or False, not {simultaneous!r}.")
         if simultaneous:
             correlations = variance.correlations()
             tail = (
@@ -161,7 +175,7 @@ class Inference:
         result = self.variance(name).test(restrictions.matrix, gap)
         statistic, df_denom = result or (math.nan, self.variance(name).undefined_df)
         p = p_value(statistic, count, df_denom) if result else math.nan
-        labels = (name, restrictions.text, self.tolerance(name))
+        labels = (name, restrictions.text, self.tolerance(name), self.beyond_the_kind(name))
         return WaldTest(statistic, count, df_denom, p, result is not None, *labels)
 
     def first_stage_restrictions(self, term: str) -> Restrictions:

@@ -49,6 +49,7 @@ class Kind:
     caveat: str = ""
     by_unit: bool = False  # it has about one degree of freedom for each unit
     contains: str = ""  # a kind that it should not be far below, though it subtracts
+    uses_clusters: bool = True
     has_own_df: bool = False  # it refers to a t or an F, and so allows for few effective units
 
     @property
@@ -164,8 +165,8 @@ KINDS = {
     "pair": Kind(Need.NOTHING, _pair),
     "twoway": Kind(Need.DIRECTED, _twoway, by_unit=True, contains="ordered_pair"),
     "oneway": Kind(Need.DIRECTED, _oneway, by_unit=True),
-    "hetero": Kind(Need.ROW_MEAT, _hetero),
-    "iid": Kind(Need.INFORMATION, _iid),
+    "hetero": Kind(Need.ROW_MEAT, _hetero, uses_clusters=False),
+    "iid": Kind(Need.INFORMATION, _iid, uses_clusters=False),
     "ordered_pair": Kind(Need.DIRECTED, _ordered_pair),
 }
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -50,6 +50,7 @@ class WaldTest:
     kind: str
     hypothesis: str
     tolerance: float = EXACT
+    _remark: str = field(default="", repr=False, compare=False)
 
     def reject(self, alpha: float = 0.05) -> bool:
         """Whether the hypothesis is rejected at this level. An undefined test never rejects."""
@@ -59,7 +60,7 @@ class WaldTest:
         if not self.defined:
             return f"{self.hypothesis}\n  {self.kind}: undefined"
         denominator = "" if math.isinf(self.df_denom) else f", df_denom = {self.df_denom:.1f}"
-        kind = labelled(self.kind, self.tolerance)
+        kind = labelled(self.kind, self.tolerance) + self._remark
         return (
             f"{self.hypothesis}\n  {kind}: W = {self.statistic:.2f}, "
             f"df = {self.df}{denominator}, p = {self.p_value:.3g}"

@@ -125,8 +125,8 @@ def _facts(report: Report) -> dict[str, str | None]:
         selves = f", with {counts.self_rows:,} inside a cluster"
         network = {
             "Units": units,
-            "Clusters": f"{counts.units:,} in {columns}, which take the units' place in every "
-            f"variance; rows per cluster: {degrees}",
+            "Clusters": f"{counts.units:,} in {columns}, which take the units' place; "
+            f"rows per cluster: {degrees}",
             "Pairs": f"{counts.pairs:,} of clusters; {pairs}",
         }
     else:

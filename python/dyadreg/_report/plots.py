@@ -13,7 +13,7 @@ from dyadreg._errors import InputError, listing, unknown
 from dyadreg._inference.inference import Inference
 from dyadreg._report.columns import visible, wrap
 from dyadreg._report.figures import UNDEFINED, counted, figure
-from dyadreg._report.report import shown_kinds, variance_label
+from dyadreg._report.report import shown_kinds
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -94,7 +94,7 @@ def coefficients(
             _MARKERS[order % len(_MARKERS)],
             color=colour,
             markersize=4,
-            label=_label(variance_label(inference, kind), 70).replace("$", r"\$"),
+            label=_label(inference.full_label(kind), 70).replace("$", r"\$"),
         )
         for lost in np.flatnonzero(np.isnan(table.std_error[places])):
             point = (centres[lost], rows[lost])
@@ -105,7 +105,7 @@ def coefficients(
     outcome = inference.description.outcome
     title = f"Coefficients for {outcome}, with {100 * level:g}% intervals"
     ax.set_xlabel(_label(title, 56), **_AS_TYPED)
-    across = 1 if any(variance_label(inference, kind) != kind for kind in tables) else 3
+    across = 1 if any(inference.full_label(kind) != kind for kind in tables) else 3
     ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=across, frameon=False)
     return ax
 
@@ -151,6 +151,7 @@ def influence(inference: Inference, term: str, largest: int, ax: Axes | None) ->
     ax.set_ylim(len(top) + band - 0.4, -0.6)
     ax.set_ylabel(f"{units.noun.title()} (share of the {inference.label('jackknife')} variance)")
     ax.locator_params(axis="x", nbins=6)
-    ax.set_xlabel(f"Estimate without the {units.noun} (with all {units.noun}s: {figure(estimate)})")
+    without_one = f"Estimate without the {units.noun} (with all {units.noun}s: {figure(estimate)})"
+    ax.set_xlabel(_label(without_one + inference.beyond_the_kind("jackknife"), 70), **_AS_TYPED)
     ax.set_title(_label(f"Influence on {term}", 44), **_AS_TYPED)
     return ax

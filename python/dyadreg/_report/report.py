@@ -65,21 +65,13 @@ def model_name(inference: Inference) -> str:
     return f"{name}, debiased" if inference.fitted.bias and inference.fitted.bias.credit else name
 
 
-def variance_label(inference: Inference, kind: str) -> str:
-    """For a plot or another package's table, which has no room for the summary's facts."""
-    label, bias = inference.label(kind), inference.fitted.bias
-    if columns := inference.description.cluster:
-        label += f", by {' and '.join(dict.fromkeys(columns))} (our extension)"
-    return f"{label}, debiased ({bias.credit})" if bias and bias.credit else label
-
-
 def gather(inference: Inference, hypotheses: Sequence[Restrictions] = ()) -> Report:
     kinds, headline = shown_kinds(inference), inference.headline
     redundancies = tuple(one.warning for one in hypotheses if one.warning)
     asked = inference.request.asked
     doubts = [
         check(inference, kind)
-        for check in (cautions.small_errors, cautions.few_periods)
+        for check in (cautions.small_errors, cautions.few_groups)
         for kind in asked
     ]
     doubts.append(inference.fitted.bias.warning if inference.fitted.bias else None)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import pandas as pd
 
 from dyadreg._inference.inference import Inference
-from dyadreg._report.report import LEVEL, model_name, variance_label
+from dyadreg._report.report import LEVEL, model_name
 
 DEFAULT_STATISTICS = ("N", "units", "se_type")
 STATISTIC_LABELS = {"units": "Units", "pairs": "Pairs", "model": "Model"}
@@ -31,7 +31,7 @@ def statistic(inference: Inference, key: str) -> int | str | None:
         "units": len(inference.real_units),
         "pairs": fitted.meats.pairs.pairs,
         "model": model_name(inference),
-        "se_type": variance_label(inference, inference.headline),
+        "se_type": inference.full_label(inference.headline),
     }
     if inference.description.cluster:
         del statistics["pairs"]  # those counted are pairs of clusters

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from dyadreg._data.sample import require_some_rows
+from dyadreg._engine.effects import determines
 from dyadreg._errors import InputError, listing
 from dyadreg._formula.expression import Expression
 from dyadreg._formula.levels import lookalike_warning
+from dyadreg._formula.pair_means import RowPairs
 from dyadreg._formula.table import Table
+from dyadreg._native.records import Effect
 from dyadreg._sample.spec import Spec
 
 
@@ -66,3 +69,19 @@ def order_warnings(spec: Spec) -> list[str]:
         for used in spec.values
         if used.order_methods
     ]
+
+
+def pooling_warnings(spec: Spec, effects: Sequence[Effect], pairs: RowPairs) -> list[str]:
+    """If ids restart in each village, an effect for ego alone joins different people."""
+    dyad, found = spec.dyad, []
+    shared = [name for name in dyad.first if name in dyad.second]
+    for term, effect in zip(spec.formula.effects, effects, strict=True) if shared else ():
+        names = {factor.text for factor in term}
+        for end, codes in ((dyad.first, pairs.first), (dyad.second, pairs.second)):
+            if names >= set(end).difference(shared) and not determines(effect, codes):
+                found.append(
+                    f"Each effect of {effect.name} joins units from several values of "
+                    f"{listing(shared)}. For the units' own effects, write "
+                    f"{'^'.join([*shared, effect.name])}."
+                )
+    return list(dict.fromkeys(found))

@@ -29,7 +29,7 @@ def cluster_ends(cluster: Any, dyad: Ends, columns: Collection[Any]) -> Ends | N
             'cluster must name the column that groups the units, as in cluster="village", or one '
             f'for each end, as in cluster=("region_i", "region_j"). {_OTHER_PROGRAMS}'
         )
-    if {ends.first, ends.second} == {dyad.first, dyad.second}:
+    if {ends.first, ends.second} <= {dyad.first, dyad.second}:
         raise InputError(
             "cluster names the units themselves. The default already lets all rows that share a "
             f"unit be dependent, so leave it out. {_OTHER_PROGRAMS}"
@@ -71,9 +71,9 @@ class Membership:
         first, second = self.columns.names
         ends = ", ".join(f'["{first}", "{end}"]' for end in self.dyad.names)
         advice = (
-            f"One column gives the cluster of both ends. If ids restart in each {first}, make it "
-            f"part of them: dyad=({ends}). If rows join two clusters, "
-            "give a column for each end."
+            f"One column must give the cluster of both ends. If {first} is that of one end, give a "
+            "column for each end. Only if no row can join two clusters, and one id means different "
+            f"units in each, as in a survey of villages, write dyad=({ends})."
             if first == second
             else f"{first} must be the cluster of the first end, and {second} that of the second."
         )

@@ -13,7 +13,7 @@ from dyadreg._formula.expression import Term
 from dyadreg._formula.pair_means import RowPairs
 from dyadreg._formula.table import Table
 from dyadreg._formula.terms import TermEncoder
-from dyadreg._sample.cautions import lookalike_warnings, order_warnings
+from dyadreg._sample.cautions import lookalike_warnings, order_warnings, pooling_warnings
 from dyadreg._sample.clusters import Membership
 from dyadreg._sample.references import with_references
 from dyadreg._sample.screen import Screened, TextIds, screen
@@ -69,7 +69,10 @@ def _design(spec: Spec, screened: Screened, notes: tuple[str, ...]) -> FormulaDe
         members=units if clusters else None,
         member_ends=(first, second) if clusters else None,
         periods=periods,
-        description=spec.describe(notes, _warnings(spec, screened, encoder, coders)),
+        description=spec.describe(
+            notes,
+            (*_warnings(spec, screened, encoder, coders), *pooling_warnings(spec, effects, pairs)),
+        ),
         effects=Effects(effects, threads),
         dropped=screened.dropped,
         used=screened.used,

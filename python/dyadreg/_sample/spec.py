@@ -78,7 +78,7 @@ class Spec:
             formula=formula,
             dyad=ends,
             cluster=cluster_ends(cluster, ends, columns),
-            time=_time_column(time, ends),
+            time=_time_column(time, ends, columns),
             bipartite=bool(bipartite),
             weights=_per_row(weights, "weights", columns),
             offset=_per_row(offset, "offset", columns),
@@ -160,11 +160,13 @@ class Spec:
         )
 
 
-def _time_column(time: Any, dyad: Ends) -> Ends | None:
+def _time_column(time: Any, dyad: Ends, columns: Collection[Any]) -> Ends | None:
     if time is None:
         return None
     if not isinstance(time, str):
         raise InputError('time must name the column of periods, as in time="year".')
+    if time not in columns and not time.isidentifier():
+        raise InputError(f"time must name a column, and {time!r} is none. Make it one first.")
     if time in dyad.whole:
         raise InputError(f"time names {time!r}, which holds the ids of one end. Name the periods.")
     return Ends((time,), (time,))
