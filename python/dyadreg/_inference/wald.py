@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from dataclasses import dataclass, field
+from dataclasses import InitVar, dataclass
 from typing import Any
 
 import numpy as np
@@ -50,7 +50,10 @@ class WaldTest:
     kind: str
     hypothesis: str
     tolerance: float = EXACT
-    _remark: str = field(default="", repr=False, compare=False)
+    _remark: InitVar[str] = ""  # follows the kind when it is printed
+
+    def __post_init__(self, _remark: str) -> None:
+        vars(self)["_remark"] = _remark
 
     def reject(self, alpha: float = 0.05) -> bool:
         """Whether the hypothesis is rejected at this level. An undefined test never rejects."""
@@ -60,7 +63,7 @@ class WaldTest:
         if not self.defined:
             return f"{self.hypothesis}\n  {self.kind}: undefined"
         denominator = "" if math.isinf(self.df_denom) else f", df_denom = {self.df_denom:.1f}"
-        kind = labelled(self.kind, self.tolerance) + self._remark
+        kind = labelled(self.kind, self.tolerance) + vars(self)["_remark"]
         return (
             f"{self.hypothesis}\n  {kind}: W = {self.statistic:.2f}, "
             f"df = {self.df}{denominator}, p = {self.p_value:.3g}"
