@@ -40,6 +40,26 @@ py::object starting_values(const py::object& family, const Values& y, const Valu
   return working_record(std::move(weights), std::move(eta));
 }
 
+py::object goodness(const py::object& family, const Values& y, const Values& prior,
+                    const Values& eta, int threads) {
+  const Index count = common_size(y, prior, eta);
+  const Family& own = family_of(family);
+  const double *outcomes = y.data(), *weights = prior.data(), *index = eta.data();
+  Matrix sums = Matrix::zeros(6);
+  run(threads, [&](const Team& team) {
+    sum_blocks(team, Blocks::of(count, 1 << 14), sums, [&](Index begin, Index end, double* out) {
+      const Goodness part =
+          own.goodness(end - begin, outcomes + begin, weights + begin, index + begin);
+      for (const double sum : {part.weight, part.outcome, part.squared_error, part.deviance,
+                               part.least_loss, part.log_base})
+        *out++ += sum;
+    });
+  });
+  return record("Goodness", "weight"_f = sums[0], "outcome"_f = sums[1],
+                "squared_error"_f = sums[2], "deviance"_f = sums[3], "least_loss"_f = sums[4],
+                "log_base"_f = sums[5]);
+}
+
 std::optional<Index> first_bad_outcome(const py::object& family, const AnyLayout<double>& y) {
   const auto admits = family_of(family).admits;
   const Column outcomes = column(y, y.size());
@@ -69,6 +89,17 @@ void register_families(py::module_& module) {
     Matrix means = Matrix::unset(eta.size());
     family_of(family).means(eta.size(), eta.data(), means.data);
     return vector(std::move(means));
+  });
+  module.def("mean_derivatives", [](const py::object& family, int order, const Values& eta) {
+    Matrix values = Matrix::unset(eta.size());
+    family_of(family).mean_derivatives(order, eta.size(), eta.data(), values.data);
+    return vector(std::move(values));
+  });
+  module.def("goodness", &goodness);
+  module.def("least_loss",
+             [](const py::object& family, double y) { return family_of(family).least_loss(y); });
+  module.def("log_likelihood", [](const py::object& family, double deviance, double weight) {
+    return family_of(family).log_likelihood(deviance, weight);
   });
   module.def("loss",
              [](const py::object& family, const Values& y, const Values& prior, const Values& eta) {

@@ -19,6 +19,53 @@ struct BorrowedSets : Borrowed<std::vector<EffectSet>> {
       view.push_back({codes.row(0), codes.rows == 2 ? codes.row(1) : nullptr,
                       effect.attr("levels").cast<Index>()});
       owners.push_back(array);
+      view.back().values = optional_values(effect.attr("values"), count);
+      view.back().uncentred = optional_values(effect.attr("uncentred"), count);
+    }
+  }
+
+  const double* optional_values(const py::object& given, Index count) {
+    if (given.is_none()) return nullptr;
+    const auto array = given.cast<Contiguous<double>>();
+    require(array.size() == count, "the slopes do not fit");
+    owners.push_back(array);
+    return array.data();
+  }
+};
+
+// From the record `Averages`.
+struct BorrowedAverages : Borrowed<Averages> {
+  BorrowedAverages(const py::object& given, const Rows& rows, Index units) {
+    const auto in_coefficients = [&](const py::handle& form) {
+      const auto keep = [&](const py::object& values) {
+        const auto array = values.cast<AnyLayout<double>>();
+        owners.push_back(array);
+        return column(array, rows.count);
+      };
+      LinearForm linear{keep(form.attr("at_estimate")), {}};
+      for (const auto [place, values] : form.attr("columns").cast<py::dict>()) {
+        const Index k = place.cast<Index>();
+        require(k >= 0 && k < rows.width(), "the averages do not fit");
+        linear.columns.emplace_back(k, keep(py::reinterpret_borrow<py::object>(values)));
+      }
+      return linear;
+    };
+    const auto table = [&](const char* name, Index size) {
+      const auto array = given.attr(name).cast<Contiguous<double>>();
+      require(size < 0 || array.size() == size, "the averages do not fit");
+      owners.push_back(array);
+      return bind::view(array);
+    };
+    view.values = table("values", -1);
+    const Index count = view.values.rows;
+    view.reaches = table("reaches", count);
+    view.gradients = table("gradients", count * rows.width());
+    view.influences = table("influences", units * count);
+    for (const py::handle part : given.attr("parts")) {
+      view.parts.push_back({part.attr("average").cast<Index>(), part.attr("order").cast<int>(),
+                            in_coefficients(part.attr("move")),
+                            in_coefficients(part.attr("factor"))});
+      require(view.parts.back().average < count, "the averages do not fit");
     }
   }
 };
@@ -67,7 +114,8 @@ py::object leave_units_out(const py::object& family, const BorrowedRows& rows,
                            const BorrowedEffects& effects, Index instruments, Index instrumented,
                            const BorrowedRows& working, const AnyLayout<double>& eta,
                            std::optional<bool> stiff, const BorrowedDyads& dyads, double tolerance,
-                           bool closed_forms, int threads, const py::object& progress) {
+                           bool closed_forms, const py::object& averages, int threads,
+                           const py::object& progress) {
   BorrowedModel model(rows, effects);
   model.family = &family_of(family);
   require(instrumented >= 0 && instruments >= instrumented &&
@@ -78,8 +126,17 @@ py::object leave_units_out(const py::object& family, const BorrowedRows& rows,
           "the working rows do not fit");
   model.instruments = instruments;
   model.instrumented = instrumented;
-  const Estimated fit{model, working.view, column(eta, model.rows.count),
-                      dyads.matching(model.rows), stiff};
+  std::optional<BorrowedAverages> averaged;
+  if (!averages.is_none()) {
+    require(!model.family->linear, "least squares has its averages in closed form");
+    averaged.emplace(averages, model.rows, dyads.view.units);
+  }
+  const Estimated fit{model,
+                      working.view,
+                      column(eta, model.rows.count),
+                      dyads.matching(model.rows),
+                      stiff,
+                      averaged ? &averaged->view : nullptr};
   Refits refits = run(
       threads, [&](const Team& t) { return jackknife(fit, {tolerance, closed_forms}, t); },
       progress);
@@ -89,13 +146,16 @@ py::object leave_units_out(const py::object& family, const BorrowedRows& rows,
 
 py::object leave_pairs_out(const BorrowedRows& rows, const BorrowedDyads& dyads,
                            const Contiguous<double>& coef, const Contiguous<double>& gram,
-                           const py::sequence& effects, int threads) {
+                           const py::sequence& effects,
+                           const std::optional<Contiguous<double>>& further, int threads) {
   const Dyads& units = dyads.matching(rows.view);
   const MatrixView beta = coefficients(coef, rows.view), whole = view(gram);
   require(whole.rows == beta.rows && whole.cols == beta.rows, "the Gram does not fit");
   const BorrowedSets sets(effects, rows.view.count);
+  const MatrixView more = further ? view(*further) : MatrixView{};
+  require(!further || more.rows == rows.view.count, "the further scores do not fit");
   PairDeletions sums = run(threads, [&](const Team& team) {
-    return delete_pairs(rows.view, units, beta, whole, sets.view, team);
+    return delete_pairs(rows.view, units, beta, whole, sets.view, more, team);
   });
   return record("PairDeletions", "deleted"_f = matrix(std::move(sums.deleted)),
                 "midpoint"_f = matrix(std::move(sums.midpoint)));

@@ -48,7 +48,7 @@ void check_pair_deletions(Index count, Index width, Index units, Code levels, co
   std::vector<EffectSet> sets;
   if (levels) sets.push_back({codes.data(), nullptr, levels});
   const PairDeletions found = delete_pairs(sample.rows, sample.dyads, view(full.coef),
-                                           {gram.data(), width, width}, sets, team);
+                                           {gram.data(), width, width}, sets, {}, team);
   const Index size = static_cast<Index>(pairs.size());
   EXPECT(close(found.deleted, view(outer_total({deleted.data(), size, width})), 1e-8));
   EXPECT(close(found.midpoint, view(outer_total({midpoints.data(), size, width})), 1e-8));

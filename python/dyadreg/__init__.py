@@ -15,6 +15,7 @@ if _typing.TYPE_CHECKING:
     from dyadreg._api import gamma, logit, ols, poisson, probit
     from dyadreg._config import show_config
     from dyadreg._data.sample import Sample
+    from dyadreg._engine.fitted import Statistics
     from dyadreg._files import read
     from dyadreg._fit import Fit
     from dyadreg._inference.diagnostics import Diagnostics
@@ -28,6 +29,7 @@ __all__ = [
     "Fit",
     "InputError",
     "Sample",
+    "Statistics",
     "WaldTest",
     "__version__",
     "arrays",
@@ -49,6 +51,7 @@ _HOMES = {
     "Diagnostics": "_inference.diagnostics",
     "Fit": "_fit",
     "Sample": "_data.sample",
+    "Statistics": "_engine.fitted",
     "WaldTest": "_inference.wald",
     "from_model": "_adapters",
     "gamma": "_api",

@@ -79,7 +79,7 @@ def ols(
         The column that groups the units, such as "village", or one for each end. The groups then
         take the units' place in every variance, and the jackknife deletes a group.
     time : str, optional
-        The column of periods, for vcov="dyadic_time".
+        The column of periods, for lag(), lead() and vcov="dyadic_time".
     debias : bool
         Whether to subtract the bias that fixed effects give a logit, a probit or a three-way
         Poisson. It is zero for least squares, and refused where no correction is known.

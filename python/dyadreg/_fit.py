@@ -2,25 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 
+from dyadreg._averages import Averager
 from dyadreg._data.sample import Sample
+from dyadreg._engine.fitted import Statistics
 from dyadreg._errors import InputError, unknown, warn
 from dyadreg._inference import cautions
-from dyadreg._inference import hypothesis as hypothesis_text
+from dyadreg._inference import quantities as derived
 from dyadreg._inference.diagnostics import Diagnostics
 from dyadreg._inference.inference import Inference
-from dyadreg._inference.kinds import KindName
+from dyadreg._inference.kinds import KindName, resolve
 from dyadreg._inference.wald import Restrictions, WaldTest, from_matrices
 from dyadreg._report import plots, side_by_side
 from dyadreg._report.formats import Format, render
 from dyadreg._report.report import Report, gather
 from dyadreg._report.stored import as_json
+from dyadreg._sample.fixed_effects import NOT_UNIQUE, labelled_effects
 from dyadreg._sample.predict import Predictor
 from dyadreg._types import Floats
 from dyadreg._version import Frozen
@@ -65,6 +68,11 @@ class Fit(Frozen):
         return self._inference.sample
 
     @property
+    def statistics(self) -> Statistics:
+        """How well the model fits: R², the log-likelihood and others."""
+        return self._inference.fitted.statistics
+
+    @property
     def diagnostics(self) -> Diagnostics:
         """The network's counts, and figures by term that qualify the variances."""
         record = self._inference.diagnostics()
@@ -75,18 +83,20 @@ class Fit(Frozen):
     def leave_one_out(self) -> pd.DataFrame:
         """The coefficients from deleting each unit, or each cluster, in turn: unit by term."""
         values = self._inference.leave_one_out()
-        return self._labelled(pd.DataFrame(values, self._units(), self._terms()), "jackknife")
+        return _labelled(
+            self._inference, pd.DataFrame(values, self._units(), self._terms()), "jackknife"
+        )
 
     def se(self, kind: KindName | None = None) -> pd.Series:
         """The standard errors; NaN, with a warning, where a variance is not positive."""
         warn(*cautions.for_errors(self._inference, kind))
         errors = self._inference.variance(kind).standard_errors()
-        return self._labelled(self._by_term(errors, "std_error"), kind)
+        return _labelled(self._inference, self._by_term(errors, "std_error"), kind)
 
     def vcov(self, kind: KindName | None = None) -> pd.DataFrame:
         """The variance matrix, as it is, even if it is indefinite."""
         matrix = self._inference.variance(kind).matrix()
-        return self._labelled(pd.DataFrame(matrix, self._terms(), self._terms()), kind)
+        return _labelled(self._inference, pd.DataFrame(matrix, self._terms(), self._terms()), kind)
 
     def confint(
         self, *, level: float = 0.95, kind: KindName | None = None, simultaneous: bool = False
@@ -95,19 +105,95 @@ class Fit(Frozen):
 
         If `simultaneous`, they are a band that covers all the terms at once with that probability.
         """
-        return self._table(level, kind, simultaneous)[["conf_low", "conf_high"]]
+        return _table(self._inference, level, kind, simultaneous)[["conf_low", "conf_high"]]
 
     def tidy(self, *, level: float = 0.95, kind: KindName | None = None) -> pd.DataFrame:
         """By term: the estimate, its standard error, their ratio, and the test and interval."""
-        return self._table(level, kind, False)
+        return _table(self._inference, level, kind)
+
+    def estimate(
+        self,
+        quantities: Any,
+        *,
+        level: float = 0.95,
+        kind: KindName | None = None,
+        simultaneous: bool = False,
+    ) -> pd.DataFrame:
+        """Functions of the coefficients, with the columns of `tidy`.
+
+        The jackknife kinds evaluate each at every refit, and the others use the delta method.
+
+        Parameters
+        ----------
+        quantities : str, callable, or a list or a dict of those
+            Text such as "exp(a + b) - 1", which is parsed and never run; or a function from the
+            Series of coefficients to a number or a Series. A dict gives them names.
+
+        Examples
+        --------
+        >>> import dyadreg
+        >>> flows = dyadreg.simulate.directed(seed=4)
+        >>> fit = dyadreg.ols("y ~ s", flows, dyad=("origin", "destination"))
+        >>> fit.estimate({"twice": "2 * s"}).index.tolist()
+        ['twice']
+        """
+        kinds = [resolve(kind, self._inference.request)]
+        return _table(derived.of(self._inference, quantities, kinds), level, kind, simultaneous)
+
+    def avg_slopes(
+        self,
+        data: Any,
+        variables: str | Sequence[str] | None = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        level: float = 0.95,
+        kind: KindName | None = None,
+    ) -> pd.DataFrame:
+        """Average marginal effects on the outcome's scale, with the columns of `tidy`.
+
+        Parameters
+        ----------
+        data
+            The rows that the model was fitted on.
+        variables : str or list of str, optional
+            Columns of the data; by default, all that are in the terms. For a column of 0 and 1 or
+            a category, the effect is the change from the reference.
+        at : dict, optional
+            As for `avg_predictions`.
+        """
+        averager = Averager(self._inference, self._require_formula("avg_slopes"), data, kind)
+        inference, labels = averager.slopes(variables, at)
+        return _table(inference, level, None).set_axis(labels)
+
+    def avg_predictions(
+        self,
+        data: Any,
+        *,
+        at: Mapping[str, Any] | None = None,
+        level: float = 0.95,
+        kind: KindName | None = None,
+    ) -> pd.DataFrame:
+        """The mean prediction, with the columns of `tidy`.
+
+        Parameters
+        ----------
+        data
+            The rows that the model was fitted on.
+        at : dict, optional
+            Values to give every row, such as {"x": [0, 1]}. Each combination gets a row.
+        """
+        averager = Averager(self._inference, self._require_formula("avg_predictions"), data, kind)
+        inference, labels = averager.predictions(at)
+        return _table(inference, level, None).set_axis(labels)
 
     def wald(self, hypothesis: Any, *, kind: KindName | None = None) -> WaldTest:
-        """Test linear restrictions on the coefficients.
+        """Test restrictions on the coefficients.
 
         Parameters
         ----------
         hypothesis : str, list of str, matrix R, or tuple (R, r)
             Text such as "a = b = c" or "2*a - b = 1, log(dist) = -1". A list is one joint test.
+            Equations may be nonlinear, and a term's name alone says that all its columns are 0.
             R has a column for each coefficient.
         kind : str, optional
 
@@ -118,7 +204,7 @@ class Fit(Frozen):
         >>> dyadreg.ols("y ~ s", flows, dyad=("origin", "destination")).wald("s = 1").reject()
         False
         """
-        return cautions.checked_test(self._inference, self._restrictions(hypothesis), kind)
+        return cautions.checked_test(*self._restrictions(hypothesis), kind)
 
     def first_stage(self, *, kind: KindName | None = None) -> dict[str, WaldTest]:
         """For each instrumented term, the test that the excluded instruments do not explain it."""
@@ -146,19 +232,32 @@ class Fit(Frozen):
             "estimate": without,
             "change": jackknife.shifts[:, place],
         }
-        frame = self._labelled(pd.DataFrame(table, self._units()), "jackknife")
+        frame = _labelled(self._inference, pd.DataFrame(table, self._units()), "jackknife")
         return frame.sort_values("share", ascending=False, kind="stable")
 
-    def predict(self, data: Any) -> Floats:
-        """Fitted values on the scale of the outcome, one for each row of `data`, in its order.
+    def fixef(self) -> dict[str, pd.Series]:
+        """The fixed effects and slopes: for each set, a Series by level.
+
+        The first set takes the level. In each later one, the first levels are zero.
+        """
+        if not self._inference.effects:
+            raise InputError("This model has no fixed effects.")
+        effects = labelled_effects(self._require_formula("fixef"))
+        warn(None if effects.is_unique else NOT_UNIQUE)
+        return effects.sets
+
+    def resid(self, data: Any) -> Floats:
+        """The outcome less `predict`, for each row of `data`."""
+        return self._require_formula("resid").residuals(data)
+
+    def predict(self, data: Any, scale: Literal["response", "link"] = "response") -> Floats:
+        """Fitted values, one for each row of `data`: of the outcome, or the linear index.
 
         A row with a missing value gets NaN. So, with a warning, does a row with a category or a
         combination of fixed effects that the fit did not estimate. The effects are held fixed, so
         the prediction for a changed regressor is no equilibrium.
         """
-        if self._predictor is None:
-            raise InputError("This fit came from another library. Use that library's predict.")
-        return self._predictor.predict(data)
+        return self._require_formula("predict").predict(data, scale)
 
     def summary(self, format: Format = "text", *, tests: Any = None) -> str:
         """The estimates with their standard errors side by side, the sample, and advice.
@@ -255,29 +354,26 @@ class Fit(Frozen):
     def __maketables_stat__(self, key: str) -> int | str | None:
         return side_by_side.statistic(self._inference, key)
 
-    def _table(self, level: float, kind: str | None, simultaneous: bool) -> pd.DataFrame:
-        table = self._inference.table(kind, level, simultaneous)
-        warn(*cautions.for_intervals(self._inference, kind, simultaneous))
-        return self._labelled(pd.DataFrame(asdict(table), self._terms()), kind)
+    def _require_formula(self, method: str) -> Predictor:
+        if self._predictor is None:
+            raise InputError(f"This fit came from another library. Use that library's {method}.")
+        return self._predictor
 
-    def _report(self, tests: Any) -> Report:
+    def _report(self, tests: Any, quantities: Sequence[str] = ()) -> Report:
         texts = isinstance(tests, tuple) and all(isinstance(test, str) for test in tests)
         listed = [] if tests is None else tests if texts or isinstance(tests, list) else [tests]
-        return gather(self._inference, [self._restrictions(test) for test in listed])
+        inference = self._inference
+        about = derived.of(inference, quantities, inference.request.kinds) if quantities else None
+        return gather(inference, [self._restrictions(test) for test in listed], about)
 
-    def _restrictions(self, hypothesis: Any) -> Restrictions:
-        terms = self._inference.fitted.terms
+    def _restrictions(self, hypothesis: Any) -> tuple[Inference, Restrictions]:
+        inference = self._inference
         texts = hypothesis if isinstance(hypothesis, list | tuple) else [hypothesis]
         if any(isinstance(text, str) for text in texts):
-            return hypothesis_text.parse(texts, terms, self._inference.fitted.dropped_terms)
-        return from_matrices(self._in_term_order(hypothesis), len(terms))
-
-    def _labelled(self, table: Any, kind: str | None) -> Any:
-        kind = kind or self._inference.headline
-        label = self._inference.full_label(kind)
-        if label != kind or self._inference.request.is_approximate:
-            table.attrs["variance"] = label
-        return table
+            return derived.restricted(inference, texts)
+        return inference, from_matrices(
+            self._in_term_order(hypothesis), len(inference.fitted.terms)
+        )
 
     def _terms(self) -> pd.Index:
         return pd.Index(self._inference.fitted.terms, name="term")
@@ -299,3 +395,19 @@ class Fit(Frozen):
             return self._in_term_order(hypothesis[0]), hypothesis[1]
         labels = hypothesis.axes[-1] if isinstance(hypothesis, pd.DataFrame | pd.Series) else ()
         return hypothesis[self._terms()] if set(labels) == set(self._terms()) else hypothesis
+
+
+def _table(
+    inference: Inference, level: float, kind: str | None, simultaneous: bool = False
+) -> pd.DataFrame:
+    table = inference.table(kind, level, simultaneous)
+    warn(*cautions.for_intervals(inference, kind, simultaneous))
+    terms = pd.Index(inference.fitted.terms, name="term")
+    return _labelled(inference, pd.DataFrame(asdict(table), terms), kind)
+
+
+def _labelled(inference: Inference, table: Any, kind: str | None) -> Any:
+    kind = kind or inference.headline
+    if (label := inference.full_label(kind)) != kind or inference.request.is_approximate:
+        table.attrs["variance"] = label
+    return table

@@ -36,6 +36,7 @@ SURFACE = {
             "simulate",
             "Sample",
             "Diagnostics",
+            "Statistics",
         ]
     )
     | {
@@ -82,7 +83,13 @@ SURFACE = {
         "influence": "self, term",
         "plot_coefficients": "self, *, terms=None, kinds=None, level=0.95, ax=None",
         "plot_influence": "self, term, *, largest=10, ax=None",
-        "predict": "self, data",
+        "predict": "self, data, scale='response'",
+        "resid": "self, data",
+        "fixef": "self",
+        "statistics": None,
+        "estimate": "self, quantities, *, level=0.95, kind=None, simultaneous=False",
+        "avg_slopes": "self, data, variables=None, *, at=None, level=0.95, kind=None",
+        "avg_predictions": "self, data, *, at=None, level=0.95, kind=None",
         "sample": None,
         "summary": "self, format='text', *, tests=None",
         "tidy": "self, *, level=0.95, kind=None",
@@ -120,6 +127,7 @@ def test_the_records_fields():
         fields(fit.wald("s = 1"))
         == "statistic df df_denom p_value defined kind hypothesis tolerance"
     )
+    assert fields(fit.statistics) == "r2 within_r2 rmse log_likelihood deviance pseudo_r2"
     assert fields(fit.sample) == "rows_in rows_used dropped used"
     assert fields(fit.diagnostics) == (
         "rows units pairs max_degree min_degree max_multiplicity same_pair_count dependent_count "

@@ -21,10 +21,9 @@ class Convergence {
   Index steps() const { return static_cast<Index>(norms_.size()) - 1; }
 
   // `doubt` is the error in the gradient itself.
-  double error(double doubt) const {
+  double error(double doubt, bool of_effects_too) const {
     const double left = norms_.back() * std::sqrt(stretch_) / (1 - rate()) + doubt;
-    const double coupling = couplings_seen_ >= 2 ? std::min(2 * coupling_, 1.0) : 1;
-    return coupling * left;
+    return couplings_seen_ < 2 || of_effects_too ? left : std::min(2 * coupling_, 1.0) * left;
   }
   bool has_stalled(bool is_quadratic) const {
     // Under separation by several effects together, the gradient falls only as a power of the

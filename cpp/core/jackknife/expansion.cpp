@@ -4,6 +4,7 @@
 
 #include "core/base/eigen.hpp"
 #include "core/base/paths.hpp"
+#include "core/jackknife/expanded_averages.hpp"
 #include "core/jackknife/small_solves.hpp"
 #include "core/sums/tile.hpp"
 
@@ -132,9 +133,11 @@ ScoreExpansion::ScoreExpansion(const Linearised& full, const Carried& carried, c
 
 class ExpandedRefit {
  public:
-  ExpandedRefit(const Linearised& full, const Carried& carried, const ScoreExpansion& total)
+  ExpandedRefit(const Linearised& full, const Carried& carried, const ScoreExpansion& total,
+                const ExpandedAverages* averages)
       : full_(full),
         total_(total),
+        averages_(averages),
         stride_(total.stride),
         own_(full, carried),
         scaled_(Matrix::unset(rows_in_cache(stride_), stride_)),
@@ -156,9 +159,15 @@ class ExpandedRefit {
     std::fill(step_.begin(), step_.end(), 0.0);
     shifts.doubts[unit] = take_step();
     full_.coordinates.from_working(shift_.data, shifts.values.row(unit));
+    if (averages_) full_.fit.averages->guess(unit, shifts.values.row(unit));
     shifts.errors[unit] = refine(share, shifts.doubts[unit]);
     if (std::isinf(shifts.errors[unit])) return;
     full_.coordinates.from_working(shift_.data, shifts.values.row(unit));
+    if (averages_) {
+      const auto move = [&](Index at) { return dot(own_.x(at), shift_.data, stride_); };
+      shifts.errors[unit] +=
+          averages_->write_changes(unit, shift_.data, move, shifts.values.row(unit));
+    }
     shifts.doubts[unit] = shifts.errors[unit];
   }
 
@@ -220,6 +229,7 @@ class ExpandedRefit {
 
   const Linearised& full_;
   const ScoreExpansion& total_;
+  const ExpandedAverages* averages_;  // or null
   Index stride_, count_ = 0;
   RowBatch own_;
   Matrix scaled_, packed_, root_, products_, shift_, step_;
@@ -230,10 +240,13 @@ class ExpandedRefit {
 Shifts expanded_shifts(const Linearised& full, const Carried& carried, const Team& team) {
   note_path(Path::kExpansion);
   const ScoreExpansion total(full, carried, team);
-  Shifts shifts(full.fit.dyads.units, full.coordinates.size());
+  std::optional<ExpandedAverages> averages;
+  if (full.averages) averages.emplace(full, carried, team);
+  Shifts shifts(full.fit.dyads.units, full.outputs());
   std::vector<std::optional<ExpandedRefit>> refits(team.threads);
   for_each_unit(full, team, [&](Index unit, int worker) {
-    if (!refits[worker]) refits[worker].emplace(full, carried, total);
+    if (!refits[worker])
+      refits[worker].emplace(full, carried, total, averages ? &*averages : nullptr);
     refits[worker]->solve(unit, shifts);
   });
   return shifts;

@@ -36,7 +36,14 @@ struct Part {
           own(end, at) = level = level < 0 ? used++ : level;
         }
       }
-      sets.push_back({own.row(0), set.second_codes ? own.row(1) : nullptr, used});
+      const auto copy = [&](const double* given) -> const double* {
+        if (!given) return nullptr;
+        const View<double> part = slopes.emplace_back(Matrix::unset(count));
+        for (Index at = 0; at < count; ++at) part[at] = given[full.effects.order[rows[at]]];
+        return part.data;
+      };
+      sets.push_back({own.row(0), set.second_codes ? own.row(1) : nullptr, used, copy(set.values),
+                      copy(set.uncentred)});
       levels += used;
     }
     model.effects = std::make_shared<Effects>(std::move(sets), count, team);
@@ -44,6 +51,7 @@ struct Part {
 
   Matrix values;
   std::vector<Array<Code>> codes;
+  std::vector<Matrix> slopes;
   Model model;
   Index levels = 0;
 };

@@ -22,6 +22,20 @@ bool is_worth_carrying(const Linearised& full, Index columns) {
   return width <= 20 || (closed_form < refits && table <= 8 * rows && width <= 1000);
 }
 
+// An average is one more axis, on the scale at which an error in the working norm moves it.
+Coordinates coordinates_of_outputs(const Linearised& full) {
+  const Index width = full.coordinates.size(), size = full.outputs();
+  Coordinates all{Matrix::zeros(size, size), Matrix::zeros(size, size)};
+  for (Index k = 0; k < width; ++k) {
+    std::copy_n(full.coordinates.to_user.row(k), width, all.to_user.row(k));
+    std::copy_n(full.coordinates.to_working.row(k), width, all.to_working.row(k));
+  }
+  for (Index k = width; k < size; ++k) {
+    all.to_working(k, k) = 1 / (all.to_user(k, k) = full.fit.averages->reaches[k - width]);
+  }
+  return all;
+}
+
 class Engine {
  public:
   Engine(const Estimated& fit, JackknifeOptions options, const Team& team)
@@ -29,8 +43,7 @@ class Engine {
         options_(options),
         team_(team),
         full_(std::in_place, fit, team),
-        coordinates_{Matrix::copy_of(full_->coordinates.to_user),
-                     Matrix::copy_of(full_->coordinates.to_working)},
+        coordinates_(coordinates_of_outputs(*full_)),
         is_stiff_(is_stiff()),
         shifts_(first_shifts()),
         refitted_(fit.dyads.units) {}
@@ -83,7 +96,8 @@ class Engine {
     if (!tallies_) tallies_.emplace(full(), nullptr, team_);
     return *tallies_;
   }
-  bool can_pack() const { return !is_stiff_ && !fit_.model.instrumented; }
+  bool can_pack() const { return !is_stiff_ && !fit_.model.instrumented && !has_slopes(); }
+  bool has_slopes() const { return fit_.model.effects->has_slopes(); }
 
   bool is_stiff() {
     if (fit_.stiff || !fit_.working.weights.data) return fit_.stiff.value_or(false);
@@ -95,7 +109,7 @@ class Engine {
   Shifts first_shifts() {
     const bool is_linear = full().family.linear;
     const Index columns = is_linear ? full().effects.levels : full().effects.nodes();
-    if (options_.closed_forms && !is_stiff_ &&
+    if (options_.closed_forms && !is_stiff_ && !has_slopes() &&
         ((is_linear && !columns) || is_worth_carrying(full(), columns))) {
       if (const std::optional<Carried> carried = Carried::of(full(), !is_linear, team_)) {
         if (!is_linear) return expanded_shifts(full(), *carried, team_);

@@ -4,12 +4,13 @@
 //   local_formula   exact for least squares with one set of effects, and small ones `carried`
 //   expansion       a likelihood without large sets of effects, with a bound on its error
 //   packed_refits   real refits, eight in one sweep over the rows
-//   single_refits   real refits that settle separation and lost columns, under any weights
+//   single_refits   real refits that settle separation and lost columns, under any weights;
+//                   and all that have varying slopes
 //
 // Above the default tolerance, `sampling` refits only some units, and corrects the rest by them.
 #pragma once
 
-#include "core/models/model.hpp"
+#include "core/jackknife/averages.hpp"
 
 namespace dyadreg {
 
@@ -21,7 +22,8 @@ struct Estimated {
   Rows working;  // the columns and the working response, less their effects; the working weights
   Column eta;    // the linear index
   Dyads dyads;
-  std::optional<bool> stiff;  // as for `partial_out`
+  std::optional<bool> stiff;           // as for `partial_out`
+  const Averages* averages = nullptr;  // of a likelihood, to be taken again at each refit
 };
 
 struct JackknifeOptions {
@@ -30,7 +32,8 @@ struct JackknifeOptions {
 };
 
 struct Refits {
-  Matrix shifts;              // β_(g) - β, exogenous terms first; NaN where not identified
+  Matrix shifts;  // β_(g) - β, exogenous terms first, and then any averages' changes; NaN where not
+                  // identified
   std::vector<Index> failed;  // units whose refit did not converge
   double error = 0;           // of the worst standard error, as bounded or measured
   Index count = 0;            // of the units that had a real refit

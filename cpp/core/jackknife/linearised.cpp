@@ -84,6 +84,7 @@ Linearised::Linearised(const Estimated& estimated, const Team& team)
       ends(ends_in_order(fit.dyads, effects, team)),
       index({ends.row(0), ends.row(1), fit.dyads.units}, rows(), team) {
   const Matrix map = settle_coordinates(*this, team);
+  if (fit.averages) averages.emplace(*fit.averages, fit.model, fit.eta, team);
   const bool is_bounded =
       family.open_side(family.lower_bound) || family.open_side(family.upper_bound);
   if (is_bounded) sides = Array<signed char>::unset(rows());

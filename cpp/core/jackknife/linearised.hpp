@@ -51,12 +51,14 @@ struct Linearised {
   Index width() const { return spanning + instrumented + 1; }
   // Whether the loss is neither quadratic nor exponential, so that the family must evaluate it.
   bool is_general() const { return !family.linear && family.bend == 0; }
+  // The coefficients, and after them any averages.
+  Index outputs() const { return coordinates.size() + (averages ? averages->count() : 0); }
   bool is_grouped() const { return effects.grouped_set >= 0; }
 
-  // Calls visit(node) for each effect of row n, with its group last.
+  // Calls visit(node) for each effect of row n but the slopes, with its group last.
   template <class Visit>
   DYADREG_INLINE void for_each_node(Index n, const Visit& visit) const {
-    for (Index s = 0; s < effects.slots.cols; ++s) visit(effects.slots(n, s));
+    for (Index s = 0; s < effects.intercept_slots; ++s) visit(effects.slots(n, s));
     if (groups.data) visit(static_cast<Code>(effects.levels + groups[n]));
   }
   DYADREG_INLINE void request_row(Index n) const {
@@ -80,6 +82,7 @@ struct Linearised {
   Array<Code> ends;          // each row's first unit, and then each row's second
   UnitIndex index;
   Coordinates coordinates;
+  std::optional<SortedAverages> averages;
   // The working regressors in terms of the panel's columns, and the residual's spanning part.
   Matrix regressors, residual_moment;
 };

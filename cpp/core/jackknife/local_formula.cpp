@@ -16,7 +16,8 @@ constexpr Index kFewRows = 256;
 
 Tallies::Tallies(const Linearised& full, const Carried* carried, const Team& team)
     : full_(full), carried_(carried), totals_(full.effects.nodes()) {
-  if (!carried && full.is_grouped() && full.effects.slots.cols == 1) soften(team);
+  if (!carried && full.is_grouped() && full.effects.slots.cols == 1 && !full.effects.has_slopes())
+    soften(team);
   for (Index n = 0; !totals_.empty() && n < full.rows(); ++n) {
     Index place = 0;
     full.for_each_node(n, [&](Code node) {
@@ -34,7 +35,7 @@ void Tallies::index_levels() {
     level_starts_[l + 2] = level_starts_[l + 1] + totals_[l].rows;
   level_rows_ = Array<Index>::unset(effects.slots.size());
   for (Index n = 0; n < full_.rows(); ++n) {
-    for (Index s = 0; s < effects.slots.cols; ++s)
+    for (Index s = 0; s < effects.intercept_slots; ++s)
       level_rows_[level_starts_[effects.slots(n, s) + 1]++] = n;
   }
 }
@@ -275,7 +276,7 @@ double LocalFormula::doubt() const {
 Shifts local_shifts(const Linearised& full, const Tallies& tallies, const Team& team) {
   const bool is_exact = tallies.carried();
   note_path(is_exact ? Path::kExactDowndates : Path::kLocalFormula);
-  Shifts shifts(full.fit.dyads.units, full.coordinates.size());
+  Shifts shifts(full.fit.dyads.units, full.outputs());
   std::vector<std::optional<LocalFormula>> formulas(team.threads);
   for_each_unit(full, team, [&](Index unit, int worker) {
     if (!formulas[worker]) formulas[worker].emplace(full, tallies);
@@ -283,6 +284,7 @@ Shifts local_shifts(const Linearised& full, const Tallies& tallies, const Team& 
     shifts.fragile[unit] = !formula.solve(unit);
     if (shifts.fragile[unit]) return;
     full.coordinates.from_working(formula.shift(), shifts.values.row(unit));
+    if (full.averages) full.fit.averages->guess(unit, shifts.values.row(unit));
     if (is_exact) return;
     shifts.errors[unit] = std::numeric_limits<double>::infinity();
     shifts.doubts[unit] = formula.doubt();

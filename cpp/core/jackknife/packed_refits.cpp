@@ -32,8 +32,9 @@ struct Refit {
 class PackedRefits {
  public:
   PackedRefits(const SweepPlan& plan, const Tallies& tallies, MatrixView scales,
-               const LevelFactor* factor, const Team& team)
+               const LevelFactor* factor, Shifts& shifts, const Team& team)
       : plan_(plan),
+        shifts_(shifts),
         full_(plan.full),
         tallies_(tallies),
         full_scales_(scales),
@@ -47,7 +48,7 @@ class PackedRefits {
     }
   }
 
-  // next() gives an order or null. finish(order, shift, error) gets a null shift for a failure.
+  // next() gives an order or null. finish(order, succeeded) follows each.
   template <class Next, class Finish>
   void run(const Next& next, const Finish& finish) {
     while (true) {
@@ -55,7 +56,7 @@ class PackedRefits {
       for (Index place = 0; place < Pack::kSize; ++place) {
         Refit& refit = refits_[place];
         while (!refit.order && (refit.order = next())) {
-          if (!start(place)) finish(*std::exchange(refit.order, nullptr), nullptr, 0);
+          if (!start(place)) finish(*std::exchange(refit.order, nullptr), false);
         }
         is_busy |= refit.order != nullptr;
       }
@@ -205,14 +206,15 @@ class PackedRefits {
                         ? 0
                         : std::abs(1 - along) * (refit.doubt + along * refit.reach * span / 2);
       refit.convergence.note_gradient(std::sqrt(squares[place]));
-      const double error = refit.convergence.error(refit.doubt + std::sqrt(sweep_.lag()[place])) +
+      const double error = refit.convergence.error(refit.doubt + std::sqrt(sweep_.lag()[place]),
+                                                   full_.averages.has_value()) +
                            hidden_error(place);
       const bool is_done = error <= refit.order->allowed;
       if (is_done || (is_quadratic && !(span > 0) && !refit.restarts) ||
           refit.convergence.has_stalled(is_quadratic)) {
+        const bool succeeded = is_done && record(place, error);
         for (const Index row : refit.deleted) sweep_.toggle(row, place);
-        finish(*std::exchange(refit.order, nullptr), is_done ? refit.estimate.data() : nullptr,
-               error);
+        finish(*std::exchange(refit.order, nullptr), succeeded);
         continue;
       }
       const double conjugate = refit.restarts ? 0 : -overlap[place] / curvature[place];
@@ -236,6 +238,39 @@ class PackedRefits {
           std::max(std::sqrt(largest[place]),
                    plan_.largest_move([&](Index k) { return direction_[levels_ + k][place]; }));
     }
+  }
+
+  bool record(Index place, double error) {
+    const Code unit = refits_[place].order->unit;
+    double* shift = shifts_.values.row(unit);
+    if (full_.averages && !write_averages(place, unit, shift)) return false;
+    full_.coordinates.from_working(refits_[place].estimate.data(), shift);
+    shifts_.errors[unit] = error;
+    return true;
+  }
+
+  bool write_averages(Index place, Code unit, double* shift) {
+    std::vector<double> point(size_);
+    for (Index l = 0; l < size_; ++l) point[l] = point_[l][place];
+    if (!index_.data) index_ = Matrix::unset(full_.rows());
+    const View<Pack> groups = sweep_.group_effects();
+    const double* start = full_.averages->index().data;
+    for (Index n = 0; n < index_.rows; ++n) {
+      double index = start[n] + (groups.rows ? groups[full_.groups[n]][place] : 0);
+      for (Index k = 0; k < full_.spanning; ++k) index += full_.panel(n, k) * point[levels_ + k];
+      for (Index s = 0; s < full_.effects.slots.cols; ++s)
+        index += point[full_.effects.slots(n, s)];
+      index_[n] = index;
+    }
+    const auto standing = [&](Index n) {
+      return !sweep_.has_deleted(n, place)                          ? Standing::kFitted
+             : full_.ends(0, n) == unit || full_.ends(1, n) == unit ? Standing::kDeleted
+                                                                    : Standing::kSeparated;
+    };
+    if (full_.is_grouped() && !full_.averages->settle_groups(standing, index_.data)) return false;
+    full_.coordinates.from_working(&point[levels_], shift);
+    full_.averages->write_changes(index_.data, standing, shift);
+    return true;
   }
 
   // Rows that the coefficients have moved far may have lost their curvature, as on the way to
@@ -287,6 +322,7 @@ class PackedRefits {
   }
 
   const SweepPlan& plan_;
+  Shifts& shifts_;
   const Linearised& full_;
   const Tallies& tallies_;
   MatrixView full_scales_;
@@ -297,6 +333,7 @@ class PackedRefits {
   ScoreSweep sweep_;
   Refit refits_[Pack::kSize];
   Array<Pack> point_, trial_, gradient_, found_, direction_, scales_;
+  Matrix index_;  // of one refit, for the averages
 };
 
 // One over each level's curvature in the full fit, once the groups' effects follow it.
@@ -332,19 +369,16 @@ std::vector<Code> refit_in_packs(const Linearised& full, const Tallies& tallies,
   team.monitor.plan(count);
   const Index workers = std::min<Index>(team.threads, round_up(count, Pack::kSize) / Pack::kSize);
   team.for_each(workers, [&](Index, int) {
-    PackedRefits(plan, tallies, scales, factor.get(), team.alone())
+    PackedRefits(plan, tallies, scales, factor.get(), shifts, team.alone())
         .run(
             [&]() -> const Order* {
               const Index at = taken < count ? taken++ : count;
               return at < count ? &orders[at] : nullptr;
             },
-            [&](const Order& order, const double* shift, double error) {
+            [&](const Order& order, bool succeeded) {
               team.monitor.finish_step();
-              failed[&order - orders.data()] = !shift;
-              if (!shift) return;
-              note_path(Path::kPackedRefits);
-              full.coordinates.from_working(shift, shifts.values.row(order.unit));
-              shifts.errors[order.unit] = error;
+              failed[&order - orders.data()] = !succeeded;
+              if (succeeded) note_path(Path::kPackedRefits);
             });
   });
   std::vector<Code> failures;

@@ -117,8 +117,9 @@ DYADREG_INLINE void multiply_by_upper(double* rows, MatrixView upper) {
 class PairDeleter {
  public:
   PairDeleter(const Rows& rows, const double* coef, MatrixView whitening,
-              const LevelWeights& levels)
+              const LevelWeights& levels, MatrixView further)
       : rows_(rows),
+        further_(further),
         coef_(coef),
         whitening_(whitening),
         levels_(levels),
@@ -137,6 +138,7 @@ class PairDeleter {
     const Index total = static_cast<Index>(pairs.rows.size());
     Index from = 0, to = 0, begin = 0;  // the tile holds [from, to)
     for (const Index end : pairs.ends) {
+      const Index first = begin;
       const bool is_long = end - begin > tile_.capacity();
       while (true) {
         if (end > to && (begin == to || !is_long)) {
@@ -155,10 +157,15 @@ class PairDeleter {
         begin = to;
       }
       begin = end;
-      deleted.add(shift_.data);
-      double* middle = midpoint.next();
+      double *whole = deleted.next(), *middle = midpoint.next();
+      set_scaled(whole, shift_.data, 1, stride_);
       set_scaled(middle, shift_.data, 0.5, stride_);
       add_scaled(middle, influence_.data, 0.5, stride_);
+      for (Index k = 0; further_.data && width_ + k < padded(width_ + further_.cols); ++k) {
+        double sum = 0;
+        for (Index n = first; k < further_.cols && n < end; ++n) sum += further_(rows[n], k);
+        whole[width_ + k] = middle[width_ + k] = sum;
+      }
       set_scaled(influence_.data, influence_.data, 0, stride_);
     }
   }
@@ -210,7 +217,7 @@ class PairDeleter {
       const Touched own = touched_[place];
       const LevelWeights::Total& all = levels_.totals[own.level];
       places_[own.level] = -1;
-      if (own.rows == all.rows) continue;
+      if (own.rows == all.rows || all.weight == 0) continue;
       // Under this floor, what is left is lost in rounding, and so is the level's part.
       const double scale = 1 / std::sqrt(std::max(all.weight - own.weight, 1e-11 * all.weight));
       set_scaled(level_sum(count), level_sum(place), scale, stride_);
@@ -322,6 +329,7 @@ class PairDeleter {
   }
 
   const Rows& rows_;
+  MatrixView further_;
   const double* coef_;
   MatrixView whitening_;
   const LevelWeights& levels_;
@@ -336,8 +344,10 @@ class PairDeleter {
 }  // namespace
 
 PairDeletions delete_pairs(const Rows& rows, const Dyads& dyads, MatrixView coef, MatrixView gram,
-                           const std::vector<EffectSet>& sets, const Team& team) {
+                           const std::vector<EffectSet>& sets, MatrixView further,
+                           const Team& team) {
   const Index width = rows.width(), size = width * width;
+  const Index total = width + (further.data ? further.cols : 0);
   const Matrix root = cholesky(gram), padded_coef = pad_vector(coef);
   const Dense upper = as_eigen(root).triangularView<Eigen::Upper>();
   Dense inverse = Dense::Identity(width, width);
@@ -349,11 +359,12 @@ PairDeletions delete_pairs(const Rows& rows, const Dyads& dyads, MatrixView coef
   const Blocks blocks = Blocks::of(index.size(), 4096 + 16 * size);
   std::vector<std::optional<PairDeleter>> deleters(team.threads);
   std::vector<OuterSum> sums;
-  for (Index at = 0; at < 2 * blocks.count; ++at) sums.emplace_back(width);
+  for (Index at = 0; at < 2 * blocks.count; ++at) sums.emplace_back(total);
   team.for_each(blocks.count, [&](Index block, int worker) {
-    if (!deleters[worker]) deleters[worker].emplace(rows, padded_coef.data, whitening, levels);
+    if (!deleters[worker])
+      deleters[worker].emplace(rows, padded_coef.data, whitening, levels, further);
     RowsByPair& pairs = deleters[worker]->waiting;
-    OuterSum deleted(width), midpoint(width);
+    OuterSum deleted(total), midpoint(total);
     const Index end = block + 1 == blocks.count ? dyads.units : index.unit_at(blocks.end(block));
     for (Index unit = index.unit_at(blocks.begin(block)); unit < end; ++unit) {
       pairs.add(index, unit, dyads.units);
@@ -365,8 +376,10 @@ PairDeletions delete_pairs(const Rows& rows, const Dyads& dyads, MatrixView coef
     sums[2 * block + 1].merge(midpoint);
   });
   for (Index at = 2; at < 2 * blocks.count; ++at) sums[at % 2].merge(sums[at]);
+  Dense back = Dense::Identity(total, total);
+  back.topLeftCorner(width, width) = upper;
   const auto as_meat = [&](OuterSum& sum) {
-    return to_matrix(upper.transpose() * as_eigen(sum.total()) * upper);
+    return to_matrix(back.transpose() * as_eigen(sum.total()) * back);
   };
   return {as_meat(sums[0]), as_meat(sums[1])};
 }

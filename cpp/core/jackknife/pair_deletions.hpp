@@ -13,8 +13,10 @@ struct PairDeletions {
   Matrix midpoint;  // Σ m_d m_d', with m_d = (a_d + b_d) / 2
 };
 
-// The effects of `sets` are already partialled out of `rows`, whose Gram is W.
+// The effects of `sets` are already partialled out of `rows`, whose Gram is W. Each row may have
+// `further` scores, whose sums over a pair are appended as they are.
 PairDeletions delete_pairs(const Rows& rows, const Dyads& dyads, MatrixView coef, MatrixView gram,
-                           const std::vector<EffectSet>& sets, const Team& team);
+                           const std::vector<EffectSet>& sets, MatrixView further,
+                           const Team& team);
 
 }  // namespace dyadreg

@@ -15,12 +15,13 @@ constexpr Tolerance kLinearTolerance{1e-8, 0};
 
 // The full fit, in the effects' order.
 struct FullFit {
-  FullFit(const Model& fitted_model, Column linear_index, const Team& team)
-      : model(fitted_model),
+  FullFit(const Estimated& fit, const Team& team)
+      : model(fit.model),
+        dyads(fit.dyads),
         effects(*model.effects),
         y(in_order(model.rows.y, effects, team)),
         weights(in_order(model.rows.weights, effects, team, 1)),
-        eta(in_order(linear_index, effects, team)),
+        eta(in_order(fit.eta, effects, team)),
         residuals(Matrix::unset(y.rows)),
         projection(model, effects, team, true) {
     Matrix working = Matrix::copy_of(weights);
@@ -38,13 +39,16 @@ struct FullFit {
     }
     projection.absorber().set_stiff(conditioning == Conditioning::kStiff);
     projection.rebuild(working.data);
+    if (fit.averages) averages.emplace(*fit.averages, model, fit.eta, team);
   }
 
   const Model& model;
+  const Dyads& dyads;
   const Effects& effects;
   Matrix y, weights, eta, residuals;
   Projection projection;
   Conditioning conditioning = Conditioning::kSound;
+  std::optional<SortedAverages> averages;
 };
 
 class Refitter {
@@ -55,14 +59,14 @@ class Refitter {
         weights_(Matrix::unset(full.y.rows)),
         projection_(full.model, full.effects, team, false) {}
 
-  bool refit(const Dyads& dyads, Code unit, View<double> shift) {
+  bool refit(Code unit, View<double> shift) {
     for (Index n = 0; n < weights_.rows; ++n) {
-      weights_[n] = dyads.touches(full_.effects.order[n], unit) ? 0 : full_.weights[n];
+      weights_[n] = full_.dyads.touches(full_.effects.order[n], unit) ? 0 : full_.weights[n];
     }
     projection_.absorber().set_stiff(false);
     projection_.copy_from(full_.projection);
     try {
-      return full_.model.family->linear ? refit_linear(shift) : refit_likelihood(shift);
+      return full_.model.family->linear ? refit_linear(shift) : refit_likelihood(unit, shift);
     } catch (const NotConverged&) {
       return false;
     }
@@ -70,7 +74,7 @@ class Refitter {
 
  private:
   static void report(MatrixView change, const std::vector<char>& unidentified, View<double> shift) {
-    for (Index k = 0; k < shift.rows; ++k) {
+    for (Index k = 0; k < change.size(); ++k) {
       shift[k] = unidentified[k] ? std::numeric_limits<double>::quiet_NaN() : change[k];
     }
   }
@@ -91,10 +95,17 @@ class Refitter {
     return true;
   }
 
-  bool refit_likelihood(View<double> shift) {
+  bool refit_likelihood(Code unit, View<double> shift) {
     Newton newton(full_.y.data, weights_, projection_, team_);
     if (newton.refit(full_.eta, full_.conditioning) != Newton::Outcome::kConverged) return false;
     report(newton.coef(), projection_.columns().unidentified, shift);
+    if (!full_.averages) return true;
+    const auto standing = [&](Index n) {
+      return weights_[n] > 0                                     ? Standing::kFitted
+             : full_.dyads.touches(full_.effects.order[n], unit) ? Standing::kDeleted
+                                                                 : Standing::kSeparated;
+    };
+    full_.averages->write_changes(newton.eta().data, standing, shift.data);
     return true;
   }
 
@@ -109,7 +120,7 @@ class Refitter {
 std::vector<Index> refit_singly(const Estimated& fit, const std::vector<Code>& units,
                                 View<double> shifts, const Team& team) {
   note_path(Path::kSingleRefits);
-  const FullFit full(fit.model, fit.eta, team);
+  const FullFit full(fit, team);
   const Index count = static_cast<Index>(units.size());
   std::vector<std::optional<Refitter>> refitters(team.threads);
   std::vector<char> converged(count);
@@ -117,7 +128,7 @@ std::vector<Index> refit_singly(const Estimated& fit, const std::vector<Code>& u
   team.for_each(count, [&](Index at, int worker) {
     if (!refitters[worker]) refitters[worker].emplace(full, team.alone());
     const View<double> shift{shifts.row(units[at]), shifts.cols};
-    converged[at] = refitters[worker]->refit(fit.dyads, units[at], shift);
+    converged[at] = refitters[worker]->refit(units[at], shift);
     team.monitor.finish_step();
   });
   std::vector<Index> failed;

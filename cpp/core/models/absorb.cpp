@@ -21,17 +21,27 @@ Blocks group_blocks(const Effects& effects, bool split) {
 
 }  // namespace
 
-// A row's levels in the iterated sets. kSlots is their number, or -1 if it is not fixed.
+constexpr Index kAnySlots = -1, kWithSlopes = -2;
+
+// A row's levels in the iterated sets. kSlots is their number, or one of those two.
 template <Index kSlots>
 struct RowLevels {
+  explicit RowLevels(const Effects& effects)
+      : slots(effects.slots), values(effects.slot_values.data) {}
+
   View<const Code> slots;
+  const double* values;
 
   Index count() const { return kSlots < 0 ? slots.cols : kSlots; }
+  DYADREG_INLINE Lanes times_value(Lanes lanes, Index n, Index s) const {
+    if constexpr (kSlots == kWithSlopes) lanes = lanes * broadcast(values[n * count() + s]);
+    return lanes;
+  }
   DYADREG_INLINE Lanes gather(Index n, const double* table) const {
     if (!count()) return Lanes{};
     const Code* levels = slots.data + n * count();
-    Lanes sum = load(table + levels[0] * kLanes);
-    for (Index s = 1; s < count(); ++s) sum += load(table + levels[s] * kLanes);
+    Lanes sum = times_value(load(table + levels[0] * kLanes), n, 0);
+    for (Index s = 1; s < count(); ++s) sum += times_value(load(table + levels[s] * kLanes), n, s);
     return sum;
   }
   DYADREG_INLINE void request(Index n, const double* table) const {
@@ -42,7 +52,7 @@ struct RowLevels {
     const Code* levels = slots.data + n * count();
     for (Index s = 0; s < count(); ++s) {
       double* entry = table + levels[s] * kLanes;
-      store(entry, load(entry) + value);
+      store(entry, load(entry) + times_value(value, n, s));
     }
   }
 };
@@ -83,11 +93,14 @@ void Absorber::set_weights(const double* weights) {
       double sum = 0;
       for (Index n = effects_.group_starts[group]; n < effects_.group_starts[group + 1]; ++n) {
         sum += weights[n];
-        for (Index s = 0; s < effects_.slots.cols; ++s)
+        for (Index s = 0; s < effects_.intercept_slots; ++s)
           level_sums[effects_.slots(n, s)] += weights[n];
       }
       group_scales_[group] = sum > 0 && effects_.grouped_set >= 0 ? 1 / sum : 0;
     }
+  });
+  effects_.for_each_slope([&](Index n, Code level, double value) {
+    level_scales_[level] += weights[n] * value * value;
   });
   for (double& scale : level_scales_) scale = scale > 0 ? 1 / scale : 0;
 }
@@ -95,7 +108,7 @@ void Absorber::set_weights(const double* weights) {
 void Absorber::forget_factor() { factor_ = effects_.last_factor; }
 
 bool Absorber::make_factor(Effort effort) {
-  if (tried_ >= effort) return false;
+  if (tried_ >= effort || effects_.has_slopes()) return false;
   auto made = effort == Effort::kQuick ? envelope_factor(effects_, false, weights_, team_)
                                        : best_factor(effects_, weights_, team_);
   tried_ = made ? Effort::kThorough : effort;
@@ -140,7 +153,7 @@ void Absorber::sweep(Index begin, Index end, const Value& value, const Emit& emi
 template <Index kSlots>
 void Absorber::solve(View<double> panel, Index left, Tolerance tolerance, double* fitted,
                      Index lane) {
-  const RowLevels<kSlots> rows{effects_.slots};
+  const RowLevels<kSlots> rows(effects_);
   const Index levels = effects_.levels;
   const double* weights = weights_;
   const auto column = [panel, left](Index n) { return load(panel.row(n) + left); };
@@ -265,7 +278,10 @@ void Absorber::partial_out(View<double> panel, Index columns, Tolerance toleranc
   for (Index left = 0; left < columns; left += kLanes) {
     double* wanted = left + kLanes >= columns ? fitted : nullptr;
     const Index lane = (columns - 1) % kLanes;
-    switch (effects_.slots.cols) {
+    switch (effects_.has_slopes() ? kWithSlopes : effects_.slots.cols) {
+      case kWithSlopes:
+        solve<kWithSlopes>(panel, left, tolerance, wanted, lane);
+        break;
       case 1:
         solve<1>(panel, left, tolerance, wanted, lane);
         break;
@@ -273,7 +289,7 @@ void Absorber::partial_out(View<double> panel, Index columns, Tolerance toleranc
         solve<2>(panel, left, tolerance, wanted, lane);
         break;
       default:
-        solve<-1>(panel, left, tolerance, wanted, lane);
+        solve<kAnySlots>(panel, left, tolerance, wanted, lane);
     }
   }
 }
@@ -284,10 +300,13 @@ bool Absorber::resolves(double precision, double error) {
   // The same two draws whatever the register's width.
   for (Index n = 0; n < draws.size(); ++n) draws[n] = uniform_at(n / kLanes * 2 + n % 2) - 0.5;
   Matrix panel = Matrix::unset(effects_.order.rows, kLanes);
-  const RowLevels<-1> rows{effects_.slots};
-  for_ranges(team_, panel.rows, [&](Index begin, Index end) {
-    for (Index n = begin; n < end; ++n) store(panel.row(n), rows.gather(n, draws.data));
-  });
+  const auto fill = [&](const auto& rows) {
+    for_ranges(team_, panel.rows, [&](Index begin, Index end) {
+      for (Index n = begin; n < end; ++n) store(panel.row(n), rows.gather(n, draws.data));
+    });
+  };
+  effects_.has_slopes() ? fill(RowLevels<kWithSlopes>(effects_))
+                        : fill(RowLevels<kAnySlots>(effects_));
   const bool was_stiff = std::exchange(stiff_, false);
   partial_out(panel, kLanes, {precision, 0});
   stiff_ = was_stiff;

@@ -2,6 +2,7 @@
 // With one more ordinary set, those join its levels into parts. Otherwise they go through sparse
 // Gaussian elimination, modulo a prime so that no tolerance is involved.
 #include <array>
+#include <cmath>
 #include <numeric>
 
 #include "core/base/random.hpp"
@@ -18,13 +19,25 @@ struct Term {
 };
 using Combination = std::vector<Term>;
 
-std::uint64_t reciprocal(std::uint64_t value) {
-  if (value == 1 || value == kPrime - 1) return value;
+std::uint64_t raised(std::uint64_t value, std::uint64_t power) {
   std::uint64_t result = 1;
-  for (std::uint64_t power = kPrime - 2; power; power >>= 1, value = value * value % kPrime) {
+  for (; power; power >>= 1, value = value * value % kPrime) {
     if (power & 1) result = result * value % kPrime;
   }
   return result;
+}
+
+std::uint64_t reciprocal(std::uint64_t value) {
+  return value == 1 || value == kPrime - 1 ? value : raised(value, kPrime - 2);
+}
+
+// A double is a whole number times a power of two. All are scaled alike, to make that positive.
+std::uint64_t residue(double value) {
+  int exponent = 0;
+  const auto whole =
+      static_cast<std::uint64_t>(std::ldexp(std::frexp(std::abs(value), &exponent), 53));
+  const std::uint64_t size = whole % kPrime * raised(2, exponent + 1100) % kPrime;
+  return value < 0 ? (kPrime - size) % kPrime : size;
 }
 
 void collect_terms(Combination& terms) {
@@ -62,6 +75,7 @@ class Elimination {
     }
     return {sum[0] % kPrime, sum[1] % kPrime};
   }
+  bool is_known(const Combination& terms) const { return evaluate(terms) == Sample{}; }
   Index work() const { return work_; }
 
   // Imposes Σ terms = 0, and says whether that was new.
@@ -163,6 +177,8 @@ Index rank_by_joining(const Effects& effects) {
   return rank;
 }
 
+Index most_work(const Effects& effects) { return 20'000'000 + 30 * effects.order.rows; }
+
 Index rank_by_elimination(const Effects& effects, const Team& team) {
   const bool is_grouped = effects.grouped_set >= 0;
   const Index slots = effects.slots.cols, own = is_grouped ? slots : 0;
@@ -184,8 +200,34 @@ Index rank_by_elimination(const Effects& effects, const Team& team) {
       for (Index s = 0; s < own; ++s) row.push_back({base[s], kPrime - 1});
       rank += elimination.impose(row);
       known = elimination.sum_of(base, own);
-      if (effects.sets.size() > 2 && elimination.work() > 20'000'000 + 30 * effects.order.rows)
-        return -1;
+      if (effects.sets.size() > 2 && elimination.work() > most_work(effects)) return -1;
+    }
+  }
+  return rank;
+}
+
+Index rank_with_slopes(const Effects& effects, const Team& team) {
+  const bool is_grouped = effects.grouped_set >= 0;
+  Elimination elimination(effects.levels);
+  Combination row, base;
+  const auto add_terms = [&](Index n, bool subtract, Combination& terms) {
+    for (Index s = 0; s < effects.slots.cols; ++s) {
+      const double value = effects.exact_value(n, s);
+      const std::uint64_t factor = s < effects.intercept_slots ? 1 : residue(value);
+      terms.push_back({effects.slots(n, s), subtract ? (kPrime - factor) % kPrime : factor});
+    }
+  };
+  Index rank = 0;
+  for (Index group = 0; group < effects.groups(); ++group) {
+    if (group % 64 == 0) team.check();
+    const Index first = effects.group_starts[group], last = effects.group_starts[group + 1];
+    base.clear();
+    if (is_grouped && first < last) add_terms(first, true, base);
+    for (Index n = first + is_grouped; n < last; ++n) {
+      add_terms(n, false, row = base);
+      if (elimination.is_known(row)) continue;
+      rank += elimination.impose(row);
+      if (elimination.work() > most_work(effects)) return -1;
     }
   }
   return rank;
@@ -199,8 +241,9 @@ Index effect_rank(const Effects& effects, const Team& team) {
   for (Index g = 0; is_grouped && g < effects.groups(); ++g)
     groups += effects.group_starts[g] < effects.group_starts[g + 1];
   if (!effects.levels) return groups;
-  const Index rest = is_grouped && effects.slots.cols == 1 ? rank_by_joining(effects)
-                                                           : rank_by_elimination(effects, team);
+  const Index rest = effects.has_slopes()                    ? rank_with_slopes(effects, team)
+                     : is_grouped && effects.slots.cols == 1 ? rank_by_joining(effects)
+                                                             : rank_by_elimination(effects, team);
   return rest < 0 ? -1 : groups + rest;
 }
 

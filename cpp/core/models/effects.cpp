@@ -12,7 +12,7 @@ Effects::Effects(std::vector<EffectSet> effect_sets, Index count, const Team& te
   const Index set_count = static_cast<Index>(sets.size());
   for (Index s = 0; s < set_count; ++s) {
     const bool larger = grouped_set < 0 || sets[s].levels > sets[grouped_set].levels;
-    if (larger && !sets[s].second_codes) grouped_set = s;
+    if (larger && !sets[s].second_codes && !sets[s].values) grouped_set = s;
   }
 
   if (grouped_set < 0) {
@@ -46,16 +46,24 @@ Effects::Effects(std::vector<EffectSet> effect_sets, Index count, const Team& te
   }
 
   std::vector<std::pair<const Code*, Index>> columns;
-  for (Index s = 0; s < set_count; ++s) {
-    if (s == grouped_set) continue;
-    first_level[s] = levels;
-    columns.emplace_back(sets[s].codes, levels);
-    if (sets[s].second_codes) columns.emplace_back(sets[s].second_codes, levels);
-    levels += sets[s].levels;
+  for (const bool slopes : {false, true}) {
+    intercept_slots = static_cast<Index>(columns.size());
+    for (Index s = 0; s < set_count; ++s) {
+      if (s == grouped_set || (sets[s].values != nullptr) != slopes) continue;
+      first_level[s] = levels;
+      columns.emplace_back(sets[s].codes, levels);
+      if (sets[s].second_codes) columns.emplace_back(sets[s].second_codes, levels);
+      slot_sets.resize(columns.size(), s);
+      levels += sets[s].levels;
+    }
   }
   slots = Array<Code>::unset(count, static_cast<Index>(columns.size()));
+  if (has_slopes()) slot_values = Matrix::unset(count, slots.cols);
   for_ranges(team, count, [&](Index begin, Index end) {
     for (Index c = 0; c < slots.cols; ++c) {
+      const EffectSet& set = sets[slot_sets[c]];
+      for (Index n = begin; slot_values.data && n < end; ++n)
+        slot_values(n, c) = set.value(order[n]);
       const auto [codes, first] = columns[c];
       for (Index n = begin; n < end; ++n) slots(n, c) = static_cast<Code>(codes[order[n]] + first);
     }

@@ -18,13 +18,21 @@ struct EffectSet {
   const Code* codes = nullptr;
   const Code* second_codes = nullptr;  // for α_i + α_j, where a row has two levels of one set
   Index levels = 0;
+  // For a set of slopes, what each row's dummy is multiplied by, with a largest size near one.
+  const double* values = nullptr;
+  // If another set has these levels' intercepts, `values` are centred, which rounds them. Exact
+  // algebra then uses these, from before.
+  const double* uncentred = nullptr;
 
-  // Calls visit(level, dummy) once for each level of row n. A self row's dummy is 2.
+  double value(Index n) const { return values ? values[n] : 1; }
+  double exact_value(Index n) const { return uncentred ? uncentred[n] : value(n); }
+
+  // Calls visit(level, dummy) once for each level of row n. A self row's dummy is doubled.
   template <class Visit>
   void for_each_level(Index n, const Visit& visit) const {
     const bool is_twice = second_codes && second_codes[n] == codes[n];
-    visit(codes[n], is_twice ? 2.0 : 1.0);
-    if (second_codes && !is_twice) visit(second_codes[n], 1.0);
+    visit(codes[n], is_twice ? 2 * value(n) : value(n));
+    if (second_codes && !is_twice) visit(second_codes[n], value(n));
   }
 };
 
@@ -38,14 +46,28 @@ struct Effects {
   // The nodes are all the levels of all the sets, with the groups numbered after the others.
   Index nodes() const { return levels + (grouped_set >= 0 ? groups() : 0); }
 
-  // Calls visit(n, node) for each node of each row.
+  bool has_slopes() const { return intercept_slots < slots.cols; }
+  // What the node in this place of `for_each_row` is multiplied by.
+  double exact_value(Index n, Index place) const {
+    return place < slots.cols ? sets[slot_sets[place]].exact_value(order[n]) : 1;
+  }
+
+  // Calls visit(n, node) for each node of each row that is an intercept.
   template <class Visit>
   void for_each_node(const Visit& visit) const {
     for (Index group = 0; group < groups(); ++group) {
       for (Index n = group_starts[group]; n < group_starts[group + 1]; ++n) {
         if (grouped_set >= 0) visit(n, levels + group);
-        for (Index s = 0; s < slots.cols; ++s) visit(n, slots(n, s));
+        for (Index s = 0; s < intercept_slots; ++s) visit(n, slots(n, s));
       }
+    }
+  }
+
+  // Calls visit(n, level, value) for each that is a slope.
+  template <class Visit>
+  void for_each_slope(const Visit& visit) const {
+    for (Index n = 0; n < slot_values.rows; ++n) {
+      for (Index s = intercept_slots; s < slots.cols; ++s) visit(n, slots(n, s), slot_values(n, s));
     }
   }
 
@@ -74,7 +96,10 @@ struct Effects {
   Index levels = 0;
   Array<Index> order;  // the caller's row at each position
   Array<Index> group_starts;
-  Array<Code> slots;  // for each position, its levels in the other sets
+  Array<Code> slots;  // for each position, its levels in the other sets, with the slopes last
+  std::vector<Index> slot_sets;
+  Index intercept_slots = 0;
+  Matrix slot_values;  // what each is multiplied by, if any is a slope
   // The last that the full fit made, for whatever weights. Refits only read it.
   mutable std::shared_ptr<const LevelFactor> last_factor;
 

@@ -2,6 +2,8 @@
 //   mean, and deviation, the outcome's standard deviation at a mean, up to the dispersion;
 //   loss, which is minus the log-likelihood;
 //   working, the loss's second derivative, and minus its first derivative over the second;
+//   derivative, of the mean, of an order from 0 to 4;
+//   least_loss at any index, and the two parts of the log-likelihood, as in family.hpp;
 //   start, weights and an index whose regression on the columns is a first estimate;
 //   and information, as in family.hpp, if effects bias it.
 #include <cmath>
@@ -17,6 +19,7 @@ namespace {
 constexpr double kNoBound = std::numeric_limits<double>::quiet_NaN();
 // Past this index a mean is 1e-100 from its bound. Holding it there keeps residuals finite.
 constexpr double kFarthest = 230;
+constexpr double kLogTwoPi = 1.8378770664093453;
 
 template <class Values>
 Run bounded_exp(const Values& exponent) {
@@ -28,6 +31,16 @@ Run exact_exp(const Run& exponent) {
   return exponent.unaryExpr([](double value) { return std::exp(value); });
 }
 
+double x_log_x(double x) { return x > 0 ? x * std::log(x) : 0; }
+
+// x log x - x - log Γ(x + 1), by Stirling's series where that would cancel.
+double stirling_gap(double x) {
+  if (x < 16) return x_log_x(x) - x - std::log(std::tgamma(x + 1));
+  const double r = 1 / (x * x);
+  return -(kLogTwoPi + std::log(x)) / 2 -
+         (1.0 / 12 - r * (1.0 / 360 - r * (1.0 / 1260 - r / 1680))) / x;
+}
+
 struct Gaussian {
   static constexpr const char *kName = "ols", *kTitle = "least squares", *kOutcomes = "finite";
   static constexpr bool kLinear = true, kHasDispersion = true, kBiasedByEffects = false;
@@ -37,7 +50,15 @@ struct Gaussian {
   static bool admits(double y) { return std::isfinite(y); }
   static Run mean(RunIn eta) { return eta; }
   static Run deviation(const Run& mean) { return Run::Ones(mean.size()); }
+  static Run derivative(int order, RunIn eta) {
+    return order ? Run(Run::Constant(eta.size(), order == 1)) : Run(eta);
+  }
   static Run loss(RunIn y, const Run& eta) { return (y - eta).square() / 2; }
+  static double least_loss(double) { return 0; }
+  static double log_base(double) { return 0; }
+  static double log_likelihood(double deviance, double weight) {
+    return -weight / 2 * (kLogTwoPi + std::log(deviance / weight) + 1);
+  }
   static void working(RunIn y, RunIn eta, RunOut curvature, RunOut residual) {
     curvature = 1.0;
     residual = y - eta;
@@ -57,6 +78,17 @@ struct Poisson {
   static Run mean(RunIn eta) { return exact_exp(eta); }
   static Run deviation(const Run& mean) { return mean.sqrt(); }
   static Run loss(RunIn y, const Run& eta) { return eta.min(2 * kFarthest).exp() - y * eta; }
+  static Run derivative(int, RunIn eta) { return eta.exp(); }
+  static double least_loss(double y) { return y - x_log_x(y); }
+  static double log_base(double y) {
+    static const std::vector<double> of_counts = [] {
+      std::vector<double> values;
+      for (int count = 0; count < 256; ++count) values.push_back(stirling_gap(count));
+      return values;
+    }();
+    return y < 256 && y == static_cast<int>(y) ? of_counts[static_cast<int>(y)] : stirling_gap(y);
+  }
+  static double log_likelihood(double deviance, double) { return -deviance / 2; }
   static void working(RunIn y, RunIn eta, RunOut curvature, RunOut residual) {
     curvature = bounded_exp(eta);
     residual = y / curvature - 1;
@@ -76,6 +108,14 @@ struct Gamma {
   static Run mean(RunIn eta) { return exact_exp(eta); }
   static Run deviation(const Run& mean) { return mean; }
   static Run loss(RunIn y, const Run& eta) { return y * (-eta).min(2 * kFarthest).exp() + eta; }
+  static Run derivative(int, RunIn eta) { return eta.exp(); }
+  static double least_loss(double y) { return 1 + std::log(y); }
+  static double log_base(double y) { return -std::log(y); }
+  // As R has it: the dispersion is the mean deviance, and 1 is taken off for estimating that.
+  static double log_likelihood(double deviance, double weight) {
+    const double shape = weight / deviance;
+    return weight * (stirling_gap(shape) + std::log(shape) - 0.5) - 1;
+  }
   static void working(RunIn y, RunIn eta, RunOut curvature, RunOut residual) {
     // The ratios average one, so the floor changes no Hessian. It keeps the residuals in bounds.
     const Run ratio = y * bounded_exp(-eta);
@@ -95,6 +135,9 @@ struct Binary {
 
   static bool admits(double y) { return y == 0 || y == 1; }
   static Run deviation(const Run& mean) { return (mean * (1 - mean)).sqrt(); }
+  static double least_loss(double y) { return admits(y) ? 0 : -x_log_x(y) - x_log_x(1 - y); }
+  static double log_base(double) { return 0; }
+  static double log_likelihood(double deviance, double) { return -deviance / 2; }
 };
 
 struct Logit : Binary {
@@ -102,6 +145,12 @@ struct Logit : Binary {
   static constexpr double kSafeStep = 1;
 
   static Run mean(RunIn eta) { return 1 / (1 + exact_exp(-eta)); }
+  static Run derivative(int order, RunIn eta) {
+    const Run odds = bounded_exp(eta), rest = 1 / (1 + odds), first = odds * rest * rest;
+    if (order < 2) return order ? first : Run(odds * rest);
+    if (order == 3) return first * (1 - 6 * first);
+    return first * (2 * rest - 1) * (1 - (order == 4 ? 12 : 0) * first);
+  }
   static Run loss(RunIn y, const Run& eta) {
     const Run against = (1 - 2 * y) * eta;
     return against.max(0.0) + (1 + (-against.abs()).exp()).log();
@@ -127,6 +176,12 @@ struct Probit : Binary {
   static constexpr double kSafeStep = 0.1;
 
   static Run mean(RunIn eta) { return eta.unaryExpr(&normal_cdf); }
+  static Run derivative(int order, RunIn eta) {
+    if (!order) return mean(eta);
+    const Run density = (-eta.square() / 2).exp() / kRootTwoPi;
+    if (order < 3) return order == 1 ? density : Run(-eta * density);
+    return order == 3 ? Run((eta.square() - 1) * density) : Run(eta * (3 - eta.square()) * density);
+  }
   static Run loss(RunIn y, const Run& eta) {
     return ((2 * y - 1) * eta).unaryExpr([](double z) {
       if (z < kTail) return z * z / 2 + std::log(kRootTwoPi * (tail_excess(-z) - z));

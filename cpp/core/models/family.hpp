@@ -8,6 +8,11 @@
 
 namespace dyadreg {
 
+// Weighted sums over some rows, for the statistics of a fit.
+struct Goodness {
+  double weight = 0, outcome = 0, squared_error = 0, deviance = 0, least_loss = 0, log_base = 0;
+};
+
 // The functions take `count` rows, each with an outcome y, a prior weight and a linear index eta.
 struct Family {
   const char* name;
@@ -38,6 +43,12 @@ struct Family {
   // Only if it is `biased_by_effects`: the expected curvature, and the mean's second derivative
   // over its first.
   void (*information)(Index count, const double* eta, double* weights, double* slopes);
+  void (*mean_derivatives)(int order, Index count, const double* eta, double* values);
+  Goodness (*goodness)(Index count, const double* y, const double* prior, const double* eta);
+  // Of one outcome, or of the mean of some, at the best index for it.
+  double (*least_loss)(double y);
+  // All but the sum of `log_base`, which depends on the outcomes alone.
+  double (*log_likelihood)(double deviance, double weight);
 
   // -1 or +1 if a row fits better without end as its index falls or rises, else 0.
   int open_side(double y) const { return (y == upper_bound) - (y == lower_bound); }

@@ -22,7 +22,8 @@ class FamilyRecord {
             F::kLowerBound, F::kUpperBound,    F::kSafeStep,
             F::kBend,       F::admits,         means,
             working_values, starting_values,   loss,
-            pearson,        information};
+            pearson,        information,       mean_derivatives,
+            goodness,       F::least_loss,     F::log_likelihood};
   }
 
  private:
@@ -72,6 +73,28 @@ class FamilyRecord {
       total += (RunIn(prior + at, n) * residual.square()).sum();
     });
     return total;
+  }
+
+  static void mean_derivatives(int order, Index count, const double* eta, double* out) {
+    for_runs(count, [&](Index at, Index n) {
+      RunOut(out + at, n) = Formulas::derivative(order, RunIn(eta + at, n));
+    });
+  }
+
+  static Goodness goodness(Index count, const double* y, const double* prior, const double* eta) {
+    Goodness sums;
+    for_runs(count, [&](Index at, Index n) {
+      const RunIn outcome(y + at, n), weight(prior + at, n), index(eta + at, n);
+      const Run least = outcome.unaryExpr([](double one) { return Formulas::least_loss(one); });
+      sums.weight += weight.sum();
+      sums.outcome += (weight * outcome).sum();
+      sums.squared_error += (weight * (outcome - Formulas::derivative(0, index)).square()).sum();
+      sums.deviance += 2 * (weight * (Formulas::loss(outcome, index) - least)).sum();
+      sums.least_loss += (weight * least).sum();
+      sums.log_base +=
+          (weight * outcome.unaryExpr([](double one) { return Formulas::log_base(one); })).sum();
+    });
+    return sums;
   }
 
   static void information([[maybe_unused]] Index count, [[maybe_unused]] const double* eta,

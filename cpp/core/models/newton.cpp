@@ -131,7 +131,7 @@ void Newton::balance_effects() {
   const double bend = outcomes_.family.bend;
   if (bend == 0) return;
   for (const EffectSet& set : effects_.sets) {
-    if (set.second_codes) continue;
+    if (set.second_codes || set.values) continue;
     update_working_values();
     Matrix sums = Matrix::zeros(set.levels, 2);
     for (Index n = 0; n < eta_.rows; ++n) {
@@ -284,6 +284,10 @@ bool Newton::effects_are_at_rest() const {
   effects_.for_each_node([&](Index n, Index node) {
     sums(node, 0) += working_weights_[n] * residuals_[n];
     sums(node, 1) += working_weights_[n];
+  });
+  effects_.for_each_slope([&](Index n, Index level, double value) {
+    sums(level, 0) += working_weights_[n] * value * residuals_[n];
+    sums(level, 1) += working_weights_[n] * std::abs(value);
   });
   for (Index node = 0; node < sums.rows; ++node) {
     if (!(std::abs(sums(node, 0)) <= 1e-5 * sums(node, 1))) return false;

@@ -1,6 +1,7 @@
 #include "core/models/separation.hpp"
 
 #include <cmath>
+#include <limits>
 
 namespace dyadreg {
 namespace {
@@ -96,6 +97,37 @@ class SeparationSearch {
   Matrix index_, active_, gaps_, step_;
 };
 
+// A level's line can tilt for ever about some pivot, if all its rows that cannot rise are on one
+// side of that, and all that cannot fall on the other. Without an intercept, the pivot is zero.
+bool drop_tilting_rows(const Outcomes& outcomes, const Effects& effects, const EffectSet& set,
+                       View<double> weights) {
+  const double reach = set.uncentred ? std::numeric_limits<double>::infinity() : 0;
+  bool dropped = false;
+  for (const double sign : {1.0, -1.0}) {
+    std::vector<double> least_pivot(set.levels, -reach), most_pivot(set.levels, reach);
+    const auto for_each_row = [&](const auto& visit) {
+      for (Index n = 0; n < weights.rows; ++n) {
+        const Index row = effects.order[n];
+        if (weights[n] == 0) continue;
+        set.for_each_level(
+            row, [&](Code level, double) { visit(n, level, sign * set.exact_value(row)); });
+      }
+    };
+    for_each_row([&](Index n, Code level, double value) {
+      const int side = outcomes.open_side(n);
+      if (side <= 0) least_pivot[level] = std::max(least_pivot[level], value);
+      if (side >= 0) most_pivot[level] = std::min(most_pivot[level], value);
+    });
+    for_each_row([&](Index n, Code level, double value) {
+      const double least = least_pivot[level], most = most_pivot[level];
+      if (least > most || (least == most && value == least)) return;
+      weights[n] = 0;
+      dropped = true;
+    });
+  }
+  return dropped;
+}
+
 }  // namespace
 
 bool drop_unbounded_groups(const Outcomes& outcomes, const Effects& effects, View<double> weights,
@@ -118,6 +150,9 @@ bool drop_unbounded_groups(const Outcomes& outcomes, const Effects& effects, Vie
       // With one bound, dropping rows that are on it cannot unbound another group.
       again = outcomes.family.lower_bound < outcomes.family.upper_bound;
     });
+    for (const EffectSet& set : effects.sets) {
+      if (set.values && drop_tilting_rows(outcomes, effects, set, weights)) dropped = again = true;
+    }
   }
   return dropped;
 }

@@ -9,7 +9,7 @@ namespace dyadreg {
 // Both functions take rows in the effects' order, set the weights of separated ones to zero, and
 // say whether there were any.
 
-// The rows of groups whose effect has no finite estimate.
+// The rows of groups whose effect or slope has no finite estimate.
 bool drop_unbounded_groups(const Outcomes& outcomes, const Effects& effects, View<double> weights,
                            const Team& team);
 

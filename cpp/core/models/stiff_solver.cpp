@@ -25,17 +25,19 @@ double StiffSolver::set_weights(const double* weights) {
   effects_.for_each_row([&](Index n, View<const Code> nodes) {
     if (n % 4096 == 0) team_.check();
     if (weights[n] == 0) return;
-    for (const Code a : nodes) {
-      for (const Code b : nodes) {
-        const Index row = fill_.position[a], column = fill_.position[b];
-        if (row == column) pivots_[row] += weights[n];
-        if (row > column) lower_[fill_.entry(row, column)] += weights[n];
+    for (Index a = 0; a < nodes.rows; ++a) {
+      for (Index b = 0; b < nodes.rows; ++b) {
+        const Index row = fill_.position[nodes[a]], column = fill_.position[nodes[b]];
+        if (row < column) continue;
+        (row == column ? pivots_[row] : lower_[fill_.entry(row, column)]) +=
+            times_value(times_value(weights[n], n, a), n, b);
       }
     }
     for (Index k = 0; k < width; ++k) {
       squares[k] += columns_(n, k) * columns_(n, k);
       const DoubleDouble weighted = DoubleDouble::product(weights[n], columns_(n, k));
-      for (const Code node : nodes) border_[fill_.position[node] * width + k] += weighted;
+      for (Index a = 0; a < nodes.rows; ++a)
+        border_[fill_.position[nodes[a]] * width + k] += times_value(weighted, n, a);
       for (Index c = 0; c <= k; ++c) corner_[k * width + c] += weighted * columns_(n, c);
     }
   });
@@ -97,7 +99,8 @@ void StiffSolver::regress(const double* response, Index stride, double* fitted, 
   effects_.for_each_row([&](Index n, View<const Code> nodes) {
     if (weights_[n] == 0) return;
     const DoubleDouble score = DoubleDouble::product(weights_[n], response[n * stride]);
-    for (const Code node : nodes) levels[fill_.position[node]] += score;
+    for (Index a = 0; a < nodes.rows; ++a)
+      levels[fill_.position[nodes[a]]] += times_value(score, n, a);
     for (Index k = 0; k < width; ++k) slopes[k] += score * columns_(n, k);
   });
   forward(levels.data(), 1);
@@ -124,7 +127,8 @@ void StiffSolver::regress(const double* response, Index stride, double* fitted, 
 
   effects_.for_each_row([&](Index n, View<const Code> nodes) {
     DoubleDouble sum;
-    for (const Code node : nodes) sum += levels[fill_.position[node]];
+    for (Index a = 0; a < nodes.rows; ++a)
+      sum += times_value(levels[fill_.position[nodes[a]]], n, a);
     for (Index k = 0; k < width; ++k) sum += slopes[k] * columns_(n, k);
     if (fitted) fitted[n] = sum.high;
     if (residuals) residuals[n * stride] = (response[n * stride] - sum).high;

@@ -27,6 +27,9 @@ class StiffSolver {
  private:
   using Wide = std::vector<DoubleDouble>;
 
+  DoubleDouble times_value(DoubleDouble number, Index n, Index place) const {
+    return effects_.has_slopes() ? number * effects_.exact_value(n, place) : number;
+  }
   void factor_effects();
   void forward(DoubleDouble* values, Index width) const;
 

@@ -166,7 +166,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         type=_text,
         action=_Once,
         metavar="T",
-        help="the column of periods, for --vcov dyadic_time",
+        help="the column of periods, for lags and dyadic_time",
     )
     add(
         "--tolerance",
@@ -183,6 +183,14 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         default=[],
         metavar="HYPOTHESIS",
         help='such as "a = b", or "a = 0, 2*b = 1" for a joint test; repeat it for separate tests',
+    )
+    add(
+        "--estimate",
+        type=_text,
+        action="append",
+        default=[],
+        metavar="QUANTITY",
+        help='a function of the coefficients, such as "exp(rta) - 1"; repeat it for more',
     )
 
     add = parser.add_argument_group("output").add_argument

@@ -63,7 +63,7 @@ def fit(arguments: argparse.Namespace) -> None:
         threads=arguments.threads,
         **({} if arguments.offset is None else {"offset": arguments.offset}),
     )
-    report = fitted._report(arguments.test)
+    report = fitted._report(arguments.test, arguments.estimate)
     for message in report.warnings:
         warn(message)
     name = arguments.format or _FORMAT_OF_SUFFIX.get(output.suffix.lower() if output else "")

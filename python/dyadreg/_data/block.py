@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -55,7 +56,19 @@ class Block:
 
     def combine(self, coef: Floats, threads: int = 1) -> Floats:
         """X @ coef, without building X."""
+        if not self.x:
+            return np.zeros(len(self))
         return native.combine_columns(self.rows(), np.ascontiguousarray(coef), threads)
+
+
+class TermColumns(NamedTuple):
+    """A term as it was written, and its columns, of which some may then be dropped."""
+
+    name: str
+    columns: tuple[str, ...]
+    # Only for i(): its category, and each level in order, with its column or None for a reference.
+    category: str | None = None
+    levels: tuple[tuple[float | str, str | None], ...] = ()
 
 
 @dataclass(frozen=True)
@@ -67,6 +80,7 @@ class Layout:
     instrumented: tuple[str, ...] = ()
     # Those that carry the rounding of a float32 column.
     single: frozenset[str] = field(default=frozenset(), kw_only=True)
+    terms: tuple[TermColumns, ...] = field(default=(), kw_only=True)  # if there was a formula
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -84,7 +98,7 @@ class Layout:
         kept = {self.names[place] for place in places}
         parts = (self.exogenous, self.instruments, self.instrumented)
         names = (tuple(name for name in part if name in kept) for part in parts)
-        return Layout(*names, single=self.single & kept)
+        return Layout(*names, single=self.single & kept, terms=self.terms)
 
 
 def columns_of(parts: Sequence[Floats]) -> list[Floats]:

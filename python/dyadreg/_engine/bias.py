@@ -67,6 +67,8 @@ def require_correctable(family: Family, effects: bool, instruments: bool, weight
 def estimate(design: Design, fitted: Fitted) -> Bias:
     family = design.family
     if not family.linear:
+        if design.effects.have_slopes:
+            raise InputError("debias has no correction for a model with varying slopes.")
         _require_no_unit_dummies(design, fitted)
     if family.linear or (_is_poisson(family) and _has_only_sides(design)):
         return Bias(np.zeros(len(fitted.terms)), *_NONE)
@@ -112,7 +114,7 @@ def subtracted(design: Design, fitted: Fitted, bias: Bias) -> Fitted:
 def with_reminder(design: Design, fitted: Fitted) -> Fitted:
     """For a fit that is not debiased."""
     family, levels = design.family, sum(effect.levels for effect in design.effects)
-    is_correctable = design.block.weights is None
+    is_correctable = design.block.weights is None and not design.effects.have_slopes
     remedy = f"dyadreg.{family.name} can estimate and subtract it, with debias=True."
     # The bias, in standard errors, grows as the number of effects over the root of the rows.
     if family.biased_by_effects and levels >= max(10, math.sqrt(fitted.rows) / 2):

@@ -36,8 +36,13 @@ class Effects:
         kept = self.sets
         for effect in self.sets:
             others = tuple(other for other in kept if other is not effect)
-            kept = others if _is_spanned(effect, others) else kept
+            intercepts = [other for other in others if other.values is None]
+            kept = others if effect.values is None and _is_spanned(effect, intercepts) else kept
         return kept
+
+    @property
+    def have_slopes(self) -> bool:
+        return any(effect.values is not None for effect in self.sets)
 
     def for_core(self, rows: int) -> native.SortedEffects:
         return self._sorted if self.sets else native.SortedEffects((), rows, 1)
@@ -57,11 +62,13 @@ class Effects:
             return EffectRank(rank)
         # In an order of their own, so that the formula's cannot matter.
         sets = sorted(self.sets, key=lambda effect: (-effect.levels, effect.name))
-        rank = Effects(tuple(sets[:2]), self.threads).rank(columns).rank
-        rank += sum(effect.levels - 1 for effect in sets[2:])
+        exact = [effect for effect in sets if effect.values is None][:2]
+        rank = Effects(tuple(exact), self.threads).rank(columns).rank
+        rank += sum(one.levels - (one.values is None) for one in sets)
+        rank -= sum(effect.levels - 1 for effect in exact)
         note = (
             "The effects are too entangled to count exactly. The iid variance counts the two "
-            "largest sets exactly, and each other as its levels less one, so it may be too large."
+            "largest sets exactly, and nearly every level of the others, so it may be too large."
         )
         return EffectRank(min(rank, self.sets[0].codes.shape[1] - columns - 1), (note,))
 

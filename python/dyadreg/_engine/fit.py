@@ -8,10 +8,12 @@ from typing import TypeVar
 from dyadreg import _native as native
 from dyadreg._engine import (
     bias,
+    effects_alone,
     given_scores,
     least_squares,
     likelihood,
     linear,
+    statistics,
     streamed_likelihood,
 )
 from dyadreg._engine.collinearity import collinear_in_float32, collinear_names
@@ -26,9 +28,12 @@ from dyadreg._types import Mask
 AnyDesign = TypeVar("AnyDesign", bound=Design)
 
 
-def fit(design: AnyDesign, request: Request) -> tuple[AnyDesign, Fitted]:
-    """Also returns the design of the rows that were used, which separation can make fewer."""
-    needs_refits = not design.downdates_are_exact and Need.REFITS in request.needs
+def fit(design: AnyDesign, request: Request, refit: bool = True) -> tuple[AnyDesign, Fitted]:
+    """Also returns the design of the rows that were used, which separation can make fewer.
+
+    Unless `refit`, any refits are left for the caller to run.
+    """
+    needs_refits = refit and not design.downdates_are_exact and Need.REFITS in request.needs
     # A jackknife shows a term that rests on one unit, which is all that the array layer asks.
     shares = Need.NOTHING if design.strict and Need.REFITS in request.needs else Need.SHARES
     given, rounded = design, frozenset[str]()
@@ -44,6 +49,8 @@ def fit(design: AnyDesign, request: Request) -> tuple[AnyDesign, Fitted]:
                 break
         if len(fitted.terms + fitted.instruments) < len(design.layout.names):
             fitted = _with_dropped_terms(fitted, design, given, rounded)
+        if not fitted.terms:
+            return design, fitted
         # Before the refits, so that a refusal costs no wait.
         correction = bias.estimate(design, fitted) if request.debias else None
         if needs_refits:
@@ -68,8 +75,11 @@ def _estimate(design: Design, needs: Need) -> Fitted | Mask:
     """The estimate with its sums; or the rows that are separated, if there are any."""
     if design.given:
         return given_scores.fit(design.source, design.layout.names, design.given, needs)
+    if not design.layout.names:
+        return effects_alone.fit(design, needs)
     if design.downdates_are_exact:
-        return least_squares.fit(design.source, design.layout.names, needs)
+        fitted = least_squares.fit(design.source, design.layout.names, needs)
+        return statistics.of_least_squares(design, fitted)
     if design.in_memory:
         require_memory(
             16.0 * design.source.rows * (len(design.layout.names) + 8),
@@ -77,7 +87,7 @@ def _estimate(design: Design, needs: Need) -> Fitted | Mask:
             "Use fewer rows or terms. A model without fixed effects can use dyadreg.scan.",
         )
     if design.family.linear:
-        return linear.fit(design, needs)
+        return statistics.of_least_squares(design, linear.fit(design, needs))
     if design.in_memory:
         return likelihood.fit(design, needs)
     return streamed_likelihood.fit(design, needs)

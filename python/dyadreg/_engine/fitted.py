@@ -9,7 +9,7 @@ import numpy as np
 from dyadreg._data.block import Block
 from dyadreg._data.units import Units
 from dyadreg._errors import InputError
-from dyadreg._sources.source import Meats
+from dyadreg._sources.source import Meats, Source
 from dyadreg._types import Floats
 
 
@@ -31,6 +31,42 @@ class Bias:
     credit: str  # empty if theory says that there is none
     note: str
     warning: str | None = None
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """How well the model fits, as fixest defines it. None where a figure has no meaning.
+
+    Attributes
+    ----------
+    r2, within_r2 : float or None
+        For least squares without instruments, the share of the outcome's variance that the model
+        explains; and of what the fixed effects leave of it.
+    rmse : float or None
+        The root of the mean squared residual, on the outcome's scale.
+    log_likelihood : float or None
+        For least squares, only without weights or instruments.
+    deviance : float or None
+        For least squares, the sum of squared residuals.
+    pseudo_r2 : float or None
+        For a likelihood, one less the log-likelihood over that of an intercept alone.
+    """
+
+    r2: float | None = None
+    within_r2: float | None = None
+    rmse: float | None = None
+    log_likelihood: float | None = None
+    deviance: float | None = None
+    pseudo_r2: float | None = None
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Least squares on these rows, with these working coefficients, gave the meats."""
+
+    source: Source
+    basis: Floats | None
+    coef: Floats
 
 
 @dataclass(frozen=True)
@@ -65,7 +101,9 @@ class Fitted:
     advice: tuple[str, ...] = ()
     bias: Bias | None = None
     separate_parts: int = 1  # of the network, if they were counted and none has most of the units
+    statistics: Statistics = Statistics()
     by_row: ByRow | None = None
+    scores: Scores | None = None  # only if they were asked for
 
     def pair_errors(self) -> Floats:
         """A yardstick that is always at hand, never negative, and on the outcome's scale."""
@@ -74,10 +112,26 @@ class Fitted:
 
     def without_rows(self) -> Fitted:
         """What a result keeps: nothing as long as the data."""
-        if self.by_row is None:
+        if self.by_row is None and self.scores is None:
             return self
         stages = {term: stage.without_rows() for term, stage in self.first_stages.items()}
-        return replace(self, by_row=None, first_stages=stages)
+        return replace(self, by_row=None, scores=None, first_stages=stages)
+
+    def mapped(self, names: tuple[str, ...], values: Floats, gradients: Floats) -> Fitted:
+        """With some functions of the coefficients in their place, but without their shifts."""
+        shares = self.shares
+        if shares is not None:  # a function is as thinly carried as any term in it
+            shares = np.column_stack([(shares * (row != 0)).max(axis=1) for row in gradients])
+        return replace(
+            self,
+            terms=names,
+            coef=values,
+            bread=gradients @ self.bread,
+            downdates=None,
+            refits=None,
+            shares=shares,
+            norms=None,
+        )
 
     def reordered(self, terms: tuple[str, ...]) -> Fitted:
         """The sums stay in their working coordinates. Only the map out of them changes."""

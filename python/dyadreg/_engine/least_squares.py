@@ -10,7 +10,7 @@ import numpy as np
 from dyadreg import _native as native
 from dyadreg._engine import concentration, periods
 from dyadreg._engine.effects import NO_EFFECTS, Effects
-from dyadreg._engine.fitted import Fitted, require_rows, require_units
+from dyadreg._engine.fitted import Fitted, Scores, require_rows, require_units
 from dyadreg._engine.request import Need
 from dyadreg._errors import InputError, listing
 from dyadreg._limits import require_memory
@@ -178,6 +178,7 @@ def fit(
         shares=concentration.shares(source, basis, solution.gram, bread) if suspect else None,
         norms=solution.norms,
         perfect=meats.pairs.residual_squares**0.5 < _PERFECT_FIT * solution.size,
+        scores=Scores(source, basis, coef) if Need.SCORES in needs else None,
     )
 
 

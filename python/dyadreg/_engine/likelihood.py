@@ -9,12 +9,12 @@ import numpy as np
 
 from dyadreg import _native as native
 from dyadreg._data.block import Block
-from dyadreg._engine import least_squares
+from dyadreg._engine import least_squares, statistics
 from dyadreg._engine.design import Design
 from dyadreg._engine.fitted import ByRow, Fitted, require_rows, require_units
 from dyadreg._engine.request import Need
 from dyadreg._errors import InputError, listing
-from dyadreg._native.records import Family
+from dyadreg._native.records import Family, LikelihoodFit
 from dyadreg._types import Floats, Mask
 
 DIVERGED = (
@@ -26,23 +26,30 @@ DIVERGED = (
 
 def fit(design: Design, needs: Need) -> Fitted | Mask:
     """For rows in memory, where the core runs Newton's method and finds any separated rows."""
+    require_units(design.source.units)
+    require_rows(design.source.rows, len(design.layout.names))
+    found = maximise(design)
+    if found.separated.any():
+        return found.separated
+    least_squares.require_a_column(design.layout.names, found.collinear)
+    kept = design.only(np.flatnonzero(~found.collinear).tolist())
+    return at_maximum(
+        kept, found.coef[~found.collinear], lambda _: found.linear_index, needs, found.stiff
+    )
+
+
+def maximise(design: Design) -> LikelihoodFit:
+    """It has converged, unless some rows are separated."""
     block, source = design.block, design.source
-    require_units(source.units)
-    require_rows(len(block), len(design.layout.names))
     found = native.fit_likelihood(
         design.family, block.rows(), design.sorted_effects, block.offset, source.threads
     )
     if found.separated.any():
         if np.ptp(block.y) == 0:
             raise constant_outcome_error(design, block.y[0])
-        return found.separated
-    if not found.converged:
+    elif not found.converged:
         raise InputError(DIVERGED)
-    least_squares.require_a_column(design.layout.names, found.collinear)
-    kept = design.only(np.flatnonzero(~found.collinear).tolist())
-    return at_maximum(
-        kept, found.coef[~found.collinear], lambda _: found.linear_index, needs, found.stiff
-    )
+    return found
 
 
 def constant_outcome_error(design: Design, value: float) -> InputError:
@@ -84,6 +91,7 @@ def at_maximum(
         raise InputError(DIVERGED)
     coef = coef if stiff else coef + fitted.coef
     fitted = replace(fitted, coef=coef, dispersion=1.0, perfect=False)
+    fitted = statistics.of_likelihood(design, fitted, index_of)
     if design.in_memory:
         block = absorbed.block
         by_row = ByRow(index_of(block), block if Need.REFITS in needs else None, stiff)

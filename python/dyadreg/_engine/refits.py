@@ -14,7 +14,9 @@ from dyadreg._engine.fitted import Fitted
 from dyadreg._engine.request import Request
 from dyadreg._errors import warn
 from dyadreg._limits import memory_limit, require_memory
+from dyadreg._native.records import Averages, Refits
 from dyadreg._progress import progress_bar
+from dyadreg._types import Floats
 
 _CLOSED_FORMS = True  # tests turn these off, to refit designs that are small
 _SLOW_SECONDS = 60
@@ -29,7 +31,26 @@ def with_refits(fitted: Fitted, design: Design, request: Request) -> Fitted:
         if stage.refits is None:
             own = design.regressing(names.index(term), list(map(names.index, stage.terms)))
             stages[term] = with_refits(stage, own, request)
-    design = design.only(sorted(map(names.index, fitted.terms + fitted.instruments)))
+    refits = run(fitted, design, request)
+    computed = [name for name in names if name in fitted.terms]
+    shifts = np.ascontiguousarray(refits.shifts[:, [computed.index(term) for term in fitted.terms]])
+    return replace(holding(fitted, refits, shifts), first_stages=stages)
+
+
+def holding(fitted: Fitted, refits: Refits, shifts: Floats) -> Fitted:
+    return replace(
+        fitted,
+        refits=shifts * np.nan if refits.failed else shifts,
+        failed_refits=tuple(refits.failed),
+        jackknife_error=np.nan if refits.failed else refits.error,
+        refit_count=refits.refitted,
+    )
+
+
+def run(
+    fitted: Fitted, design: Design, request: Request, averages: Averages | None = None
+) -> Refits:
+    design = design.only(sorted(map(design.layout.names.index, fitted.terms + fitted.instruments)))
     assert fitted.by_row is not None and fitted.by_row.working is not None
     block, layout = design.block, design.layout
     each = 8.0 * len(block) * (len(layout.names) + 16)
@@ -37,7 +58,7 @@ def with_refits(fitted: Fitted, design: Design, request: Request) -> Fitted:
     # A thread may hold its own copy of the columns. Fewer threads give the same result.
     threads = int(min(design.source.threads, max(1, memory_limit() / (2 * each) - 2)))
     with progress_bar(request.progress, "Jackknife", f"{fitted.units.noun}s", block.units) as show:
-        refits = native.jackknife(
+        return native.jackknife(
             design.family,
             block.rows(),
             design.sorted_effects,
@@ -49,21 +70,10 @@ def with_refits(fitted: Fitted, design: Design, request: Request) -> Fitted:
             block.dyads(),
             request.tolerance,
             _CLOSED_FORMS,
+            averages,
             threads,
             _Pace(show, request),
         )
-    computed = layout.exogenous + layout.instrumented
-    shifts = np.ascontiguousarray(refits.shifts[:, [computed.index(term) for term in fitted.terms]])
-    if refits.failed:
-        shifts[:] = np.nan
-    return replace(
-        fitted,
-        refits=shifts,
-        failed_refits=tuple(refits.failed),
-        jackknife_error=np.nan if refits.failed else refits.error,
-        refit_count=refits.refitted,
-        first_stages=stages,
-    )
 
 
 class _Pace:

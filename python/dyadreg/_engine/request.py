@@ -24,6 +24,7 @@ class Need(enum.Flag):
     SHARES = enum.auto()  # of the terms' information, where a few units have nearly all
     PAIR_DELETIONS = enum.auto()  # sums over each pair's shift, by the local formula
     PERIODS = enum.auto()  # sums by period, and by unit within periods
+    SCORES = enum.auto()  # of each row, for an average
 
 
 @dataclass(frozen=True)

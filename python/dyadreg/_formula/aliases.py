@@ -14,7 +14,8 @@ from dyadreg._formula.functions import Categories
 
 def named_texts(categories: Categories) -> list[str]:
     levels = () if categories.levels is None else categories.levels
-    named = (getattr(categories.contrasts, "base", None), *levels)
+    references = categories.indicators.references if categories.indicators else ()
+    named = (getattr(categories.contrasts, "base", None), *levels, *references)
     return [one for one in named if isinstance(one, str)]
 
 

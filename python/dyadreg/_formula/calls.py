@@ -63,7 +63,7 @@ def call_function(function: Callable[..., Any], given: list[Any], named: dict[st
     is_ufunc = isinstance(function, np.ufunc)
     result = function(*(_argument(one, name, is_ufunc) for one in given), **named)
     if name == "digitize":  # it would put a gap in the last bin
-        return _with_gaps(result, pd.isna(given[0]))
+        return with_gaps(result, pd.isna(given[0]))
     return result
 
 
@@ -72,14 +72,14 @@ def _argument(value: Any, name: str, is_ufunc: bool) -> Any:
         return type(value)(_argument(one, name, is_ufunc) for one in value)
     if np.ndim(value) != 1 or not is_number(column := as_column(value)):
         return value
-    if name in _IN_FLOATS or column.dtype == object or _is_nullable_with_gaps(column):
+    if name in _IN_FLOATS or column.dtype == object or _is_nullablewith_gaps(column):
         return real(column)
     if is_ufunc or isinstance(value, pd.Series):  # numpy takes the log of a flag in 16 bits
         return widened(column)
     return value
 
 
-def _is_nullable_with_gaps(column: pd.Series) -> bool:
+def _is_nullablewith_gaps(column: pd.Series) -> bool:
     return not isinstance(column.dtype, np.dtype) and bool(column.hasnans)
 
 
@@ -117,13 +117,13 @@ def _either(condition: Any, chosen: Any, other: Any) -> Any:
         # As in numpy, a number beside text becomes text.
         spelt = "text" in sorts
         sides = [side.astype("string" if spelt else object) for side in sides]
-    result = _with_gaps(sides[0].where(met, sides[1]), unknown)
+    result = with_gaps(sides[0].where(met, sides[1]), unknown)
     if not result.hasnans and sorts <= {"flag", "whole"}:
         return result.astype(bool) if sorts == {"flag"} else widened(result)
     return result
 
 
-def _with_gaps(values: Any, gaps: Any) -> Any:
+def with_gaps(values: Any, gaps: Any) -> Any:
     if not np.any(gaps):
         return values
     column = as_column(values)
@@ -146,8 +146,8 @@ def call_method(owner: Any, name: str, given: list[Any], named: dict[str, Any]) 
         condition = truth(given[0])
         met = condition.to_numpy(dtype=bool, na_value=name == "mask")
         if other is None:
-            return _with_gaps(owner, met == (name == "mask"))
-        return _with_gaps(getattr(owner, name)(met, other), condition.isna())
+            return with_gaps(owner, met == (name == "mask"))
+        return with_gaps(getattr(owner, name)(met, other), condition.isna())
     if not is_number(owner):
         return getattr(owner, name)(*given, **named)
     if name in _IN_FLOATS or name.removeprefix("r") in _OPERATORS:

@@ -14,6 +14,7 @@ import pandas as pd
 
 from dyadreg._data.block import ones
 from dyadreg._errors import InputError, listing
+from dyadreg._formula import indicators
 from dyadreg._formula.expression import Expression, Term
 from dyadreg._formula.functions import Categories
 from dyadreg._formula.levels import level_index
@@ -49,6 +50,15 @@ class _Level:
 
 def columns_of(terms: Sequence[Term], values: dict[Expression, Any], rows: int) -> list[TermColumn]:
     """The values of categories must be categoricals."""
+    dummies = [term for term in terms if term and term[0].is_indicators]
+    if dummies:
+        others = columns_of([term for term in terms if term not in dummies], values, rows)
+        has_constant = () in terms
+        for term in dummies:
+            own = values[term[0]]
+            others += [TermColumn(*one, term) for one in indicators.columns(own, has_constant)]
+            has_constant |= not own.indicators.by_name and not own.indicators.references
+        return sorted(others, key=lambda column: terms.index(column.term))
     used = [values[factor] for term in terms for factor in term]
     if not all(type(value) is np.ndarray and value.ndim == 1 for value in used):
         return _coded(terms, values, rows)
@@ -66,7 +76,8 @@ def _coded(terms: Sequence[Term], values: dict[Expression, Any], rows: int) -> l
     from formulaic.parser.types import Term as Product
 
     # formulaic would take a column called 1 for the intercept, and `log(w)` for log(w).
-    factors = list(values)
+    factors = [factor for factor in values if not factor.is_indicators]
+    values = {factor: values[factor] for factor in factors}
     names = {factor: f"\0{place}\0" for place, factor in enumerate(factors)}
     references = {
         f"{names[factor]}[{level}]:": factor

@@ -14,7 +14,10 @@ _OPERATIONS = ast.BinOp | ast.UnaryOp | ast.BoolOp | ast.Compare
 
 
 def is_row_wise(node: ast.AST, learning: bool = False) -> bool:
-    """Only what is known to be so counts: x - x.mean() must not pass for a batch's own."""
+    """Only what is known to be so counts: x - x.mean() must not pass for a batch's own.
+
+    A lag counts too. It is a column of the rows given, whichever of them are then used.
+    """
     if isinstance(node, ast.Name) or not columns_in(node):
         return True
     parts = list(ast.iter_child_nodes(node))
@@ -45,7 +48,7 @@ def _is_row_wise_call(node: ast.Call, learning: bool) -> bool:
     name, is_method = method(node), receiver(node) is not None
     if name is None:
         learnt = functions.LEARNING | functions.OVER_PAIRS if learning else ()
-        return called(node) in {"C", *functions.ROW_WISE, *learnt}
+        return called(node) in {"C", "i", *functions.ROW_WISE, *functions.OVER_PERIODS, *learnt}
     if name == "isin":
         return not any(map(columns_in, [*node.args[0 if is_method else 1 :], *node.keywords]))
     if not is_method:
@@ -90,7 +93,10 @@ def order_methods(node: ast.AST) -> list[str]:
 def _is_a_value(node: ast.AST) -> bool:
     if isinstance(node, ast.Attribute):
         return node.attr in functions.DATE_PARTS
-    return isinstance(node, ast.Call | ast.Subscript | _OPERATIONS) and called(node) != "C"
+    return isinstance(node, ast.Call | ast.Subscript | _OPERATIONS) and called(node) not in (
+        "C",
+        "i",
+    )
 
 
 def _learns(node: ast.AST) -> bool:

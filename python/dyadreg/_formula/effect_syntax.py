@@ -1,4 +1,7 @@
-"""The grammar behind the bar: names, calls and conditions, with +, ^ and brackets that group."""
+"""The grammar behind the bar: names, calls and conditions, with +, ^, brackets and slopes.
+
+A set of slopes is a product whose last factor has the role "slope".
+"""
 
 from __future__ import annotations
 
@@ -23,10 +26,43 @@ def _sum(text: str) -> list[Term]:
     terms: list[Term] = []
     for part in map(str.strip, split(text, "+")):
         if is_group(part):
-            terms += _sum(part[1:-1].strip()) if _joins(part[1:-1]) else [_product(part)]
+            terms += _sum(part[1:-1].strip()) if _joins(part[1:-1]) else _with_slopes(part)
         elif part not in ("0", "1"):
-            terms.append(_product(part))
+            terms += _with_slopes(part)
     return terms
+
+
+def slope_of(term: Term) -> Expression | None:
+    return term[-1] if term[-1].role == "slope" else None
+
+
+def groups_of(term: Term) -> Term:
+    return term[:-1] if slope_of(term) else term
+
+
+def effect_name(term: Term) -> str:
+    groups, slope = "^".join(factor.text for factor in groups_of(term)), slope_of(term)
+    return f"{groups}[[{slope.text}]]" if slope else groups
+
+
+def _slopes_start(text: str) -> int | None:
+    """Of the brackets in a[x], and not those in code.str[:2] or a in [1, 2]."""
+    found = re.search(r"(?<=[\w)`\]])(?<!\.str)(?<!\bin)\s*\[_*\]$", outline(text))
+    return found.start() if found else None
+
+
+def _with_slopes(text: str) -> list[Term]:
+    """a[x, z] is a + a[[x]] + a[[z]]."""
+    inner = text[1:-1].strip() if is_group(text) else text
+    if (start := _slopes_start(inner)) is None:
+        return [_product(text)]
+    groups, listed = _product(inner[:start]), inner[start:].strip()[1:-1].strip()
+    alone = is_group(listed, "[")
+    slopes = [part.strip() for part in split(listed[1:-1] if alone else listed, ",")]
+    found = [expression(slope, "slope") for slope in slopes if slope]
+    if len(found) < len(slopes) or not all(slope.columns for slope in found):
+        raise unreadable(text, "a slope needs a column, as in pair[year]")
+    return [*([] if alone else [groups]), *((*groups, slope) for slope in found)]
 
 
 def _joins(text: str) -> bool:
@@ -61,12 +97,8 @@ def _factor(text: str, effect: str) -> Expression:
         raise unreadable(effect, "a fixed effect is empty")
     if special := {UNIT.text: UNIT, PAIR.text: PAIR}.get(inner.replace(" ", "")):
         return special
-    if re.search(r"[\w)`](?<!\.str)\s*\[_*\]$", re.sub(r"\bin\s*\[", "(", outline(inner))):
-        raise unreadable(
-            effect,
-            "we do not have varying slopes behind the bar. For a slope in each of a few groups, "
-            "write the term C(group):year",
-        )
+    if _slopes_start(inner) is not None:
+        raise unreadable(effect, "slopes come once, after all the groups, as in a^b[x, z]")
     if len(split(inner, ":")) > 1:
         raise unreadable(effect, _JOINED)
     if (factor := expression(inner, "label")).bare:

@@ -26,7 +26,16 @@ from dyadreg._formula.arithmetic import (
     widened,
 )
 from dyadreg._formula.comparison import Comparer, Side, as_datetimes, as_labelled, time_between
-from dyadreg._formula.grammar import SUMMARIES, called, method, receiver, subject
+from dyadreg._formula.dependence import is_row_wise
+from dyadreg._formula.grammar import (
+    SUMMARIES,
+    called,
+    indicator_arguments,
+    method,
+    periods_back,
+    receiver,
+    subject,
+)
 from dyadreg._formula.pair_means import RowPairs
 from dyadreg._formula.syntax import column_of, columns_in, shown
 from dyadreg._formula.table import Table
@@ -46,7 +55,7 @@ _COMPARISONS = {
 }  # fmt: skip
 _INCLUSIVE = {"both": (1, 1), "left": (1, 0), "right": (0, 1), "neither": (0, 0)}
 # These give values that the column itself holds, but for their sign.
-_SELECTING = frozenset({"I", "abs", "absolute", "shift", "ffill", "bfill"})
+_SELECTING = frozenset({"I", "abs", "absolute", "shift", "ffill", "bfill", "lag", "lead"})
 
 
 def is_single(values: pd.Series) -> bool:
@@ -126,8 +135,8 @@ class Evaluator:
         if by_group and isinstance(owner, pd.Series) and len(owner) < self.table.rows:
             return owner.reindex(index).reset_index(drop=True)  # x.groupby(g).mean()[g]
         raise InputError(
-            "a column cannot be indexed by a column. For a slope in each group, write the term "
-            "C(group):x, and to choose rows, use where"
+            "a column cannot be indexed by a column. For a slope in each group, write group[x] "
+            "behind the bar, and to choose rows, use where"
         )
 
     def _binop(self, node: ast.BinOp) -> Any:
@@ -235,6 +244,10 @@ class Evaluator:
         name, owner = called(node), receiver(node)
         if name is None and (compared := self._comparing_call(node)) is not None:
             return compared
+        if name == "i":
+            return self._indicators(node)
+        if name in functions.OVER_PERIODS:
+            return self._lagged(node)
         # map() takes a Series by its labels, and np.mean() any part of one. The rest go row by row.
         as_given = method(node) in {"map", "replace", *SUMMARIES}
         argument = self.value if as_given else self.column
@@ -259,6 +272,28 @@ class Evaluator:
         if isinstance(owner, ast.Attribute) and owner.attr == "str":
             return calls.text_test(result, self._text(owner.value), named)
         return result
+
+    def _indicators(self, node: ast.Call) -> functions.Categories:
+        parts = indicator_arguments(node)
+        side, by = self._side(parts["factor_var"]), parts.get("var")
+        named = ast.literal_eval(parts["ref"]) if "ref" in parts else ()
+        references = tuple(named) if isinstance(named, list | tuple | set) else (named,)
+        times = (self.column(by), shown(by)) if by else ()
+        indicators = functions.Indicators(side.name, references, *times)
+        made = functions.Categories(self.column(parts["factor_var"]), indicators=indicators)
+        return with_aliases(made, side) if named_texts(made) else made
+
+    def _lagged(self, node: ast.Call) -> Any:
+        timeline = self.table.timeline
+        assert timeline is not None  # the call was checked for `time`
+        if not is_row_wise(node.args[0]):
+            raise InputError(f"what is inside {called(node)}() cannot depend on other rows")
+        values = Evaluator(timeline.table, {}, self.comparer, {}, None).column(node.args[0])
+        if np.ndim(values) != 1:
+            raise InputError(f"{called(node)}() takes a column. For categories, write C(lag(x))")
+        places = timeline.rows_before(periods_back(node))
+        moved = pd.Series(as_column(values).array.take(np.maximum(places, 0)), copy=False)
+        return self.table.aligned(calls.with_gaps(moved, places < 0), shown(node))
 
     def _comparing_call(self, node: ast.Call) -> Any:
         """The value of x.isin(), x.between(), x.gt() and their kin. None for any other call."""

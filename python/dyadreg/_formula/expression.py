@@ -16,7 +16,7 @@ from dyadreg._formula import dependence, functions, habits, syntax
 from dyadreg._formula.arithmetic import as_column, is_number, real, sort_of
 from dyadreg._formula.comparison import Comparer
 from dyadreg._formula.evaluator import Evaluator
-from dyadreg._formula.grammar import called, method, subject
+from dyadreg._formula.grammar import called, indicator_arguments, method, subject
 from dyadreg._formula.pair_means import RowPairs
 from dyadreg._formula.table import Table, require_no_stray_text
 from dyadreg._limits import require_text
@@ -32,7 +32,7 @@ class Memo:
 
 @dataclass(frozen=True)
 class Expression:
-    """`role` is "number", "label" or "condition": the use of its value, which it never changes."""
+    """`role` is "number", "label", "slope" or "condition": its value's use, which changes none."""
 
     text: str  # its name in results and messages
     role: str = "number"
@@ -52,7 +52,16 @@ class Expression:
             if isinstance(node, ast.Call) and (called(node) or method(node)) in functions.GAP_TESTS
             if (tested := subject(node))
         }
-        return {name: table.series(name) for name in self.columns if name not in handled}
+        own = self.columns if self.bare else _in_own_row(self._tree)
+        return {name: table.series(name) for name in own if name not in handled}
+
+    @property
+    def is_indicators(self) -> bool:
+        return not self.bare and called(self._tree) == "i"
+
+    @property
+    def uses_periods(self) -> bool:
+        return any(called(node) in functions.OVER_PERIODS for node in self._nodes)
 
     @property
     def is_label(self) -> bool:
@@ -63,7 +72,9 @@ class Expression:
         """The columns that it takes as categories, compares with text, or treats as text."""
         if self.is_label:
             return set(self.columns)
-        about_text = filter(_is_about_text, self._nodes)
+        about_text = list(filter(_is_about_text, self._nodes))
+        if self.is_indicators:
+            about_text.append(indicator_arguments(self._tree)["factor_var"])
         return {name for node in about_text for name in syntax.columns_in(node)}
 
     @property
@@ -71,6 +82,9 @@ class Expression:
         """The columns whose rounding reaches its value: all but those that it only compares."""
         if self.is_label:
             return set()
+        if self.is_indicators:
+            by = indicator_arguments(self._tree).get("var")
+            return set(_measured(by) if by else ())
         return set(self.columns if self.bare else _measured(self._tree))
 
     @property
@@ -168,6 +182,14 @@ def _is_about_text(node: ast.AST) -> bool:
     return any(isinstance(getattr(part, "value", None), str) for part in ast.walk(node))
 
 
+def _in_own_row(node: ast.AST) -> Iterator[str]:
+    if (name := syntax.column_of(node)) is not None:
+        yield name
+    elif called(node) not in functions.OVER_PERIODS:
+        for part in ast.iter_child_nodes(node):
+            yield from _in_own_row(part)
+
+
 def _measured(node: ast.AST) -> Iterator[str]:
     if (name := syntax.column_of(node)) is not None:
         yield name
@@ -209,4 +231,7 @@ def expression(text: str, role: str = "number", what: str = "expression") -> Exp
         return Expression(quoted[1], role, bare=True)
     if re.fullmatch(r"[^\W\d][\w.]*", text) and text not in ("True", "False"):
         return Expression(text, role, bare=True)
-    return Expression(text, role, source=text, meaning=syntax.parse(text).meaning)
+    parsed = Expression(text, role, source=text, meaning=syntax.parse(text).meaning)
+    if parsed.is_indicators and what != "term":
+        raise InputError(f"{text} makes terms, so it belongs before any bar in the formula.")
+    return parsed

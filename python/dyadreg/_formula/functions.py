@@ -17,13 +17,24 @@ from dyadreg._limits import require_columns, require_memory
 
 
 @dataclass(frozen=True)
+class Indicators:
+    """What i(...) adds to its categories."""
+
+    name: str
+    references: tuple[Any, ...]  # True stands for the first level, unless it is one
+    by: Any = None  # the column that each dummy is multiplied by
+    by_name: str = ""
+
+
+@dataclass(frozen=True)
 class Categories:
-    """The result of C(...). Its levels are settled later, over all the rows used."""
+    """The result of C(...) or i(...). Its levels are settled later, over all the rows used."""
 
     values: Any
     contrasts: Any = None
     levels: Any = None
     aliases: frozenset[tuple[str, Any]] = frozenset()  # a text, and a level that it stands for
+    indicators: Indicators | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.contrasts, str | numbers.Number):
@@ -76,10 +87,12 @@ GAP_TESTS = frozenset({"isna", "notna", "fillna", "isnan", "isfinite", "nan_to_n
 _BASES = ("poly", "bs", "cr", "cc")
 LEARNING = frozenset({"center", "scale", *_BASES})
 OVER_PAIRS = frozenset({"between", "within"})
+# These take a value from the pair's row in another period, among all the rows given.
+OVER_PERIODS = frozenset({"lag", "lead"})
 CONTRASTS = frozenset({"contr", "Treatment", "Sum", "Helmert", "Diff", "Poly"})
 
 TYPES = {"int": int, "float": float, "str": str, "bool": bool}
-FUNCTION_NAMES = frozenset({"C", *ROW_WISE, *LEARNING, *OVER_PAIRS, *CONTRASTS})
+FUNCTION_NAMES = frozenset({"C", "i", *ROW_WISE, *LEARNING, *OVER_PAIRS, *OVER_PERIODS, *CONTRASTS})
 
 
 @functools.cache

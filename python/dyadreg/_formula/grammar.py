@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -45,6 +46,44 @@ def subject(node: ast.Call) -> ast.expr | None:
     return receiver(node) or (node.args[0] if node.args else None)
 
 
+def indicator_arguments(node: ast.expr) -> dict[str, ast.expr]:
+    """Of i(), by fixest's names. As there, a constant in second place is the reference."""
+    assert isinstance(node, ast.Call)
+    is_constant = len(node.args) == 2 and _literal(node.args[1]) is not None
+    places = ("factor_var", "ref") if is_constant else ("factor_var", "var", "ref")
+    found = dict(zip(places, node.args, strict=False))
+    found |= {option.arg or "": option.value for option in node.keywords}
+    is_whole = len(found) == len(node.args) + len(node.keywords) and "factor_var" in found
+    if not is_whole or found.keys() - {"factor_var", "var", "ref"}:
+        raise InputError(
+            "i() takes a category, a column to multiply it by, and ref=, as in "
+            "i(year, treated, ref=2000). To bin or to keep levels, make a column."
+        )
+    if "ref" in found and _literal(found["ref"]) is None:
+        raise InputError("In i(), ref must be one value, or a list of values such as [1, 2].")
+    return found
+
+
+def periods_back(node: ast.Call) -> int:
+    """Of lag() and lead()."""
+    given = [*node.args[1:], *(option.value for option in node.keywords)]
+    count = _literal(given[0]) if given else 1
+    is_whole = node.args and len(given) < 2 and type(count) is int and abs(count) < 2**62
+    if not is_whole or any(option.arg != "k" for option in node.keywords):
+        raise InputError(
+            f"{called(node)}() takes a column and one whole number of periods, as in "
+            f"{called(node)}(x, 4). For several, write a term for each."
+        )
+    return int(count if called(node) == "lag" else -count)
+
+
+def _literal(node: ast.expr) -> Any:
+    try:
+        return ast.literal_eval(node)
+    except (ValueError, TypeError):
+        return None
+
+
 def require_known(tree: ast.expr, text: str, has_column: Callable[[ast.AST], bool]) -> None:
     summarised = {
         subject(node)
@@ -52,7 +91,9 @@ def require_known(tree: ast.expr, text: str, has_column: Callable[[ast.AST], boo
         if isinstance(node, ast.Call) and method(node) in SUMMARIES
     }
     for node in ast.walk(tree):
-        if isinstance(node, ast.Call):
+        if called(node) == "i" and node is not tree:
+            fault: str | None = "i() makes several terms, so it cannot be inside an expression"
+        elif isinstance(node, ast.Call):
             fault = _call_fault(node)
         elif isinstance(node, ast.Subscript):
             fault = _index_fault(node, node in summarised, has_column)
@@ -105,6 +146,10 @@ def _call_fault(node: ast.Call) -> str | None:
         if isinstance(vars(np).get(name), np.ufunc):
             raise InputError(f"Unknown function {name!r}. Write np.{name}(...).")
         raise unknown("function", name, sorted(functions.FUNCTION_NAMES))
+    if name == "i":
+        indicator_arguments(node)
+    if name in functions.OVER_PERIODS:
+        periods_back(node)
     function = functions.ROW_WISE.get(name or "")
     if name is None and receiver(node) is None:
         function = vars(np).get(method(node) or "")

@@ -8,14 +8,12 @@ from collections.abc import Collection
 from dyadreg._errors import InputError
 
 _LAG = (
-    "We have no lags or leads by period. Make it a column, or, if the rows are sorted and skip no "
-    "period, write x.groupby([i, j]).shift(1)"
+    'Write lag(x, k), lead(x, k) or I(x - lag(x)), and give time="year". k counts in the units of '
+    "that column"
 )
 _CATEGORIES = "Write C(x), or C(x, Treatment(level)) to name the reference"
 _FUNCTIONS = {
     "factor as.factor ordered as.ordered categorical relevel fct_relevel ref": _CATEGORIES,
-    "i": "We do not have fixest's i(). Write C(t, Treatment(level)), or x:C(t, Treatment(level))"
-    ". The second leaves the level out only if x is an earlier term, or the effects absorb x",
     "interaction": "Write a:b among the terms, and a^b among the fixed effects",
     "fe absorb": "Write fixed effects behind a bar, as in y ~ x | a + b^c",
     "ln": "Write log(x)",
@@ -52,7 +50,7 @@ _FUNCTIONS = {
     "grepl regexm strpos": "Write code.str.contains('text')",
     "ns rcs": "We do not have it. For a natural cubic spline, write cr(x, df=4)",
     "s te lo": "We have no penalised smooths. For a spline, write bs(x, df=4)",
-    "lag lead l f d L F D diff shift": _LAG,
+    "l f d L F D diff shift": _LAG,
     "sunab": "We do not have it. Write the interactions of cohort and period as terms",
     "sw sw0 csw csw0 mvsw": "We do not have stepwise formulas. Fit each model by its own call",
     "cbind": "We do not have several outcomes in one call. Fit each by its own",

@@ -30,18 +30,22 @@ class RowPairs:
         """The first call leaves the means in `_state`, and later calls look them up."""
         if not _state:
             keys, (places,) = native.code_integers([self.keys(directed)], 1)
-            weights = np.ones(len(places)) if self.weights is None else self.weights
-            values = np.asarray(x, dtype=np.float64)
-            # Around one of the pair's own values, so that a constant pair has nothing within.
-            origins = np.empty(len(keys))
-            origins[places] = values
-            sums = np.bincount(places, weights * (values - origins[places]))
-            _state.update(keys=keys, means=origins + sums / np.bincount(places, weights))
+            means = group_means(places, np.asarray(x, dtype=np.float64), self.weights)
+            _state.update(keys=keys, means=means)
         places = find(_state["keys"], self.keys(directed))
         return np.where(places >= 0, _state["means"][places], np.nan)
 
     def within(self, x: Any, directed: bool = False, *, _state: dict[str, Any]) -> Floats:
         return np.asarray(x, dtype=np.float64) - self.between(x, directed, _state=_state)
+
+
+def group_means(groups: Codes, values: Floats, weights: Floats | None) -> Floats:
+    """Around one of the group's own values, so that a constant one is exact."""
+    weights = np.ones(len(groups)) if weights is None else weights
+    origins = np.empty(groups.max() + 1)
+    origins[groups] = values
+    sums = np.bincount(groups, weights * (values - origins[groups]))
+    return np.asarray(origins + sums / np.bincount(groups, weights))
 
 
 def joint_keys(codes: Integers, other: Integers, other_levels: int) -> Integers:

@@ -29,6 +29,14 @@ class Formula:
     instruments: tuple[Term, ...] = ()
 
     @property
+    def absorbs_intercept(self) -> bool:
+        return any(not effect_syntax.slope_of(term) for term in self.effects)
+
+    @property
+    def is_effects_alone(self) -> bool:
+        return self.absorbs_intercept and self.exogenous == ((),) and not self.instrumented
+
+    @property
     def effect_factors(self) -> list[Expression]:
         return [factor for term in self.effects for factor in term if factor not in (UNIT, PAIR)]
 
@@ -52,7 +60,8 @@ def _parse(text: str) -> Formula:
 
     effects = effect_syntax.effects(stages[0][0]) if shape[:1] == [1] else ()
     exogenous = _terms(sides[1])
-    if effects and () not in exogenous:  # so that categories leave out a level for the effects
+    # So that categories leave out a level for the effects.
+    if () not in exogenous and not all(map(effect_syntax.slope_of, effects)):
         exogenous = ((), *exogenous)
     instrumented, instruments = (
         (tuple(term for term in _terms(side) if term) for side in stages[-1])
@@ -68,13 +77,19 @@ def _parse(text: str) -> Formula:
         raise unreadable(
             text, "it needs an instrumented term, and an instrument that is no regressor"
         )
-    if not instrumented and not [term for term in exogenous if term or not effects]:
+    if not instrumented and not exogenous:
         raise unreadable(text, "it has no term to estimate")
-    return Formula(text, _outcome(sides[0]), exogenous, effects, instrumented, instruments)
+    outcome = _outcome(sides[0])
+    products = [term for term in (*exogenous, *instrumented, *instruments) if len(term) > 1]
+    if any(factor.is_indicators for term in products for factor in term):
+        raise unreadable(text, "i() stands alone. For its product with x, write i(year, x)")
+    if outcome.is_indicators:
+        raise unreadable(text, "i() makes terms, and cannot be the outcome")
+    return Formula(text, outcome, exogenous, effects, instrumented, instruments)
 
 
-def name_of(term: Term, joiner: str = ":") -> str:
-    return joiner.join(factor.text for factor in term) or "Intercept"
+def name_of(term: Term) -> str:
+    return ":".join(factor.text for factor in term) or "Intercept"
 
 
 def _outcome(text: str) -> Expression:
@@ -174,5 +189,5 @@ def _factor(text: str) -> Expression:
     if re.fullmatch(r"[\w.]+", text):
         return Expression(text, bare=True)
     source = text[1:-1].strip() if text[0] == "{" else text
-    factor = expression(source)
+    factor = expression(source, what="term")
     return factor if factor.bare else replace(factor, text=syntax.printed(source))

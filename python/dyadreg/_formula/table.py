@@ -5,7 +5,8 @@ from __future__ import annotations
 import contextlib
 import copy
 from collections.abc import Callable, Iterable, Mapping, Sequence, Set, Sized
-from typing import Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -18,10 +19,15 @@ from dyadreg._files.dates import as_dates
 from dyadreg._files.meaning import STATA_DATES, Meaning, stata_moments
 from dyadreg._types import Floats, Mask
 
+if TYPE_CHECKING:
+    from dyadreg._formula.lags import Timeline
+
 _NUMBER_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean"}
 
 
 class Table:
+    timeline: Timeline | None = None  # of the rows given, if there are lags
+
     def __init__(
         self,
         names: Sequence[Any],
@@ -136,14 +142,17 @@ class Table:
             whole = self.dates(name)
             return None if whole is None else pd.Series(whole.array[kept], copy=False)
 
-        return Table(
-            self.names,
-            column,
-            int(np.count_nonzero(kept)),
-            (*self._taken, kept),
-            self._meaning,
-            dates,
-        )
+        count = int(np.count_nonzero(kept))
+        part = Table(self.names, column, count, (*self._taken, kept), self._meaning, dates)
+        part.timeline = self.timeline
+        return part
+
+    def with_values(self, columns: Mapping[str, pd.Series]) -> Table:
+        """All the rows given, as if these columns had other values. Lags follow them."""
+        other = self.with_columns({name: one.copy for name, one in columns.items()})
+        other._find_dates = lambda name: (other._own_dates if name in columns else self.dates)(name)
+        other.timeline = self.timeline and replace(self.timeline, table=other)
+        return other
 
     def aligned(self, values: Any, name: str) -> pd.Series:
         """These rows' entries of a column that has one for each row given."""

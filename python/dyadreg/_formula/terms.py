@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dyadreg._data.block import Layout, has_fractions
+from dyadreg._data.block import Layout, TermColumns, has_fractions
 from dyadreg._errors import InputError, listing
+from dyadreg._formula import indicators
 from dyadreg._formula.columns import TermColumn, columns_of
 from dyadreg._formula.evaluator import is_single
 from dyadreg._formula.expression import Expression, Term
@@ -66,6 +67,20 @@ def _measures(term: Term, columns: Collection[str]) -> bool:
     return bool(columns) and any(not f.measured_columns.isdisjoint(columns) for f in term)
 
 
+def _term_columns(
+    columns: list[TermColumn], values: dict[Expression, Any]
+) -> tuple[TermColumns, ...]:
+    by_term: dict[Term, list[str]] = {}
+    for column in columns:
+        by_term.setdefault(column.term, []).append(column.name)
+    return tuple(
+        indicators.described(term[0], values[term[0]], names)
+        if term and term[0].is_indicators
+        else TermColumns(name_of(term), tuple(names))
+        for term, names in by_term.items()
+    )
+
+
 @dataclass
 class TermEncoder:
     """Learns levels and transforms from the first rows it sees, and then repeats them."""
@@ -80,6 +95,7 @@ class TermEncoder:
     references_last: frozenset[Term] = frozenset()
     # The columns that are at the level of a Treatment(level), with their terms and those factors.
     reference_columns: dict[str, tuple[Term, Term]] = field(default_factory=dict)
+    references: dict[Expression, Any] = field(default_factory=dict)  # where it is named
 
     def factors(self, instruments: bool = True) -> list[Expression]:
         terms = self.formula.exogenous + self.formula.instrumented
@@ -90,6 +106,9 @@ class TermEncoder:
         """One column of floats, `Categories`, or formulaic's several columns."""
         value = factor.evaluate(table, self.states.setdefault(factor, {}), pairs)
         if isinstance(value, Categories):
+            if (own := value.indicators) and own.by_name:
+                by = as_numbers(own.by, Expression(own.by_name), table, "second column of i()")
+                value = replace(value, indicators=replace(own, by=by))
             return replace(value, values=as_labels(value, factor, table))
         if isinstance(value, dict) or np.ndim(value) == 2:
             return value
@@ -138,7 +157,13 @@ class TermEncoder:
                 contrasts = value.contrasts
                 if value.names_a_base:
                     contrasts = replace(contrasts, base=self.levels[factor].meant(contrasts.base))
-                values[factor] = Categories(pd.Series(coded), contrasts, value.levels)
+                    self.references[factor] = contrasts.base
+                if own := value.indicators:
+                    own = indicators.with_levels_meant(own, self.levels[factor], factor)
+                    self.references[factor] = (*own.references, levels[0])[0]
+                values[factor] = Categories(
+                    pd.Series(coded), contrasts, value.levels, indicators=own
+                )
 
         formula = self.formula
         extras = (formula.instruments if instruments else (), formula.instrumented)
@@ -149,15 +174,16 @@ class TermEncoder:
             columns_of(formula.exogenous + terms, values, rows)[len(exogenous) :] if terms else []
             for terms in extras
         ]
-        if formula.effects:
+        if formula.absorbs_intercept:
             del exogenous[0]
         parts = [self._arranged(part) for part in parts]
         rounded = {name for name, fractional in self.single.items() if fractional}
         layout = Layout(
             *(tuple(column.name for column in part) for part in parts),
             single=frozenset(c.name for part in parts for c in part if _measures(c.term, rounded)),
+            terms=_term_columns([*parts[0], *parts[2]], values),
         )
-        if not layout.regressors:
+        if not layout.regressors and not formula.is_effects_alone:
             raise InputError("The formula has no column: its categories have only one level.")
         if len(set(layout.names)) < len(layout.names):
             twice = {name for name in layout.names if layout.names.count(name) > 1}

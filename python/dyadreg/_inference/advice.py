@@ -23,6 +23,8 @@ _MOST_TERMS = 3
 
 def advise(inference: Inference) -> list[str]:
     """At most one message for each kind of trouble, and none for a healthy fit."""
+    if not inference.fitted.terms:
+        return []
     messages = [few_units(inference)]
     if figures := inference.per_term:
         messages += [

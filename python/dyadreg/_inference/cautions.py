@@ -93,6 +93,11 @@ def _resting_terms(inference: Inference, among: Mask | None) -> str | None:
     if not (cases := _by_term(inference, pillars, among)):
         return None
     unit = fitted.units.noun
+    if inference.is_derived and fitted.refits is not None:
+        return (
+            f"The jackknife is undefined for {cases}. Without any {unit} named, the quantity is "
+            "not finite, or a term in it is not identified. No other kind of variance is safer."
+        )
     why = (
         f"Each {unit} named has nearly all the information on the term"
         if fitted.refits is None

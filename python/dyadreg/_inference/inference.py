@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -41,6 +42,8 @@ class CoefficientTable:
 class Inference:
     """It keeps nothing of the design that is as long as the data, but for the mask of rows."""
 
+    is_derived = False  # whether its terms are quantities that were made from the coefficients
+
     def __init__(self, design: Design, fitted: Fitted, request: Request) -> None:
         self.description = design.description
         self.family = design.family
@@ -49,6 +52,7 @@ class Inference:
         self.real_units = design.members or fitted.units  # `fitted.units` may be their clusters
         self.periods = design.periods
         self.effects = tuple((effect.name, effect.levels) for effect in design.effects)
+        self.term_columns = design.layout.terms
         self.fitted = fitted.without_rows()
         self.request = request
         self.first_stages = {
@@ -56,6 +60,15 @@ class Inference:
         }
         self._threads = design.source.threads
         self._variances: dict[str, Variance] = {}
+
+    def about(self, fitted: Fitted, request: Request | None = None) -> Inference:
+        """The same model, with other quantities in the place of its coefficients."""
+        other = copy.copy(self)
+        for cached in ("pillars", "sandwich_is_positive_definite"):
+            vars(other).pop(cached, None)
+        other.fitted, other.request = fitted.without_rows(), request or self.request
+        other._variances, other.first_stages, other.is_derived = {}, {}, True
+        return other
 
     @property
     def sample(self) -> Sample:
@@ -140,7 +153,8 @@ class Inference:
         return " ".join(filter(None, [KINDS[kind].caveat, approximate * is_labelled]))
 
     def diagnostics(self) -> Diagnostics:
-        return diagnose(self.fitted, self.sandwich_is_positive_definite, self.per_term)
+        has_omega = bool(self.fitted.terms) and self.sandwich_is_positive_definite
+        return diagnose(self.fitted, has_omega, self.per_term)
 
     def table(
         self, kind: str | None, level: float = 0.95, simultaneous: bool = False

@@ -30,6 +30,8 @@ class Jackknife(Variance):
 
     @cached_property
     def _matrix(self) -> Floats:
+        if not self.shifts.size:
+            return np.empty((0, 0))
         return native.centred_gram(self.shifts, self._threads) * (1 - 1 / len(self.shifts))
 
     @cached_property

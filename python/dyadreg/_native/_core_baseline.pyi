@@ -92,6 +92,12 @@ def roots_without(
 # Families
 def first_bad_outcome(family: r.Family, y: Floats, /) -> int | None: ...
 def means(family: r.Family, eta: Floats, /) -> Floats: ...
+def mean_derivatives(family: r.Family, order: int, eta: Floats, /) -> Floats: ...
+def goodness(
+    family: r.Family, y: Floats, prior: Floats, eta: Floats, threads: int, /
+) -> r.Goodness: ...
+def least_loss(family: r.Family, y: float, /) -> float: ...
+def log_likelihood(family: r.Family, deviance: float, weight: float, /) -> float: ...
 def working_values(
     family: r.Family, y: Floats, prior: Floats, eta: Floats, threads: int, /
 ) -> r.WorkingValues: ...
@@ -127,12 +133,20 @@ def jackknife(
     dyads: Dyads,
     tolerance: float,
     closed_forms: bool,
+    averages: r.Averages | None,
     threads: int,
     progress: Callable[[int, int], object],
     /,
 ) -> r.Refits: ...
 def delete_pairs(
-    rows: Rows, dyads: Dyads, coef: Floats, gram: Floats, sets: Sequence[r.Effect], threads: int, /
+    rows: Rows,
+    dyads: Dyads,
+    coef: Floats,
+    gram: Floats,
+    sets: Sequence[r.Effect],
+    further: Floats | None,
+    threads: int,
+    /,
 ) -> r.PairDeletions: ...
 def binary_bias(family: r.Family, eta: Floats, sets: Sequence[r.Effect], /) -> r.WorkingValues: ...
 def three_way_bias(

@@ -32,6 +32,9 @@ class Effect(NamedTuple):
     name: str
     codes: Codes  # one row, or two for α_i + α_j
     levels: int
+    # For a set of slopes, as in cpp/core/models/effects.hpp.
+    values: Floats | None = None
+    uncentred: Floats | None = None
 
 
 class Coding(NamedTuple):
@@ -136,6 +139,39 @@ class WorkingValues(NamedTuple):
     response: Floats
 
 
+class Goodness(NamedTuple):
+    """As in cpp/core/models/family.hpp."""
+
+    weight: float
+    outcome: float
+    squared_error: float
+    deviance: float
+    least_loss: float
+    log_base: float
+
+
+class LinearForm(NamedTuple):
+    """This and the next two are as in cpp/core/jackknife/averages.hpp."""
+
+    at_estimate: Floats
+    columns: dict[int, Floats]  # by the place of their coefficient
+
+
+class AveragePart(NamedTuple):
+    average: int
+    order: int
+    move: LinearForm
+    factor: LinearForm
+
+
+class Averages(NamedTuple):
+    parts: list[AveragePart]
+    values: Floats
+    gradients: Floats
+    influences: Floats
+    reaches: Floats
+
+
 class LikelihoodFit(NamedTuple):
     separated: Mask  # if any row is, nothing else is set
     converged: bool
@@ -146,7 +182,7 @@ class LikelihoodFit(NamedTuple):
 
 
 class Refits(NamedTuple):
-    shifts: Floats  # β_(g) - β, exogenous terms first; NaN where not identified
+    shifts: Floats  # β_(g) - β, exogenous terms first, then any averages; NaN if unidentified
     failed: list[int]  # units whose refit did not converge
     error: float  # relative, of the worst standard error, as bounded or measured
     refitted: int  # the number of units that had a real refit

@@ -5,9 +5,10 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 
 from dyadreg._data.sample import describe_dropped
+from dyadreg._engine.fitted import Statistics
 from dyadreg._engine.request import iid_has_units
 from dyadreg._errors import listing
 from dyadreg._inference.wald import WaldTest
@@ -83,7 +84,8 @@ def span(columns: Iterable[Column]) -> int:
 
 def compose(report: Report) -> Document:
     grids = [
-        _coefficients(report),
+        *([_coefficients(report)] if report.terms else []),
+        *([_coefficients(report.estimates)] if report.estimates else []),
         *(_tests(f"Test of {tests[0].hypothesis}", tests) for tests in report.tests),
         *(
             _tests(f"First stage of {term}: test of {tests[0].hypothesis}", tests)
@@ -152,13 +154,26 @@ def _facts(report: Report) -> dict[str, str | None]:
         "Dropped terms": f"{listing(inference.fitted.dropped_terms, 30)} (collinear)"
         if inference.fitted.dropped_terms
         else None,
-        "Methods": report.methods,
+        "Fit": _statistics(inference.fitted.statistics),
+        "Methods": report.methods if report.terms else None,
     }
+
+
+def _statistics(statistics: Statistics) -> str:
+    shown = asdict(statistics)
+    if statistics.pseudo_r2 is None:  # for least squares, they say no more than the RMSE
+        del shown["log_likelihood"], shown["deviance"]
+    return "; ".join(
+        f"{figures.STATISTICS[name]} {figures.goodness(name, value)}"
+        for name, value in shown.items()
+        if value is not None
+    )
 
 
 def _coefficients(report: Report) -> Grid:
     table, headline = report.table, report.headline
-    errors, bias = report.errors, report.inference.fitted.bias
+    errors, is_derived = report.errors, report.inference.is_derived
+    bias = None if is_derived else report.inference.fitted.bias
     apart = "iid" if iid_has_units(report.inference.family) and headline != "iid" else None
     # One precision for a whole row, so that its figures can be compared.
     finest = [
@@ -180,7 +195,12 @@ def _coefficients(report: Report) -> Grid:
         column("low", table.conf_low, test),
         column("high", table.conf_high, test),
     ]
-    return Grid("", "term", tuple(map(visible, report.terms)), _filled(columns))
+    return Grid(
+        "",
+        "quantity" if is_derived else "term",
+        tuple(map(visible, report.terms)),
+        _filled(columns),
+    )
 
 
 def _tests(caption: str, tests: tuple[WaldTest, ...]) -> Grid:

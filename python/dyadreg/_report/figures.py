@@ -6,6 +6,14 @@ import math
 
 UNDEFINED = "undefined"
 _MOST_DECIMALS = 9
+STATISTICS = {
+    "r2": "R2",
+    "within_r2": "within R2",
+    "rmse": "RMSE",
+    "log_likelihood": "log-likelihood",
+    "deviance": "deviance",
+    "pseudo_r2": "pseudo R2",
+}
 
 
 def figure(value: float, error: float = math.nan) -> str:
@@ -24,6 +32,12 @@ def figure(value: float, error: float = math.nan) -> str:
     gap = math.floor(math.log10(size)) - math.floor(math.log10(error))
     decimals = min(max(gap + 1, 2), _MOST_DECIMALS)
     return f"{value:.{decimals}f}" if 1 <= size < 10 and gap > 0 else f"{value:.{decimals}e}"
+
+
+def goodness(name: str, value: float) -> str:
+    if name.endswith("r2"):
+        return f"{value:.3f}"
+    return f"{value:,.1f}" if 100 <= abs(value) < 1e12 else f"{value:.4g}"
 
 
 def statistic(value: float) -> str:

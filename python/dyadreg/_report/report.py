@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from dyadreg import _native as native
-from dyadreg._engine.request import EXACT, Need, iid_has_units
+from dyadreg._engine.request import EXACT, iid_has_units
 from dyadreg._inference import cautions
 from dyadreg._inference.advice import advise
 from dyadreg._inference.diagnostics import Diagnostics
@@ -36,6 +36,7 @@ class Report:
     advice: tuple[str, ...]
     redundancies: tuple[str, ...]
     warnings: tuple[str, ...]
+    estimates: Report | None = None  # of quantities
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -65,9 +66,15 @@ def model_name(inference: Inference) -> str:
     return f"{name}, debiased" if inference.fitted.bias and inference.fitted.bias.credit else name
 
 
-def gather(inference: Inference, hypotheses: Sequence[Restrictions] = ()) -> Report:
+def gather(
+    inference: Inference,
+    hypotheses: Sequence[tuple[Inference, Restrictions]] = (),
+    quantities: Inference | None = None,
+) -> Report:
+    """Each hypothesis comes with what it restricts."""
+    estimates = gather(quantities) if quantities else None
     kinds, headline = shown_kinds(inference), inference.headline
-    redundancies = tuple(one.warning for one in hypotheses if one.warning)
+    redundancies = tuple(one.warning for _, one in hypotheses if one.warning)
     asked = inference.request.asked
     doubts = [
         check(inference, kind)
@@ -79,6 +86,7 @@ def gather(inference: Inference, hypotheses: Sequence[Restrictions] = ()) -> Rep
         *cautions.for_fit(inference),
         *(cautions.undefined_errors(inference, kind) for kind in kinds),
         *redundancies,
+        *(estimates.warnings if estimates else ()),
     ]
 
     def under_each_kind(stage: Inference, hypothesis: Restrictions) -> tuple[WaldTest, ...]:
@@ -89,12 +97,14 @@ def gather(inference: Inference, hypotheses: Sequence[Restrictions] = ()) -> Rep
                 doubts.append(cautions.large_statistic(stage, hypothesis, test))
         return tests
 
-    tests = tuple(under_each_kind(inference, hypothesis) for hypothesis in hypotheses)
+    tests = tuple(under_each_kind(*hypothesis) for hypothesis in hypotheses)
     first_stages = {
         term: under_each_kind(stage, inference.first_stage_restrictions(term))
         for term, stage in inference.first_stages.items()
     }
     diagnostics = inference.diagnostics()
+    if quantities:
+        doubts += cautions.weak_terms(quantities)
     return Report(
         inference=inference,
         diagnostics=diagnostics,
@@ -110,11 +120,11 @@ def gather(inference: Inference, hypotheses: Sequence[Restrictions] = ()) -> Rep
             *inference.description.notes,
             *inference.fitted.notes,
             *([bias.note] if (bias := inference.fitted.bias) else []),
-            *_unused_periods(inference),
             *_separate_sides(inference, diagnostics),
             *([_POISSON_IID] if "iid" in kinds and iid_has_units(inference.family) else []),
         ),
         advice=tuple(filter(None, [*cautions.weak_terms(inference), *doubts, *advise(inference)])),
+        estimates=estimates,
         redundancies=redundancies,
         warnings=tuple(dict.fromkeys(message for message in warnings if message)),
     )
@@ -127,12 +137,6 @@ def _credits(inference: Inference, kinds: Sequence[str]) -> dict[str, str]:
     if any(inference.tolerance(kind) > EXACT for kind in kinds):
         credits["tolerance"] = OURS
     return credits | ({"debias": bias.credit} if bias and bias.credit else {})
-
-
-def _unused_periods(inference: Inference) -> list[str]:
-    if inference.periods is None or Need.PERIODS in inference.request.needs:
-        return []
-    return ['No variance here allows for shocks to periods. For that, add vcov="dyadic_time".']
 
 
 def _separate_sides(inference: Inference, diagnostics: Diagnostics) -> list[str]:

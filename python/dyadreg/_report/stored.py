@@ -9,6 +9,7 @@ import csv
 import io
 import json
 import math
+from dataclasses import asdict
 from typing import Any
 
 from dyadreg._inference.wald import WaldTest
@@ -37,7 +38,7 @@ def _number(value: float | None) -> float | None:
 
 def _coefficient(report: Report, place: int) -> dict[str, Any]:
     by_term = {name: getattr(report.diagnostics, name) for name in _TERM_DIAGNOSTICS}
-    bias = report.inference.fitted.bias
+    bias = None if report.inference.is_derived else report.inference.fitted.bias
     return {
         "term": report.terms[place],
         "estimate": _number(report.table.estimate[place]),
@@ -46,6 +47,10 @@ def _coefficient(report: Report, place: int) -> dict[str, Any]:
         **{name: _number(getattr(report.table, name)[place]) for name in _HEADLINE_FIGURES},
         **{name: None if v is None else _number(v[place]) for name, v in by_term.items()},
     }
+
+
+def _coefficients(report: Report | None) -> list[dict[str, Any]]:
+    return [_coefficient(report, place) for place in range(len(report.terms))] if report else []
 
 
 def _test(test: WaldTest) -> dict[str, Any]:
@@ -89,7 +94,8 @@ def as_json(report: Report) -> str:
         "headline": report.headline,
         "level": LEVEL,
         "tolerance": inference.request.tolerance,
-        "coefficients": [_coefficient(report, place) for place in range(len(report.terms))],
+        "coefficients": _coefficients(report),
+        "estimates": _coefficients(report.estimates),
         "tests": [_test(test) for tests in report.tests for test in tests],
         "first_stages": [
             {"term": term, **_test(test)}
@@ -99,6 +105,7 @@ def as_json(report: Report) -> str:
         "diagnostics": {name: int(getattr(counts, name)) for name in _COUNTS}
         | {name: _number(getattr(counts, name)) for name in _RATIOS}
         | {"jackknife_error": _number(counts.jackknife_error), "refits": counts.refits},
+        "statistics": {k: _number(v) for k, v in asdict(inference.fitted.statistics).items()},
         "methods": report.credits,
         "caveats": report.caveats,
         "notes": [*report.notes, *filter(None, [report.scope])],
@@ -109,14 +116,14 @@ def as_json(report: Report) -> str:
 
 
 def as_csv(report: Report) -> str:
-    """One rectangle: the coefficients, and then any tests."""
+    """One rectangle: the coefficients, and then any quantities and tests."""
     rows = []
-    for place in range(len(report.terms)):
-        entry = _coefficient(report, place)
-        errors = {f"se_{kind}": error for kind, error in entry["se"].items()}
-        undefined = [f"{name} is undefined." for name, error in errors.items() if error is None]
-        notes = [*undefined, *report.caveats.values()]
-        rows.append((entry | errors | {"type": "coefficient", "kind": report.headline}, notes))
+    for kind_of_row, own in (("coefficient", report), ("estimate", report.estimates)):
+        for entry in _coefficients(own):
+            errors = {f"se_{kind}": error for kind, error in entry["se"].items()}
+            notes = [f"{name} is undefined." for name, error in errors.items() if error is None]
+            notes += report.caveats.values()
+            rows.append((entry | errors | {"type": kind_of_row, "kind": report.headline}, notes))
     groups = [("test", tests[0].hypothesis, tests) for tests in report.tests]
     groups += [("first_stage", term, tests) for term, tests in report.first_stages.items()]
     for kind_of_row, name, tests in groups:

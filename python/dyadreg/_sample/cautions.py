@@ -9,6 +9,7 @@ from typing import Any
 from dyadreg._data.sample import require_some_rows
 from dyadreg._engine.effects import determines
 from dyadreg._errors import InputError, listing
+from dyadreg._formula.effect_syntax import groups_of
 from dyadreg._formula.expression import Expression
 from dyadreg._formula.levels import lookalike_warning
 from dyadreg._formula.pair_means import RowPairs
@@ -76,7 +77,7 @@ def pooling_warnings(spec: Spec, effects: Sequence[Effect], pairs: RowPairs) -> 
     dyad, found = spec.dyad, []
     shared = [name for name in dyad.first if name in dyad.second]
     for term, effect in zip(spec.formula.effects, effects, strict=True) if shared else ():
-        names = {factor.text for factor in term}
+        names = {factor.text for factor in groups_of(term)}
         for end, codes in ((dyad.first, pairs.first), (dyad.second, pairs.second)):
             if names >= set(end).difference(shared) and not determines(effect, codes):
                 found.append(

@@ -185,6 +185,8 @@ def _survey_terms(
 
 def _first_row(value: Any) -> Any:
     if isinstance(value, Categories):
+        if (own := value.indicators) and own.by_name:
+            value = replace(value, indicators=replace(own, by=np.array(own.by[:1])))
         return replace(value, values=value.values.take([0]))
     return np.array(value[:1])
 

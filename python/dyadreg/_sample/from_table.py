@@ -61,7 +61,9 @@ def _design(spec: Spec, screened: Screened, notes: tuple[str, ...]) -> FormulaDe
         return {"source": source, "layout": layout}
 
     built = rows()
-    coders = tuple(EffectCoder(term, spec.dyad.whole) for term in spec.formula.effects)
+    coders = tuple(
+        EffectCoder.of(term, spec.formula, spec.dyad.whole) for term in spec.formula.effects
+    )
     effects = tuple(coder.effect(screened.table, pairs, threads) for coder in coders)
     design = FormulaDesign(
         family=spec.family,

@@ -18,6 +18,7 @@ from dyadreg._errors import InputError, warn
 from dyadreg._files.labels import require_same_codes
 from dyadreg._formula.effects import EffectCoder
 from dyadreg._formula.expression import PAIR, UNIT, Expression, GivenArray
+from dyadreg._formula.lags import Timeline
 from dyadreg._formula.pair_means import RowPairs
 from dyadreg._formula.table import Table
 from dyadreg._formula.terms import TermEncoder
@@ -75,7 +76,7 @@ def solve_effects(design: Design, fitted: Fitted, null: NullDirection) -> list[F
     probe = np.negative(null.on_rows_used, out=np.empty(len(block)))
     for draw, effect in zip(draws, design.effects, strict=True):
         for codes in effect.codes:
-            probe += draw.take(codes)
+            probe += draw.take(codes) if effect.values is None else draw.take(codes) * effect.values
     rows = native.Rows([explained, probe])
     solved = native.recover_effects(rows, design.sorted_effects, design.source.threads)
     for values, draw in zip(solved, draws, strict=True):
@@ -125,18 +126,19 @@ class Predictor:
             *offset,
         ]
 
-    @property
-    def columns(self) -> list[str]:
-        used = [name for one in self.expressions for name in one.columns]
-        needs_ids = self._needs_units or set(used) & set(self.spec.dyad.whole)
-        return list(dict.fromkeys([*(self.spec.dyad.columns if needs_ids else ()), *used]))
+    def _columns(self, expressions: list[Expression]) -> list[str]:
+        used = [name for one in expressions for name in one.columns]
+        has_lags = any(one.uses_periods for one in expressions)
+        needs_ids = self._needs_units or has_lags or set(used) & set(self.spec.dyad.whole)
+        time = self.spec.time.columns if self.spec.time and has_lags else []
+        return list(dict.fromkeys([*(self.spec.dyad.columns if needs_ids else ()), *time, *used]))
 
     @property
     def _needs_units(self) -> bool:
         parts = {part for term in self.spec.formula.effects for part in term}
         return bool(parts & {UNIT, PAIR}) or any(one.uses_pairs for one in self.expressions)
 
-    def _require_possible(self) -> None:
+    def require_possible(self) -> None:
         if isinstance(self.spec.offset, GivenArray):
             raise InputError("The offset was an array. To predict, fit with it as a column.")
         for one in self.expressions:
@@ -147,30 +149,54 @@ class Predictor:
                     "new ones. Make it a column of the data, or use center() or scale()."
                 )
 
-    def predict(self, data: Any) -> Floats:
-        self._require_possible()
+    def predict(self, data: Any, scale: str) -> Floats:
+        if scale not in ("response", "link"):
+            raise InputError(f'scale must be "response" or "link", not {scale!r}.')
+        index = self._index_by_row(*self._rows(data, self.expressions))
+        return index if scale == "link" else native.means(self.spec.family, index)
+
+    def residuals(self, data: Any) -> Floats:
+        outcome = self.spec.formula.outcome
+        if not outcome.is_row_wise:
+            raise InputError(f"{outcome.text} depends on the other rows. Make it a column.")
+        table, pairs, complete = self._rows(data, [*self.expressions, outcome])
+        values = -native.means(self.spec.family, self._index_by_row(table, pairs, complete))
+        if complete.any():
+            values[complete] += numbers(outcome, table.take(Selection(complete)), "outcome")
+        return values
+
+    def _rows(
+        self, data: Any, expressions: list[Expression]
+    ) -> tuple[Table, RowPairs | None, Mask]:
+        """Also their units, if they are needed; and which rows have every value."""
+        self.require_possible()
         if in_batches(data):
             raise InputError("predict needs its rows in memory. Call it on each part of the data.")
-        columns = self.columns or self.spec.dyad.columns
-        table, _ = load(open_whole(data), columns, self.spec.uses, self.spec.bipartite)
+        spec, columns = self.spec, self._columns(expressions)
+        table, _ = load(open_whole(data), columns or spec.dyad.columns, spec.uses, spec.bipartite)
         for name in columns:
             if (old := (self.value_labels or {}).get(name)) and (new := table.value_labels(name)):
                 require_same_codes(name, old, table.series(name).dropna().unique().tolist(), new)
         pairs, complete = None, np.ones(table.rows, dtype=bool)
-        if set(self.spec.dyad.columns) <= set(self.columns):
-            ids = self.spec.dyad.read(table, self.spec.bipartite, 1)
-            table = with_ids(table, self.spec.dyad, ids, self.text_ids)
+        if set(spec.dyad.columns) <= set(columns):
+            ids = spec.dyad.read(table, spec.bipartite, 1)
+            table = with_ids(table, spec.dyad, ids, self.text_ids)
+            if spec.time and any(one.uses_periods for one in expressions):
+                periods = spec.time.read(table, False, 1)[0]
+                table.timeline = Timeline.of(table, ids, periods, spec.time.names[0], 1)
             first, second = (self.units.encode(ids[side], side, 1) for side in (0, 1))
             pairs = RowPairs(first, second, len(self.units))
             for column in ids if self._needs_units else ():
                 complete &= True if column.missing is None else ~column.missing
-        for gaps in column_gaps(self.expressions, table, 1):
+        for gaps in column_gaps(expressions, table, 1):
             complete &= True if gaps is None else ~gaps
         present = np.flatnonzero(complete)
-        for gaps in transform_gaps(self.expressions, table.take(Selection(complete.copy())), 1):
+        for gaps in transform_gaps(expressions, table.take(Selection(complete.copy())), 1):
             if gaps is not None:
                 complete[present[gaps]] = False
+        return table, pairs, complete
 
+    def _index_by_row(self, table: Table, pairs: RowPairs | None, complete: Mask) -> Floats:
         values = np.full(table.rows, np.nan)
         if complete.any():
             if pairs is not None:
@@ -182,7 +208,7 @@ class Predictor:
                 "category, a pair or a combination of fixed effects for which the rows used give "
                 "no estimate."
             )
-        return native.means(self.spec.family, values)
+        return values
 
     def _index(self, table: Table, pairs: RowPairs | None) -> Floats:
         layout, columns, unseen = self.encoder.encode(table, pairs, instruments=False)
@@ -200,6 +226,7 @@ class Predictor:
         for coder, values in self.effects:
             for codes in coder.encode(table, pairs, 1):
                 undetermined |= codes < 0
-                index += values[codes, 0]
-                slack += values[codes, 1]
+                multipliers = coder.multipliers(table, codes)
+                index += values[codes, 0] * multipliers
+                slack += values[codes, 1] * multipliers
         return np.where(undetermined | (np.abs(slack) > 1e-6), np.nan, index)

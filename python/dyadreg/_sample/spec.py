@@ -26,6 +26,8 @@ from dyadreg._native.records import Family
 from dyadreg._sample.clusters import cluster_ends
 from dyadreg._sample.ends import Ends, dyad_ends
 
+_UNUSED_PERIODS = 'No variance here allows for shocks to periods. For that, add vcov="dyadic_time".'
+
 
 @dataclass(frozen=True, kw_only=True)
 class Spec:
@@ -67,6 +69,8 @@ class Spec:
             raise InputError(f"Instruments are available for ols, but not for {family.name}.")
         if debias not in (True, False):
             raise InputError(f"debias must be True or False, not {debias!r}.")
+        if debias and formula.is_effects_alone:
+            raise InputError("debias corrects the terms' coefficients, and this model has none.")
         if debias:
             parts = (formula.effects, formula.instrumented, weights is not None)
             require_correctable(family, *map(bool, parts))
@@ -88,6 +92,10 @@ class Spec:
         )
         for used in spec.expressions:
             used.refuse_habits(columns)
+        if spec.lags and time is None:
+            raise InputError(
+                f'{spec.lags[0].text} needs the column of periods, such as time="year" (--time).'
+            )
         if in_batches:
             spec._require_batchwise()
         return spec
@@ -98,7 +106,7 @@ class Spec:
                 raise InputError(
                     f"For data in batches, {used.argument} must be a column or an expression."
                 )
-            if not used.is_row_wise:
+            if used.uses_periods or not used.is_row_wise:
                 raise InputError(
                     f"{used.text} depends on the other rows, so each batch would get its own "
                     "version. Compute it beforehand as a column, or load the data into memory."
@@ -116,6 +124,10 @@ class Spec:
     @property
     def expressions(self) -> list[Expression]:
         return self.values + ([self.where] if self.where else [])
+
+    @property
+    def lags(self) -> list[Expression]:
+        return [used for used in self.expressions if used.uses_periods]
 
     @property
     def columns(self) -> list[str]:
@@ -145,6 +157,8 @@ class Spec:
         return Uses(ids=ids, labels=labels - numbers - ids, couples=couples)
 
     def describe(self, notes: tuple[str, ...], warnings: tuple[str, ...]) -> Description:
+        if self.time and not self.lags and Need.PERIODS not in self.request.needs:
+            notes += (_UNUSED_PERIODS,)
         return Description(
             model=self.family.name,
             formula=self.formula.text,

@@ -57,11 +57,16 @@ class MemorySource(Source):
         return Meats(sums.pairs, sums.unit_meat, sums.first_meat, sums.second_meat), sums.downdates
 
     def pair_deletions(
-        self, basis: Floats | None, coef: Floats, gram: Floats, effects: Sequence[Effect]
+        self,
+        basis: Floats | None,
+        coef: Floats,
+        gram: Floats,
+        effects: Sequence[Effect],
+        further: Floats | None = None,
     ) -> PairDeletions:
         """The effects are those that were partialled out of the rows."""
         rows, dyads = self._for_visits().rows(basis), self.block.dyads()
-        return native.delete_pairs(rows, dyads, coef, gram, effects, self.threads)
+        return native.delete_pairs(rows, dyads, coef, gram, effects, further, self.threads)
 
     def _for_visits(self) -> Block:
         """A row that is stored by columns costs a scattered read for each, at both its units."""

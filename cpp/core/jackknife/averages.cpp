@@ -1,0 +1,114 @@
+#include "core/jackknife/averages.hpp"
+
+#include <cmath>
+
+#include "core/models/projection.hpp"
+
+namespace dyadreg {
+namespace {
+
+void evaluate_form(const LinearForm& form, const Index* rows, Index count, const double* shift,
+                   double* values) {
+  for (Index at = 0; at < count; ++at) values[at] = form.at_estimate[rows[at]];
+  for (const auto& [k, column] : form.columns) {
+    for (Index at = 0; at < count; ++at) values[at] += shift[k] * column[rows[at]];
+  }
+}
+
+}  // namespace
+
+void Averages::guess(Index unit, double* shift) const {
+  const Index width = gradients.size() / values.rows;
+  for (Index q = 0; q < values.rows; ++q) {
+    double change = -influences[unit * values.rows + q];
+    for (Index k = 0; k < width; ++k) change += gradients[q * width + k] * shift[k];
+    shift[width + q] = change;
+  }
+}
+
+SortedAverages::SortedAverages(const Averages& averages, const Model& model, Column eta,
+                               const Team& team)
+    : family_(*model.family),
+      effects_(*model.effects),
+      width_(model.rows.width()),
+      values_(averages.values),
+      y_(in_order(model.rows.y, effects_, team)),
+      weights_(in_order(model.rows.weights, effects_, team, 1)),
+      index_(in_order(eta, effects_, team)),
+      totals_(Matrix::zeros(count())),
+      parts_(averages.parts) {
+  const auto sort = [&](Column& column) {
+    if (column.stride && effects_.grouped_set >= 0)
+      column = {storage_.emplace_back(in_order(column, effects_, team)).data, 1};
+  };
+  for (AveragePart& part : parts_) {
+    for (LinearForm* form : {&part.move, &part.factor}) {
+      sort(form->at_estimate);
+      for (auto& term : form->columns) sort(term.second);
+    }
+  }
+  Matrix no_shift = Matrix::zeros(width_ + count());
+  write_changes(index_.data, [](Index) { return Standing::kFitted; }, no_shift.data);
+  std::copy_n(&no_shift[width_], count(), totals_.data);
+}
+
+void SortedAverages::add(const Index* rows, const double* index, Index count, const double* shift,
+                         double* sums) const {
+  double weights[kRun], moved[kRun], factors[kRun], means[kRun], weight = 0;
+  for (Index at = 0; at < count; ++at) weight += weights[at] = weights_[rows[at]];
+  const AveragePart* last = nullptr;
+  for (const AveragePart& part : parts_) {
+    // The slopes of several variables share one derivative.
+    const auto is_still = [](const AveragePart& one) {
+      return one.move.columns.empty() && !one.move.at_estimate.stride && !one.move.at_estimate[0];
+    };
+    if (!(last && last->order == part.order && is_still(*last) && is_still(part))) {
+      evaluate_form(part.move, rows, count, shift, moved);
+      for (Index at = 0; at < count; ++at) moved[at] += index[at];
+      family_.mean_derivatives(part.order, count, moved, means);
+    }
+    last = &part;
+    evaluate_form(part.factor, rows, count, shift, factors);
+    double halves[2] = {};
+    for (Index at = 0; at < count; ++at) halves[at % 2] += weights[at] * factors[at] * means[at];
+    sums[part.average] += halves[0] + halves[1];
+    // A bounded exponential would pass over the NaN of a coefficient that is not identified.
+    for (const auto& term : part.move.columns) sums[part.average] += 0 * shift[term.first];
+  }
+  for (Index q = 0; q < values_.rows; ++q) sums[q] -= weight * values_[q];
+}
+
+void SortedAverages::add_separated(Index n, double* sums) const {
+  for (const AveragePart& part : parts_) {
+    if (!part.order) sums[part.average] += weights_[n] * part.factor.at_estimate[n] * y_[n];
+  }
+  for (Index q = 0; q < count(); ++q) sums[q] -= weights_[n] * values_[q];
+}
+
+bool SortedAverages::settle_groups(double* prior, double* index) const {
+  Matrix working = Matrix::unset(2, index_.rows);
+  for (int round = 0; round < 20; ++round) {
+    family_.working_values(index_.rows, y_.data, prior, index, working.row(0), working.row(1));
+    double largest = 0;
+    for (Index group = 0; group < effects_.groups(); ++group) {
+      const Index first = effects_.group_starts[group], last = effects_.group_starts[group + 1];
+      double score = 0, curvature = 0;
+      for (Index n = first; n < last; ++n) {
+        score += working(0, n) * working(1, n);
+        curvature += working(0, n);
+      }
+      if (curvature == 0) continue;
+      const double bend = family_.bend, newton = score / curvature;
+      const double step =
+          bend != 0 ? std::log1p(bend * newton) / bend : std::clamp(newton, -1.0, 1.0);
+      if (!std::isfinite(step)) return false;
+      for (Index n = first; n < last; ++n) index[n] += step;
+      largest = std::max(largest, std::abs(step));
+    }
+    // For an exponential loss the step is exact, and for any other its error is about its square.
+    if (family_.bend != 0 || largest < 1e-5) return true;
+  }
+  return false;
+}
+
+}  // namespace dyadreg

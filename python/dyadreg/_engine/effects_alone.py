@@ -1,0 +1,54 @@
+"""A model with fixed effects and no term. It has no coefficient, and so no variance to speak of."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from dyadreg import _native as native
+from dyadreg._data.block import ones
+from dyadreg._engine import given_scores, likelihood, statistics
+from dyadreg._engine.design import Design, GivenFit
+from dyadreg._engine.fitted import ByRow, Fitted, require_units
+from dyadreg._engine.request import Need
+from dyadreg._native.records import PairDeletions
+from dyadreg._types import Mask
+
+
+def fit(design: Design, needs: Need) -> Fitted | Mask:
+    require_units(design.source.units)
+    block, threads = design.block, design.source.threads
+    # The core needs a column, and passes over one of zeros.
+    padded = replace(design, source=design.source.mapped(lambda b, _: replace(b, x=[0 * b.y])))
+    if design.family.linear:
+        residuals = native.partial_out(padded.block.rows(), design.sorted_effects, None, threads)[
+            :, 1
+        ]
+        index = block.y - residuals
+    else:
+        found = likelihood.maximise(padded)
+        if found.separated.any():
+            return found.separated
+        index = found.linear_index
+        residuals = block.y - native.means(design.family, index)
+
+    # The sums of the residuals count the pairs. No coefficient loads on them.
+    source = design.source.mapped(lambda b, _: replace(b, x=[ones(len(b))], y=residuals))
+    counted = given_scores.fit(source, [""], GivenFit(np.zeros(1), np.eye(1)), needs)
+    no_shifts = np.empty((len(source.units), 0))
+    fitted = replace(
+        counted,
+        terms=(),
+        coef=np.empty(0),
+        meats=replace(counted.meats, pair_deletions=PairDeletions(np.eye(1), np.eye(1))),
+        bread=np.empty((0, 1)),
+        basis=None,
+        gram=np.eye(1),
+        downdates=no_shifts,
+        refits=no_shifts if Need.REFITS in needs else None,
+        by_row=ByRow(index),
+    )
+    if design.family.linear:
+        return statistics.of_least_squares(design, fitted)
+    return statistics.of_likelihood(design, fitted, lambda _: index)

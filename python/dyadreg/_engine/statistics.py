@@ -1,0 +1,111 @@
+"""How well a model fits. The array layer does not report that, and so does not pay for it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from dyadreg import _native as native
+from dyadreg._data.block import Block, ones
+from dyadreg._engine.design import Design
+from dyadreg._engine.fitted import Fitted, Statistics
+from dyadreg._native.records import Goodness
+from dyadreg._sources.source import add_each
+from dyadreg._types import Floats
+
+_ROUNDING = 1e-26  # of the outcome's squares: a variance under that is none
+
+
+def of_least_squares(design: Design, fitted: Fitted) -> Fitted:
+    if design.strict:
+        return fitted
+    squares, within = fitted.meats.pairs.residual_squares, None
+    is_weighted = design.description.weights is not None
+    if design.layout.instrumented:
+        weight = _outcome_sums(design)[0] if is_weighted else fitted.rows
+        statistics = Statistics(rmse=math.sqrt(squares / weight), deviance=squares)
+        return replace(fitted, statistics=statistics)
+
+    assert fitted.gram is not None
+    gram, basis, coef = fitted.gram, fitted.basis, fitted.coef
+    if basis is not None:
+        coef = np.asarray(np.linalg.solve(basis, coef), dtype=float)
+    if not design.effects and design.layout.terms and fitted.terms[0] == "Intercept":
+        # From the sums that there are already. The first working column is still constant.
+        weight = gram[0, 0] / (1 if basis is None else basis[0, 0] ** 2)
+        centred = gram[1:, 1:] - np.outer(gram[0, 1:], gram[0, 1:] / gram[0, 0])
+        total, gross = squares + float(coef[1:] @ centred @ coef[1:]), float(coef @ gram @ coef)
+    else:
+        weight, total, gross = _outcome_sums(design)
+        if design.effects and fitted.terms:
+            within = _share_explained(squares, squares + float(coef @ gram @ coef), gross)
+    has_likelihood = not is_weighted and squares > _ROUNDING * gross
+    statistics = Statistics(
+        r2=_share_explained(squares, total, gross),
+        within_r2=within,
+        rmse=math.sqrt(squares / weight),
+        log_likelihood=native.log_likelihood(design.family, squares, weight)
+        if has_likelihood
+        else None,
+        deviance=squares,
+    )
+    return replace(fitted, statistics=statistics)
+
+
+def of_likelihood(design: Design, fitted: Fitted, index_of: Callable[[Block], Floats]) -> Fitted:
+    if design.strict:
+        return fitted
+    family, sums = design.family, _goodness(design, index_of)
+
+    def log_likelihood(deviance: float) -> float | None:
+        value = native.log_likelihood(family, max(deviance, 0), sums.weight) + sums.log_base
+        return value if math.isfinite(value) else None
+
+    own, null = log_likelihood(sums.deviance), log_likelihood(_null_deviance(design, sums))
+    statistics = Statistics(
+        rmse=math.sqrt(sums.squared_error / sums.weight),
+        log_likelihood=own,
+        deviance=max(sums.deviance, 0),
+        pseudo_r2=1 - own / null if own is not None and null else None,
+    )
+    return replace(fitted, statistics=statistics)
+
+
+def _share_explained(squares: float, total: float, gross: float) -> float | None:
+    return float(1 - squares / total) if total > _ROUNDING * gross else None
+
+
+def _outcome_sums(design: Design) -> tuple[float, float, float]:
+    """The weight, and the outcome's squares about its mean and about zero."""
+    root = design.source.mapped(lambda b, _: replace(b, x=[ones(len(b))], places=None)).root()
+    return root[0, 0] ** 2, root[1, 1] ** 2, float(root[:, 1] @ root[:, 1])
+
+
+def _goodness(design: Design, index_of: Callable[[Block], Floats]) -> Goodness:
+    def task(block: Block, threads: int) -> Goodness:
+        family = design.family
+        return native.goodness(family, block.y, block.prior_weights, index_of(block), threads)
+
+    return Goodness(*design.source.total(task, add_each))
+
+
+def _null_deviance(design: Design, sums: Goodness) -> float:
+    """Of an intercept, with the offset."""
+    family = design.family
+    if design.description.offset is None:
+        least = native.least_loss(family, sums.outcome / sums.weight)
+        return 2 * (sums.weight * least - sums.least_loss)
+    if not family.bend:
+        return math.nan
+
+    def exposures(block: Block, _: int) -> tuple[float, float]:
+        assert block.offset is not None
+        weights = block.prior_weights * np.exp(min(family.bend, 0) * block.offset)
+        return (weights * block.y).sum(), (weights * np.exp(block.offset)).sum()
+
+    with np.errstate(all="ignore"):
+        intercept = np.log(np.divide(*design.source.total(exposures, add_each)))
+    return _goodness(design, lambda block: block.offset + intercept).deviance
