@@ -16,6 +16,7 @@ if _typing.TYPE_CHECKING:
     from dyadreg._config import show_config
     from dyadreg._data.sample import Sample
     from dyadreg._engine.fitted import Statistics
+    from dyadreg._etable import etable
     from dyadreg._files import read
     from dyadreg._fit import Fit
     from dyadreg._inference.diagnostics import Diagnostics
@@ -33,6 +34,7 @@ __all__ = [
     "WaldTest",
     "__version__",
     "arrays",
+    "etable",
     "from_model",
     "gamma",
     "join_units",
@@ -53,6 +55,7 @@ _HOMES = {
     "Sample": "_data.sample",
     "Statistics": "_engine.fitted",
     "WaldTest": "_inference.wald",
+    "etable": "_etable",
     "from_model": "_adapters",
     "gamma": "_api",
     "join_units": "_sample.join",

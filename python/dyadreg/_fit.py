@@ -325,6 +325,24 @@ class Fit(Frozen):
         """
         return plots.influence(self._inference, term, largest, ax)
 
+    def iplot(
+        self,
+        term: str | None = None,
+        *,
+        simultaneous: bool = True,
+        level: float = 0.95,
+        kind: KindName | None = None,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Draw an event study: the coefficients of an `i()` term by level, with the reference at 0.
+
+        By default, `term` is the first such. If `simultaneous`, a band that covers all of its
+        coefficients at once is drawn behind their intervals.
+        """
+        from dyadreg._report import event_study
+
+        return event_study.draw(self._inference, term, simultaneous, level, kind, ax)
+
     def __repr__(self) -> str:
         return self.summary()
 

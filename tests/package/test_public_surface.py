@@ -50,6 +50,7 @@ SURFACE = {
         "read": f"path, *, {FILE}, sheet=None, names=None",
         "scan": f"paths, *, {FILE}, names=None",
         "show_config": "",
+        "etable": "fits, *, kinds=None, labels=None, keep=None, digits=3, format='text', path=None",
     },
     arrays: {
         "Estimate": None,
@@ -86,6 +87,7 @@ SURFACE = {
         "predict": "self, data, scale='response'",
         "resid": "self, data",
         "fixef": "self",
+        "iplot": "self, term=None, *, simultaneous=True, level=0.95, kind=None, ax=None",
         "statistics": None,
         "estimate": "self, quantities, *, level=0.95, kind=None, simultaneous=False",
         "avg_slopes": "self, data, variables=None, *, at=None, level=0.95, kind=None",
