@@ -5,15 +5,17 @@ from __future__ import annotations
 import argparse
 import inspect
 import io
+import itertools
 import os
 from pathlib import Path
 from typing import Any
 
 from dyadreg import _api
 from dyadreg import _native as native
-from dyadreg._cli import console, outputs
+from dyadreg._cli import console
 from dyadreg._errors import InputError, warn
 from dyadreg._files import ReadOptions, expand, open_files
+from dyadreg._files.atomic import as_target, check_writable, write_whole
 from dyadreg._fit import Fit
 from dyadreg._inference.inference import Inference
 from dyadreg._report import plots
@@ -35,8 +37,8 @@ _PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 
 def fit(arguments: argparse.Namespace) -> None:
     model, files = _checked_model(arguments), _checked_files(arguments)
-    output, plot = _path(arguments.output), _path(arguments.plot)
-    outputs.check([path for path in (output, plot) if path], files.paths)
+    targets = _checked_targets(arguments, files)
+    output, plot = targets.get("output"), targets.get("plot")
     if output and output.suffix.lower() in _NOT_TEXT:
         raise InputError(
             f"--output writes text, so it cannot make {output}. "
@@ -72,7 +74,7 @@ def fit(arguments: argparse.Namespace) -> None:
     contents = {plot: _picture(report.inference, plot)} if plot else {}
     if output:
         contents[output] = console.encoded(text)
-    outputs.write(contents)
+    write_whole(contents)
     if not output:
         console.show(text, for_programs=name not in (None, "text"))
 
@@ -118,12 +120,15 @@ def _all_of(conditions: list[str]) -> str | None:
     return conditions[0] if conditions else None
 
 
-def _path(text: str | None) -> Path | None:
-    if text is None:
-        return None
-    if not os.path.basename(text):
-        raise InputError(f"Cannot write {text!r}: it is not the name of a file.")
-    return Path(os.path.expanduser(text))
+def _checked_targets(arguments: argparse.Namespace, files: Files) -> dict[str, Path]:
+    given = {flag: getattr(arguments, flag) for flag in ("output", "plot")}
+    targets = {flag: as_target(text) for flag, text in given.items() if text is not None}
+    for one, other in itertools.combinations(targets, 2):
+        if os.path.realpath(targets[one]) == os.path.realpath(targets[other]):
+            raise InputError(f"--{one} and --{other} name the same file. Give each its own.")
+    for path in targets.values():
+        check_writable(path, files.paths)
+    return targets
 
 
 def _picture(inference: Inference, path: Path) -> bytes:

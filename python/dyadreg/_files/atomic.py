@@ -1,4 +1,4 @@
-"""Output files: checked before the work, and replaced only when all of them are complete."""
+"""Files that are written whole or not at all."""
 
 from __future__ import annotations
 
@@ -12,26 +12,33 @@ from pathlib import Path
 from dyadreg._errors import InputError
 
 
-def check(outputs: Sequence[Path], inputs: Sequence[Path]) -> None:
-    if len({os.path.realpath(path) for path in outputs}) < len(outputs):
-        raise InputError("--output and --plot name the same file. Give each its own.")
-    for path in outputs:
-        with _writing(path):
-            if path.is_dir():
-                raise InputError(f"Cannot write {path}: it is a folder. Name a file.")
-            if path.exists() and any(map(path.samefile, inputs)):
-                raise InputError(f"{path} is an input file, and is not overwritten. Name another.")
-            if path.exists() and not os.access(path, os.W_OK):
-                raise InputError(f"Cannot write {path}: it is read-only.")
-            if not path.parent.is_dir():
-                raise InputError(f"Cannot write {path}: there is no folder {path.parent}.")
-            if not _is_stream(path):
-                trial = _beside(path)
-                trial.touch(exist_ok=False)
-                trial.unlink()
+def as_target(path: str | os.PathLike[str]) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"The path must be text or a Path, not {type(path).__name__}.")
+    if not os.path.basename(path) or "\0" in str(path):
+        raise InputError(f"Cannot write {os.fspath(path)!r}: it is not the name of a file.")
+    return Path(os.path.expanduser(path))
 
 
-def write(contents: Mapping[Path, bytes]) -> None:
+def check_writable(path: Path, inputs: Sequence[Path] = ()) -> None:
+    """To find out before the work. A rename alone would also replace a read-only file."""
+    with _writing(path):
+        if path.is_dir():
+            raise InputError(f"Cannot write {path}: it is a folder. Name a file.")
+        if path.exists() and any(map(path.samefile, inputs)):
+            raise InputError(f"{path} is an input file, and is not overwritten. Name another.")
+        if path.exists() and not os.access(path, os.W_OK):
+            raise InputError(f"Cannot write {path}: it is read-only.")
+        if not path.parent.is_dir():
+            raise InputError(f"Cannot write {path}: there is no folder {path.parent}.")
+        if not _is_stream(path):
+            trial = _beside(path)
+            trial.touch(exist_ok=False)
+            trial.unlink()
+
+
+def write_whole(contents: Mapping[Path, bytes]) -> None:
+    """No file is replaced until all of them are complete on the disk."""
     drafts = {path: _beside(path) for path in contents if not _is_stream(path)}
     try:
         for path, content in contents.items():
