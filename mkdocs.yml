@@ -11,8 +11,11 @@ nav:
   - Formulas and samples: formulas.md
   - Models: models.md
   - Groups and periods: groups.md
+  - After the fit: results.md
+  - A gravity paper: gravity.md
   - Files: files.md
   - Tables and plots: output.md
+  - Saving a fit: saving.md
   - Command line: command-line.md
   - Large data: large-data.md
   - Coming from R or Stata: from-r-and-stata.md

@@ -44,6 +44,8 @@ SECTIONS = {
         jackknife.scaling,
         jackknife.accuracy,
         jackknife.calibrated,
+        after_the_fit.averages,
+        after_the_fit.trends,
         models.refits,
         streams.batches,
         streams.parquet,

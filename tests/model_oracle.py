@@ -174,3 +174,23 @@ class Model:
             lambda rows: oracle.least_squares(frozen[rows], X[rows], working[rows]), self.i, self.j
         )
         return self
+
+
+def average(family, y, design, weights, offset, kept, changed):
+    """The weighted mean over the kept rows of changed(predict), in the fit on those rows.
+
+    predict(rows) is the fitted mean for another design. A separated row stays at its outcome.
+    """
+    used = kept.copy()
+    if family != "ols":
+        used[kept] = ~separated_rows(family, y[kept], design[kept])
+    target, root = y[used], np.sqrt(weights[used])
+    if family != "ols":
+        target = maximise(family, y[used], design[used], weights[used], offset[used]) - offset[used]
+    coef = np.linalg.lstsq(design[used] * root[:, None], target * root, rcond=1e-11)[0]
+
+    def predict(rows):
+        index = np.where(used, rows @ coef + offset, 0)
+        return np.where(used, index if family == "ols" else derivatives(family, y, index)[0], y)
+
+    return np.average(changed(predict)[..., kept], axis=-1, weights=weights[kept])

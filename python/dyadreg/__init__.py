@@ -18,7 +18,7 @@ if _typing.TYPE_CHECKING:
     from dyadreg._engine.fitted import Statistics
     from dyadreg._etable import etable
     from dyadreg._files import read
-    from dyadreg._fit import Fit
+    from dyadreg._fit import Fit, load
     from dyadreg._inference.diagnostics import Diagnostics
     from dyadreg._inference.wald import WaldTest
     from dyadreg._sample.inputs import scan
@@ -38,6 +38,7 @@ __all__ = [
     "from_model",
     "gamma",
     "join_units",
+    "load",
     "logit",
     "ols",
     "poisson",
@@ -59,6 +60,7 @@ _HOMES = {
     "from_model": "_adapters",
     "gamma": "_api",
     "join_units": "_sample.join",
+    "load": "_fit",
     "logit": "_api",
     "ols": "_api",
     "poisson": "_api",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any, Literal
@@ -13,6 +14,7 @@ from dyadreg._averages import Averager
 from dyadreg._data.sample import Sample
 from dyadreg._engine.fitted import Statistics
 from dyadreg._errors import InputError, unknown, warn
+from dyadreg._files.atomic import as_target, check_writable, write_whole
 from dyadreg._inference import cautions
 from dyadreg._inference import quantities as derived
 from dyadreg._inference.diagnostics import Diagnostics
@@ -23,8 +25,12 @@ from dyadreg._report import plots, side_by_side
 from dyadreg._report.formats import Format, render
 from dyadreg._report.report import Report, gather
 from dyadreg._report.stored import as_json
-from dyadreg._sample.fixed_effects import NOT_UNIQUE, labelled_effects
+from dyadreg._sample.fixed_effects import NOT_UNIQUE
 from dyadreg._sample.predict import Predictor
+from dyadreg._store.opening import opened
+from dyadreg._store.record import JsonRecord
+from dyadreg._store.recorded_inference import RecordedInference, lacking
+from dyadreg._store.saved import NoFormula, effects_of, packed
 from dyadreg._types import Floats
 from dyadreg._version import Frozen
 
@@ -33,14 +39,15 @@ if TYPE_CHECKING:
 
 
 class Fit(Frozen):
-    """A fitted model with its variances. `ols`, the other models and `from_model` make it.
+    """A fitted model with its variances. `ols`, the other models, `from_model` and `load` make it.
 
     It cannot be changed, and keeps no reference to the data. Wherever `kind` is None, the first
     kind in the call's `vcov` is used.
     """
 
     _inference: Inference
-    _predictor: Predictor | None
+    _predictor: Predictor | NoFormula | None
+    _record: JsonRecord | None = None  # if it was loaded from one
 
     def __init__(self, inference: Inference, predictor: Predictor | None = None) -> None:
         vars(self).update(_inference=inference, _predictor=predictor)
@@ -70,7 +77,7 @@ class Fit(Frozen):
     @property
     def statistics(self) -> Statistics:
         """How well the model fits: R², the log-likelihood and others."""
-        return self._inference.fitted.statistics
+        return self._record.statistics if self._record else self._inference.fitted.statistics
 
     @property
     def diagnostics(self) -> Diagnostics:
@@ -89,7 +96,8 @@ class Fit(Frozen):
 
     def se(self, kind: KindName | None = None) -> pd.Series:
         """The standard errors; NaN, with a warning, where a variance is not positive."""
-        warn(*cautions.for_errors(self._inference, kind))
+        if not self._record:
+            warn(*cautions.for_errors(self._inference, kind))
         errors = self._inference.variance(kind).standard_errors()
         return _labelled(self._inference, self._by_term(errors, "std_error"), kind)
 
@@ -137,6 +145,8 @@ class Fit(Frozen):
         >>> fit.estimate({"twice": "2 * s"}).index.tolist()
         ['twice']
         """
+        if self._record:
+            return _table(self._record.quantities(quantities), level, kind, simultaneous)
         kinds = [resolve(kind, self._inference.request)]
         return _table(derived.of(self._inference, quantities, kinds), level, kind, simultaneous)
 
@@ -204,6 +214,8 @@ class Fit(Frozen):
         >>> dyadreg.ols("y ~ s", flows, dyad=("origin", "destination")).wald("s = 1").reject()
         False
         """
+        if self._record:
+            return self._record.test(hypothesis, kind)
         return cautions.checked_test(*self._restrictions(hypothesis), kind)
 
     def first_stage(self, *, kind: KindName | None = None) -> dict[str, WaldTest]:
@@ -211,6 +223,8 @@ class Fit(Frozen):
         inference = self._inference
         if not inference.first_stages:
             raise InputError("This fit has no first stage. Write y ~ x | endogenous ~ instruments.")
+        if self._record:
+            return self._record.first_stages(kind)
         return {
             term: cautions.checked_test(stage, inference.first_stage_restrictions(term), kind)
             for term, stage in inference.first_stages.items()
@@ -242,9 +256,12 @@ class Fit(Frozen):
         """
         if not self._inference.effects:
             raise InputError("This model has no fixed effects.")
-        effects = labelled_effects(self._require_formula("fixef"))
+        if self._record:
+            raise lacking("the values of the fixed effects")
+        if (effects := effects_of(self._inference, self._predictor)) is None:
+            raise _from_another_library("fixef")
         warn(None if effects.is_unique else NOT_UNIQUE)
-        return effects.sets
+        return {name: values.copy() for name, values in effects.sets.items()}
 
     def resid(self, data: Any) -> Floats:
         """The outcome less `predict`, for each row of `data`."""
@@ -279,7 +296,7 @@ class Fit(Frozen):
         return render(self._report(tests), format)
 
     def to_json(self, *, tests: Any = None) -> str:
-        """The stored format: strict JSON in full precision. `tests` is as for `summary`.
+        """A record of the summary: strict JSON in full precision. `tests` is as for `summary`.
 
         Examples
         --------
@@ -290,7 +307,17 @@ class Fit(Frozen):
         >>> json.loads(fit.to_json())["units"]
         20
         """
+        if self._record:
+            return self._record.to_json(_listed(tests))
         return as_json(self._report(tests))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit to one file, whole or not at all. `load` opens it in any later release.
+
+        It has the matrices, the leave-one-out values, the ids and the effects, but not the data.
+        """
+        check_writable(target := as_target(path))
+        write_whole({target: self._packed()})
 
     def plot_coefficients(
         self,
@@ -374,13 +401,20 @@ class Fit(Frozen):
 
     def _require_formula(self, method: str) -> Predictor:
         if self._predictor is None:
-            raise InputError(f"This fit came from another library. Use that library's {method}.")
+            raise _from_another_library(method)
+        if isinstance(self._predictor, NoFormula):
+            raise self._predictor.refusal(method)
         return self._predictor
 
+    def _packed(self) -> bytes:
+        if self._record:
+            raise lacking("the matrices that save writes", "to_json() gives all that it has.")
+        return packed(self._inference, self._predictor)
+
     def _report(self, tests: Any, quantities: Sequence[str] = ()) -> Report:
-        texts = isinstance(tests, tuple) and all(isinstance(test, str) for test in tests)
-        listed = [] if tests is None else tests if texts or isinstance(tests, list) else [tests]
-        inference = self._inference
+        if self._record:
+            return self._record.report(_listed(tests))
+        inference, listed = self._inference, _listed(tests) or []
         about = derived.of(inference, quantities, inference.request.kinds) if quantities else None
         return gather(inference, [self._restrictions(test) for test in listed], about)
 
@@ -415,11 +449,34 @@ class Fit(Frozen):
         return hypothesis[self._terms()] if set(labels) == set(self._terms()) else hypothesis
 
 
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Open a file from `Fit.save`, or a JSON record from `Fit.to_json`. It runs no code from either.
+
+    A saved fit gives every table, test, estimate and plot, but no predictions or averages. A record
+    gives the figures that it holds, and repeats its warnings now.
+    """
+    inference, predictor, record = opened(path)
+    fit = object.__new__(Fit)
+    vars(fit).update(_inference=inference, _predictor=predictor, _record=record)
+    warn(*(record.warnings if record else ()))
+    return fit
+
+
+def _from_another_library(method: str) -> InputError:
+    return InputError(f"This fit came from another library. Use that library's {method}.")
+
+
+def _listed(tests: Any) -> Sequence[Any] | None:
+    texts = isinstance(tests, tuple) and all(isinstance(test, str) for test in tests)
+    return tests if tests is None or texts or isinstance(tests, list) else [tests]
+
+
 def _table(
     inference: Inference, level: float, kind: str | None, simultaneous: bool = False
 ) -> pd.DataFrame:
     table = inference.table(kind, level, simultaneous)
-    warn(*cautions.for_intervals(inference, kind, simultaneous))
+    if not isinstance(inference, RecordedInference):
+        warn(*cautions.for_intervals(inference, kind, simultaneous))
     terms = pd.Index(inference.fitted.terms, name="term")
     return _labelled(inference, pd.DataFrame(asdict(table), terms), kind)
 

@@ -15,7 +15,8 @@ def restore(version: str, payload: bytes) -> object:
     if version != __version__:
         raise InputError(
             f"This result was pickled by dyadreg {version}, and this is dyadreg {__version__}. "
-            "A pickle opens only in the version that made it: open it there, and store to_json()."
+            "A pickle opens only in the version that made it: open it there, and keep it with "
+            "save(), or in 0.1.0 with to_json(). dyadreg.load opens both."
         )
     kind, state = pickle.loads(payload)
     result = object.__new__(kind)

@@ -29,6 +29,37 @@ EFFECTS = {
     ],
 }
 
+
+def _slopes(groups, values, centred=True):
+    means = values @ groups / groups.sum(axis=0) if centred else 0
+    return definitions.without_rounding(groups * (np.asarray(values)[:, None] - means))
+
+
+def _lines(groups, *columns):
+    return [groups, *(_slopes(groups, column.to_numpy()) for column in columns)]
+
+
+SLOPES = {
+    "t[z2]": lambda d: _lines(definitions.dummies(d.t), d.z2),
+    "i[period] + j": lambda d: [
+        *_lines(definitions.dummies(d.i), d.period),
+        *EFFECTS["i + j"](d)[1:],
+    ],
+    "j[period, w] + t": lambda d: [
+        *_lines(definitions.dummies(d.j), d.period, d.w),
+        *EFFECTS["t"](d),
+    ],
+    "pair()[period]": lambda d: _lines(*EFFECTS["pair()"](d), d.period),
+    "i^t + j[[period]]": lambda d: [
+        definitions.dummies(d.i, d.t),
+        _slopes(definitions.dummies(d.j), d.period, centred=False),
+    ],
+    "unit()[period]": lambda d: [
+        units := definitions.unit_dummies(d.i, d.j),
+        _slopes(units, d.period - d.period.mean(), centred=False),
+    ],
+}
+
 PATHS = {"exact downdates", "expansion", "packed refits", "single refits", "sampled refits"}
 WITH_OFFSET = ("poisson", "gamma")
 
@@ -69,8 +100,8 @@ def networks(draw, family):
 
 def assert_matches(family, data, effects, instrumented=False, clustered=False):
     """The clusters are of two units each."""
-    sets = EFFECTS[effects](data)
     data = data.assign(Intercept=1.0, period=np.arange(len(data)) % 5)
+    sets = (EFFECTS | SLOPES)[effects](data)
     data = data.assign(group_i=data.i // 2, group_j=data.j // 2)
     terms = ["Intercept"] * (not effects) + ["a", "b"]
     Z = data[[*terms[:-2], "b", "z1", "z2"]].to_numpy() if instrumented else None
@@ -135,7 +166,8 @@ def assert_matches(family, data, effects, instrumented=False, clustered=False):
     with warnings.catch_warnings(action="ignore", category=dyadreg.DyadregWarning):
         if corrected := oracle.corrected_test(truth.coef, truth.leave_one_out, within, R):
             assert_close(fit.wald("a = 0", kind="corrected").statistic, corrected.statistic, 1)
-        for rows in (R, np.eye(len(terms))[-2:]):
+        # The local formula has its slopes centred on the rows used.
+        for rows in (R, np.eye(len(terms))[-2:]) if effects in EFFECTS or truth.used.all() else ():
             ours = fit.wald(rows, kind="calibrated")
             if expected := oracle.calibrated_test(
                 truth.coef, truth.leave_one_out, *deletions, rows

@@ -22,7 +22,7 @@ void add_gradients(const LinearForm& form, MatrixView to_user, Index first, Dens
 ExpandedAverages::ExpandedAverages(const Linearised& full, const Carried& carried, const Team& team)
     : full_(full),
       size_(full.spanning + carried.rank()),
-      terms_(Matrix::zeros(full.averages->count(), size_ + size_ * size_ + 1)) {
+      terms_(Matrix::zeros(full.averages->count(), size_ + 2 * size_ * size_)) {
   constexpr Index kBatch = SortedAverages::kRun;
   const SortedAverages& averages = *full.averages;
   const MatrixView to_user = full.coordinates.to_user;
@@ -30,7 +30,7 @@ ExpandedAverages::ExpandedAverages(const Linearised& full, const Carried& carrie
   std::vector<double> spreads(blocks.count);
   sum_blocks(team, blocks, terms_, [&](Index begin, Index end, double* out) {
     Matrix effects = Matrix::zeros(carried.room() + kLanes);
-    Dense x, v, c, left;
+    Dense x, v, c, left, bound;
     double index[kBatch], f[4][kBatch], most = 0;
     for (Index first = begin; first < end; first += kBatch) {
       team.check();
@@ -50,6 +50,7 @@ ExpandedAverages::ExpandedAverages(const Linearised& full, const Carried& carrie
           full.family.mean_derivatives(part.order + order, count, index, f[order]);
         double* terms = out + part.average * terms_.cols;
         left.resize(count, size_);
+        bound.resize(count, size_);
         for (Index at = 0; at < count; ++at) {
           const double w = averages.weights()[first + at], b = part.factor.at_estimate[first + at];
           double moves = 0, scales = 0;
@@ -62,12 +63,14 @@ ExpandedAverages::ExpandedAverages(const Linearised& full, const Carried& carrie
           // A derivative can pass through zero, but not together with those before it.
           const double size =
               std::max({std::abs(f[1][at]), std::abs(f[2][at]), std::abs(f[3][at])});
-          terms[terms_.cols - 1] +=
-              w * size * moves * (std::abs(b) * std::sqrt(moves) / 6 + std::sqrt(scales) / 2);
+          bound.row(at) =
+              w * size * (std::abs(b) * std::sqrt(moves) / 6 + std::sqrt(scales) / 2) * v.row(at);
           const double rate = full.is_general() ? 2 + std::abs(index[at]) : 1;
           most = std::max(most, rate * rate * moves);
         }
         Eigen::Map<Dense>(terms + size_, size_, size_).noalias() += left.transpose() * v;
+        Eigen::Map<Dense>(terms + size_ + size_ * size_, size_, size_).noalias() +=
+            bound.transpose() * v;
       }
     }
     spreads[blocks.block_at(begin)] = std::sqrt(most);
@@ -78,16 +81,21 @@ ExpandedAverages::ExpandedAverages(const Linearised& full, const Carried& carrie
 double ExpandedAverages::subtract_from_total(const double* working, double* sums) const {
   double squares = 0, error = 0;
   for (Index k = 0; k < size_; ++k) squares += working[k] * working[k];
-  const double cube = squares * std::sqrt(squares) * std::exp(spread_ * std::sqrt(squares));
+  const double length = std::sqrt(squares) * std::exp(spread_ * std::sqrt(squares));
   for (Index q = 0; q < terms_.rows; ++q) {
-    const double *gradient = terms_.row(q), *hessian = gradient + size_;
+    const double *gradient = terms_.row(q), *hessian = gradient + size_,
+                 *bound = hessian + size_ * size_;
+    double remainder = 0;
     sums[q] = -sums[q];
     for (Index r = 0; r < size_; ++r) {
       double slope = gradient[r];
-      for (Index k = 0; k < size_; ++k) slope += hessian[r * size_ + k] * working[k] / 2;
+      for (Index k = 0; k < size_; ++k) {
+        slope += hessian[r * size_ + k] * working[k] / 2;
+        remainder += bound[r * size_ + k] * working[r] * working[k];
+      }
       sums[q] += slope * working[r];
     }
-    error = std::max(error, cube * terms_(q, terms_.cols - 1) / full_.fit.averages->reaches[q]);
+    error = std::max(error, length * remainder / full_.fit.averages->reaches[q]);
   }
   return error;
 }

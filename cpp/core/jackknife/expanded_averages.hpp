@@ -37,7 +37,7 @@ class ExpandedAverages {
 
   const Linearised& full_;
   Index size_;
-  // For each average: the gradient, the Hessian, and the factor of |d|³ in the remainder.
+  // For each average: the gradient, the Hessian, and M, with |d| d'Md the most of the remainder.
   Matrix terms_;
   double spread_ = 0;  // the most that the log of a derivative can change, for each unit of |d|
 };

@@ -16,40 +16,45 @@ constexpr Index kPaceSteps = 3;
 
 Blocks group_blocks(const Effects& effects, bool split) {
   const Index most = split ? std::min<Index>(effects.groups(), 32) : 1;
-  return {effects.groups(), Blocks::of(effects.order.rows, 8192 + 16 * effects.levels, most).count};
+  const Index levels = effects.grouped_slopes.empty() ? effects.levels : effects.intercept_levels;
+  return {effects.groups(), Blocks::of(effects.order.rows, 8192 + 16 * levels, most).count};
 }
 
 }  // namespace
 
-constexpr Index kAnySlots = -1, kWithSlopes = -2;
+constexpr Index kAnySlots = -1, kWithSlopes = -2, kButForSlopes = -3;
 
-// A row's levels in the iterated sets. kSlots is their number, or one of those two.
+// A row's levels in the iterated sets. kSlots is their number, or one of those.
 template <Index kSlots>
 struct RowLevels {
   explicit RowLevels(const Effects& effects)
-      : slots(effects.slots), values(effects.slot_values.data) {}
+      : slots(effects.slots),
+        values(effects.slot_values.data),
+        intercepts(effects.intercept_slots) {}
 
   View<const Code> slots;
   const double* values;
+  Index intercepts;
 
-  Index count() const { return kSlots < 0 ? slots.cols : kSlots; }
+  Index stride() const { return kSlots < 0 ? slots.cols : kSlots; }
+  Index count() const { return kSlots == kButForSlopes ? intercepts : stride(); }
   DYADREG_INLINE Lanes times_value(Lanes lanes, Index n, Index s) const {
-    if constexpr (kSlots == kWithSlopes) lanes = lanes * broadcast(values[n * count() + s]);
+    if constexpr (kSlots == kWithSlopes) lanes = lanes * broadcast(values[n * stride() + s]);
     return lanes;
   }
   DYADREG_INLINE Lanes gather(Index n, const double* table) const {
     if (!count()) return Lanes{};
-    const Code* levels = slots.data + n * count();
+    const Code* levels = slots.data + n * stride();
     Lanes sum = times_value(load(table + levels[0] * kLanes), n, 0);
     for (Index s = 1; s < count(); ++s) sum += times_value(load(table + levels[s] * kLanes), n, s);
     return sum;
   }
   DYADREG_INLINE void request(Index n, const double* table) const {
-    const Code* levels = slots.data + std::min(n + 24, slots.rows - 1) * count();
+    const Code* levels = slots.data + std::min(n + 24, slots.rows - 1) * stride();
     for (Index s = 0; s < count(); ++s) prefetch(table + levels[s] * kLanes);
   }
   DYADREG_INLINE void scatter(Index n, Lanes value, double* table) const {
-    const Code* levels = slots.data + n * count();
+    const Code* levels = slots.data + n * stride();
     for (Index s = 0; s < count(); ++s) {
       double* entry = table + levels[s] * kLanes;
       store(entry, load(entry) + times_value(value, n, s));
@@ -77,6 +82,7 @@ Absorber::Absorber(const Effects& effects, const Team& team, bool split)
       factor_(effects.last_factor),
       group_scales_(Matrix::zeros(effects.groups())),
       level_scales_(Matrix::zeros(effects.levels)),
+      group_slopes_(Matrix::unset(effects.order.rows, effects.grouped_slopes.size())),
       solution_(Matrix::zeros(effects.levels, kLanes)),
       residual_(Matrix::zeros(effects.levels + 2, kLanes)),
       direction_(Matrix::zeros(effects.levels, kLanes)),
@@ -97,20 +103,52 @@ void Absorber::set_weights(const double* weights) {
           level_sums[effects_.slots(n, s)] += weights[n];
       }
       group_scales_[group] = sum > 0 && effects_.grouped_set >= 0 ? 1 / sum : 0;
+      if (group_slopes_.cols) orthogonalise_slopes(group);
     }
   });
   effects_.for_each_slope([&](Index n, Code level, double value) {
     level_scales_[level] += weights[n] * value * value;
   });
   for (double& scale : level_scales_) scale = scale > 0 ? 1 / scale : 0;
+  for (Index k = 0; k < group_slopes_.cols; ++k) {
+    const Index set = effects_.slot_sets[effects_.grouped_slopes[k]];
+    std::fill_n(&level_scales_[effects_.first_level[set]], effects_.sets[set].levels, 0.0);
+  }
+}
+
+void Absorber::orthogonalise_slopes(Index group) {
+  const Index first = effects_.group_starts[group], last = effects_.group_starts[group + 1];
+  for (Index k = 0; k < group_slopes_.cols; ++k) {
+    const auto product = [&](const auto& other) {
+      double sum = 0;
+      for (Index n = first; n < last; ++n) sum += weights_[n] * group_slopes_(n, k) * other(n);
+      return sum;
+    };
+    const auto own = [&](Index n) { return group_slopes_(n, k); };
+    const auto subtract = [&](const auto& other, double scale) {
+      const double loading = scale * product(other);
+      for (Index n = first; n < last; ++n) group_slopes_(n, k) -= loading * other(n);
+    };
+    for (Index n = first; n < last; ++n)
+      group_slopes_(n, k) = effects_.slot_values(n, effects_.grouped_slopes[k]);
+    const double before = product(own);
+    // Twice, since under uneven weights the first leaves rounding that is as large as the rest.
+    for (int round = 0; round < 2; ++round) {
+      subtract([](Index) { return 1.0; }, group_scales_[group]);
+      for (Index c = 0; c < k; ++c) subtract([&](Index n) { return group_slopes_(n, c); }, 1);
+    }
+    const double after = product(own), scale = after > 1e-22 * before ? 1 / std::sqrt(after) : 0;
+    for (Index n = first; n < last; ++n) group_slopes_(n, k) *= scale;
+  }
 }
 
 void Absorber::forget_factor() { factor_ = effects_.last_factor; }
 
 bool Absorber::make_factor(Effort effort) {
-  if (tried_ >= effort || effects_.has_slopes()) return false;
-  auto made = effort == Effort::kQuick ? envelope_factor(effects_, false, weights_, team_)
-                                       : best_factor(effects_, weights_, team_);
+  if (tried_ >= effort || !effects_.intercept_levels) return false;
+  const Effects& intercepts = effects_.intercepts(team_);
+  auto made = effort == Effort::kQuick ? envelope_factor(intercepts, false, weights_, team_)
+                                       : best_factor(intercepts, weights_, team_);
   tried_ = made ? Effort::kThorough : effort;
   if (!made) return false;
   factor_ = std::move(made);
@@ -121,19 +159,21 @@ bool Absorber::make_factor(Effort effort) {
 // Sets `image_` to the preconditioned residual, and returns its product with the residual.
 Lanes Absorber::precondition() {
   Lanes* values = reinterpret_cast<Lanes*>(image_.data);
-  for (Index l = 0; l < image_.rows; ++l) {
-    values[l] = load(residual_.row(l)) * broadcast(factor_ ? 1 : level_scales_[l]);
+  const Index levels = iterated_levels(), factored = factor_ ? effects_.intercept_levels : 0;
+  for (Index l = 0; l < levels; ++l) {
+    values[l] = load(residual_.row(l)) * broadcast(l < factored ? 1 : level_scales_[l]);
   }
   if (factor_) factor_->solve(values, level_scales_.data, scratch_);
   Lanes product{};
-  for (Index l = 0; l < image_.rows; ++l) product += values[l] * load(residual_.row(l));
+  for (Index l = 0; l < levels; ++l) product += values[l] * load(residual_.row(l));
   return product;
 }
 
 // Calls emit(group, n, value(n) - mean, mean) for each row, with the group's weighted mean of
-// value.
-template <class Value, class Emit>
+// value, or its fitted line if it has slopes.
+template <bool kSlopes, class Value, class Emit>
 void Absorber::sweep(Index begin, Index end, const Value& value, const Emit& emit) {
+  Array<Lanes> slopes = kSlopes ? Array<Lanes>::unset(group_slopes_.cols) : Array<Lanes>();
   const Index* starts = effects_.group_starts.data;
   const double* weights = weights_;
   for (Index group = begin; group < end; ++group) {
@@ -146,7 +186,17 @@ void Absorber::sweep(Index begin, Index end, const Value& value, const Emit& emi
     }
     if (n < last) even += broadcast(weights[n]) * value(n);
     const Lanes mean = (even + odd) * broadcast(group_scales_[group]);
-    for (n = first; n < last; ++n) emit(group, n, value(n) - mean, mean);
+    for (Index k = 0; kSlopes && k < slopes.rows; ++k) {
+      slopes[k] = Lanes{};
+      for (n = first; n < last; ++n)
+        slopes[k] += broadcast(weights[n] * group_slopes_(n, k)) * (value(n) - mean);
+    }
+    for (n = first; n < last; ++n) {
+      Lanes line = mean;
+      for (Index k = 0; kSlopes && k < slopes.rows; ++k)
+        line += broadcast(group_slopes_(n, k)) * slopes[k];
+      emit(group, n, value(n) - line, line);
+    }
   }
 }
 
@@ -154,7 +204,7 @@ template <Index kSlots>
 void Absorber::solve(View<double> panel, Index left, Tolerance tolerance, double* fitted,
                      Index lane) {
   const RowLevels<kSlots> rows(effects_);
-  const Index levels = effects_.levels;
+  const Index levels = iterated_levels();
   const double* weights = weights_;
   const auto column = [panel, left](Index n) { return load(panel.row(n) + left); };
   const auto scale = [this](Index level) { return broadcast(level_scales_[level]); };
@@ -165,12 +215,13 @@ void Absorber::solve(View<double> panel, Index left, Tolerance tolerance, double
   if (levels) {
     sum_blocks(team_, blocks_, residual_, [&](Index begin, Index end, double* out) {
       Lanes centred{}, raw{};
-      sweep(begin, end, column, [&](Index, Index n, Lanes value, Lanes mean) {
-        const Lanes weight = broadcast(weights[n]);
-        rows.scatter(n, weight * value, out);
-        centred += weight * value * value;
-        raw += weight * mean * mean;
-      });
+      sweep<(kSlots <= kWithSlopes)>(begin, end, column,
+                                     [&](Index, Index n, Lanes value, Lanes mean) {
+                                       const Lanes weight = broadcast(weights[n]);
+                                       rows.scatter(n, weight * value, out);
+                                       centred += weight * value * value;
+                                       raw += weight * mean * mean;
+                                     });
       store(out + levels * kLanes, centred);
       store(out + (levels + 1) * kLanes, centred + raw);
     });
@@ -217,21 +268,23 @@ void Absorber::solve(View<double> panel, Index left, Tolerance tolerance, double
             restarts ? load(image_.row(l)) : load(image_.row(l)) + carry * load(direction_.row(l)));
     }
 
-    std::fill(image_.begin(), image_.end(), 0.0);
-    sum_blocks(team_, blocks_, image_, [&](Index begin, Index end, double* out) {
-      const double* direction = direction_.data;
-      // One set of so many levels is met in no order, and its tables are not in the near caches.
-      const bool is_far = kSlots == 1 && levels * kLanes > 32768;
-      sweep(
-          begin, end, [rows, direction](Index n) { return rows.gather(n, direction); },
-          [=](Index, Index n, Lanes value, Lanes) {
-            if (is_far) {
-              rows.request(n, direction);
-              rows.request(n, out);
-            }
-            rows.scatter(n, broadcast(weights[n]) * value, out);
-          });
-    });
+    std::fill_n(image_.data, levels * kLanes, 0.0);
+    sum_blocks(team_, blocks_, {image_.data, levels, kLanes},
+               [&](Index begin, Index end, double* out) {
+                 const double* direction = direction_.data;
+                 // One set of so many levels is met in no order, and its tables are not in the near
+                 // caches.
+                 const bool is_far = kSlots == 1 && levels * kLanes > 32768;
+                 sweep<(kSlots <= kWithSlopes)>(
+                     begin, end, [rows, direction](Index n) { return rows.gather(n, direction); },
+                     [=](Index, Index n, Lanes value, Lanes) {
+                       if (is_far) {
+                         rows.request(n, direction);
+                         rows.request(n, out);
+                       }
+                       rows.scatter(n, broadcast(weights[n]) * value, out);
+                     });
+               });
     Lanes curvature{};
     for (Index l = 0; l < levels; ++l) curvature += load(direction_.row(l)) * load(image_.row(l));
     for (Index l = 0; l < kLanes; ++l) done[l] |= !(curvature[l] > 0);
@@ -250,7 +303,7 @@ void Absorber::solve(View<double> panel, Index left, Tolerance tolerance, double
 
   team_.for_each(blocks_.count, [&](Index block, int) {
     const double* solution = solution_.data;
-    sweep(
+    sweep<(kSlots <= kWithSlopes)>(
         blocks_.begin(block), blocks_.end(block),
         [&](Index n) { return column(n) - rows.gather(n, solution); },
         [&](Index group, Index n, Lanes value, Lanes mean) {
@@ -278,7 +331,11 @@ void Absorber::partial_out(View<double> panel, Index columns, Tolerance toleranc
   for (Index left = 0; left < columns; left += kLanes) {
     double* wanted = left + kLanes >= columns ? fitted : nullptr;
     const Index lane = (columns - 1) % kLanes;
-    switch (effects_.has_slopes() ? kWithSlopes : effects_.slots.cols) {
+    const Index with_slopes = solves_all_slopes() ? kButForSlopes : kWithSlopes;
+    switch (effects_.has_slopes() ? with_slopes : effects_.slots.cols) {
+      case kButForSlopes:
+        solve<kButForSlopes>(panel, left, tolerance, wanted, lane);
+        break;
       case kWithSlopes:
         solve<kWithSlopes>(panel, left, tolerance, wanted, lane);
         break;

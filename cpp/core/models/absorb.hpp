@@ -1,6 +1,6 @@
-// Partials fixed effects out of columns: group means for the largest set, and preconditioned
-// conjugate gradients for the rest, with one column in each lane of a register. The preconditioner
-// is the diagonal, until the iteration proves slow enough to repay a `LevelFactor`.
+// Partials fixed effects out of columns: group means and slopes for the largest set, and
+// preconditioned conjugate gradients for the rest, with one column in each lane of a register. The
+// preconditioner is the diagonal, until the iteration proves slow enough to repay a `LevelFactor`.
 #pragma once
 
 #include <stdexcept>
@@ -55,6 +55,8 @@ class Absorber {
   // To nearly full precision of what remains, however large a part the effects explain.
   void partial_out_fully(View<double> panel, Index columns);
 
+  // Iterates on the groups' slopes too, which is slower but leaves them among `level_effects`.
+  void keep_slopes() { group_slopes_ = Matrix::unset(0, 0); }
   // After partialling out a single register of columns: the effects, one lane for each column.
   MatrixView level_effects() const { return solution_; }
   MatrixView group_effects() const { return group_means_; }
@@ -64,9 +66,16 @@ class Absorber {
 
   template <Index kSlots>
   void solve(View<double> panel, Index left, Tolerance tolerance, double* fitted, Index lane);
-  template <class Value, class Emit>
+  void orthogonalise_slopes(Index group);
+  template <bool kSlopes, class Value, class Emit>
   void sweep(Index begin, Index end, const Value& value, const Emit& emit);
 
+  bool solves_all_slopes() const {
+    return effects_.intercept_slots + group_slopes_.cols == effects_.slots.cols;
+  }
+  Index iterated_levels() const {
+    return solves_all_slopes() ? effects_.intercept_levels : effects_.levels;
+  }
   bool make_factor(Effort effort);
   Lanes precondition();
 
@@ -79,6 +88,7 @@ class Absorber {
   Effort tried_ = Effort::kNone;  // for these weights
   Array<Lanes> scratch_;
   Matrix group_scales_, level_scales_;  // one over the sum of weights, or zero
+  Matrix group_slopes_;  // for each row, an orthonormal basis of them within its group
   Matrix solution_, residual_, direction_, image_, group_means_;
 };
 

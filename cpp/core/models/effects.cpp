@@ -48,9 +48,14 @@ Effects::Effects(std::vector<EffectSet> effect_sets, Index count, const Team& te
   std::vector<std::pair<const Code*, Index>> columns;
   for (const bool slopes : {false, true}) {
     intercept_slots = static_cast<Index>(columns.size());
+    intercept_levels = levels;
     for (Index s = 0; s < set_count; ++s) {
       if (s == grouped_set || (sets[s].values != nullptr) != slopes) continue;
       first_level[s] = levels;
+      if (slopes && grouped_set >= 0 && !sets[s].second_codes &&
+          std::equal(sets[s].codes, sets[s].codes + count, sets[grouped_set].codes)) {
+        grouped_slopes.push_back(static_cast<Index>(columns.size()));
+      }
       columns.emplace_back(sets[s].codes, levels);
       if (sets[s].second_codes) columns.emplace_back(sets[s].second_codes, levels);
       slot_sets.resize(columns.size(), s);
@@ -78,6 +83,18 @@ std::shared_ptr<const T> shared(std::optional<T> found) {
 }
 
 }  // namespace
+
+const Effects& Effects::intercepts(const Team& team) const {
+  if (!has_slopes()) return *this;
+  const std::lock_guard<std::mutex> guard(lock_);
+  if (!intercepts_) {
+    std::vector<EffectSet> plain;
+    std::copy_if(sets.begin(), sets.end(), std::back_inserter(plain),
+                 [](const EffectSet& set) { return !set.values; });
+    intercepts_ = std::make_unique<Effects>(std::move(plain), order.rows, team);
+  }
+  return *intercepts_;
+}
 
 const Fill* Effects::fill(const Team& team) const {
   const std::lock_guard<std::mutex> guard(lock_);

@@ -85,6 +85,8 @@ struct Effects {
     }
   }
 
+  // The same rows and levels, but for the slopes. Preconditioners are made for these.
+  const Effects& intercepts(const Team& team) const;
   // Worked out at the first call. Null if a `StiffSolver` would take too long.
   const Fill* fill(const Team& team) const;
   // The same, and null if a `LevelFactor` would.
@@ -98,13 +100,15 @@ struct Effects {
   Array<Index> group_starts;
   Array<Code> slots;  // for each position, its levels in the other sets, with the slopes last
   std::vector<Index> slot_sets;
-  Index intercept_slots = 0;
-  Matrix slot_values;  // what each is multiplied by, if any is a slope
+  Index intercept_slots = 0, intercept_levels = 0;
+  std::vector<Index> grouped_slopes;  // the slots of the slopes that belong to the groups
+  Matrix slot_values;                 // what each is multiplied by, if any is a slope
   // The last that the full fit made, for whatever weights. Refits only read it.
   mutable std::shared_ptr<const LevelFactor> last_factor;
 
  private:
   mutable std::mutex lock_;
+  mutable std::unique_ptr<const Effects> intercepts_;
   mutable std::optional<std::shared_ptr<const Fill>> fill_;
   mutable std::optional<std::shared_ptr<const Envelope>> envelopes_[2];
 };

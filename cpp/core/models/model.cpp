@@ -34,6 +34,7 @@ std::vector<Matrix> recover_effects(const Model& model, const Team& team) {
   const Matrix weights = in_order({}, effects, team, 1);
   Matrix panel = load_panel(model, effects, team);
   Absorber absorber(effects, team, true);
+  absorber.keep_slopes();
   absorber.set_weights(weights.data);
   absorber.partial_out(panel, width, {1e-14, 0});
 

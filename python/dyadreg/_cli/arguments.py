@@ -166,7 +166,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         type=_text,
         action=_Once,
         metavar="T",
-        help="the column of periods, for lags and dyadic_time",
+        help="the column of periods, for lag(), lead() and dyadic_time",
     )
     add(
         "--tolerance",
@@ -201,6 +201,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     )
     add("--output", metavar="FILE", help="write the result here instead of printing it")
     add("--plot", metavar="FILE", help="draw the coefficients in a .png, .pdf or .svg file")
+    add("--save", metavar="FILE", help="keep the whole fit here, for dyadreg.load in Python")
 
     add = parser.add_argument_group("reading files (detected unless given)").add_argument
     add("--sep", metavar="C", help="the character between fields, or tab")

@@ -74,6 +74,8 @@ def fit(arguments: argparse.Namespace) -> None:
     contents = {plot: _picture(report.inference, plot)} if plot else {}
     if output:
         contents[output] = console.encoded(text)
+    if save := targets.get("save"):
+        contents[save] = fitted._packed()
     write_whole(contents)
     if not output:
         console.show(text, for_programs=name not in (None, "text"))
@@ -121,7 +123,7 @@ def _all_of(conditions: list[str]) -> str | None:
 
 
 def _checked_targets(arguments: argparse.Namespace, files: Files) -> dict[str, Path]:
-    given = {flag: getattr(arguments, flag) for flag in ("output", "plot")}
+    given = {flag: getattr(arguments, flag) for flag in ("output", "plot", "save")}
     targets = {flag: as_target(text) for flag, text in given.items() if text is not None}
     for one, other in itertools.combinations(targets, 2):
         if os.path.realpath(targets[one]) == os.path.realpath(targets[other]):

@@ -42,6 +42,8 @@ def of_least_squares(design: Design, fitted: Fitted) -> Fitted:
         weight, total, gross = _outcome_sums(design)
         if design.effects and fitted.terms:
             within = _share_explained(squares, squares + float(coef @ gram @ coef), gross)
+        elif design.layout.terms and not design.effects:  # fixest's count, without an intercept
+            total *= 1 - 1 / fitted.rows
     has_likelihood = not is_weighted and squares > _ROUNDING * gross
     statistics = Statistics(
         r2=_share_explained(squares, total, gross),

@@ -33,15 +33,20 @@ def check_writable(path: Path, inputs: Sequence[Path] = ()) -> None:
             raise InputError(f"Cannot write {path}: there is no folder {path.parent}.")
         if not _is_stream(path):
             trial = _beside(path)
-            trial.touch(exist_ok=False)
-            trial.unlink()
+            try:
+                trial.touch(exist_ok=False)
+            finally:
+                _discard(trial)
 
 
 def write_whole(contents: Mapping[Path, bytes]) -> None:
     """No file is replaced until all of them are complete on the disk."""
-    drafts = {path: _beside(path) for path in contents if not _is_stream(path)}
+    drafts: dict[Path, Path] = {}
     try:
         for path, content in contents.items():
+            with _writing(path):
+                if not _is_stream(path):
+                    drafts[path] = _beside(path)
             with _writing(path), open(drafts.get(path, path), "wb") as file:
                 if path in drafts and path.exists():
                     shutil.copymode(path, drafts[path])
@@ -54,7 +59,12 @@ def write_whole(contents: Mapping[Path, bytes]) -> None:
                 draft.replace(os.path.realpath(path))
     finally:
         for draft in drafts.values():
-            draft.unlink(missing_ok=True)
+            _discard(draft)
+
+
+def _discard(draft: Path) -> None:
+    with contextlib.suppress(OSError):  # it may never have been made, and the first error says why
+        draft.unlink()
 
 
 def _is_stream(path: Path) -> bool:

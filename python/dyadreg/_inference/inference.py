@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from dyadreg._data.block import TermColumns
 from dyadreg._data.sample import Sample, sample_of
+from dyadreg._data.units import Units
 from dyadreg._engine.concentration import ONE_UNIT_SHARE
-from dyadreg._engine.design import Design
+from dyadreg._engine.design import Description, Design
 from dyadreg._engine.fitted import Fitted
 from dyadreg._engine.request import EXACT, Request
 from dyadreg._errors import InputError
@@ -23,6 +27,7 @@ from dyadreg._inference.kinds import KINDS, labelled, resolve
 from dyadreg._inference.sandwich import Sandwich
 from dyadreg._inference.variance import Variance
 from dyadreg._inference.wald import Restrictions, WaldTest, p_value, probability
+from dyadreg._native.records import Family
 from dyadreg._types import Floats, Mask
 
 
@@ -39,26 +44,55 @@ class CoefficientTable:
     conf_high: Floats
 
 
+class Setting(NamedTuple):
+    """All that an `Inference` takes from a `Design`. A saved fit has it without one."""
+
+    description: Description
+    family: Family
+    dropped: Mapping[str, int]
+    used: Mask | None
+    members: Units | None
+    periods: Units | None
+    effects: tuple[tuple[str, int], ...]
+    term_columns: tuple[TermColumns, ...]
+    threads: int
+
+    @classmethod
+    def of(cls, design: Design) -> Setting:
+        return cls(
+            design.description,
+            design.family,
+            design.dropped or design.source.dropped,
+            design.used,
+            design.members,
+            design.periods,
+            tuple((effect.name, effect.levels) for effect in design.effects),
+            design.layout.terms,
+            design.source.threads,
+        )
+
+
 class Inference:
     """It keeps nothing of the design that is as long as the data, but for the mask of rows."""
 
     is_derived = False  # whether its terms are quantities that were made from the coefficients
 
-    def __init__(self, design: Design, fitted: Fitted, request: Request) -> None:
-        self.description = design.description
-        self.family = design.family
-        self.dropped = design.dropped or design.source.dropped
-        self._used = design.used
-        self.real_units = design.members or fitted.units  # `fitted.units` may be their clusters
-        self.periods = design.periods
-        self.effects = tuple((effect.name, effect.levels) for effect in design.effects)
-        self.term_columns = design.layout.terms
+    def __init__(self, design: Design | Setting, fitted: Fitted, request: Request) -> None:
+        setting = design if isinstance(design, Setting) else Setting.of(design)
+        self.description = setting.description
+        self.family = setting.family
+        self.dropped = setting.dropped
+        self._used = setting.used
+        self.real_units = setting.members or fitted.units  # `fitted.units` may be their clusters
+        self.periods = setting.periods
+        self.effects = setting.effects
+        self.term_columns = setting.term_columns
         self.fitted = fitted.without_rows()
         self.request = request
         self.first_stages = {
-            term: Inference(design, stage, request) for term, stage in fitted.first_stages.items()
+            term: Inference(setting, stage, request) for term, stage in fitted.first_stages.items()
         }
-        self._threads = design.source.threads
+        self._threads = setting.threads
         self._variances: dict[str, Variance] = {}
 
     def about(self, fitted: Fitted, request: Request | None = None) -> Inference:

@@ -129,7 +129,7 @@ def _of_function(inference: Inference, name: str, function: Callable[[pd.Series]
         """pandas' sums pass over a NaN, so a lost coefficient is tried at several values."""
         if not (lost := np.isnan(values)).any():
             return evaluate(values)
-        moves = np.outer([0, 7, -7], errors * np.sqrt(np.arange(len(coef)) + 1))
+        moves = [-coef, *np.outer([0, 7, -7], errors * np.sqrt(np.arange(len(coef)) + 1))]
         tried = np.array([evaluate(np.where(lost, coef + move, values)) for move in moves])
         return np.where((tried == tried[0]).all(axis=0), tried[0], np.nan)
 

@@ -7,9 +7,9 @@ import unicodedata
 
 from dyadreg._report.document import Document, Grid, span
 
-_CHARACTERS_A_LINE = 80  # of \small figures, in the narrow page of the plain article class
+CHARACTERS_A_LINE = 80  # of \small figures, in the narrow page of the plain article class
 _LONGEST_RUN = 12
-_ROWS_A_TABULAR = 40  # a tabular cannot break across pages
+ROWS_A_TABULAR = 40  # a tabular cannot break across pages
 _GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho varsigma "
     "sigma tau upsilon phi chi psi omega"
@@ -57,10 +57,15 @@ def as_latex(document: Document) -> str:
         *(_table(panel) for grid in document.grids for panel in grid.panels(_line(grid))),
         *map(escape, document.notes),
     ]
+    return fragment(blocks)
+
+
+def fragment(blocks: list[str], *settings: str) -> str:
     return "\n".join(
         [
             r"% Needs \usepackage{booktabs}.",
             r"\begingroup\small\raggedright\setlength{\tabcolsep}{3.5pt}",
+            *settings,
             "\\par\\medskip\n".join(blocks) + r"\par",
             r"\endgroup",
         ]
@@ -70,17 +75,17 @@ def as_latex(document: Document) -> str:
 def _line(grid: Grid) -> int:
     """The characters that fit. A power of ten is set wider than it is typed, and so is a minus."""
     powers = sum(any(re.search(r"\de", cell) for cell in one.cells) for one in grid.columns)
-    return _CHARACTERS_A_LINE - 1 - 2 * powers
+    return CHARACTERS_A_LINE - 1 - 2 * powers
 
 
-def _figure(cell: str) -> str:
+def typeset(cell: str) -> str:
     if not re.search(r"\d", cell):
         return cell
     power = re.sub(r"e\+?(-?)0*(\d+)$", r"{\\cdot}10^{\1\2}", cell)
-    return f"${power.replace('<', '{<}')}$"
+    return f"${power.replace('<', '{<}').replace(',', '{,}')}$"
 
 
-def _row(cells: list[str]) -> str:
+def row(cells: list[str]) -> str:
     return " & ".join(cells) + r" \\"
 
 
@@ -88,7 +93,7 @@ def _table(grid: Grid) -> str:
     room = _line(grid) - span(grid.columns)
     names = list(map(escape, grid.names))
     if grid.name_width > room:
-        box = rf"\parbox[t]{{{room / _CHARACTERS_A_LINE:.2f}\linewidth}}"
+        box = rf"\parbox[t]{{{room / CHARACTERS_A_LINE:.2f}\linewidth}}"
         names = [rf"{box}{{\raggedright\hangindent1em {name}\strut}}" for name in names]
     head = [rf"\begin{{tabular}}{{@{{}}l{'r' * len(grid.columns)}@{{}}}}", r"\toprule"]
     if any(column.group for column in grid.columns):
@@ -97,15 +102,15 @@ def _table(grid: Grid) -> str:
             spanners.append(rf"\multicolumn{{{len(columns)}}}{{c}}{{{escape(group)}}}")
             rules += rf"\cmidrule(l){{{start}-{start + len(columns) - 1}}}" if group else ""
             start += len(columns)
-        head += [_row(spanners), rules]
-    head += [_row([grid.corner, *(escape(column.head) for column in grid.columns)]), r"\midrule"]
+        head += [row(spanners), rules]
+    head += [row([grid.corner, *(escape(column.head) for column in grid.columns)]), r"\midrule"]
     body = [
-        _row([name, *(_figure(column.cells[place]) for column in grid.columns)])
+        row([name, *(typeset(column.cells[place]) for column in grid.columns)])
         for place, name in enumerate(names)
     ]
     tabulars = [
-        "\n".join([*head, *body[start : start + _ROWS_A_TABULAR], r"\bottomrule", r"\end{tabular}"])
-        for start in range(0, len(body), _ROWS_A_TABULAR)
+        "\n".join([*head, *body[start : start + ROWS_A_TABULAR], r"\bottomrule", r"\end{tabular}"])
+        for start in range(0, len(body), ROWS_A_TABULAR)
     ]
     caption = f"{escape(grid.caption)}\\par\\nopagebreak\\smallskip\n" if grid.caption else ""
     return caption + "\\par\\medskip\n".join(tabulars)

@@ -18,7 +18,7 @@ from dyadreg._report.report import shown_kinds
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
+AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
 _LABEL_WIDTH = 34
 _MARKERS = "osD^v<>PX*hp"
 _TALLEST = 100.0  # inches
@@ -35,7 +35,7 @@ def require_matplotlib() -> None:
         ) from error
 
 
-def _new_axes(height: float, on_screen: bool = True) -> Axes:
+def new_axes(height: float, on_screen: bool = True) -> Axes:
     """A figure that is only saved stays away from pyplot, which would look for a display."""
     module, maker = ("pyplot", "figure") if on_screen else ("figure", "Figure")
     new_figure = getattr(importlib.import_module(f"matplotlib.{module}"), maker)
@@ -44,8 +44,13 @@ def _new_axes(height: float, on_screen: bool = True) -> Axes:
     return ax
 
 
-def _label(text: str, room: int = _LABEL_WIDTH) -> str:
+def wrapped(text: str, room: int = _LABEL_WIDTH) -> str:
     return "\n".join(wrap(visible(text), room))
+
+
+def in_legend(text: str) -> str:
+    """A legend takes no text properties, so its dollars are escaped."""
+    return wrapped(text, 70).replace("$", r"\$")
 
 
 def _most_lines(labels: Sequence[str]) -> int:
@@ -78,10 +83,10 @@ def coefficients(
     places = _places(inference, terms)
     chosen = [kinds] if isinstance(kinds, str) else kinds or shown_kinds(inference)
     tables = {kind: inference.table(kind, level) for kind in chosen}
-    labels = [_label(names[place]) for place in places]
+    labels = [wrapped(names[place]) for place in places]
     if ax is None:
         row = max(0.12 * len(tables), _LINE * _most_lines(labels)) + 0.1
-        ax = _new_axes(1.3 + _LINE * len(tables) + row * len(places), on_screen)
+        ax = new_axes(1.3 + _LINE * len(tables) + row * len(places), on_screen)
 
     ax.axvline(0, color="0.6", linewidth=0.8)
     for order, (kind, table) in enumerate(tables.items()):
@@ -94,17 +99,17 @@ def coefficients(
             _MARKERS[order % len(_MARKERS)],
             color=colour,
             markersize=4,
-            label=_label(inference.full_label(kind), 70).replace("$", r"\$"),
+            label=in_legend(inference.full_label(kind)),
         )
         for lost in np.flatnonzero(np.isnan(table.std_error[places])):
             point = (centres[lost], rows[lost])
             style: dict[str, Any] = {"color": colour, "fontsize": "x-small", "va": "center"}
             ax.annotate(UNDEFINED, point, (5, 0), textcoords="offset points", **style)
-    ax.set_yticks(range(len(places)), labels, **_AS_TYPED)
+    ax.set_yticks(range(len(places)), labels, **AS_TYPED)
     ax.set_ylim(len(places) - 0.5, -0.5)
     outcome = inference.description.outcome
     title = f"Coefficients for {outcome}, with {100 * level:g}% intervals"
-    ax.set_xlabel(_label(title, 56), **_AS_TYPED)
+    ax.set_xlabel(wrapped(title, 56), **AS_TYPED)
     across = 1 if any(inference.full_label(kind) != kind for kind in tables) else 3
     ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=across, frameon=False)
     return ax
@@ -132,7 +137,7 @@ def influence(inference: Inference, term: str, largest: int, ax: Axes | None) ->
     def name(unit: int) -> str:
         side = "" if sides is None else f"{inference.description.dyad[sides[unit]]} "
         share = UNDEFINED if np.isnan(shares[unit]) else f"{shares[unit]:.1%}"
-        return _label(f"{side}{units.labels[unit]} ({share})")
+        return wrapped(f"{side}{units.labels[unit]} ({share})")
 
     # Each of the largest has a row, so labels never collide. The rest share a band, in rank order.
     labels, ticks = list(map(name, top)), [float(row) for row in range(len(top))]
@@ -142,16 +147,16 @@ def influence(inference: Inference, term: str, largest: int, ax: Axes | None) ->
         labels.append(f"{counted(len(rest), f'other {units.noun}')} ({shares[rest].sum():.1%})")
         ticks.append(float(rows.mean()))
     if ax is None:
-        ax = _new_axes(1.5 + (_LINE * _most_lines(labels) + 0.08) * (len(top) + band))
+        ax = new_axes(1.5 + (_LINE * _most_lines(labels) + 0.08) * (len(top) + band))
     ax.axvline(estimate, color="0.3", linewidth=0.8)
     ax.hlines(ticks[: len(top)], estimate, without[top], color="C0")
     ax.plot(without[top], ticks[: len(top)], "o", color="C0")
     ax.plot(without[rest], rows, "o", color="0.5", markersize=2.5)
-    ax.set_yticks(ticks, labels, **_AS_TYPED)
+    ax.set_yticks(ticks, labels, **AS_TYPED)
     ax.set_ylim(len(top) + band - 0.4, -0.6)
     ax.set_ylabel(f"{units.noun.title()} (share of the {inference.label('jackknife')} variance)")
     ax.locator_params(axis="x", nbins=6)
     without_one = f"Estimate without the {units.noun} (with all {units.noun}s: {figure(estimate)})"
-    ax.set_xlabel(_label(without_one + inference.beyond_the_kind("jackknife"), 70), **_AS_TYPED)
-    ax.set_title(_label(f"Influence on {term}", 44), **_AS_TYPED)
+    ax.set_xlabel(wrapped(without_one + inference.beyond_the_kind("jackknife"), 70), **AS_TYPED)
+    ax.set_title(wrapped(f"Influence on {term}", 44), **AS_TYPED)
     return ax

@@ -17,9 +17,9 @@ from dyadreg._report.report import LEVEL, Report
 from dyadreg._version import __version__
 
 FORMAT = 1
-_HEADLINE_FIGURES = ("statistic", "df_denom", "p_value", "conf_low", "conf_high")
-_TERM_DIAGNOSTICS = ("effective_units", "within_pair_share", "largest_unit_share")
-_COUNTS = (
+HEADLINE_FIGURES = ("statistic", "df_denom", "p_value", "conf_low", "conf_high")
+TERM_DIAGNOSTICS = ("effective_units", "within_pair_share", "largest_unit_share")
+COUNTS = (
     "pairs",
     "max_degree",
     "min_degree",
@@ -29,7 +29,7 @@ _COUNTS = (
     "self_rows",
     "units_in_both_columns",
 )
-_RATIOS = ("reciprocity", "delta", "multiplicity_ratio", "kappa")
+RATIOS = ("reciprocity", "delta", "multiplicity_ratio", "kappa")
 
 
 def _number(value: float | None) -> float | None:
@@ -37,14 +37,14 @@ def _number(value: float | None) -> float | None:
 
 
 def _coefficient(report: Report, place: int) -> dict[str, Any]:
-    by_term = {name: getattr(report.diagnostics, name) for name in _TERM_DIAGNOSTICS}
+    by_term = {name: getattr(report.diagnostics, name) for name in TERM_DIAGNOSTICS}
     bias = None if report.inference.is_derived else report.inference.fitted.bias
     return {
         "term": report.terms[place],
         "estimate": _number(report.table.estimate[place]),
         "bias": None if bias is None else _number(bias.values[place]),
         "se": {kind: _number(errors[place]) for kind, errors in report.errors.items()},
-        **{name: _number(getattr(report.table, name)[place]) for name in _HEADLINE_FIGURES},
+        **{name: _number(getattr(report.table, name)[place]) for name in HEADLINE_FIGURES},
         **{name: None if v is None else _number(v[place]) for name, v in by_term.items()},
     }
 
@@ -102,8 +102,8 @@ def as_json(report: Report) -> str:
             for term, tests in report.first_stages.items()
             for test in tests
         ],
-        "diagnostics": {name: int(getattr(counts, name)) for name in _COUNTS}
-        | {name: _number(getattr(counts, name)) for name in _RATIOS}
+        "diagnostics": {name: int(getattr(counts, name)) for name in COUNTS}
+        | {name: _number(getattr(counts, name)) for name in RATIOS}
         | {"jackknife_error": _number(counts.jackknife_error), "refits": counts.refits},
         "statistics": {k: _number(v) for k, v in asdict(inference.fitted.statistics).items()},
         "methods": report.credits,

@@ -105,6 +105,14 @@ class Counterfactuals:
         difference = functools.partial(self._difference, name, changes, values, limits)
         # A step in proportion to the value suits a log, and one to the spread suits a sum.
         small = _STEP * np.where(values == 0, spread, np.minimum(np.abs(values), spread))
+        if self._is_lagged(name):  # a row's lags must take the same step as the row
+            assert self._screened.given.timeline is not None
+            pairs, least = (
+                self._screened.given.timeline.pair_codes,
+                np.full(len(values) + 1, np.inf),
+            )
+            np.fmin.at(least, pairs, small)
+            small = least[pairs]
         (slopes, noise), (doubled, _) = difference(small), difference(2 * small)
         wide, _ = difference(np.full(len(values), _STEP * spread))
         for column, slope in slopes.items():
@@ -119,6 +127,9 @@ class Counterfactuals:
                 f"The model moves only in steps of {name}. Compare avg_predictions at two values."
             )
         return self._form(slopes, {name: given})
+
+    def _is_lagged(self, name: str) -> bool:
+        return any(used.uses_periods and name in used.columns for used in self._expressions)
 
     def _difference(
         self,
@@ -136,7 +147,9 @@ class Counterfactuals:
         low, high = values - steps, values + steps
         try:
             below, above = at(low), at(high)
-        except InputError:  # a spline ends where the data does
+        except InputError as error:  # a spline ends where the data does
+            if self._is_lagged(name):
+                raise NoAverage(f"{name} has no slope at its extreme values. {error}") from None
             inside = (limits[0] <= values) & (values <= limits[1])
             low, high = (np.where(inside, np.clip(end, *limits), end) for end in (low, high))
             below, above = at(low), at(high)

@@ -1,0 +1,171 @@
+"""An `Inference` that has only a JSON record's figures, and refuses what does not follow from them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from types import SimpleNamespace
+from typing import Any, NoReturn, cast
+
+import numpy as np
+
+from dyadreg import _native as native
+from dyadreg._engine.design import Description
+from dyadreg._engine.fitted import Bias, Statistics
+from dyadreg._engine.request import Offer, Request
+from dyadreg._errors import InputError, unknown
+from dyadreg._inference.diagnostics import Diagnostics
+from dyadreg._inference.inference import CoefficientTable, Inference
+from dyadreg._inference.kinds import KINDS
+from dyadreg._inference.variance import Variance
+from dyadreg._report.stored import HEADLINE_FIGURES, TERM_DIAGNOSTICS
+from dyadreg._store.schema import needs_of
+from dyadreg._types import Floats
+
+
+def lacking(what: str, instead: str = "") -> InputError:
+    return InputError(
+        f"This fit was loaded from a JSON record, which lacks {what}. {instead}{' ' * bool(instead)}"
+        "Fit the model again, and keep it with save()."
+    )
+
+
+def denominators(kind: str, stored: Any) -> Any:
+    """The record has null both for the normal's infinity and for an undefined figure."""
+    return stored if KINDS[kind].has_own_df else np.full_like(stored, math.inf)
+
+
+@dataclass(frozen=True)
+class CountedUnits:
+    """Stands for `Units`, without the ids."""
+
+    count: int
+    noun: str
+    bipartite: bool = False
+
+    def __len__(self) -> int:
+        return self.count
+
+
+@dataclass
+class RecordedVariance(Variance):
+    kind: str
+    errors: Floats
+    df: Floats | None
+
+    def standard_errors(self) -> Floats:
+        return self.errors.copy()
+
+    def degrees_of_freedom(self) -> Floats:
+        if self.df is None:
+            raise lacking(
+                f"the degrees of freedom of {self.kind}", f'It has only se("{self.kind}").'
+            )
+        return self.df.copy()
+
+    def matrix(self) -> NoReturn:
+        raise lacking("the variance matrix")
+
+    def test(self, restrictions: Floats, gap: Floats) -> NoReturn:
+        raise lacking("the variance matrix that a new test needs")
+
+
+class RecordedInference(Inference):
+    """Of the record's coefficients, or of its quantities. Nothing that it lacks has a stand-in."""
+
+    def __init__(
+        self, record: SimpleNamespace, entries: Sequence[SimpleNamespace], is_derived: bool = False
+    ) -> None:
+        self._record, self._entries, self.is_derived = record, entries, is_derived
+        call = {one.name for one in fields(Description)} - {"notes", "warnings"}
+        self.description = Description(**{k: v for k, v in vars(record).items() if k in call})
+        self.family = native.FAMILIES.get(record.model, native.FAMILIES["ols"])
+        self.dropped, self._used = record.dropped, None
+        units: Any = CountedUnits(record.units, "unit", record.bipartite)
+        self.real_units = units
+        self.periods = record.periods and cast(Any, CountedUnits(record.periods, "period"))
+        self.effects = tuple((effect.name, effect.levels) for effect in record.effects)
+        # Without a term, only the credits name the kinds.
+        shown = entries[0].se if entries else [k for k in record.methods or () if k in KINDS]
+        kinds = tuple(dict.fromkeys([record.headline, *shown]))
+        needs = needs_of(kinds)
+        self.request = Request(
+            kinds, kinds, needs, Offer(needs), tolerance=record.tolerance, debias=record.debias
+        )
+        self.first_stages = cast(Any, dict.fromkeys(test.term for test in record.first_stages))
+        self.fitted = cast(
+            Any,
+            SimpleNamespace(
+                terms=tuple(entry.term for entry in entries),
+                coef=self._column("estimate"),
+                units=CountedUnits(record.clusters, "cluster") if record.clusters else units,
+                rows=record.rows,
+                meats=SimpleNamespace(pairs=SimpleNamespace(pairs=record.diagnostics.pairs)),
+                dropped_terms=record.dropped_terms,
+                instruments=record.instruments,
+                bias=self._bias(),
+                statistics=record.statistics or Statistics(),
+            ),
+        )
+
+    @property
+    def term_columns(self) -> NoReturn:  # type: ignore[override]
+        raise lacking("the terms' levels and the variance matrix")
+
+    def kind(self, kind: str | None) -> str:
+        if kind is None or kind in self.request.kinds:
+            return kind or self.headline
+        if not isinstance(kind, str) or kind not in KINDS:
+            raise unknown("kind of variance", str(kind), self.request.kinds)
+        raise lacking(f"the {kind} variance", f"It has: {', '.join(self.request.kinds)}.")
+
+    def variance(self, kind: str | None) -> Variance:
+        name = self.kind(kind)
+        df: Floats | None = None
+        if name == self.headline or not KINDS[name].has_own_df:
+            df = denominators(name, self._column("df_denom"))
+        elif name == "corrected":
+            df = self._column("effective_units")
+        return RecordedVariance(name, np.array([entry.se[name] for entry in self._entries]), df)
+
+    def table(
+        self, kind: str | None, level: float = 0.95, simultaneous: bool = False
+    ) -> CoefficientTable:
+        table = super().table(kind, level, simultaneous)
+        if self.kind(kind) != self.headline or level != self._record.level:
+            return table
+        # The record's own digits, which another release of scipy might not give.
+        own = {name: self._column(name) for name in HEADLINE_FIGURES if name != "df_denom"}
+        return CoefficientTable(**vars(table) | own)
+
+    def caveat(self, kind: str) -> str:
+        return str(self._record.caveats.get(kind, ""))
+
+    def diagnostics(self) -> Diagnostics:
+        counts = self._record.diagnostics
+        by_term = {name: self._column(name) for name in TERM_DIAGNOSTICS}
+        # Null stands both for a figure that is undefined and for one that was not computed.
+        were_computed = counts.refits is not None or (
+            "jackknife" in self.request.kinds and np.isfinite(by_term["effective_units"]).any()
+        )
+        return Diagnostics(
+            rows=self.fitted.rows,
+            units=len(self.fitted.units),
+            **vars(counts),
+            **(by_term if were_computed else dict.fromkeys(by_term)),  # type: ignore[arg-type]
+        )
+
+    def leave_one_out(self) -> NoReturn:
+        raise lacking("the leave-one-out values")
+
+    def _column(self, name: str) -> Floats:
+        return np.array([getattr(entry, name) for entry in self._entries], dtype=float)
+
+    def _bias(self) -> Bias | None:
+        record = self._record
+        if not record.debias or not record.coefficients:
+            return None
+        values = np.array([entry.bias for entry in record.coefficients], dtype=float)
+        note = next((note for note in reversed(record.notes) if "bias" in note), "")
+        return Bias(values, (record.methods or {}).get("debias", ""), note)

@@ -1,0 +1,257 @@
+"""The saved file's manifest, as docs/saving.md specifies it.
+
+Each field is (key, attribute, codec). The keys are kept for good, whatever becomes of our
+attributes. A new key is `Added`, so that older files open. If an older release would go wrong by
+passing over it, `VERSION` must rise too, and the earlier versions must still be read.
+"""
+
+from __future__ import annotations
+
+import functools
+import operator
+from collections.abc import Iterable
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from dyadreg import _native as native
+from dyadreg._data.block import TermColumns
+from dyadreg._data.sample import REASONS
+from dyadreg._data.units import Units
+from dyadreg._engine.design import Description
+from dyadreg._engine.fitted import Bias, Statistics
+from dyadreg._engine.request import Need, Offer, Request
+from dyadreg._inference.kinds import KINDS
+from dyadreg._native.records import PairDeletions, PairTotals
+from dyadreg._sample.fixed_effects import LabelledEffects
+from dyadreg._sources.source import Meats, PeriodMeats
+from dyadreg._store.codecs import (
+    COUNT,
+    FLAG,
+    NUMBER,
+    TEXT,
+    ByName,
+    Codec,
+    Converted,
+    ListOf,
+    Nullable,
+    Numbers,
+    OneOf,
+    Place,
+    Row,
+    Struct,
+)
+from dyadreg._store.faults import require
+from dyadreg._store.labels import EffectSeries, EffectSets, IdList
+
+NAME, VERSION = "dyadreg-fit", 1
+
+TEXTS, TWO_TEXTS, ANY_TEXT = ListOf(TEXT), ListOf(TEXT, 2), Nullable(TEXT)
+KIND = OneOf(KINDS, "kind of variance")
+DROPPED = ByName(COUNT, OneOf(REASONS, "reason for dropping rows"))
+_SQUARE = Numbers("working", "working")
+_BY_UNIT = Nullable(Numbers("units", "terms", finite=False))
+
+
+def needs_of(kinds: Iterable[str]) -> Need:
+    return functools.reduce(operator.or_, (KINDS[kind].needs for kind in kinds), Need.NOTHING)
+
+
+def _request(**parts: Any) -> Request:
+    return Request(needs=needs_of(parts["kinds"]), **parts)
+
+
+def _units(sets: tuple[Any, ...], noun: str) -> Units:
+    require(len(sets) in (1, 2) and all(map(len, sets)), f"its {noun}s are not one set or two")
+    return Units(sets, noun)
+
+
+def _mask(stored: tuple[int, Any]) -> Any:
+    rows, bits = stored
+    require(len(bits) == (rows + 7) // 8, "the mask of the rows used has the wrong shape")
+    return np.unpackbits(bits, count=rows).astype(bool)
+
+
+class EventLevel(Codec):
+    """A number or a text. A whole number stays one, since plots print it."""
+
+    def read(self, node: Any, place: Place) -> Any:
+        place.require(type(node) in (int, float, str), "is neither a number nor text")
+        return node
+
+
+DESCRIPTION = Struct(
+    Description,
+    ("model", "model", TEXT),
+    ("formula", "formula", ANY_TEXT),
+    ("outcome", "outcome", TEXT),
+    ("dyad", "dyad", TWO_TEXTS),
+    ("cluster", "cluster", Nullable(TWO_TEXTS)),
+    ("time", "time", ANY_TEXT),
+    ("weights", "weights", ANY_TEXT),
+    ("offset", "offset", ANY_TEXT),
+    ("where", "where", ANY_TEXT),
+    ("notes", "notes", TEXTS),
+    ("warnings", "warnings", TEXTS),
+    ("expected_drops", "expected_drops", TEXTS),
+)
+
+OFFER = Struct(
+    Offer,
+    (
+        "kinds",
+        "meets",
+        Converted(ListOf(KIND), lambda met: [k for k in KINDS if KINDS[k].needs in met], needs_of),
+    ),
+    ("why_no_others", "why_not", TEXT),
+)
+
+REQUEST = Struct(
+    _request,
+    ("asked", "asked", ListOf(KIND)),
+    ("computed", "kinds", ListOf(KIND)),
+    ("possible", "offer", OFFER),
+    ("tolerance", "tolerance", NUMBER),
+    ("debias", "debias", FLAG),
+)
+
+UNITS = Struct(_units, ("sets", "sets", ListOf(IdList())), ("noun", "noun", TEXT))
+
+TERM = Struct(
+    TermColumns,
+    ("name", "name", TEXT),
+    ("columns", "columns", TEXTS),
+    ("category", "category", ANY_TEXT),
+    ("levels", "levels", ListOf(Row(EventLevel(), ANY_TEXT))),
+)
+
+PAIRS = Struct(
+    PairTotals,
+    ("between", "pair_meat", _SQUARE),
+    ("self", "self_meat", _SQUARE),
+    ("ordered", "ordered_meat", Numbers("directed", "directed")),
+    ("gradient", "gradient", Numbers("working")),
+    ("residual_squares", "residual_squares", NUMBER),
+    ("degrees", "degrees", Numbers("units", 3, dtype=np.int64)),
+    ("count", "pairs", COUNT),
+    ("in_both_directions", "both_directions", COUNT),
+    ("self_count", "self_pairs", COUNT),
+    ("most_rows", "max_multiplicity", COUNT),
+    ("squared_rows", "squares", COUNT),
+    ("self_squared_rows", "self_squares", COUNT),
+)
+
+PAIR_DELETIONS = Struct(
+    PairDeletions,
+    ("deleted", "deleted", Numbers("working", "working", finite=False)),
+    ("midpoint", "midpoint", Numbers("working", "working", finite=False)),
+)
+
+PERIOD_MEATS = Struct(
+    PeriodMeats,
+    ("added", "added", _SQUARE),
+    ("subtracted", "subtracted", _SQUARE),
+    ("count", "count", COUNT),
+)
+
+MEATS = Struct(
+    Meats,
+    ("pairs", "pairs", PAIRS),
+    ("units", "unit_meat", _SQUARE),
+    ("first", "first_meat", Nullable(Numbers("directed", "directed"))),
+    ("second", "second_meat", Nullable(Numbers("directed", "directed"))),
+    ("rows", "row_meat", Nullable(_SQUARE)),
+    ("pair_deletions", "pair_deletions", Nullable(PAIR_DELETIONS)),
+    ("periods", "periods", Nullable(PERIOD_MEATS)),
+)
+
+BIAS = Struct(
+    Bias,
+    ("values", "values", Numbers("terms")),
+    ("credit", "credit", TEXT),
+    ("note", "note", TEXT),
+    ("warning", "warning", ANY_TEXT),
+)
+
+STATISTICS = Struct(
+    Statistics,
+    ("r2", "r2", Nullable(NUMBER)),
+    ("within_r2", "within_r2", Nullable(NUMBER)),
+    ("rmse", "rmse", Nullable(NUMBER)),
+    ("log_likelihood", "log_likelihood", Nullable(NUMBER)),
+    ("deviance", "deviance", Nullable(NUMBER)),
+    ("pseudo_r2", "pseudo_r2", Nullable(NUMBER)),
+)
+
+# It reads as the arguments of `Fitted`, but for the units and first stages, which are kept apart.
+EQUATION = Struct(
+    dict,
+    ("terms", "terms", ListOf(TEXT, "terms")),
+    ("coefficients", "coef", Numbers("terms")),
+    ("rows", "rows", COUNT),
+    ("bread", "bread", Numbers("terms", "working")),
+    ("meats", "meats", MEATS),
+    ("basis", "basis", Nullable(Numbers("working", "working"))),
+    ("gram", "gram", Nullable(_SQUARE)),
+    ("dispersion", "dispersion", NUMBER),
+    ("jackknife_shifts", "refits", _BY_UNIT),
+    ("onestep_shifts", "downdates", _BY_UNIT),
+    ("information_shares", "shares", _BY_UNIT),
+    ("column_norms", "norms", Nullable(Numbers("terms", finite=False))),
+    ("failed_refits", "failed_refits", ListOf(COUNT)),
+    ("jackknife_error", "jackknife_error", NUMBER),
+    ("refits", "refit_count", COUNT),
+    ("perfect", "perfect", FLAG),
+    ("dropped_terms", "dropped_terms", TEXTS),
+    ("separating_terms", "separating_terms", TEXTS),
+    ("rounded_terms", "rounded_terms", TEXTS),
+    ("instruments", "instruments", TEXTS),
+    ("separate_parts", "separate_parts", COUNT),
+    ("bias", "bias", Nullable(BIAS)),
+    ("statistics", "statistics", STATISTICS),
+    ("warnings", "warnings", TEXTS),
+    ("notes", "notes", TEXTS),
+    ("advice", "advice", TEXTS),
+    own=("terms", "working", "directed"),
+)
+
+FIXED_EFFECTS = Struct(
+    LabelledEffects, ("sets", "sets", EffectSets(EffectSeries())), ("unique", "is_unique", FLAG)
+)
+
+CONTENTS = Struct(
+    SimpleNamespace,
+    ("call", "description", DESCRIPTION),
+    (
+        "family",
+        "family",
+        Converted(
+            OneOf(native.FAMILIES, "family"),
+            operator.attrgetter("name"),
+            native.FAMILIES.__getitem__,
+        ),
+    ),
+    ("from_model", "is_adapted", FLAG),
+    ("variances", "request", REQUEST),
+    ("dropped", "dropped", DROPPED),
+    (
+        "used",
+        "used",
+        Nullable(
+            Converted(
+                Row(COUNT, Numbers("bytes", dtype=np.uint8)),
+                lambda mask: (len(mask), np.packbits(mask)),
+                _mask,
+            )
+        ),
+    ),
+    ("units", "units", UNITS),
+    ("members", "members", Nullable(UNITS)),
+    ("periods", "periods", Nullable(UNITS)),
+    ("terms", "term_columns", ListOf(TERM)),
+    ("effects", "effects", ListOf(Row(TEXT, COUNT))),
+    ("fixef", "fixef", Nullable(FIXED_EFFECTS)),
+    ("equation", "fitted", EQUATION),
+    ("first_stages", "first_stages", ByName(EQUATION)),
+)
