@@ -12,6 +12,7 @@ for variable in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
     if "--tiny" not in sys.argv:
         os.environ.pop(variable, None)
 
+import after_the_fit  # noqa: E402
 import chart  # noqa: E402
 import dyadreg  # noqa: E402
 import effects  # noqa: E402

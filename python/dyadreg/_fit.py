@@ -450,10 +450,19 @@ class Fit(Frozen):
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
-    """Open a file from `Fit.save`, or a JSON record from `Fit.to_json`. It runs no code from either.
+    """Open a file from `Fit.save`, or a JSON record from `Fit.to_json`. No code in it runs.
 
     A saved fit gives every table, test, estimate and plot, but no predictions or averages. A record
     gives the figures that it holds, and repeats its warnings now.
+
+    Examples
+    --------
+    >>> import tempfile, dyadreg
+    >>> fit = dyadreg.ols("y ~ s", dyadreg.simulate.directed(), dyad=("origin", "destination"))
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     fit.save(f"{folder}/fit")
+    ...     dyadreg.load(f"{folder}/fit").coef.equals(fit.coef)
+    True
     """
     inference, predictor, record = opened(path)
     fit = object.__new__(Fit)

@@ -53,6 +53,19 @@ cases <- list(
     "wto", "poisson", trade ~ rta | exporter^year + importer^year + exporter^importer,
     where = year %in% wto_years
   ),
+  wto_border_years = case(
+    "wto", "poisson",
+    trade ~ rta + i(year, intl, ref = 1986) | exporter^year + importer^year + exporter^importer,
+    where = year %in% wto_years
+  ),
+  wto_lags = case(
+    "wto", "poisson", trade ~ rta + rta_before | exporter^year + importer^year + exporter^importer,
+    where = year %in% wto_years & !is.na(rta_before)
+  ),
+  wto_pair_trends_ols = case(
+    "wto", "ols", log(trade) ~ rta | exporter^year + importer^year + exporter^importer[year],
+    where = year %in% wto_years & trade > 0
+  ),
   nyakatoke_logit = case("nyakatoke", "logit", risk_sharing),
   nyakatoke_probit = case("nyakatoke", "probit", risk_sharing),
   gravity_gamma = case(
@@ -88,6 +101,11 @@ read_rows <- function(case, folder) {
   # As numbers, so that a boolean's term keeps the name of its column.
   is_boolean <- vapply(rows, function(column) all(unique(column) %in% c("True", "False")), TRUE)
   rows[is_boolean] <- lapply(rows[is_boolean], function(column) as.numeric(column == "True"))
+  if ("exporter" %in% names(rows)) {
+    rows$intl <- as.numeric(rows$exporter != rows$importer)
+    cell <- function(year) paste(rows$exporter, rows$importer, year)
+    rows$rta_before <- rows$rta[match(cell(rows$year - 4), cell(rows$year))]
+  }
   rows[eval(case$where, rows), ]
 }
 
@@ -162,11 +180,12 @@ reference_figures <- function(name, folder) {
   first <- match(ids[[1]], units)
   second <- match(ids[[2]], units)
   terms <- names(fit$coef)
+  ours <- sub("rta_before", "lag(rta, 4)", sub("(Intercept)", "Intercept", terms, fixed = TRUE))
   data.frame(
     case = name,
     rows = nrow(rows),
     units = length(units),
-    term = sub("^fit_", "", sub("(Intercept)", "Intercept", terms, fixed = TRUE)),
+    term = sub("^fit_", "", ours),
     coef = signif(fit$coef, 9),
     se_dyadic = signif(dyadic_se(fit$scores, fit$hessian, first, second), 9),
     se_jackknife = signif(jackknife_se(case, rows, first, second, terms), 9)

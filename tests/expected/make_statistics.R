@@ -37,6 +37,18 @@ figures <- function(case) {
   if (case$model == "ols") found["pseudo_r2"] <- NA
   if (case$model == "ols" && nzchar(case$weights)) found["log_likelihood"] <- NA
   if (isTRUE(fit$is_iv)) found[c("r2", "within_r2", "log_likelihood")] <- NA
+  # fixest 0.14 is wrong for gamma, and for a weighted Poisson's null, so those come from glm.
+  if (case$model == "gamma" || (case$model == "poisson" && nzchar(case$weights))) {
+    w <- column(case$weights)
+    by_glm <- function(formula, offset) {
+      as.numeric(logLik(do.call(glm, list(formula, families[[case$model]], rows, weights = w, offset = offset, epsilon = 1e-13, maxit = 200))))
+    }
+    dummies <- as.formula(sub("\\| (\\w+)", "+ factor(\\1)", case$formula))
+    if (case$model == "gamma") found["log_likelihood"] <- by_glm(dummies, column(case$offset))
+    y <- eval(dummies[[2]], rows)
+    null <- if (case$model == "gamma") by_glm(y ~ 1, NULL) else sum(w * (y * log(weighted.mean(y, w)) - weighted.mean(y, w) - lgamma(y + 1)))
+    found["pseudo_r2"] <- 1 - found["log_likelihood"] / null
+  }
   signif(found, 9)
 }
 

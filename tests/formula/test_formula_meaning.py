@@ -112,10 +112,6 @@ def test_brackets_among_effects_only_group(d, typed, meant):
 @pytest.mark.parametrize(
     ("formula", "cause"),
     [
-        ("y ~ x | i[year] + j", "slopes"),
-        ("y ~ x | i^j[year]", "slopes"),
-        ("y ~ x | i[[year]]", "slopes"),
-        ("y ~ x | pair()[year]", "slopes"),
         ("y ~ x | i & j", r"a\^b"),
         ("y ~ x | i:j", r"a\^b"),
         ("y ~ x | i*j", r"a\^b"),

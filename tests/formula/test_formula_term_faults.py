@@ -45,7 +45,6 @@ def test_terms_expand_as_in_r(text, in_r):
         ("z + x + 5", "Write I(x + 5)"),
         ("x | g + year^2", "'year^2': ^ interacts"),
         ("x | g^(year*z)", "'g^(year*z)'"),
-        ("i(year, x, ref=2002)", "only if x is an earlier term, or the effects absorb x"),
     ],
 )
 def test_the_hint_names_the_part_at_fault(text, hint):

@@ -151,7 +151,7 @@ def test_weights_and_offsets_as_arrays_match_by_position(wrap):
         ("y ~ x | i:j", "a^b"),
         ("y ~ x | x ~ q", "instrumented"),
         ("y ~ z | x ~ q | year", "in order"),
-        ("y ~ 1 | year", "no term"),
+        ("y ~ 0", "no term"),
         ("y ~ x | between(z)", "cannot be used here"),
         ("y ~ C(g, Treatment('d'))", "categories"),
         ("y ~ C(g, levels=['a', 'b'])", "leave out c"),

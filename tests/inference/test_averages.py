@@ -125,12 +125,12 @@ def test_each_path(family, effects, path):
         Truth(family, data, effects).assert_jackknife(*found, data.i.to_numpy(), data.j.to_numpy())
 
 
-def test_the_expansion_spares_most_refits():
+def test_the_expansion_spares_about_as_many_refits_as_for_the_fit():
     data = hub_network("logit", 3000, 60_000, 0)
     fit = fit_of("logit", data, "t")
     with mock.patch.object(refits, "holding", wraps=refits.holding) as holding:
         errors = fit.avg_slopes(data).std_error
-    assert holding.call_args.args[1].refitted < 300
+    assert holding.call_args.args[1].refitted < 1.2 * fit.diagnostics.refits < 0.8 * 3000
     with mock.patch.object(refits, "_CLOSED_FORMS", False):
         assert_allclose(errors, fit.avg_slopes(data).std_error, rtol=2e-6)
 

@@ -69,8 +69,9 @@ def test_stars_follow_the_kind_that_is_named(awkward, kinds, starred):
 @pytest.mark.filterwarnings("ignore::dyadreg.DyadregWarning")
 def test_notes_carry_credits_and_caveats_by_column(fit, flows):
     flows = flows.assign(a=flows.origin // 2, b=flows.destination // 2, up=flows.y > 0)
+    flows["noise"] = np.random.default_rng(0).normal(size=len(flows))
     ours = dyadreg.ols("y ~ s", flows, dyad=DYAD, vcov="corrected", cluster=("a", "b"))
-    formula = "up ~ s | origin + destination"
+    formula = "up ~ noise | origin + destination"
     rough = dyadreg.logit(formula, flows, dyad=DYAD, tolerance=0.01, debias=True)
     text = words([fit, ours, rough])
     for part in (
@@ -121,7 +122,7 @@ def test_keep_is_fixests(fit, keep, expected):
 
 
 def test_labels_reach_the_variables_within_a_name(flows):
-    flows["t"], flows["d"] = np.resize([1, 2], len(flows)), flows["z2_origin"]
+    flows["t"], flows["d"] = np.resize([1, 2], len(flows)), np.sin(np.arange(len(flows)))
     fit = dyadreg.ols("y ~ s:d + I(s + 1) + i(t, d, ref=1) | origin^t", flows, dyad=DYAD)
     labels = {"s": "S", "d": "D", "t": "T", "I(s+1)": "Next", "y": "Y", "unused": "U"}
     assert set(terms(fit, labels=labels)) == {"S × D", "Next", "T = 2 × D"}

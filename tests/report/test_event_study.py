@@ -98,5 +98,5 @@ def test_a_term_is_named_as_typed_or_by_its_category(panel, fit):
 @pytest.mark.filterwarnings("ignore::dyadreg.DyadregWarning")
 def test_instruments_are_not_drawn(panel):
     fit = dyadreg.ols("y ~ 1 | s ~ i(year)", panel, dyad=DYAD)
-    with pytest.raises(dyadreg.InputError, match="instruments"):
+    with pytest.raises(dyadreg.InputError, match="has none"):
         fit.iplot()

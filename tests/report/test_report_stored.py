@@ -9,8 +9,8 @@ import pytest
 
 KEYS = """format version model formula outcome dyad bipartite cluster time debias where weights
     offset effects instruments rows_in rows units clusters periods dropped dropped_terms headline
-    level tolerance coefficients tests first_stages diagnostics methods caveats notes advice
-    warnings"""
+    level tolerance coefficients estimates tests first_stages diagnostics statistics methods
+    caveats notes advice warnings"""
 COEFFICIENT = """term estimate bias se statistic df_denom p_value conf_low conf_high effective_units
     within_pair_share largest_unit_share"""
 TEST = "hypothesis kind statistic df df_denom p_value defined"

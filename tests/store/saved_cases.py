@@ -60,7 +60,7 @@ CASES = {
     "time": lambda: ols("y ~ x + z", time="year", vcov=["dyadic_time", "jackknife"]),
     "event study": lambda: ols("y ~ x + z + i(year, big, ref=2002) + i(mode) | origin", grouped),
     "slopes": lambda: ols("y ~ x + z | origin[cost] + dest"),
-    "pair trends": lambda: ols("y ~ x + z | pair[year]"),
+    "pair trends": lambda: ols("y ~ x + z | pair()[year]"),
     "effects alone": lambda: ols("y ~ 1 | origin + dest", **EVERY),
     "poisson effects alone": lambda: poisson("trade ~ 1 | origin + year"),
     "undefined refits": lambda: ols("y ~ x + z + I(i == 3)", **EVERY),

@@ -111,10 +111,10 @@ struct Gamma {
   static Run derivative(int, RunIn eta) { return eta.exp(); }
   static double least_loss(double y) { return 1 + std::log(y); }
   static double log_base(double y) { return -std::log(y); }
-  // As R has it: the dispersion is the mean deviance, and 1 is taken off for estimating that.
+  // As R has it: the dispersion is the mean deviance.
   static double log_likelihood(double deviance, double weight) {
     const double shape = weight / deviance;
-    return weight * (stirling_gap(shape) + std::log(shape) - 0.5) - 1;
+    return weight * (stirling_gap(shape) + std::log(shape) - 0.5);
   }
   static void working(RunIn y, RunIn eta, RunOut curvature, RunOut residual) {
     // The ratios average one, so the floor changes no Hessian. It keeps the residuals in bounds.

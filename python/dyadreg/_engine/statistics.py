@@ -66,7 +66,9 @@ def of_likelihood(design: Design, fitted: Fitted, index_of: Callable[[Block], Fl
         value = native.log_likelihood(family, max(deviance, 0), sums.weight) + sums.log_base
         return value if math.isfinite(value) else None
 
-    own, null = log_likelihood(sums.deviance), log_likelihood(_null_deviance(design, sums))
+    # Of an intercept alone. As in fixest, that has no offset.
+    at_mean = sums.weight * native.least_loss(family, sums.outcome / sums.weight)
+    own, null = log_likelihood(sums.deviance), log_likelihood(2 * (at_mean - sums.least_loss))
     statistics = Statistics(
         rmse=math.sqrt(sums.squared_error / sums.weight),
         log_likelihood=own,
@@ -92,22 +94,3 @@ def _goodness(design: Design, index_of: Callable[[Block], Floats]) -> Goodness:
         return native.goodness(family, block.y, block.prior_weights, index_of(block), threads)
 
     return Goodness(*design.source.total(task, add_each))
-
-
-def _null_deviance(design: Design, sums: Goodness) -> float:
-    """Of an intercept, with the offset."""
-    family = design.family
-    if design.description.offset is None:
-        least = native.least_loss(family, sums.outcome / sums.weight)
-        return 2 * (sums.weight * least - sums.least_loss)
-    if not family.bend:
-        return math.nan
-
-    def exposures(block: Block, _: int) -> tuple[float, float]:
-        assert block.offset is not None
-        weights = block.prior_weights * np.exp(min(family.bend, 0) * block.offset)
-        return (weights * block.y).sum(), (weights * np.exp(block.offset)).sum()
-
-    with np.errstate(all="ignore"):
-        intercept = np.log(np.divide(*design.source.total(exposures, add_each)))
-    return _goodness(design, lambda block: block.offset + intercept).deviance

@@ -12,7 +12,7 @@ from dyadreg._etable.compose import compose
 from dyadreg._etable.latex import as_latex
 from dyadreg._etable.plain import as_markdown, as_text
 from dyadreg._etable.rich import as_docx, as_html
-from dyadreg._etable.table import Table
+from dyadreg._etable.table import Comparison
 from dyadreg._files.atomic import as_target, check_writable, write_whole
 from dyadreg._fit import Fit
 from dyadreg._inference.kinds import KindName
@@ -20,7 +20,7 @@ from dyadreg._inference.kinds import KindName
 Fits: TypeAlias = Fit | Sequence[Fit] | Mapping[Any, Fit]
 Format: TypeAlias = Literal["text", "markdown", "html", "latex", "docx"]
 
-_AS_TEXT: dict[str, Callable[[Table], str]] = {
+_AS_TEXT: dict[str, Callable[[Comparison], str]] = {
     "text": as_text,
     "markdown": as_markdown,
     "html": as_html,
@@ -128,7 +128,7 @@ def _by_head(fits: Fits) -> dict[str, Fit]:
         if len(headed) < len(fits):
             raise InputError(f"Two columns would have one head: {listing(map(repr, fits))}.")
     else:
-        listed = fits if isinstance(fits, list | tuple) else [fits]
+        listed: Sequence[Any] = fits if isinstance(fits, list | tuple) else [fits]
         headed = {f"({number})": fit for number, fit in enumerate(listed, 1)}
     if not headed:
         raise InputError("There is nothing to show. Give at least one fit.")

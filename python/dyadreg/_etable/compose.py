@@ -6,17 +6,18 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral
+from typing import Any
 
 from dyadreg._errors import InputError
 from dyadreg._etable.names import Labels, kept
-from dyadreg._etable.table import Cell, Figure, Line, Row, Table
+from dyadreg._etable.table import Cell, Comparison, Figure, Line, Row
 from dyadreg._fit import Fit
 from dyadreg._inference.inference import Inference
 from dyadreg._inference.kinds import KindName
 from dyadreg._report import figures
 from dyadreg._report.columns import visible
 from dyadreg._report.figures import UNDEFINED
-from dyadreg._report.report import _credits, model_name
+from dyadreg._report.report import credits_of, model_name
 
 _BRACKETS = {"()": "parentheses", "[]": "brackets", "{}": "braces", "<>": "angle brackets"}
 _STARS = (0.1, 0.05, 0.01)
@@ -45,7 +46,7 @@ def compose(
     labels: Mapping[str, str] | None,
     keep: str | Sequence[str] | None,
     digits: int,
-) -> Table:
+) -> Comparison:
     if isinstance(digits, bool) or not (
         isinstance(digits, int | Integral) and 0 <= digits <= _MOST_DIGITS
     ):
@@ -74,7 +75,7 @@ def compose(
     ]
     head = [(one.head, names.of(one.inference.description.outcome)) for one in columns]
     blocks = (term_rows, [*_calls(columns, names), *effect_rows], _statistics(columns))
-    return Table(
+    return Comparison(
         _row("", head),
         tuple(tuple(block) for block in blocks if block),
         tuple(visible(note) for note in notes if note),
@@ -95,11 +96,11 @@ def _asked(kinds: KindName | Sequence[KindName] | None) -> list[KindName]:
 
 def _column(head: str, fit: Fit, asked: list[KindName], digits: int) -> _Column:
     inference = fit._inference
-    kinds = asked or [inference.headline]
+    kinds: list[Any] = [*asked] or [inference.headline]
     starred = next(kind for kind in (inference.headline, "jackknife", *kinds) if kind in kinds)
     try:
         # Through `se`, for its warnings about errors that are not to be trusted.
-        errors = [fit.se(kind).tolist() for kind in asked or [None]]
+        errors = [fit.se(kind).tolist() for kind in kinds]
         table = inference.table(starred)
     except InputError as error:
         raise InputError(f"In column {head}: {error}") from None
@@ -242,6 +243,6 @@ def _caveats(columns: list[_Column]) -> list[str]:
 def _methods(columns: list[_Column]) -> str:
     credits: dict[str, dict[str, str]] = {}
     for one in columns:
-        for method, credit in _credits(one.inference, one.kinds).items():
+        for method, credit in credits_of(one.inference, one.kinds).items():
             credits.setdefault(method, {})[one.head] = credit
     return " ".join(["Methods.", *(f"{name}: {_which(own)}." for name, own in credits.items())])

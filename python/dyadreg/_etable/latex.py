@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import unicodedata
 
-from dyadreg._etable.table import Figure, Line, Row, Table, lines_of
+from dyadreg._etable.table import Comparison, Figure, Line, Row, lines_of
 from dyadreg._report.latex import CHARACTERS_A_LINE, ROWS_A_TABULAR, escape, fragment, row, typeset
 
 _ROOM = CHARACTERS_A_LINE - 8  # letters are wider than figures
@@ -15,7 +15,7 @@ _OGONEK = "\u0328"
 _ONLY_IN_T1 = set("ÐðÞþĐđŊŋ«»‹›„‚" + _OGONEK)
 
 
-def as_latex(table: Table) -> str:
+def as_latex(table: Comparison) -> str:
     panels = table.wrapped().panels(_ROOM, 2)
     tabulars = [tabular for panel in panels for tabular in _tabulars(panel)]
     notes = "\\par\n".join(map(escape, table.notes))
@@ -45,7 +45,7 @@ def _lines(cells: Row) -> list[str]:
     return [row([*map(_text, line)]) for line in lines_of(cells)]
 
 
-def _tabulars(table: Table) -> list[str]:
+def _tabulars(table: Comparison) -> list[str]:
     """A tabular cannot break across pages, so a long table is several, each with the head."""
     head = _lines(table.head)
     pages: list[list[str]] = [[]]

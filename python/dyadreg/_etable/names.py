@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 from dyadreg._errors import InputError, listing
 from dyadreg._inference.hypothesis import _tighten
@@ -56,7 +57,7 @@ def kept(labels: dict[str, str], keep: str | Sequence[str] | None) -> dict[str, 
     """The terms, with their labels, that any pattern takes. They stay in the models' order."""
     if keep is None:
         return labels
-    patterns = keep if isinstance(keep, list | tuple) else [keep]
+    patterns: Sequence[Any] = keep if isinstance(keep, list | tuple) else [keep]
     if not patterns or not all(isinstance(pattern, str) for pattern in patterns):
         raise InputError(f"keep must be a regular expression or a list of them, not {keep!r}.")
     taken = {name for pattern in patterns for name in _taken(labels, pattern)}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from dyadreg._etable.table import Figure, Line, Table, lines_of
+from dyadreg._etable.table import Comparison, Figure, Line, lines_of
 from dyadreg._report.columns import width, wrap
 from dyadreg._report.markdown import escape
 from dyadreg._report.text import WIDTH
@@ -12,13 +12,13 @@ from dyadreg._report.text import WIDTH
 _MARGIN = 3  # for the stars
 
 
-def as_text(table: Table) -> str:
+def as_text(table: Comparison) -> str:
     notes = [line for note in table.notes for line in wrap(note, WIDTH)]
     blocks = [*map(_panel, table.wrapped().panels(WIDTH, _MARGIN + 1)), notes]
     return "\n\n".join("\n".join(line.rstrip() for line in block) for block in blocks if block)
 
 
-def as_markdown(table: Table) -> str:
+def as_markdown(table: Comparison) -> str:
     # A pipe table has one row of heads, so the outcomes open its body.
     head, *body = (
         [escape(str(one)) for one in line] for row in table.rows for line in lines_of(row)
@@ -44,7 +44,7 @@ def _padded(texts: Sequence[str], widths: list[int]) -> list[str]:
     return [texts[0] + spaces[0], *map(str.__add__, spaces[1:], texts[1:])]
 
 
-def _panel(table: Table) -> list[str]:
+def _panel(table: Comparison) -> list[str]:
     blocks = [
         [[str(name), *map(_hung, cells)] for row in rows for name, *cells in lines_of(row)]
         for rows in ([table.head], *table.blocks)

@@ -9,12 +9,12 @@ from typing import Any
 import pandas as pd
 
 from dyadreg._errors import InputError
-from dyadreg._etable.table import Row, Table
+from dyadreg._etable.table import Comparison, Row
 
 _WORD_ROOM, _WORD_GAP = 80, 2  # in characters of 10 points
 
 
-def as_html(table: Table) -> str:
+def as_html(table: Comparison) -> str:
     style = {"source_notes_font_size": "12px", "data_row_padding_horizontal": "10px"}
     html: str = _made(table, table.notes).make("html", gt_style=style)
     # Notebooks look for mathematics between dollars, and a fragment cannot declare its encoding.
@@ -22,7 +22,7 @@ def as_html(table: Table) -> str:
     return quiet.encode("ascii", "xmlcharrefreplace").decode()
 
 
-def as_docx(table: Table) -> bytes:
+def as_docx(table: Comparison) -> bytes:
     *earlier, last = table.panels(_WORD_ROOM, _WORD_GAP)
     document = _word(last, table.notes)
     final = document.tables[0]._element
@@ -34,7 +34,7 @@ def as_docx(table: Table) -> bytes:
     return file.getvalue()
 
 
-def _word(table: Table, notes: tuple[str, ...]) -> Any:
+def _word(table: Comparison, notes: tuple[str, ...]) -> Any:
     style = {"font_size_pt": 10, "notes_align": "left"}
     document = _made(table, notes).make("docx", docx_style=style)
     # maketables gives the names no more room than a figure, and only the first page a head.
@@ -50,7 +50,7 @@ def _word(table: Table, notes: tuple[str, ...]) -> Any:
     return document
 
 
-def _made(table: Table, notes: tuple[str, ...]) -> Any:
+def _made(table: Comparison, notes: tuple[str, ...]) -> Any:
     try:
         maketables = importlib.import_module("maketables")
     except ImportError as error:

@@ -29,7 +29,7 @@ Row: TypeAlias = tuple[Cell, ...]  # its name, and then a cell for each fit
 
 
 @dataclass(frozen=True)
-class Table:
+class Comparison:
     """Any text in it may be the user's, and none is escaped yet."""
 
     head: Row
@@ -48,16 +48,16 @@ class Table:
             for column in zip(*self.wrapped().rows, strict=True)
         ]
 
-    def wrapped(self) -> Table:
+    def wrapped(self) -> Comparison:
         rooms = [_NAME_WIDTH, *map(_room, list(zip(*self.rows, strict=True))[1:])]
 
         def narrow(row: Row) -> Row:
             return tuple(map(_wrapped, row, rooms))
 
         blocks = tuple(tuple(map(narrow, rows)) for rows in self.blocks)
-        return Table(narrow(self.head), blocks, self.notes)
+        return Comparison(narrow(self.head), blocks, self.notes)
 
-    def panels(self, room: int, gap: int) -> list[Table]:
+    def panels(self, room: int, gap: int) -> list[Comparison]:
         """Tables that wrap to so many characters, each with the names and some of the fits."""
         widths, groups = self.widths, [[0]]
         for column in range(1, len(widths)):
@@ -67,12 +67,12 @@ class Table:
             groups[-1].append(column)
         return list(map(self._only, groups))
 
-    def _only(self, columns: list[int]) -> Table:
+    def _only(self, columns: list[int]) -> Comparison:
         def part(row: Row) -> Row:
             return tuple(row[one] for one in columns)
 
         blocks = (tuple(row for row in map(part, rows) if any(row[1:])) for rows in self.blocks)
-        return Table(part(self.head), tuple(filter(None, blocks)), self.notes)
+        return Comparison(part(self.head), tuple(filter(None, blocks)), self.notes)
 
 
 def lines_of(row: Row) -> list[tuple[Line, ...]]:

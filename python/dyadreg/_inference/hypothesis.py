@@ -20,6 +20,7 @@ from dyadreg._inference.wald import Restrictions, independent
 from dyadreg._limits import MOST_COLUMNS, MOST_NESTING, require_text
 
 _NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?(?![\w.])")
+_ONE_WORD = re.compile(r"([^\W\d]\w*)\)")
 _OPERATORS = "=,+-*/^"
 
 
@@ -179,7 +180,15 @@ class _Parser:
         if self._peek() in _OPERATORS + ")":
             where = f"before {self._rest()!r}" if self._peek() else "at its end"
             raise self._error(f"expected a term or a number {where}")
+        before = self.at
         function = next((name for name in FUNCTIONS if self._take(f"{name}(")), None)
+        if (
+            function
+            and (word := _ONE_WORD.match(self.tight, self.at))
+            and word[1] not in self.names
+        ):
+            self.at = before  # log(szie) is more likely a misspelt term than the log of one
+            self._refuse_name()
         if not (function or self._take("(")):
             self._refuse_name()
         self.depth += 1

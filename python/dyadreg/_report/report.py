@@ -114,7 +114,7 @@ def gather(
         tests=tests,
         first_stages=first_stages,
         caveats={kind: caveat for kind in kinds if (caveat := inference.caveat(kind))},
-        credits=_credits(inference, kinds),
+        credits=credits_of(inference, kinds),
         scope=_scope(inference, diagnostics),
         notes=(
             *inference.description.notes,
@@ -130,7 +130,7 @@ def gather(
     )
 
 
-def _credits(inference: Inference, kinds: Sequence[str]) -> dict[str, str]:
+def credits_of(inference: Inference, kinds: Sequence[str]) -> dict[str, str]:
     credits, bias = {kind: KINDS[kind].credit for kind in kinds}, inference.fitted.bias
     if inference.description.cluster:
         credits["cluster"] = OURS

@@ -151,7 +151,7 @@ class ByName(Codec):
         }
 
 
-class Row(Codec):
+class FixedList(Codec):
     """A list with a codec for each entry."""
 
     def __init__(self, *entries: Codec) -> None:

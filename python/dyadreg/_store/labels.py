@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from dyadreg._errors import warn
-from dyadreg._store.codecs import TEXT, ByName, Codec, ListOf, Numbers, Place, Row
+from dyadreg._store.codecs import TEXT, ByName, Codec, FixedList, ListOf, Numbers, Place
 from dyadreg._store.faults import Damaged, TooNew
 
 
@@ -137,7 +137,7 @@ class EffectSeries(Codec):
     """One set of effects: its values, and for each factor its name, its labels and their codes."""
 
     _VALUES = Numbers("levels", finite=False)
-    _FACTORS = ListOf(Row(TEXT, TEXT, LabelList(), Numbers("levels", dtype=np.int32)))
+    _FACTORS = ListOf(FixedList(TEXT, TEXT, LabelList(), Numbers("levels", dtype=np.int32)))
 
     def write(self, value: pd.Series, place: Place) -> dict[str, Any]:
         index = value.index

@@ -20,7 +20,7 @@ from dyadreg._report.stored import FORMAT
 from dyadreg._store.codecs import Place
 from dyadreg._store.faults import NotAFit, require, require_version
 from dyadreg._store.record_schema import RECORD
-from dyadreg._store.recorded_inference import RecordedInference, denominators, lacking
+from dyadreg._store.recorded_inference import RecordedInference, denominators, lacking, shown_in
 
 # The record does not mark these sentences, which a summary sets in places of their own.
 _SCOPE, _REDUNDANCY = "The paper's theorems", "Dropped from the hypothesis"
@@ -110,7 +110,7 @@ class JsonRecord:
         estimates: Report | None,
     ) -> Report:
         record = self._record
-        kinds = list(entries[0].se if entries else inference.request.kinds)
+        kinds = shown_in(record, entries)
         scope = next((note for note in record.notes if note.startswith(_SCOPE)), None)
         return Report(
             inference=inference,

@@ -1,4 +1,4 @@
-"""An `Inference` that has only a JSON record's figures, and refuses what does not follow from them."""
+"""An `Inference` that has only a JSON record's figures, and refuses all else."""
 
 from __future__ import annotations
 
@@ -25,10 +25,15 @@ from dyadreg._types import Floats
 
 
 def lacking(what: str, instead: str = "") -> InputError:
+    lack = f"This fit was loaded from a JSON record, which lacks {what}."
     return InputError(
-        f"This fit was loaded from a JSON record, which lacks {what}. {instead}{' ' * bool(instead)}"
-        "Fit the model again, and keep it with save()."
+        " ".join(filter(None, [lack, instead, "Fit the model again, and keep it with save()."]))
     )
+
+
+def shown_in(record: SimpleNamespace, entries: Sequence[SimpleNamespace]) -> list[str]:
+    """Without a term, only the credits name the kinds."""
+    return [name for name in (entries[0].se if entries else record.methods or ()) if name in KINDS]
 
 
 def denominators(kind: str, stored: Any) -> Any:
@@ -86,9 +91,7 @@ class RecordedInference(Inference):
         self.real_units = units
         self.periods = record.periods and cast(Any, CountedUnits(record.periods, "period"))
         self.effects = tuple((effect.name, effect.levels) for effect in record.effects)
-        # Without a term, only the credits name the kinds.
-        shown = entries[0].se if entries else [k for k in record.methods or () if k in KINDS]
-        kinds = tuple(dict.fromkeys([record.headline, *shown]))
+        kinds = tuple(dict.fromkeys([record.headline, *shown_in(record, entries)]))
         needs = needs_of(kinds)
         self.request = Request(
             kinds, kinds, needs, Offer(needs), tolerance=record.tolerance, debias=record.debias
@@ -153,7 +156,7 @@ class RecordedInference(Inference):
             rows=self.fitted.rows,
             units=len(self.fitted.units),
             **vars(counts),
-            **(by_term if were_computed else dict.fromkeys(by_term)),  # type: ignore[arg-type]
+            **(by_term if were_computed else dict.fromkeys(by_term)),
         )
 
     def leave_one_out(self) -> NoReturn:

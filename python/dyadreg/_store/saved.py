@@ -122,7 +122,7 @@ def _fitted(parts: dict[str, Any], units: Units, request: Request) -> Fitted:
     is_counted = degrees.min() >= 0 and ends[0] == ends[1] and 0 < ends[0] + ends[2] == fitted.rows
     require(is_counted, "its units' rows do not add up")
     require(width == max(len(fitted.terms), 1), "its bread has the wrong shape")
-    sums = {
+    sums: dict[Need, list[object]] = {
         Need.INFORMATION: [fitted.gram],
         Need.DIRECTED: [meats.first_meat, meats.second_meat, meats.pairs.ordered_meat],
         Need.ROW_MEAT: [meats.row_meat],

@@ -34,12 +34,12 @@ from dyadreg._store.codecs import (
     ByName,
     Codec,
     Converted,
+    FixedList,
     ListOf,
     Nullable,
     Numbers,
     OneOf,
     Place,
-    Row,
     Struct,
 )
 from dyadreg._store.faults import require
@@ -123,7 +123,7 @@ TERM = Struct(
     ("name", "name", TEXT),
     ("columns", "columns", TEXTS),
     ("category", "category", ANY_TEXT),
-    ("levels", "levels", ListOf(Row(EventLevel(), ANY_TEXT))),
+    ("levels", "levels", ListOf(FixedList(EventLevel(), ANY_TEXT))),
 )
 
 PAIRS = Struct(
@@ -240,7 +240,7 @@ CONTENTS = Struct(
         "used",
         Nullable(
             Converted(
-                Row(COUNT, Numbers("bytes", dtype=np.uint8)),
+                FixedList(COUNT, Numbers("bytes", dtype=np.uint8)),
                 lambda mask: (len(mask), np.packbits(mask)),
                 _mask,
             )
@@ -250,7 +250,7 @@ CONTENTS = Struct(
     ("members", "members", Nullable(UNITS)),
     ("periods", "periods", Nullable(UNITS)),
     ("terms", "term_columns", ListOf(TERM)),
-    ("effects", "effects", ListOf(Row(TEXT, COUNT))),
+    ("effects", "effects", ListOf(FixedList(TEXT, COUNT))),
     ("fixef", "fixef", Nullable(FIXED_EFFECTS)),
     ("equation", "fitted", EQUATION),
     ("first_stages", "first_stages", ByName(EQUATION)),
