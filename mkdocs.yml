@@ -13,6 +13,7 @@ nav:
   - Groups and periods: groups.md
   - After the fit: results.md
   - A gravity paper: gravity.md
+  - Networks: networks.md
   - Files: files.md
   - Tables and plots: output.md
   - Saving a fit: saving.md

@@ -6,6 +6,7 @@ import math
 from functools import partial
 from typing import Any
 
+import dyadreg
 import numpy as np
 from one_term import OneTerm
 from scipy import special
@@ -117,6 +118,17 @@ def shocked_periods(rng: np.random.Generator, periods: int, units: int = 40) -> 
     return {"i": i, "j": j, "t": t, "x": x, "y": x + noise}
 
 
+def sampled_ties(rng: np.random.Generator, share: float | None, units: int = 300) -> Any:
+    """About 2% of the pairs have a tie. A share draws from the same networks as None."""
+    whole = links(rng, units, intercept=-4.3, effects=False)
+    ties = {end: whole[end][whole["y"] > 0] for end in "ij"}
+    options = {"dyad": ("i", "j"), "units": range(units), "directed": False, "non_ties": share}
+    table = dyadreg.pairs(ties, **options, seed=int(rng.integers(2**31)))
+    x = np.zeros((units, units))
+    x[whole["i"], whole["j"]] = whole["x"]
+    return table.assign(x=x[table.i, table.j], y=table.tie)
+
+
 _SIDES, _THREE_SETS = "y ~ x | i + j", "y ~ x | i^t + j^t + i^j"
 _APART = {"where": "i != j"}
 _MODELS: dict[str, tuple[Any, ...]] = {
@@ -155,6 +167,12 @@ STUDIES = {
         for name, (model, formula, design) in _BIASED.items()
         for units in _SIZES
         for debias in (False, True)
+    },
+    "Sampled non-ties": {
+        f"Logit, {f'{share:.0%}' if share else 'all'} of them": OneTerm(
+            "logit", "y ~ x", partial(sampled_ties, share=share), {"weights": share and "weight"}
+        )
+        for share in (None, 0.2, 0.02)
     },
     "Shocks to villages": {
         f"{count} villages{', as clusters' * bool(cluster)}": OneTerm(

@@ -17,6 +17,7 @@ import chart  # noqa: E402
 import dyadreg  # noqa: E402
 import effects  # noqa: E402
 import frames  # noqa: E402
+import from_ties  # noqa: E402
 import jackknife  # noqa: E402
 import least_squares  # noqa: E402
 import models  # noqa: E402
@@ -47,6 +48,7 @@ SECTIONS = {
         jackknife.calibrated,
         after_the_fit.averages,
         after_the_fit.trends,
+        from_ties.pairs,
         models.refits,
         streams.batches,
         streams.parquet,

@@ -3,6 +3,7 @@
 #include "core/base/build_info.hpp"
 #include "core/base/checks.hpp"
 #include "core/base/codes.hpp"
+#include "core/base/pair_list.hpp"
 #include "core/base/paths.hpp"
 #include "core/base/structure.hpp"
 #include "core/base/take.hpp"
@@ -117,9 +118,22 @@ py::object take_rows(const AnyLayout<T>& values, const Contiguous<Code>& places,
   return vector(run(threads, [&](const Team& team) { return take(whole, rows, team); }));
 }
 
+py::object pair_list(const Contiguous<Code>& begins, const Contiguous<Code>& ends,
+                     const Contiguous<Code>& tie_first, const Contiguous<Code>& tie_second,
+                     bool skips_self, double share, Index seed, int threads) {
+  require(begins.size() == ends.size() && tie_first.size() == tie_second.size(),
+          "expected two codes for each node and each tie");
+  const PairSpace space{view(begins), view(ends), view(tie_first), view(tie_second), skips_self};
+  PairList list = run(threads, [&](const Team& t) { return list_pairs(space, share, seed, t); });
+  return record("PairList", "first"_f = vector(std::move(list.first)),
+                "second"_f = vector(std::move(list.second)),
+                "ties"_f = vector(std::move(list.ties)));
+}
+
 }  // namespace
 
 void register_rows(py::module_& module) {
+  module.def("list_pairs", &pair_list);
   module.def("code_texts", &code_text_ids);
   module.def("places_of", [](const Contiguous<bool>& kept, int threads) {
     const View<const bool> rows = view(kept);

@@ -8,7 +8,7 @@ namespace dyadreg::test {
 namespace {
 
 // A sample with effects, one letter for each set: i and j for the ends, t for a third grouping, and
-// u for α_i + α_j.
+// u for α_i + α_j; and s for a slope for each first end.
 struct Design : Sample {
   Design(Index count, Index width, Index units, const std::string& sets)
       : Sample(count, width, units, Variant::kWeightedColumns), periods(count) {
@@ -19,10 +19,12 @@ struct Design : Sample {
     for (char set : sets) {
       const Code* codes = set == 't' ? periods.data() : set == 'j' ? second.data() : first.data();
       listed.push_back({codes, set == 'u' ? second.data() : nullptr, set == 't' ? 3 : units});
+      if (set == 's') listed.back().values = (trend = random.centred(count)).data();
       for (Code level = 0; level < listed.back().levels; ++level) {
         Vector& dummy = dummies.emplace_back(count);
         for (Index n = 0; n < count; ++n)
-          dummy[n] = (codes[n] == level) + (set == 'u' && second[n] == level);
+          dummy[n] =
+              (codes[n] == level) * listed.back().value(n) + (set == 'u' && second[n] == level);
       }
     }
     Monitor monitor;
@@ -36,6 +38,7 @@ struct Design : Sample {
   }
 
   std::vector<Code> periods;
+  Vector trend;
   Columns dummies;
   Model model;
 };
@@ -96,7 +99,7 @@ Solved solve_likelihood(const Design& design, const Vector& prior, const Vector&
 }
 
 Refits leave_out(const Design& design, const Vector& eta, JackknifeOptions options,
-                 const Team& team) {
+                 const Team& team, const Averages* averages = nullptr) {
   const Index count = design.rows.count, width = design.rows.width();
   Vector weights(count), response(count);
   design.model.family->working_values(count, design.y.data(), design.weights.data(), eta.data(),
@@ -107,8 +110,8 @@ Refits leave_out(const Design& design, const Vector& eta, JackknifeOptions optio
   const Matrix rest = partial_out(working, false, team);
   for (Index k = 0; k < width; ++k) working.rows.x[k] = {rest.data + k, rest.cols};
   working.rows.y = {rest.data + width, rest.cols};
-  return jackknife({design.model, working.rows, {eta.data(), 1}, design.dyads, false}, options,
-                   team);
+  return jackknife({design.model, working.rows, {eta.data(), 1}, design.dyads, false, averages},
+                   options, team);
 }
 
 void check_refits(const Design& design, const std::function<Solved(const Vector&)>& solve,
@@ -181,6 +184,37 @@ void check_likelihood(Design&& design, const Family& family, const Team& team) {
   check_refits(design, solve, team);
 }
 
+// A Poisson's fitted means add up to its outcomes, so the mean prediction is the mean outcome.
+void check_averages(Design&& design, const Team& team) {
+  design.model.family = &family_named("poisson");
+  const Index count = design.rows.count, units = design.dyads.units;
+  double weight = 0, mean = 0;
+  for (Index n = 0; n < count; ++n) {
+    mean += design.weights[n] * (design.y[n] = design.random.below(4));
+    weight += design.weights[n];
+  }
+  mean /= weight;
+  Vector changes(units);
+  for (Code unit = 0; unit < units; ++unit) {
+    const Vector left = design.weights_without(unit);
+    for (Index n = 0; n < count; ++n) changes[unit] += left[n] * (design.y[n] - mean);
+  }
+  const double zero = 0, one = 1, reach = std::sqrt(weight * mean);
+  const Vector gradients(design.rows.width()), influences(units);
+  const Averages averages{{{0, 0, {{&zero, 0}, {}}, {{&one, 0}, {}}}},
+                          {&mean, 1},
+                          view(gradients),
+                          view(influences),
+                          {&reach, 1}};
+  const Vector eta = solve_likelihood(design, design.weights, Vector(count)).eta;
+  for (const bool closed_forms : {true, false}) {
+    const Matrix shifts = leave_out(design, eta, {1e-7, closed_forms}, team, &averages).shifts;
+    Vector found;
+    for (Code unit = 0; unit < units; ++unit) found.push_back(shifts(unit, shifts.cols - 1));
+    EXPECT(close(view(found), view(changes), 1e-5));
+  }
+}
+
 void check_family(const Family& family) {
   const bool poisson = is_poisson(family);
   const Vector y{0, 1, 1}, prior{2, 0.5, 1}, eta{-3, 0.2, 4}, step{1, -2, 0.5};
@@ -221,6 +255,13 @@ void check_derivatives(const Family& family) {
       const double bend = (working(h).first - working(-h).first) / (2 * h * weight);
       EXPECT(family.bend == 0 || std::abs(bend - family.bend) < 1e-6);
       EXPECT(std::abs(bend) < 1e-6 + 1 / family.safe_step);
+      for (int order = 0; order < 3; ++order) {
+        const double around[] = {eta - h, eta + h};
+        double values[2], slope;
+        family.mean_derivatives(order, 2, around, values);
+        family.mean_derivatives(order + 1, 1, &eta, &slope);
+        EXPECT(std::abs((values[1] - values[0]) / (2 * h) - slope) < 1e-6 * (1 + std::abs(slope)));
+      }
       EXPECT(family.open_side(y) * score >= 0);
     }
   }
@@ -294,7 +335,7 @@ void check_sampling(const Team& team) {
 void test_models(const Team& team) {
   check_level_factors(team);
   check_sampling(team);
-  for (const std::string sets : {"", "i", "u", "ij", "ut", "ijt", "uit"}) {
+  for (const std::string sets : {"", "i", "u", "ij", "ut", "ijt", "uit", "s", "ist"}) {
     for (Index width : {1, 3, 8}) {
       if (!sets.empty()) check_absorbing(Design(257, width, 7, sets), team);
       check_linear(Design(257, width, 7, sets), team);
@@ -306,6 +347,7 @@ void test_models(const Team& team) {
     check_likelihood(Design(257, 2, 6, sets), family_named("poisson"), team);
     check_likelihood(Design(257, 3, 6, sets), family_named("logit"), team);
   }
+  for (const std::string sets : {"t", "ij", "is"}) check_averages(Design(601, 2, 40, sets), team);
   check_absorbing(Design(40009, 1, 4, "ij"), team);
   check_likelihood(Design(257, 9, 6, "t"), family_named("poisson"), team);
   for (const Family& family : {family_named("poisson"), family_named("logit")}) {

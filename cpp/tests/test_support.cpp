@@ -8,6 +8,7 @@
 #include "core/base/codes.hpp"
 #include "core/base/key_index.hpp"
 #include "core/base/pack.hpp"
+#include "core/base/pair_list.hpp"
 #include "core/base/structure.hpp"
 #include "core/base/take.hpp"
 #include "core/base/text_codes.hpp"
@@ -204,6 +205,26 @@ void structure_is_found() {
   EXPECT(!determines({first.data(), 5}, 6, {other.data(), 5}));
 }
 
+void pairs_are_listed(const Team& team) {
+  const std::vector<Code> begins(70, 0), ends(70, 70), first{0, 5, 5, 69}, second{1, 0, 69, 68};
+  const auto codes = [](const std::vector<Code>& values) {
+    return View<const Code>{values.data(), static_cast<Index>(values.size())};
+  };
+  const PairSpace space{codes(begins), codes(ends), codes(first), codes(second), true};
+  for (const double share : {1.0, 0.3, 1e-300}) {
+    const PairList list = list_pairs(space, share, 7, team);
+    std::set<std::pair<Code, Code>> seen;
+    Code ties = 0;
+    for (Index n = 0; n < list.ties.rows; ++n) {
+      EXPECT(list.first[n] != list.second[n] && seen.emplace(list.first[n], list.second[n]).second);
+      if (list.ties[n] >= 0) EXPECT(list.ties[n] == ties && list.second[n] == second[ties++]);
+    }
+    const double others = 70 * 69 - 4, kept = static_cast<double>(list.ties.rows - 4);
+    EXPECT(ties == 4 &&
+           std::abs(kept - share * others) <= 4 * std::sqrt(others * share * (1 - share)));
+  }
+}
+
 }  // namespace
 
 void test_support(const Team& team) {
@@ -218,6 +239,7 @@ void test_support(const Team& team) {
   ids_are_coded_in_order<std::int64_t>(team);
   texts_are_coded_in_order(team);
   kept_rows_are_taken(team);
+  pairs_are_listed(team);
   keys_keep_their_numbers();
   places_of_a_pack_are_independent();
   structure_is_found();

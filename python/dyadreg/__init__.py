@@ -21,8 +21,9 @@ if _typing.TYPE_CHECKING:
     from dyadreg._fit import Fit, load
     from dyadreg._inference.diagnostics import Diagnostics
     from dyadreg._inference.wald import WaldTest
+    from dyadreg._network.join import join_units
+    from dyadreg._network.pairs import pairs
     from dyadreg._sample.inputs import scan
-    from dyadreg._sample.join import join_units
 
 __all__ = [
     "Diagnostics",
@@ -41,6 +42,7 @@ __all__ = [
     "load",
     "logit",
     "ols",
+    "pairs",
     "poisson",
     "probit",
     "read",
@@ -59,10 +61,11 @@ _HOMES = {
     "etable": "_etable",
     "from_model": "_adapters",
     "gamma": "_api",
-    "join_units": "_sample.join",
+    "join_units": "_network.join",
     "load": "_fit",
     "logit": "_api",
     "ols": "_api",
+    "pairs": "_network.pairs",
     "poisson": "_api",
     "probit": "_api",
     "read": "_files",

@@ -13,6 +13,7 @@ from dyadreg._formula import split
 from dyadreg._inference.inference import Inference
 from dyadreg._inference.kinds import Vcov
 from dyadreg._limits import thread_count
+from dyadreg._sample.cautions import check_use_of_pairs
 from dyadreg._sample.ends import IdColumns
 from dyadreg._sample.from_stream import stream_design
 from dyadreg._sample.from_table import table_design
@@ -32,6 +33,7 @@ def _fit_formula(family: str, formula: str, data: Any, threads: int | None, **op
     else:
         whole = open_whole(data)
         spec = Spec.checked(*model, columns=whole.names, in_batches=False, **options)
+        check_use_of_pairs(data, spec)
         table, notes = load(whole, spec.columns, spec.uses, spec.bipartite)
         design = table_design(spec, table, notes)
     design, fitted = fit(design, spec.request)

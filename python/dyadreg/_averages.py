@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from dyadreg._engine import averages
+from dyadreg._engine.design import Design
 from dyadreg._engine.fit import fit
 from dyadreg._engine.fitted import Fitted
 from dyadreg._engine.request import Need, offer_with_refits
@@ -21,7 +22,7 @@ from dyadreg._native.records import AveragePart
 from dyadreg._sample.counterfactuals import Changes, Counterfactuals, NoAverage, fixed
 from dyadreg._sample.from_table import table_design
 from dyadreg._sample.inputs import in_batches, load, open_whole
-from dyadreg._sample.predict import Predictor
+from dyadreg._sample.predict import Predictor, outcome_sum
 
 At = Mapping[str, Any] | None
 
@@ -49,7 +50,7 @@ class Averager:
         self._design, self._fitted = fit(
             self._given, replace(request, needs=needs), spec.family.linear
         )
-        _require_same_fit(inference, self._design.dropped, self._fitted)
+        _require_same_fit(inference, predictor, self._design, self._fitted)
         self._rows = Counterfactuals(self._design, self._fitted)
 
     def predictions(self, at: At) -> tuple[Inference, pd.Index]:
@@ -153,21 +154,25 @@ def _require_possible(inference: Inference, predictor: Predictor, data: Any) -> 
         raise InputError("An average needs the fit's rows in memory.")
 
 
-def _require_same_fit(inference: Inference, dropped: Mapping[str, int], again: Fitted) -> None:
+def _require_same_fit(
+    inference: Inference, predictor: Predictor, design: Design, again: Fitted
+) -> None:
     """The order of the rows may differ, and so may rows that neither fit uses."""
     fitted = inference.fitted
     counts = [
         (one.rows, own.get("separated", 0), one.terms, one.meats.pairs.squares)
-        for one, own in ((fitted, inference.dropped), (again, dropped))
+        for one, own in ((fitted, inference.dropped), (again, design.dropped))
     ]
     errors = fitted.pair_errors()
     room = 1e-5 * errors + 1e-10 * np.abs(fitted.coef).max()
     if counts[0] != counts[1] or not (
         np.array_equal(fitted.units.labels, again.units.labels)
+        and abs(predictor.outcome_sum - outcome_sum(design)) <= 1e-9 * np.abs(design.block.y).sum()
         and (np.abs(fitted.coef - again.coef) <= room).all()
         and (np.abs(errors - again.pair_errors()) <= room).all()
     ):
         raise InputError(
             "These are not the rows that the model was fitted on: they give another fit. An "
-            "average's error needs the same ones. To set a variable's values, use at=."
+            "average's error needs the same ones, with any that were separated or gave lags. To "
+            "set a variable's values, use at=."
         )

@@ -68,7 +68,7 @@ def test_i_can_be_an_instrument_and_a_column_can_be_called_i():
         ("y ~ i(year, ref=1999)", "not among the levels"),
         ("y ~ i(year, ref=[2001, 1999])", "not among the levels"),
         ("y ~ i(year, ref=False)", "not among the levels"),
-        ("y ~ i(year, ref=c(2001, 2002))", "one value, or a list"),
+        ("y ~ i(year, ref=c(2001, 2002))", "True, or a list"),
         ("y ~ i(year, g)", "must be one column of numbers"),
         ("y ~ i(year, i.g)", r"write C\(g\)"),
         ("y ~ i(year, keep=[2001])", "make a column"),
@@ -146,3 +146,10 @@ def test_ids_and_periods_are_matched_by_value():
         i=np.where(data.year == 2002, data.i.astype(str) + ".0", data.i), year=data.year * 1.0
     )
     assert_same_fit(ols("y ~ lag(x)", spelt, time="year"), ols("y ~ lag(x)", data, time="year"))
+
+
+@pytest.mark.filterwarnings("ignore:Dropped")
+def test_a_prediction_for_one_period_cannot_find_its_lags():
+    data = panel()
+    with pytest.raises(InputError, match="only one year"):
+        ols("y ~ lag(x)", data, time="year").predict(data[data.year == 2003])

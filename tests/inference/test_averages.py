@@ -308,3 +308,10 @@ def test_a_term_that_rests_on_one_unit_has_no_error():
         with pytest.warns(DyadregWarning, match=r"undefined for own \(unit 3\)"):
             table = model(f"{outcome} ~ x + own", data, dyad=DYAD).avg_slopes(data)
         assert table.std_error.isna().tolist() == [False, True]
+
+
+@pytest.mark.parametrize(("family", "change"), [("poisson", "2 * y"), ("ols", "y + 1")])
+def test_an_outcome_whose_change_the_effects_absorb_is_other_data(family, change):
+    data = hub_network(family, 25, 900, 1)
+    with pytest.raises(InputError, match="not the rows"):
+        fit_of(family, data, "i + j").avg_predictions(data.assign(y=data.eval(change)))

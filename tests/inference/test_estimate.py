@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import re
 
 import dyadreg
 import numpy as np
@@ -174,3 +175,28 @@ def test_the_command_line(tmp_path, capsys):
     last = pd.Series(list(csv.DictReader(io.StringIO(printed("csv"))))[-1])
     assert (last["type"], float(last.conf_low)) == ("estimate", expected.conf_low)
     assert f"exp(x) - 1  {expected.estimate:8.4f}" in printed("text")
+
+
+@pytest.mark.parametrize(
+    "text", ["x = 0, exp(x) = 1", "x / z = 1, z / x = 1", "x = 0, exp(x) = 2", "x * z = z * x"]
+)
+def test_nonlinear_equations_must_be_independent(text):
+    with pytest.raises(InputError, match="needs independent ones"):
+        ols("y ~ x + z", panel()).wald(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "hint"),
+    [
+        ("x + L1.x = 0", "name a lag as the formula does"),
+        ("z:x = 0", "is named x:z"),
+        ("i(year, q)", "the whole term is i(year, q, ref=2001)"),
+        ("year", "the whole term is"),
+        ("year::2001:q = 0", "is a reference"),
+        ("x z", "put commas"),
+        ("(x = 0) (z = 0)", "without brackets"),
+    ],
+)
+def test_a_foreign_name_is_not_taken_for_a_misspelling(text, hint):
+    with pytest.raises(InputError, match=re.escape(hint)):
+        ols("y ~ x*z + i(year, q, ref=2001)", panel()).wald(text)

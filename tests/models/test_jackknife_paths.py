@@ -116,3 +116,14 @@ def test_the_bits_do_not_depend_on_the_threads(family, formula, tolerance):
     )
     for fit in others:
         assert fit.leave_one_out.equals(one.leave_one_out)
+
+
+@pytest.mark.filterwarnings("ignore::dyadreg.DyadregWarning")
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("effects", ["", " | t", " | i + j"])
+def test_units_of_one_row_come_first_and_last(family, effects):
+    data = hub_network(family, 250, 2500, seed=0)
+    data.loc[:5, "i"] = [-3, -2, -1, 300, 301, 302]
+    arguments = getattr(dyadreg, family), f"y ~ a + b{effects}", data
+    expected, _ = without_closed_forms(*arguments, dyad=DYAD)
+    assert np.abs(arguments[0](*arguments[1:], dyad=DYAD).se() / expected.se() - 1).max() < 2e-6

@@ -46,7 +46,9 @@ SURFACE = {
         "probit": f"formula, data, *, dyad, weights=None, {MODEL}",
         "gamma": f"formula, data, *, dyad, weights=None, offset=None, {MODEL}",
         "from_model": f"result, dyad, *, vcov='dyadic', tolerance=1e-06, {OPTIONS}",
-        "join_units": "edges, units, *, dyad, key, suffixes=('_i', '_j')",
+        "join_units": "edges, units, *, dyad, key=None, by=None, suffixes=('_i', '_j')",
+        "pairs": "network, *, units=None, dyad=None, key=None, directed=None, by=None, "
+        "self_pairs=False, bipartite=False, non_ties=None, seed=0",
         "read": f"path, *, {FILE}, sheet=None, names=None",
         "scan": f"paths, *, {FILE}, names=None",
         "load": "path",

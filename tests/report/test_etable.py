@@ -150,7 +150,7 @@ def test_one_label_for_two_terms_is_noted_or_refused(fit, flows):
         ({"kinds": "twoway"}, r"column \(1\): The twoway variance was not computed"),
         ({"kinds": ["pair", "pair"]}, "different kinds"),
         ({"digits": -1}, "digits must"),
-        ({"format": "tex"}, "Unknown format"),
+        ({"format": "tex"}, "format must be one of"),
         ({"format": "docx"}, "Give path"),
         ({"path": "a.pdf"}, "No format"),
         ({"path": "a.docx", "format": "latex"}, "names a docx file"),
@@ -203,7 +203,8 @@ def test_latex_compiles_within_the_page(awkward, fit, tmp_path):
     labels = dict(zip(fit.coef.index, NAMES, strict=True))
     etable(dict.fromkeys(NAMES, awkward), kinds=kinds, path=tmp_path / "a.tex")
     etable([fit] * 12, labels=labels, path=tmp_path / "b.tex")
-    page = r"\documentclass{article}\usepackage{booktabs}\begin{document}\input{a}\input{b}"
+    page = r"\documentclass{article}\usepackage{booktabs}\usepackage[margin=1in]{geometry}"
+    page += r"\begin{document}\input{a}\input{b}"
     (tmp_path / "page.tex").write_text(page + r"\end{document}")
     command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "page.tex"]
     run = subprocess.run(command, cwd=tmp_path, capture_output=True, errors="replace")

@@ -21,7 +21,7 @@ class RowBatch {
   void fill(Index count, Index known, const RowOf& row_of) {
     constexpr Index kAhead = 12;
     count_ = count;
-    if (count > values_.cols) {
+    if (!values_.data || count > values_.cols) {
       values_ = Matrix::unset(6, 2 * count);
       // A row is written in whole registers, which may spill into the next.
       x_ = Matrix::unset(2 * count * stride_ + full_.panel.cols + carried_.room());

@@ -73,6 +73,10 @@ def _dispatch(arguments: argparse.Namespace) -> None:
         from dyadreg._cli.fit import fit
 
         fit(arguments)
+    elif arguments.command == "pairs":
+        from dyadreg._cli.pairs import pairs
+
+        pairs(arguments)
     elif arguments.command == "demo":
         from dyadreg._cli.demo import demo
 

@@ -36,6 +36,14 @@ examples:
 Results go to standard output, and warnings and progress to standard error.
 The exit status is 0 on success, 2 for bad input and 130 after Ctrl-C."""
 
+_PAIRS_EXAMPLES = """\
+examples:
+  dyadreg pairs ties.csv --dyad ego alter --undirected \\
+    --units people.csv --key id --output pairs.csv
+  dyadreg pairs moves=migration.xlsx km=distances.csv --output pairs.parquet
+
+The options for reading apply to the ties or the matrices, and not to the units."""
+
 _REPLICATE_EXAMPLES = """\
 tables:
   simulated     directed_se, directed_joint, directed_single, multilayer
@@ -88,6 +96,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     command("demo", "show the whole job on simulated trade, with no file")
     _add_fit(command("fit", "fit a model to data in files, and test hypotheses", _FIT_EXAMPLES))
+    _add_pairs(command("pairs", "make a table of pairs from ties or matrices", _PAIRS_EXAMPLES))
     _add_replicate(command("replicate", "reproduce the paper's tables", _REPLICATE_EXAMPLES))
     return parser
 
@@ -166,7 +175,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         type=_text,
         action=_Once,
         metavar="T",
-        help="the column of periods, for lag(), lead() and dyadic_time",
+        help="the column of periods, for lag(), lead(), reverse() and dyadic_time",
     )
     add(
         "--tolerance",
@@ -203,6 +212,14 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--plot", metavar="FILE", help="draw the coefficients in a .png, .pdf or .svg file")
     add("--save", metavar="FILE", help="keep the whole fit here, for dyadreg.load in Python")
 
+    _add_reading(parser)
+
+    add = parser.add_argument_group("large jobs").add_argument
+    add("--stream", action="store_true", help="read the files in batches, not all at once")
+    add("--threads", type=int, metavar="N", help="default: the cores that this process may use")
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading files (detected unless given)").add_argument
     add("--sep", metavar="C", help="the character between fields, or tab")
     add("--decimal", metavar="C", help="the decimal mark: a point or a comma")
@@ -211,9 +228,61 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--sheet", type=_text, metavar="S", help="an Excel sheet's name, or its position from 0")
     add("--names", type=_text, metavar="A,B,...", help="the columns of a file that has no header")
 
-    add = parser.add_argument_group("large jobs").add_argument
-    add("--stream", action="store_true", help="read the files in batches, not all at once")
-    add("--threads", type=int, metavar="N", help="default: the cores that this process may use")
+
+def _add_pairs(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s FILE... --output FILE [options]"
+    add = parser.add_argument
+    add(
+        "files",
+        nargs="+",
+        metavar="FILE",
+        help="files of ties, with --dyad; or matrices with the ids in their first row and "
+        "column, each as NAME=FILE",
+    )
+    add("--output", required=True, metavar="FILE", help="a .csv, .tsv or .parquet file")
+    add("--dyad", type=_text, nargs=2, metavar=("I", "J"), help="the id columns of the ties")
+    add(
+        "--units",
+        nargs="+",
+        action=_Once,
+        metavar="FILE",
+        help="a row for each unit; if bipartite, a file for each side",
+    )
+    add(
+        "--key",
+        type=_text,
+        nargs="+",
+        action=_Once,
+        metavar="ID",
+        help="the id column of the units",
+    )
+    direction = parser.add_mutually_exclusive_group().add_argument
+    direction("--directed", action="store_const", const=True, help="i to j is not j to i")
+    direction(
+        "--undirected",
+        action="store_const",
+        const=False,
+        dest="directed",
+        help="each pair is listed once",
+    )
+    add(
+        "--by",
+        type=_text,
+        nargs="+",
+        action="extend",
+        metavar="COLUMN",
+        help="form pairs within each village, year or the like",
+    )
+    add("--self-pairs", action="store_true", help="pair each unit with itself too")
+    add("--bipartite", action="store_true", help="the two ends are different sets of units")
+    add(
+        "--non-ties",
+        type=float,
+        metavar="SHARE",
+        help="keep this share of the pairs without a tie, and add weights",
+    )
+    add("--seed", type=int, default=0, metavar="S", help="of that sample; default: 0")
+    _add_reading(parser)
 
 
 def _add_replicate(parser: argparse.ArgumentParser) -> None:

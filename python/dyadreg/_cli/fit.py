@@ -13,8 +13,9 @@ from typing import Any
 from dyadreg import _api
 from dyadreg import _native as native
 from dyadreg._cli import console
+from dyadreg._cli.reading import files_of
 from dyadreg._errors import InputError, warn
-from dyadreg._files import ReadOptions, expand, open_files
+from dyadreg._files import open_files
 from dyadreg._files.atomic import as_target, check_writable, write_whole
 from dyadreg._fit import Fit
 from dyadreg._inference.inference import Inference
@@ -95,15 +96,7 @@ def _checked_files(arguments: argparse.Namespace) -> Files:
             f"The formula comes after the files, in quotes, but {arguments.formula!r} has no ~. "
             'For example: dyadreg fit flows.csv "y ~ x" --dyad origin dest'
         )
-    options = ReadOptions(
-        sep=arguments.sep,
-        decimal=arguments.decimal,
-        thousands=arguments.thousands,
-        encoding=arguments.encoding,
-        sheet=arguments.sheet,
-        names=arguments.names and [name.strip() for name in arguments.names.split(",")],
-    )
-    return Files(tuple(expand(arguments.files)), options, in_batches=arguments.stream)
+    return files_of(arguments.files, arguments, arguments.stream)
 
 
 def _id_columns(given: list[str], files: Files) -> list[str | list[str]]:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal, TypeAlias, overload
 
-from dyadreg._errors import InputError, listing, unknown
+from dyadreg._errors import InputError, listing
 from dyadreg._etable.compose import compose
 from dyadreg._etable.latex import as_latex
 from dyadreg._etable.plain import as_markdown, as_text
@@ -107,7 +107,7 @@ def etable(
 
 def _format(name: str, target: Path | None) -> str:
     if name not in (known := [*_AS_TEXT, "docx"]):
-        raise unknown("format", str(name), known)
+        raise InputError(f"format must be one of {listing(known)}, and not {name!r}.")
     if target is None:
         if name == "docx":
             raise InputError('A Word table is a file. Give path, such as path="table.docx".')

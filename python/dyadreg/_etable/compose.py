@@ -56,9 +56,7 @@ def compose(
     terms = kept({term: names.of_term(term) for one in columns for term in one.cells}, keep)
     term_rows, merged_terms = _by_label(columns, terms, lambda one: one.cells, ())
     effects = {name: names.of_effect(name) for one in columns for name in _effects(one)}
-    effect_rows, merged_effects = _by_label(
-        columns, {name: f"{label} effects" for name, label in effects.items()}, _effects, ("no",)
-    )
+    effect_rows, merged_effects = _by_label(columns, effects, _effects, ("no",))
     shown = {
         line.number if isinstance(line, Figure) else line
         for row in term_rows
@@ -202,6 +200,7 @@ def _statistics(columns: list[_Column]) -> list[Row]:
             **{
                 label[0].upper() + label[1:]: [goodness(name, one) for one in columns]
                 for name, label in figures.STATISTICS.items()
+                if name.endswith("r2")  # the others are in the outcome's units, and wide
             },
         }
     )

@@ -5,22 +5,25 @@ maketables escapes nothing here, and lets a long or a wide table run off the pag
 
 from __future__ import annotations
 
+import re
 import unicodedata
 
 from dyadreg._etable.table import Comparison, Figure, Line, Row, lines_of
 from dyadreg._report.latex import CHARACTERS_A_LINE, ROWS_A_TABULAR, escape, fragment, row, typeset
 
 _ROOM = CHARACTERS_A_LINE - 8  # letters are wider than figures
+_SMALLER_ROOM = 104  # in a smaller size, between margins of an inch
 _OGONEK = "\u0328"
 _ONLY_IN_T1 = set("ÐðÞþĐđŊŋ«»‹›„‚" + _OGONEK)
 
 
 def as_latex(table: Comparison) -> str:
-    panels = table.wrapped().panels(_ROOM, 2)
+    panels = table.wrapped().panels(_SMALLER_ROOM, 2)
     tabulars = [tabular for panel in panels for tabular in _tabulars(panel)]
     notes = "\\par\n".join(map(escape, table.notes))
     blocks = [*tabulars, rf"\footnotesize {notes}"]
-    return fragment(blocks, *_for_pdflatex("".join(blocks)))
+    is_wide = len(table.panels(_ROOM, 2)) > 1
+    return fragment(blocks, *[r"\footnotesize"] * is_wide, *_for_pdflatex("".join(blocks)))
 
 
 def _for_pdflatex(text: str) -> list[str]:
@@ -36,7 +39,7 @@ def _for_pdflatex(text: str) -> list[str]:
 
 def _text(line: Line) -> str:
     if not isinstance(line, Figure):
-        return escape(line)
+        return re.sub(r"\bR2$", "$R^2$", escape(line))
     stars = rf"\rlap{{$^{{{line.stars}}}$}}" if line.stars else ""
     return escape(line.brackets[:1]) + typeset(line.number) + escape(line.brackets[1:]) + stars
 

@@ -29,7 +29,10 @@ class Labels:
         return self._given.get(name) or self._by_key.get(_key(name), name)
 
     def of_effect(self, name: str) -> str:
-        return self._by_parts(name, "^", "-")
+        groups, is_slopes, variable = name.removesuffix("]]").partition("[[")
+        if is_slopes and self.of(name) == name:
+            return f"{self._by_parts(groups, '^', '-')} slopes in {self.of(variable)}"
+        return f"{self._by_parts(name, '^', '-')} {'slopes' if is_slopes else 'effects'}"
 
     def of_term(self, name: str) -> str:
         category, is_level, rest = name.partition("::")

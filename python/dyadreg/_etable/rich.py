@@ -45,8 +45,10 @@ def _word(table: Comparison, notes: tuple[str, ...]) -> Any:
         column.width = page * share // sum(shares)
         for cell in column.cells[:-1]:  # the notes span the last row
             cell.width = column.width
-    head = grid.rows[0]._tr.get_or_add_trPr()
-    head.append(head.makeelement(f"{{{head.nsmap['w']}}}tblHeader"))
+    for place, row in enumerate(grid.rows):
+        settings = row._tr.get_or_add_trPr()
+        for name in ["cantSplit", "tblHeader"][: 1 + (place == 0)]:
+            settings.append(settings.makeelement(f"{{{settings.nsmap['w']}}}{name}"))
     return document
 
 

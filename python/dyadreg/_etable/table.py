@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeAlias
 from dyadreg._report.columns import width, wrap
 
 _NAME_WIDTH = 30
-_NARROWEST, _WIDEST = 10, 20  # for the words in a fit's column
+_NARROWEST, _WIDEST = 13, 20  # for the words in a fit's column
 
 
 class Figure(NamedTuple):

@@ -76,14 +76,14 @@ def read(
     >>> flows["dest"].tolist(), flows["flow"].tolist()
     (['NA', 'DE'], [1.5, 2.25])
     """
-    return read_frame(path, ReadOptions(sep, decimal, thousands, encoding, sheet, names))
+    options = ReadOptions(sep, decimal, thousands, encoding, sheet, names)
+    return frame_of(open_files(path, options), path)
 
 
-def read_frame(paths: PathName, options: ReadOptions, ids: Collection[str] = ()) -> pd.DataFrame:
+def frame_of(files: FileSet, paths: object, ids: Collection[str] = ()) -> pd.DataFrame:
     """`ids` are columns that the caller reads for itself, so they need no warning."""
     import pandas as pd
 
-    files = open_files(paths, options)
     loaded = files.load_all()
     # The folders on the way to the data are not part of it.
     outer = folder_values(Path(paths, "_")) if isinstance(paths, str | os.PathLike) else {}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -22,6 +23,7 @@ from dyadreg._formula.arithmetic import (
     truth,
     widened,
 )
+from dyadreg._formula.functions import EXTREMES
 
 # Other names for the operators, in numpy and among the methods.
 _OPERATORS = {
@@ -67,19 +69,31 @@ def call_function(function: Callable[..., Any], given: list[Any], named: dict[st
     return result
 
 
+def combined(name: str, given: list[Any], text: str) -> Any:
+    """The functions of two numbers: those of both ends but same(), and min() and max()."""
+    if not all(is_number(as_column(one)) for one in given):
+        hint = ". For one level, write it as a condition, as in both(a == 'level')"
+        raise InputError(f"{text} needs numbers{hint * (name in ('both', 'total'))}")
+    if name in EXTREMES:
+        return functools.reduce(lambda *two: call_function(EXTREMES[name], [*two], {}), given)
+    if name == "absdiff":
+        return abs(calculate(operator.sub, *given))
+    return calculate(operator.mul if name == "both" else operator.add, *given)
+
+
 def _argument(value: Any, name: str, is_ufunc: bool) -> Any:
     if isinstance(value, list | tuple):
         return type(value)(_argument(one, name, is_ufunc) for one in value)
     if np.ndim(value) != 1 or not is_number(column := as_column(value)):
         return value
-    if name in _IN_FLOATS or column.dtype == object or _is_nullablewith_gaps(column):
+    if name in _IN_FLOATS or column.dtype == object or _is_nullable_with_gaps(column):
         return real(column)
     if is_ufunc or isinstance(value, pd.Series):  # numpy takes the log of a flag in 16 bits
         return widened(column)
     return value
 
 
-def _is_nullablewith_gaps(column: pd.Series) -> bool:
+def _is_nullable_with_gaps(column: pd.Series) -> bool:
     return not isinstance(column.dtype, np.dtype) and bool(column.hasnans)
 
 

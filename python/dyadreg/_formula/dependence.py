@@ -48,7 +48,7 @@ def _is_row_wise_call(node: ast.Call, learning: bool) -> bool:
     name, is_method = method(node), receiver(node) is not None
     if name is None:
         learnt = functions.LEARNING | functions.OVER_PAIRS if learning else ()
-        return called(node) in {"C", "i", *functions.ROW_WISE, *functions.OVER_PERIODS, *learnt}
+        return called(node) in {*functions.BY_ROW, *learnt}
     if name == "isin":
         return not any(map(columns_in, [*node.args[0 if is_method else 1 :], *node.keywords]))
     if not is_method:

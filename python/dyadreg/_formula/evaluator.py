@@ -55,7 +55,7 @@ _COMPARISONS = {
 }  # fmt: skip
 _INCLUSIVE = {"both": (1, 1), "left": (1, 0), "right": (0, 1), "neither": (0, 0)}
 # These give values that the column itself holds, but for their sign.
-_SELECTING = frozenset({"I", "abs", "absolute", "shift", "ffill", "bfill", "lag", "lead"})
+_SELECTING = frozenset({"I", "abs", "absolute", "shift", "ffill", "bfill", *functions.OTHER_ROWS})
 
 
 def is_single(values: pd.Series) -> bool:
@@ -246,8 +246,14 @@ class Evaluator:
             return compared
         if name == "i":
             return self._indicators(node)
-        if name in functions.OVER_PERIODS:
-            return self._lagged(node)
+        if name in (*functions.OF_ENDS, "reverse") and shown(node) in self.table.changed:
+            return self.table.series(shown(node))
+        if name in functions.OTHER_ROWS:
+            return self._from_other_row(node)
+        if name == "same":
+            return self.comparer.compare(operator.eq, *map(self._side, node.args))
+        if name in {*functions.OF_ENDS, *functions.EXTREMES}:
+            return calls.combined(name or "", list(map(self.column, node.args)), shown(node))
         # map() takes a Series by its labels, and np.mean() any part of one. The rest go row by row.
         as_given = method(node) in {"map", "replace", *SUMMARIES}
         argument = self.value if as_given else self.column
@@ -283,15 +289,15 @@ class Evaluator:
         made = functions.Categories(self.column(parts["factor_var"]), indicators=indicators)
         return with_aliases(made, side) if named_texts(made) else made
 
-    def _lagged(self, node: ast.Call) -> Any:
-        timeline = self.table.timeline
-        assert timeline is not None  # the call was checked for `time`
+    def _from_other_row(self, node: ast.Call) -> Any:
+        rows, name = self.table.other_rows, called(node)
+        assert rows is not None  # the call was checked
         if not is_row_wise(node.args[0]):
-            raise InputError(f"what is inside {called(node)}() cannot depend on other rows")
-        values = Evaluator(timeline.table, {}, self.comparer, {}, None).column(node.args[0])
+            raise InputError(f"what is inside {name}() cannot depend on other rows")
+        values = Evaluator(rows.table, {}, self.comparer, {}, None).column(node.args[0])
         if np.ndim(values) != 1:
-            raise InputError(f"{called(node)}() takes a column. For categories, write C(lag(x))")
-        places = timeline.rows_before(periods_back(node))
+            raise InputError(f"{name}() takes a column. For categories, write C({name}(x))")
+        places = rows.reversed() if name == "reverse" else rows.before(periods_back(node))
         moved = pd.Series(as_column(values).array.take(np.maximum(places, 0)), copy=False)
         return self.table.aligned(calls.with_gaps(moved, places < 0), shown(node))
 

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from dyadreg._errors import InputError
+from dyadreg._errors import InputError, unknown
 from dyadreg._formula import dependence, functions, habits, syntax
 from dyadreg._formula.arithmetic import as_column, is_number, real, sort_of
 from dyadreg._formula.comparison import Comparer
@@ -62,6 +62,19 @@ class Expression:
     @property
     def uses_periods(self) -> bool:
         return any(called(node) in functions.OVER_PERIODS for node in self._nodes)
+
+    @property
+    def uses_other_rows(self) -> bool:
+        return any(called(node) in functions.OTHER_ROWS for node in self._nodes)
+
+    @property
+    def uses_reverse(self) -> bool:
+        return any(called(node) == "reverse" for node in self._nodes)
+
+    @property
+    def variables(self) -> dict[str, Expression | None]:
+        """What an average can change: its columns, and parts such as same(a) as wholes."""
+        return {self.text: None} if self.bare else dict(_variables(self._tree))
 
     @property
     def is_label(self) -> bool:
@@ -120,6 +133,9 @@ class Expression:
                 continue
             if (owner := syntax.column_of(node.value)) is not None:
                 habits.refuse_dotted(f"{owner}.{node.attr}", columns)
+        for node in self._nodes:
+            if called(node) in functions.OF_ENDS:
+                self._require_ends(node, columns)
         for name in self.columns:
             if name in columns:
                 continue
@@ -127,6 +143,19 @@ class Expression:
             if self.bare and owner in columns and rest.startswith("dt."):
                 raise InputError(f"Unknown column {name!r}. Write C({name}) or I({name}).")
             habits.refuse_name(name)
+
+    @staticmethod
+    def _require_ends(node: ast.AST, columns: Collection[Any]) -> None:
+        if not dependence.is_row_wise(node):
+            raise InputError(
+                f"What is inside {syntax.shown(node)} cannot depend on other rows, since each end "
+                "would get its own version. Make it a column of the units."
+            )
+        if absent := [name for name in syntax.columns_in(node) if name not in columns]:
+            raise InputError(
+                f"{syntax.shown(node)} needs a column for each end, as pairs and join_units make "
+                f"them. {unknown('column', absent[0], map(str, columns))}"
+            )
 
     def memo(self, table: Table) -> Memo:
         memo: Memo = table.evaluated.setdefault(self, Memo())
@@ -185,15 +214,25 @@ def _is_about_text(node: ast.AST) -> bool:
 def _in_own_row(node: ast.AST) -> Iterator[str]:
     if (name := syntax.column_of(node)) is not None:
         yield name
-    elif called(node) not in functions.OVER_PERIODS:
+    elif called(node) not in functions.OTHER_ROWS:
         for part in ast.iter_child_nodes(node):
             yield from _in_own_row(part)
+
+
+def _variables(node: ast.AST) -> Iterator[tuple[str, Expression | None]]:
+    if (name := syntax.column_of(node)) is not None:
+        yield name, None
+    elif called(node) in (*functions.OF_ENDS, "reverse"):
+        yield (text := syntax.shown(node)), expression(text)
+    else:
+        for part in ast.iter_child_nodes(node):
+            yield from _variables(part)
 
 
 def _measured(node: ast.AST) -> Iterator[str]:
     if (name := syntax.column_of(node)) is not None:
         yield name
-    elif not isinstance(node, ast.Compare):
+    elif not isinstance(node, ast.Compare) and called(node) != "same":
         for part in ast.iter_child_nodes(node):
             yield from _measured(part)
 

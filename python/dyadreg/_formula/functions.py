@@ -87,12 +87,17 @@ GAP_TESTS = frozenset({"isna", "notna", "fillna", "isnan", "isfinite", "nan_to_n
 _BASES = ("poly", "bs", "cr", "cc")
 LEARNING = frozenset({"center", "scale", *_BASES})
 OVER_PAIRS = frozenset({"between", "within"})
-# These take a value from the pair's row in another period, among all the rows given.
+# These take a value from the pair's row in another period or direction, among all the rows given.
 OVER_PERIODS = frozenset({"lag", "lead"})
+OTHER_ROWS = OVER_PERIODS | {"reverse"}
+# These take a from a_i and a_j.
+OF_ENDS = frozenset({"same", "absdiff", "both", "total"})
+EXTREMES = {"min": np.minimum, "max": np.maximum}
 CONTRASTS = frozenset({"contr", "Treatment", "Sum", "Helmert", "Diff", "Poly"})
 
 TYPES = {"int": int, "float": float, "str": str, "bool": bool}
-FUNCTION_NAMES = frozenset({"C", "i", *ROW_WISE, *LEARNING, *OVER_PAIRS, *OVER_PERIODS, *CONTRASTS})
+BY_ROW = frozenset({"C", "i", *ROW_WISE, *OTHER_ROWS, *OF_ENDS, *EXTREMES})
+FUNCTION_NAMES = BY_ROW | LEARNING | OVER_PAIRS | CONTRASTS
 
 
 @functools.cache

@@ -60,7 +60,9 @@ def indicator_arguments(node: ast.expr) -> dict[str, ast.expr]:
             "i(year, treated, ref=2000). To bin or to keep levels, make a column."
         )
     if "ref" in found and _literal(found["ref"]) is None:
-        raise InputError("In i(), ref must be one value, or a list of values such as [1, 2].")
+        raise InputError(
+            "In i(), ref must be a number, text in quotes, True, or a list such as [1, 2]."
+        )
     return found
 
 
@@ -150,6 +152,11 @@ def _call_fault(node: ast.Call) -> str | None:
         indicator_arguments(node)
     if name in functions.OVER_PERIODS:
         periods_back(node)
+    if name in {*functions.OF_ENDS, "reverse"} and (len(node.args) != 1 or options):
+        ends = f", as in {name}(age) for age_i and age_j" * (name != "reverse")
+        return f"{name}() takes one column{ends}"
+    if name in functions.EXTREMES and (len(node.args) < 2 or options):
+        return f"{name}(a, b) goes row by row. For a whole column's, write x.{name}()"
     function = functions.ROW_WISE.get(name or "")
     if name is None and receiver(node) is None:
         function = vars(np).get(method(node) or "")

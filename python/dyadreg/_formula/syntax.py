@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import ast
+import copy
 import functools
 import re
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from dyadreg._errors import InputError
@@ -34,7 +36,20 @@ def columns_in(node: ast.AST) -> list[str]:
 
 
 def shown(node: ast.AST) -> str:
+    if any(called(part) in functions.OF_ENDS for part in ast.walk(node)):
+        node = copy.deepcopy(node)
+        for part in ast.walk(node):
+            if isinstance(part, ast.Call) and called(part) in functions.OF_ENDS:
+                part.args = [_renamed(part.args[0], lambda name: name.removesuffix("_i"))]
     return re.sub(r"`([^\W\d]\w*)`", r"\1", ast.unparse(node))
+
+
+def _renamed(node: ast.expr, rename: Callable[[str], str]) -> ast.expr:
+    node = copy.deepcopy(node)
+    for part in ast.walk(node):
+        if isinstance(part, ast.Name) and (name := column_of(part)) is not None:
+            part.id = f"{_COLUMN}{rename(name)}{_COLUMN}"
+    return node
 
 
 @functools.lru_cache(maxsize=4096)
@@ -56,6 +71,7 @@ def parse(text: str) -> Parsed:
     name = printed(text)
     tree = _Negations(name).visit(tree)
     grammar.require_known(tree, name, lambda node: bool(columns_in(node)))
+    tree = _BothEnds(name).visit(tree)
     return Parsed(tree, tuple(dict.fromkeys(columns_in(tree))), ast.dump(tree))
 
 
@@ -103,6 +119,8 @@ def _is_too_deep(tree: ast.AST) -> bool:
 
 
 def _why_unreadable(text: str) -> str:
+    if re.search(r"=\s*\d+\s*:\s*\d", text):
+        return "write a range of values as a list, such as [1, 2, 3]"
     if re.search(r"(?<![=!<>])=(?!=)", text):
         return "to test for equality, write ==, and for an order, <= or >="
     return (
@@ -127,6 +145,26 @@ def _names_of_no_column(tree: ast.expr) -> set[ast.AST]:
         for option in (*node.args[1:], *node.keywords) if called(node) == "C" else ():
             found.update(n for n in ast.walk(option) if getattr(n, "id", "") in functions.CONTRASTS)
     return found
+
+
+class _BothEnds(ast.NodeTransformer):
+    """same(a) gets the arguments a_i and a_j, and absdiff(log(a)) their logs."""
+
+    def __init__(self, text: str) -> None:
+        self._text = text
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        if (name := called(node)) not in functions.OF_ENDS:
+            return self.generic_visit(node)
+        (inner,) = node.args
+        nested = {*functions.OF_ENDS, "C"}.intersection(map(called, ast.walk(inner)))
+        if nested or not columns_in(inner):
+            raise InputError(f"In {self._text!r}, {name}() takes an attribute of the units.")
+        node.args = [
+            _renamed(inner, lambda column: f"{column}_i"),
+            _renamed(inner, lambda column: f"{column}_j"),
+        ]
+        return node
 
 
 class _Negations(ast.NodeTransformer):

@@ -20,13 +20,14 @@ from dyadreg._files.meaning import STATA_DATES, Meaning, stata_moments
 from dyadreg._types import Floats, Mask
 
 if TYPE_CHECKING:
-    from dyadreg._formula.lags import Timeline
+    from dyadreg._formula.other_rows import OtherRows
 
 _NUMBER_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean"}
 
 
 class Table:
-    timeline: Timeline | None = None  # of the rows given, if there are lags
+    other_rows: OtherRows | None = None  # of the rows given, for lag() and reverse()
+    changed: frozenset[str] = frozenset()  # columns, and parts such as same(a), with other values
 
     def __init__(
         self,
@@ -144,14 +145,15 @@ class Table:
 
         count = int(np.count_nonzero(kept))
         part = Table(self.names, column, count, (*self._taken, kept), self._meaning, dates)
-        part.timeline = self.timeline
+        part.other_rows, part.changed = self.other_rows, self.changed
         return part
 
     def with_values(self, columns: Mapping[str, pd.Series]) -> Table:
         """All the rows given, as if these columns had other values. Lags follow them."""
         other = self.with_columns({name: one.copy for name, one in columns.items()})
         other._find_dates = lambda name: (other._own_dates if name in columns else self.dates)(name)
-        other.timeline = self.timeline and replace(self.timeline, table=other)
+        other.other_rows = self.other_rows and replace(self.other_rows, table=other)
+        other.changed = self.changed.union(columns)
         return other
 
     def aligned(self, values: Any, name: str) -> pd.Series:

@@ -71,6 +71,7 @@ class _Parser:
         self.terms = list(terms)
         self.dropped = dropped
         self.whole_terms = _whole_terms(names)
+        self.indicators = [term for term in names.whole_terms if term.category]
         self.at = 0
         self.depth = 0
         # Matching ignores spaces and the style of quotes, which formulas rewrite in names.
@@ -196,6 +197,8 @@ class _Parser:
             raise self._error(f"its brackets are nested more than {MOST_NESTING} deep")
         inner = self._sum()
         self.depth -= 1
+        if self._peek() == "=":
+            raise self._error("write equations without brackets, and with commas between them")
         if not self._take(")"):
             raise self._error("a bracket is not closed")
         return applied(FUNCTIONS[function], inner) if function else inner
@@ -226,7 +229,29 @@ class _Parser:
             raise self._error(f"{name} is a whole term. Name a column of it: {listing(columns, 3)}")
         if stata := re.fullmatch(r"_b\[(.*)\]", name):
             raise self._error(f"write {stata[1]} alone for {name}")
-        raise unknown("term", name[:200], self.terms)
+        raise self._unknown(name)
+
+    def _unknown(self, name: str) -> InputError:
+        """The nearest spelling of a name from elsewhere is often another quantity."""
+        words, ends = name.split(), sorted(_tighten(name).split(":"))
+        if re.fullmatch(r"(?:[LFDlfd]\d*)+\..+", name):
+            return self._error(f"name a lag as the formula does. There are: {listing(self.terms)}")
+        if len(words) > 1 and all(word in self.terms for word in words):
+            return self._error("put commas between the restrictions, or an operator between terms")
+        for term in self.terms:
+            if sorted(_tighten(term).split(":")) == ends:
+                return self._error(f"{name} is named {term}")
+        for whole in self.indicators:
+            if name.startswith(f"{whole.category}::"):
+                return self._error(
+                    f"{name} is a reference, or no level of {whole.name}, which has "
+                    f"{listing(whole.columns)}"
+                )
+            if name == whole.category or _tighten(name).startswith(f"i({whole.category}"):
+                return self._error(f"the whole term is {whole.name}")
+        if self.what == "quantity" and "=" in self._rest()[len(name) :][:2]:
+            return self._error("it cannot be an equation. In Python, a dict gives it a name")
+        return unknown("term", name[:200], self.terms)
 
     def _place(self, name: str) -> int:
         if name in self.dropped:

@@ -15,7 +15,7 @@ from dyadreg._inference import hypothesis
 from dyadreg._inference.algebra import Quantity
 from dyadreg._inference.inference import Inference
 from dyadreg._inference.kinds import KINDS
-from dyadreg._inference.wald import Restrictions
+from dyadreg._inference.wald import Restrictions, independent
 from dyadreg._types import Floats
 
 _FORMS = (
@@ -60,8 +60,15 @@ def restricted(inference: Inference, texts: Sequence[str]) -> tuple[Inference, R
     parts = [
         _of_text(inference, *one) for one in zip(equations.labels, equations.gaps, strict=True)
     ]
-    restrictions = Restrictions(np.eye(len(parts)), np.zeros(len(parts)), equations.text)
-    return _about(inference, parts, inference.request.kinds), restrictions
+    about = _about(inference, parts, inference.request.kinds)
+    # The refits' curvature would give dependent equations a variance of full rank, and a tiny one.
+    gradients, zeros = np.vstack([part.gradients for part in parts]), np.zeros(len(parts))
+    if not gradients.any() or independent(gradients, zeros, equations.labels, "").warning:
+        raise InputError(
+            "Some of these equations repeat or contradict the others, or do not vary with the "
+            "coefficients at the estimates. A nonlinear test needs independent ones."
+        )
+    return about, Restrictions(np.eye(len(parts)), zeros, equations.text)
 
 
 def _names(inference: Inference) -> hypothesis.Names:

@@ -49,6 +49,17 @@ def find_faults(
     columns: Sequence[Floats], count: int, threads: int, /
 ) -> NDArray[np.uint8] | None: ...
 def determines(by: Codes, levels: int, codes: Codes, /) -> bool: ...
+def list_pairs(
+    begins: Codes,
+    ends: Codes,
+    tie_first: Codes,
+    tie_second: Codes,
+    skips_self: bool,
+    share: float,
+    seed: int,
+    threads: int,
+    /,
+) -> r.PairList: ...
 def separate_parts(dyads: Dyads, /) -> int: ...
 def fingerprint(rows: Rows, dyads: Dyads, threads: int, /) -> int: ...
 

@@ -42,6 +42,12 @@ class Coding(NamedTuple):
     codes: Codes  # one row for each column
 
 
+class PairList(NamedTuple):
+    first: Codes
+    second: Codes
+    ties: Codes  # each pair's place among them, or -1
+
+
 class TextBuffers(NamedTuple):
     """One of Arrow's arrays of text."""
 

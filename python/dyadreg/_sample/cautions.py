@@ -6,9 +6,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import pandas as pd
+
 from dyadreg._data.sample import require_some_rows
 from dyadreg._engine.effects import determines
-from dyadreg._errors import InputError, listing
+from dyadreg._errors import InputError, listing, warn
 from dyadreg._formula.effect_syntax import groups_of
 from dyadreg._formula.expression import Expression
 from dyadreg._formula.levels import lookalike_warning
@@ -16,6 +18,8 @@ from dyadreg._formula.pair_means import RowPairs
 from dyadreg._formula.table import Table
 from dyadreg._native.records import Effect
 from dyadreg._sample.spec import Spec
+
+MADE_BY_PAIRS = "dyadreg.pairs"  # a key of a frame's attrs
 
 
 @dataclass(frozen=True)
@@ -70,6 +74,20 @@ def order_warnings(spec: Spec) -> list[str]:
         for used in spec.values
         if used.order_methods
     ]
+
+
+def check_use_of_pairs(data: Any, spec: Spec) -> None:
+    """`pairs` marks a frame that needs an option, without which the fit would look healthy."""
+    marks = data.attrs.get(MADE_BY_PAIRS, ()) if isinstance(data, pd.DataFrame) else ()
+    if "sampled" in marks and spec.lags:
+        raise InputError(
+            f"{spec.lags[0].text} would drop most sampled pairs, since each period has its own "
+            "sample. Make the pairs without non_ties."
+        )
+    if "sampled" in marks and spec.weights is None:
+        warn('The pairs without a tie were sampled, so the fit needs weights="weight".')
+    if "bipartite" in marks and not spec.bipartite and set(spec.dyad.columns) >= {"i", "j"}:
+        warn("These pairs are bipartite, and the sides share some ids. Pass bipartite=True.")
 
 
 def pooling_warnings(spec: Spec, effects: Sequence[Effect], pairs: RowPairs) -> list[str]:

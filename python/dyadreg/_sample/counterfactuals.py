@@ -11,6 +11,7 @@ import pandas as pd
 
 from dyadreg._engine.fitted import Fitted
 from dyadreg._errors import InputError, listing, unknown
+from dyadreg._formula.arithmetic import as_column
 from dyadreg._formula.expression import Expression
 from dyadreg._formula.pair_means import RowPairs
 from dyadreg._formula.table import Table, as_floats, is_numeric
@@ -35,26 +36,40 @@ class Counterfactuals:
         self._factors = design.encoder.factors(instruments=False)
         self._expressions = [*self._factors, *filter(None, [design.spec.offset])]
         self._pairs = RowPairs(*design.ends, len(design.real_units))
+        # same(a) and the like are variables of their own. A row's reverse is held as it is.
+        self._wholes = {
+            name: whole
+            for used in self._expressions
+            for name, whole in used.variables.items()
+            if whole is not None
+        }
+        given = self._screened.given
+        self._values = {name: as_column(one.evaluate(given)) for name, one in self._wholes.items()}
         self._actual = self._columns({})
 
     @property
     def variables(self) -> list[str]:
         """Those in the terms."""
-        return list(dict.fromkeys(name for factor in self._factors for name in factor.columns))
+        return list(dict.fromkeys(name for factor in self._factors for name in factor.variables))
 
     def used_values(self, name: str) -> pd.Series:
+        if name in self._values:
+            return pd.Series(self._values[name].array[self._screened.used], copy=False)
         return self._screened.table.series(name)
+
+    def _given_values(self, name: str) -> pd.Series:
+        return self._values[name] if name in self._values else self._screened.given.series(name)
 
     def require_changeable(self, name: str) -> None:
         spec = self._design.spec
-        absorbed = {one for factor in spec.formula.effect_factors for one in factor.columns}
+        absorbed = {one for f in spec.formula.effect_factors for one in (*f.columns, *f.variables)}
         if name in absorbed or (spec.formula.effects and name in spec.dyad.columns):
             raise NoAverage(f"{name} is in the fixed effects, which stay as they were fitted.")
-        known = [one for used in self._expressions for one in used.columns]
+        known = [one for used in self._expressions for one in (*used.variables, *used.columns)]
         if name not in known:
             raise unknown("variable of the model", str(name), dict.fromkeys(known))
         for used in self._expressions:
-            if name in used.columns and used.uses_pairs:
+            if name in (*used.columns, *used.variables) and used.uses_pairs:
                 raise NoAverage(f"{name} is in {used.text}, whose pair means would have to move.")
 
     def levels(self, name: str) -> list[Any] | None:
@@ -77,10 +92,11 @@ class Counterfactuals:
 
     def constant(self, name: str, value: Any) -> pd.Series:
         """With the column's own type, if some row has that value."""
-        given = self._screened.given.series(name)
+        given = self._given_values(name)
         if np.ndim(value) or pd.isna(value):
             raise InputError(f"The values for {name} must be single values, and none missing.")
-        dates = self._screened.given.dates(name) if isinstance(value, str) else None
+        is_dated = isinstance(value, str) and name not in self._values
+        dates = self._screened.given.dates(name) if is_dated else None
         try:
             found = (given == value) if dates is None else (dates == pd.Timestamp(value))
         except (TypeError, ValueError):
@@ -89,7 +105,8 @@ class Counterfactuals:
             return pd.Series(given.array.take(np.full(len(given), rows[0])), copy=False)
         if is_numeric(given) and isinstance(value, int | float | np.number):
             return pd.Series(np.full(len(given), float(value)), copy=False)
-        raise InputError(f"No row has the value {value!r} for {name}.")
+        hint = " Give numbers, and not the name of a summary." * is_numeric(given)
+        raise InputError(f"No row has the value {value!r} for {name}.{hint}")
 
     def move(self, changes: Changes) -> LinearForm:
         """Of the index, from the actual rows to those with the changes."""
@@ -98,7 +115,7 @@ class Counterfactuals:
 
     def slope(self, name: str, changes: Changes) -> LinearForm:
         """Of the index in a variable, by central differences."""
-        given = changes[name] if name in changes else self._screened.given.series(name)
+        given = changes[name] if name in changes else self._given_values(name)
         values, used = as_floats(given), as_floats(self.used_values(name))
         spread = float(np.nanstd(used)) or 1.0
         limits = np.nanmin(used), np.nanmax(used)
@@ -106,9 +123,9 @@ class Counterfactuals:
         # A step in proportion to the value suits a log, and one to the spread suits a sum.
         small = _STEP * np.where(values == 0, spread, np.minimum(np.abs(values), spread))
         if self._is_lagged(name):  # a row's lags must take the same step as the row
-            assert self._screened.given.timeline is not None
+            assert self._screened.given.other_rows is not None
             pairs, least = (
-                self._screened.given.timeline.pair_codes,
+                self._screened.given.other_rows.pair_codes,
                 np.full(len(values) + 1, np.inf),
             )
             np.fmin.at(least, pairs, small)
@@ -129,7 +146,10 @@ class Counterfactuals:
         return self._form(slopes, {name: given})
 
     def _is_lagged(self, name: str) -> bool:
-        return any(used.uses_periods and name in used.columns for used in self._expressions)
+        return any(
+            used.uses_periods and name in (*used.columns, *used.variables)
+            for used in self._expressions
+        )
 
     def _difference(
         self,
@@ -184,7 +204,8 @@ class Counterfactuals:
 
     def _changed(self, changes: Changes) -> Table:
         screened = self._screened
-        return screened.given.with_values(changes).take(screened.among_given)
+        held = {name: self._values[name] for name in self._wholes if name.startswith("reverse(")}
+        return screened.given.with_values({**held, **changes}).take(screened.among_given)
 
     def _form(self, columns: dict[str, Floats], changes: Changes) -> LinearForm:
         fitted, rows = self._fitted, self._screened.table.rows
@@ -200,7 +221,7 @@ class Counterfactuals:
 
     @staticmethod
     def _category_columns(factor: Expression) -> set[str]:
-        return set(factor.columns) if factor.bare else factor.label_columns
+        return set(factor.variables) if factor.bare or factor.is_label else factor.label_columns
 
 
 def fixed(value: float, rows: int) -> LinearForm:

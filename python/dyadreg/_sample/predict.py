@@ -14,11 +14,11 @@ from dyadreg._data.units import Units
 from dyadreg._engine import least_squares
 from dyadreg._engine.design import Design
 from dyadreg._engine.fitted import Fitted
-from dyadreg._errors import InputError, warn
+from dyadreg._errors import InputError, listing, warn
 from dyadreg._files.labels import require_same_codes
 from dyadreg._formula.effects import EffectCoder
 from dyadreg._formula.expression import PAIR, UNIT, Expression, GivenArray
-from dyadreg._formula.lags import Timeline
+from dyadreg._formula.other_rows import OtherRows
 from dyadreg._formula.pair_means import RowPairs
 from dyadreg._formula.table import Table
 from dyadreg._formula.terms import TermEncoder
@@ -84,6 +84,10 @@ def solve_effects(design: Design, fitted: Fitted, null: NullDirection) -> list[F
     return solved
 
 
+def outcome_sum(design: Design) -> float:
+    return float(design.block.y.sum()) if design.effects else 0.0
+
+
 @dataclass(frozen=True)
 class Predictor:
     spec: Spec
@@ -95,6 +99,7 @@ class Predictor:
     effects: Sequence[tuple[EffectCoder, Floats]] = ()
     null_weights: dict[str, float] = field(default_factory=dict)
     value_labels: dict[str, dict[int, str] | None] | None = None  # by column, from Stata
+    outcome_sum: float = 0  # with effects, which would hide a change of the outcome's level
 
     @classmethod
     def of(cls, design: FormulaDesign, fitted: Fitted) -> Predictor:
@@ -115,7 +120,7 @@ class Predictor:
         )
         rows = design.screened
         labels = {name: rows.table.value_labels(name) for name in spec.columns} if rows else None
-        return cls(spec, *learnt, effects, null.weights, labels)
+        return cls(spec, *learnt, effects, null.weights, labels, outcome_sum(design))
 
     @property
     def expressions(self) -> list[Expression]:
@@ -128,7 +133,7 @@ class Predictor:
 
     def _columns(self, expressions: list[Expression]) -> list[str]:
         used = [name for one in expressions for name in one.columns]
-        has_lags = any(one.uses_periods for one in expressions)
+        has_lags = any(one.uses_other_rows for one in expressions)
         needs_ids = self._needs_units or has_lags or set(used) & set(self.spec.dyad.whole)
         time = self.spec.time.columns if self.spec.time and has_lags else []
         return list(dict.fromkeys([*(self.spec.dyad.columns if needs_ids else ()), *time, *used]))
@@ -159,6 +164,10 @@ class Predictor:
         outcome = self.spec.formula.outcome
         if not outcome.is_row_wise:
             raise InputError(f"{outcome.text} depends on the other rows. Make it a column.")
+        if not in_batches(data) and (
+            absent := set(outcome.columns).difference(open_whole(data).names)
+        ):
+            raise InputError(f"A residual needs the outcome, and the data lacks {listing(absent)}.")
         table, pairs, complete = self._rows(data, [*self.expressions, outcome])
         values = -native.means(self.spec.family, self._index_by_row(table, pairs, complete))
         if complete.any():
@@ -181,9 +190,9 @@ class Predictor:
         if set(spec.dyad.columns) <= set(columns):
             ids = spec.dyad.read(table, spec.bipartite, 1)
             table = with_ids(table, spec.dyad, ids, self.text_ids)
-            if spec.time and any(one.uses_periods for one in expressions):
-                periods = spec.time.read(table, False, 1)[0]
-                table.timeline = Timeline.of(table, ids, periods, spec.time.names[0], 1)
+            if any(one.uses_other_rows for one in expressions):
+                time = [(one.names[0], one.read(table, False, 1)[0]) for one in [spec.time] if one]
+                table.other_rows = OtherRows.of(table, ids, time[0] if time else None, 1)
             first, second = (self.units.encode(ids[side], side, 1) for side in (0, 1))
             pairs = RowPairs(first, second, len(self.units))
             for column in ids if self._needs_units else ():

@@ -19,7 +19,7 @@ from dyadreg._data.selection import Selection
 from dyadreg._errors import BadRow, InputError
 from dyadreg._formula.arithmetic import NoCondition, truth
 from dyadreg._formula.expression import Expression
-from dyadreg._formula.lags import Timeline
+from dyadreg._formula.other_rows import OtherRows
 from dyadreg._formula.pair_means import RowPairs
 from dyadreg._formula.table import Table, as_floats, exact_integers
 from dyadreg._formula.terms import TermEncoder, as_numbers
@@ -139,8 +139,9 @@ def screen(spec: Spec, table: Table, threads: int, text_ids: TextIds | None = No
     periods = spec.time.read(table, False, threads)[0] if spec.time else None
     text_ids = text_ids or ids_are_text(first.ids or (), second.ids or (), spec.bipartite)
     table = with_ids(table, spec.dyad, (first, second), text_ids)
-    if spec.time and periods and spec.lags:
-        table.timeline = Timeline.of(table, (first, second), periods, spec.time.names[0], threads)
+    if any(used.uses_other_rows for used in spec.expressions):
+        time = (spec.time.names[0], periods) if spec.time and periods else None
+        table.other_rows = OtherRows.of(table, (first, second), time, threads)
     # The ids' gaps are known already.
     needed = (used for used in spec.values if not (used.bare and used.text in spec.dyad.whole))
     missing, infinite = column_gaps(needed, table, threads)

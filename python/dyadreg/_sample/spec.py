@@ -96,6 +96,8 @@ class Spec:
             raise InputError(
                 f'{spec.lags[0].text} needs the column of periods, such as time="year" (--time).'
             )
+        if bipartite and any(used.uses_reverse for used in spec.expressions):
+            raise InputError("reverse() needs a row from j to i, and a bipartite pair has none.")
         if in_batches:
             spec._require_batchwise()
         return spec
@@ -106,7 +108,7 @@ class Spec:
                 raise InputError(
                     f"For data in batches, {used.argument} must be a column or an expression."
                 )
-            if used.uses_periods or not used.is_row_wise:
+            if used.uses_other_rows or not used.is_row_wise:
                 raise InputError(
                     f"{used.text} depends on the other rows, so each batch would get its own "
                     "version. Compute it beforehand as a column, or load the data into memory."
@@ -157,7 +159,8 @@ class Spec:
         return Uses(ids=ids, labels=labels - numbers - ids, couples=couples)
 
     def describe(self, notes: tuple[str, ...], warnings: tuple[str, ...]) -> Description:
-        if self.time and not self.lags and Need.PERIODS not in self.request.needs:
+        is_used = any(used.uses_other_rows for used in self.expressions)
+        if self.time and not is_used and Need.PERIODS not in self.request.needs:
             notes += (_UNUSED_PERIODS,)
         return Description(
             model=self.family.name,
