@@ -118,8 +118,8 @@ def shocked_periods(rng: np.random.Generator, periods: int, units: int = 40) -> 
     return {"i": i, "j": j, "t": t, "x": x, "y": x + noise}
 
 
-def sampled_ties(rng: np.random.Generator, share: float | None, units: int = 300) -> Any:
-    """About 2% of the pairs have a tie. A share draws from the same networks as None."""
+def sampled_ties(rng: np.random.Generator, share: float | None, units: int = 150) -> Any:
+    """About 2% of the pairs have a tie."""
     whole = links(rng, units, intercept=-4.3, effects=False)
     ties = {end: whole[end][whole["y"] > 0] for end in "ij"}
     options = {"dyad": ("i", "j"), "units": range(units), "directed": False, "non_ties": share}
@@ -172,7 +172,7 @@ STUDIES = {
         f"Logit, {f'{share:.0%}' if share else 'all'} of them": OneTerm(
             "logit", "y ~ x", partial(sampled_ties, share=share), {"weights": share and "weight"}
         )
-        for share in (None, 0.2, 0.02)
+        for share in (None, 0.2, 0.05)
     },
     "Shocks to villages": {
         f"{count} villages{', as clusters' * bool(cluster)}": OneTerm(

@@ -89,7 +89,7 @@ Linearised::Linearised(const Estimated& estimated, const Team& team)
       family.open_side(family.lower_bound) || family.open_side(family.upper_bound);
   if (is_bounded) sides = Array<signed char>::unset(rows());
   if (is_grouped()) groups = Array<Code>::unset(rows());
-  if (is_general()) outcomes = Matrix::unset(rows(), 3);
+  if (is_general() && is_grouped()) outcomes = Matrix::unset(rows(), 3);
   const Rows &working = fit.working, &given = fit.model.rows;
   for_ranges(team, rows(), [&](Index begin, Index end) {
     std::vector<double> values(width());

@@ -2,6 +2,8 @@
 // in which its information is the identity. An error's norm there bounds it in every coefficient.
 #pragma once
 
+#include <array>
+
 #include "core/base/lanes.hpp"
 #include "core/base/unit_index.hpp"
 #include "core/jackknife/jackknife.hpp"
@@ -68,6 +70,13 @@ struct Linearised {
     if (groups.data) prefetch(&groups[n]);
   }
 
+  // For a general loss: row n's outcome, prior weight and linear index.
+  DYADREG_INLINE std::array<double, 3> outcome(Index n) const {
+    if (outcomes.data) return {outcomes(n, 0), outcomes(n, 1), outcomes(n, 2)};
+    const Rows& given = fit.model.rows;
+    return {given.y[n], given.weights.data ? given.weights[n] : 1, fit.eta[n]};
+  }
+
   const Estimated& fit;
   const Family& family;
   const Effects& effects;
@@ -76,7 +85,7 @@ struct Linearised {
   // the working residual.
   Matrix panel;
   Matrix weights;
-  Matrix outcomes;  // for a general loss: each row's outcome, prior weight and linear index
+  Matrix outcomes;           // for a general loss, if the rows are not in the caller's order
   Array<signed char> sides;  // `Family::open_side` of each row, if the family has a bound
   Array<Code> groups;        // of each row, if a set is grouped
   Array<Code> ends;          // each row's first unit, and then each row's second

@@ -142,14 +142,15 @@ void LocalFormula::follow_loss(Index unit, Touched& level, const double* own) {
   double y[kFewRows], prior[kFewRows], eta[kFewRows], weights[kFewRows], residuals[kFewRows];
   tallies_.for_each_row(level.node, [&](Index n) {
     if (full_.ends(0, n) == unit || full_.ends(1, n) == unit) return;
-    prefetch(full_.outcomes.row(n));
+    if (full_.outcomes.data) prefetch(full_.outcomes.row(n));
     prefetch(full_.panel.row(n));
     rows[count++] = n;
   });
   for (Index at = 0; at < count; ++at) {
-    y[at] = full_.outcomes(rows[at], 0);
-    prior[at] = full_.outcomes(rows[at], 1);
-    eta[at] = full_.outcomes(rows[at], 2);
+    const auto outcome = full_.outcome(rows[at]);
+    y[at] = outcome[0];
+    prior[at] = outcome[1];
+    eta[at] = outcome[2];
     weights[at] = residuals[at] = 0;  // as they stay if the rows are separated
   }
   const double linear_move = std::exchange(level.move, 0);

@@ -86,7 +86,7 @@ void ScoreSweep::evaluate(Index begin, Index end) {
     const Index count = std::min(kRun, end - first);
     Pack *scores = &scores_[first - begin], *curvatures = &curvatures_[first - begin];
     for (Index at = 0; at < count; ++at) {
-      const double* row = full_.outcomes.row(first + at);
+      const auto row = full_.outcome(first + at);
       put(y[at], Pack::of(row[0]));
       put(prior[at], Pack::of(row[1]) * plan_.kept[deleted_[first + at]]);
       put(eta[at], Pack::of(row[2]) + scores[at]);

@@ -89,7 +89,10 @@ def _design(spec: Spec, screened: Screened, notes: tuple[str, ...]) -> FormulaDe
         encoder.references_last = last
         return replace(design, **rows())
 
-    return with_references(design, encoder, rebuild)
+    design = with_references(design, encoder, rebuild)
+    if not screened.pinned:  # the terms' own values would stay beside their columns
+        screened.table.evaluated.clear()
+    return design
 
 
 def _clusters(
