@@ -40,7 +40,6 @@ python_add_library(_cpu MODULE WITH_SOABI cpp/bind/cpu.cpp)
 target_link_libraries(_cpu PRIVATE dyadreg_options)
 install(TARGETS _cpu DESTINATION dyadreg/_native)
 
-file(GLOB eigen_notices "${DYADREG_EIGEN_DIR}/COPYING.*")
 install(FILES ${eigen_notices} DESTINATION dyadreg/licenses/eigen)
 execute_process(
   COMMAND "${Python_EXECUTABLE}" -c

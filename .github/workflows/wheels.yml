@@ -25,7 +25,7 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        os: [ubuntu-latest, ubuntu-24.04-arm, macos-14, windows-latest]
+        os: [ubuntu-latest, ubuntu-24.04-arm, macos-latest, windows-latest]
     steps:
       # From the sdist, which carries Eigen for every platform.
       - uses: actions/download-artifact@v4
@@ -33,6 +33,13 @@ jobs:
           name: dist-source
       - run: tar -xzf dyadreg-*.tar.gz --strip-components=1
         shell: bash
+      - if: runner.os == 'macOS'
+        uses: mamba-org/setup-micromamba@v2
+        with:
+          environment-name: openmp
+          create-args: llvm-openmp=11.1.0
+      - if: runner.os == 'macOS'
+        run: echo "CONDA_PREFIX=$MAMBA_ROOT_PREFIX/envs/openmp" >> "$GITHUB_ENV"
       - uses: actions/setup-python@v5
         with:
           python-version: "3.13"

@@ -50,6 +50,7 @@ void register_grams(py::module_& module) {
     return to_python(run(threads, [&](const Team& t) { return normal_equations(rows.view, t); }));
   });
   module.def("unit_gram_size", &unit_gram_size);
+  module.def("unit_gram_places", &unit_gram_places);
   module.def("unit_gram_table",
              [](Index units, Index width) { return matrix(unit_gram_table(units, width)); });
   module.def("add_unit_grams", [](const BorrowedRows& rows, const BorrowedDyads& dyads,

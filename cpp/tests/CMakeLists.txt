@@ -1,7 +1,10 @@
 set(DYADREG_TEST_LANES 8 CACHE STRING "Doubles in a register: 2, 4 or 8, whatever this CPU has")
 
 add_library(sanitized INTERFACE)
-set(sanitizers -fsanitize=address,undefined -fno-sanitize-recover=all)
+option(DYADREG_SANITIZE "Test under the address and undefined-behaviour sanitizers" ON)
+if(DYADREG_SANITIZE)
+  set(sanitizers -fsanitize=address,undefined -fno-sanitize-recover=all)
+endif()
 target_compile_options(sanitized INTERFACE ${sanitizers} -O1 -g1 -UNDEBUG -Wno-psabi)
 target_link_options(sanitized INTERFACE ${sanitizers})
 target_compile_definitions(sanitized INTERFACE DYADREG_LANES=${DYADREG_TEST_LANES})

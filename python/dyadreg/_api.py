@@ -33,7 +33,7 @@ def _fit_formula(family: str, formula: str, data: Any, threads: int | None, **op
     else:
         whole = open_whole(data)
         spec = Spec.checked(*model, columns=whole.names, in_batches=False, **options)
-        check_use_of_pairs(data, spec)
+        check_use_of_pairs(data, whole, spec)
         table, notes = load(whole, spec.columns, spec.uses, spec.bipartite)
         design = table_design(spec, table, notes)
     design, fitted = fit(design, spec.request)

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import contextlib
-import functools
 import numbers
 import os
 import sys
 from pathlib import Path
 
+from dyadreg import _machine
 from dyadreg._errors import InputError
 
 MOST_COLUMNS = 2_000
@@ -21,32 +20,22 @@ _ALWAYS_FITS = 2**26
 def thread_count(threads: int | None) -> int:
     if threads is None:
         usable = os.sched_getaffinity(0) if sys.platform == "linux" else range(os.cpu_count() or 1)
+        cores = int(min(len(usable), _machine.cpu_quota()))
         cap = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
-        return min(len(usable), int(cap)) if cap.isdecimal() and int(cap) else len(usable)
+        return min(cores, int(cap)) if cap.isdecimal() and int(cap) else cores
     if isinstance(threads, bool) or not isinstance(threads, numbers.Integral) or threads < 1:
         raise InputError(f"threads must be None or a whole number from 1 up, not {threads!r}.")
     return min(int(threads), _MOST_THREADS)
 
 
-@functools.cache
-def _machine_memory() -> float:
-    sizes = [float("inf")]
-    if sys.platform != "win32":
-        sizes.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for cgroup_file in ("memory.max", "memory/memory.limit_in_bytes"):
-        with contextlib.suppress(OSError, ValueError):
-            sizes.append(int(Path("/sys/fs/cgroup", cgroup_file).read_text()))
-    return min(sizes)
-
-
 def memory_limit() -> float:
     """Bytes that this process can never exceed: the machine's, its container's or its own cap."""
     if sys.platform == "win32":
-        return _machine_memory()
+        return _machine.memory()
     import resource
 
     caps = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
-    return min([_machine_memory(), *(cap for cap in caps if cap != resource.RLIM_INFINITY)])
+    return min([_machine.memory(), *(cap for cap in caps if cap != resource.RLIM_INFINITY)])
 
 
 def has_room(size: float) -> bool:
@@ -55,7 +44,7 @@ def has_room(size: float) -> bool:
         mapped, resident = map(int, Path("/proc/self/statm").read_text().split()[:2])
     except (OSError, ValueError):  # elsewhere, suppose that the data is most of what we hold
         return 4 * size < memory_limit()
-    is_capped = memory_limit() < _machine_memory()  # such a cap counts what is only mapped
+    is_capped = memory_limit() < _machine.memory()  # such a cap counts what is only mapped
     return (mapped if is_capped else resident) * os.sysconf(
         "SC_PAGE_SIZE"
     ) + 2 * size < memory_limit()

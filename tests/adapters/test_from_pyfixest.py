@@ -3,6 +3,7 @@ import numpy as np
 import pyfixest as pf
 import pytest
 from dyadreg import InputError, from_model
+from formula.flows import panel
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore:Dropped:dyadreg.DyadregWarning"),
@@ -94,3 +95,25 @@ def test_what_would_be_wrong_is_refused(flows, message, build):
     result = build(flows)
     with pytest.raises(InputError, match=message):
         from_model(result, (flows.i, flows.j))
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_results_laid_out_as_after_0_60():
+    data = panel()
+    data.loc[data.i == 2, "count"], data.loc[5, "x"] = 0, np.nan
+    for formula in ("count ~ x | i", "count ~ x | year"):
+        result = pf.fepois(formula, data)
+        expected = dyadreg.from_model(result, dyad=(data.i, data.j))
+        del result.na_index
+        fit = dyadreg.from_model(result, dyad=(data.i, data.j))
+        assert fit.se().equals(expected.se()) and fit.sample.dropped == expected.sample.dropped
+    result._fixef = "i[year]"
+    with pytest.raises(dyadreg.InputError, match="varying slopes"):
+        dyadreg.from_model(result, dyad=(data.i, data.j))
+
+
+def test_reordered_ids_that_nothing_confirms():
+    data = panel()
+    result, moved = pf.feols("y ~ x", data, store_data=False), data.sort_values("x")
+    with pytest.warns(dyadreg.DyadregWarning, match="index is not increasing"):
+        dyadreg.from_model(result, dyad=(moved.i, moved.j))

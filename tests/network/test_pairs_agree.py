@@ -143,6 +143,25 @@ def test_each_pair_is_sampled_with_the_stated_chance_and_apart_from_the_others()
     assert np.abs(np.corrcoef(kept.T) - np.eye(55)).max() < 4.5 / np.sqrt(400)
 
 
+def test_samples_give_the_whole_networks_coefficients():
+    rng = np.random.default_rng(0)
+    people = pd.DataFrame({"a": rng.normal(size=200)})
+    ties = np.triu(
+        rng.logistic(size=(200, 200)) > 3 + np.abs(people.a.values - people.a.values[:, None]), 1
+    )
+
+    def coefficients(**options):
+        table = dyadreg.pairs(ties | ties.T, units=people, **options)
+        return dyadreg.logit(
+            "tie ~ absdiff(a)", table, dyad=("i", "j"), vcov="dyadic", weights=table.get("weight")
+        ).coef
+
+    gaps = np.array([coefficients(non_ties=0.1, seed=seed) for seed in range(20)]) - [
+        coefficients()
+    ]
+    assert (np.abs(gaps.mean(axis=0)) < 3 * gaps.std(axis=0) / np.sqrt(20)).all()
+
+
 def test_villages_as_ties_graphs_and_matrices():
     graphs = {name: nx.gnp_random_graph(size, 0.4, size) for name, size in {"b": 5, "c": 7}.items()}
     people = pd.DataFrame(

@@ -1,13 +1,19 @@
-"""Dask on a cluster of two worker processes, which these tests start and stop."""
+"""Dask on a cluster of two worker processes, one on the baseline kernels."""
 
 import os
 import signal
+import sys
+from unittest import mock
 
 import dask.dataframe as dd
 import dyadreg
+import numpy as np
 import pytest
 from distributed import Client, LocalCluster, WorkerPlugin
 from dyadreg import InputError
+from dyadreg import _native as native
+from dyadreg._sources import cluster as dask_source
+from dyadreg._sources import dask_tasks
 from formula.flows import DYAD, ols, panel
 from streams.sources import EVERY_KIND, SANDWICHES, assert_agree, cut, write
 
@@ -17,7 +23,7 @@ DATA = panel(20)
 @pytest.fixture(scope="module")
 def client(tmp_path_factory):
     cluster = LocalCluster(
-        n_workers=2,
+        n_workers=1,
         threads_per_worker=1,
         processes=True,
         host="127.0.0.1",
@@ -25,8 +31,17 @@ def client(tmp_path_factory):
         scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
         local_directory=tmp_path_factory.mktemp("workers"),
     )
+    options = cluster.new_spec["options"] | {"env": {"DYADREG_KERNELS": "baseline"}}
+    cluster.new_spec = cluster.new_spec | {"options": options}
+    cluster.scale(2)
     with cluster, Client(cluster) as client:
+        client.wait_for_workers(2)
         yield client
+
+
+@pytest.fixture
+def small_shards(monkeypatch):
+    monkeypatch.setattr(dask_source, "_SHARD_BYTES", 4000)
 
 
 @pytest.fixture(scope="module")
@@ -38,7 +53,7 @@ def frame(client, tmp_path_factory):
 @pytest.mark.parametrize(
     ("model", "formula", "kinds"),
     [
-        ("ols", "y ~ x + g", EVERY_KIND),
+        ("ols", "y ~ log(size) + g", EVERY_KIND),
         ("ols", "y ~ z | x ~ q", SANDWICHES),
         ("ols", "y ~ x + I(x + z / 400)", EVERY_KIND),
         ("poisson", "count ~ x", SANDWICHES),
@@ -52,6 +67,35 @@ def test_a_cluster_agrees_with_memory(model, formula, kinds, frame):
     assert_agree(fit, expected, kinds)
 
 
+def test_each_worker_loads_only_its_own_kernels(client, frame):
+    assert_agree(
+        ols("y ~ x + z + q + g", frame, vcov=EVERY_KIND),
+        ols("y ~ x + z + q + g", DATA, vcov=EVERY_KIND),
+    )
+    loaded = client.run(
+        lambda: [name.rpartition("_core_")[2] for name in sys.modules if "_native._core_" in name]
+    )
+    assert sorted(loaded.values()) == sorted([["baseline"], [native.kernels]])
+
+
+def test_the_last_bit_of_a_value_may_differ_between_passes(frame):
+    def jitter(rows):
+        return rows.assign(
+            x=rows.x * (1 + 2e-16 * np.random.default_rng().integers(-1, 2, len(rows)))
+        )
+
+    fit = ols("y ~ x", frame.map_partitions(jitter), vcov=EVERY_KIND)
+    assert_agree(fit, ols("y ~ x", DATA, vcov=EVERY_KIND))
+
+
+def test_a_worker_with_another_version_is_named(frame):
+    with mock.patch.object(dask_tasks, "__version__", "9.9"), pytest.raises(InputError) as error:
+        ols("y ~ x", frame)
+    assert f"A Dask worker has dyadreg {dyadreg.__version__}, and this process has 9.9" in str(
+        error.value
+    )
+
+
 def test_one_partition_sent_from_the_caller(client):
     fit = ols("y ~ x + g", dd.from_pandas(DATA.convert_dtypes(), npartitions=1), vcov=EVERY_KIND)
     assert_agree(fit, ols("y ~ x + g", DATA, vcov=EVERY_KIND))
@@ -62,32 +106,26 @@ def test_a_workers_error_reaches_the_caller(frame):
         ols("y ~ x", frame, weights="x")
 
 
-def test_no_shard_holds_all_the_pairs(client, frame):
-    class CountPairs(WorkerPlugin):
-        def setup(self, worker):
-            self.worker, worker.shard_sizes = worker, []
-
-        def transition(self, key, start, finish, **_):
-            if (start, finish) == ("executing", "memory") and str(key).startswith("finish"):
-                self.worker.shard_sizes.append(self.worker.data[key][0].pairs)
-
-    client.register_plugin(CountPairs(), name="count")
-    pairs = ols("y ~ x", frame).diagnostics.pairs
-    by_worker = client.run(lambda dask_worker: dask_worker.shard_sizes)
-    client.unregister_worker_plugin("count")
-    sizes = [size for some in by_worker.values() for size in some]
-    assert sum(sizes) == pairs == 190
-    assert max(sizes) < pairs / 2
+def test_no_shard_holds_all_the_pairs(frame, small_shards):
+    with mock.patch.object(dask_tasks, "merged", wraps=dask_tasks.merged) as merged:
+        fit = ols("y ~ x", frame, vcov=EVERY_KIND)
+    assert_agree(fit, ols("y ~ x", DATA, vcov=EVERY_KIND))
+    (by_shard,) = (
+        one.args[0] for one in merged.call_args_list if one.args[1] is dask_source._merge_finished
+    )
+    sizes = [totals.pairs.pairs for totals, *_ in dask_tasks.contents(by_shard.compute())]
+    assert sum(sizes) == fit.diagnostics.pairs == 190
+    assert max(sizes) < 190 / 2
 
 
-def test_a_worker_may_be_lost_in_the_middle_of_the_shuffle(client, frame, tmp_path):
+def test_a_worker_may_be_lost_in_the_middle_of_the_shuffle(client, frame, tmp_path, small_shards):
     marker = tmp_path / "lost"
 
     class DieOnce(WorkerPlugin):
-        """The first worker to hold a partition's pair sums ends its own process, and loses them."""
+        """The first worker to take part in the shuffle ends its own process."""
 
         def transition(self, key, start, finish, **_):
-            if finish == "memory" and str(key).startswith("getitem"):
+            if finish == "memory" and str(key).count("shuffle"):
                 try:
                     with marker.open("x") as file:
                         file.write(str(os.getpid()))

@@ -165,6 +165,12 @@ void add_by_pair(const Rows& rows, const Dyads& dyads, View<double> table, Block
 
 Index unit_gram_size(Index width) { return packed_size(width); }
 
+std::vector<Index> unit_gram_places(Index width) {
+  std::vector<Index> places;
+  for_each_packed(width, [&](Index, Index, Index at) { places.push_back(at); });
+  return places;
+}
+
 Matrix unit_gram_table(Index units, Index width) {
   return Matrix::zeros(units + kExtraGramRows, packed_size(width));
 }

@@ -10,6 +10,8 @@ namespace dyadreg {
 Matrix unit_gram_table(Index units, Index width);
 constexpr Index kExtraGramRows = 2;
 Index unit_gram_size(Index width);
+// Where each entry of the lower triangle is in a row. That depends on the registers' width.
+std::vector<Index> unit_gram_places(Index width);
 
 // Adds the rows to a table whose first row belongs to `first_unit`.
 void add_unit_grams(const Rows& rows, const Dyads& dyads, Index first_unit, View<double> table,

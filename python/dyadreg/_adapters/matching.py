@@ -10,7 +10,7 @@ import pandas as pd
 
 from dyadreg._adapters.foreign import KeptRows
 from dyadreg._data.ids import IdColumn, read_ids
-from dyadreg._errors import InputError
+from dyadreg._errors import InputError, warn
 
 _WAY_OUT = (
     "Take the ids from the very table that was fitted. If you are sure that they are in its "
@@ -51,6 +51,12 @@ def match_ids(dyad: Any, rows: KeptRows) -> Ids:
     ]
     if len(unconfirmed) == 2 and not unconfirmed[0].equals(unconfirmed[1]):
         raise InputError(f"The two columns of ids have different indexes. {_WAY_OUT}")
+    if rows.labels is None and not all(index.is_monotonic_increasing for index in unconfirmed):
+        warn(
+            "The ids' index is not increasing, so their rows have been reordered, and the result "
+            "cannot show whether that was before the fit. In another order than the fitted rows', "
+            f"they give wrong standard errors. {_WAY_OUT}"
+        )
     return Ids(shown, first, second)
 
 

@@ -55,6 +55,11 @@ def _require_plain(result: Any) -> None:
             "A fit with split or fsplit does not record which rows are its own. Filter the data, "
             "and fit that part by itself."
         )
+    if result._has_fixef and "[" in result._fixef:
+        raise InputError(
+            "from_model cannot take varying slopes. Fit the same formula with dyadreg.ols or "
+            "dyadreg.poisson, which have them."
+        )
     if result._has_weights and result._weights_type != "aweights":
         raise frequency_weights('weights_type="aweights"')
 
@@ -110,10 +115,16 @@ def _rows(result: Any) -> KeptRows:
     """pyfixest replaces the user's index by positions, and does not say why most rows went."""
     before_separation = result._Y_untransformed.index.to_numpy()
     kept = np.zeros(len(before_separation) + len(result._na_index), dtype=bool)
-    kept[before_separation] = True
-    kept[np.asarray(result.na_index, dtype=np.int64)] = False
+    table = getattr(result, "_data", None)
+    if hasattr(result, "na_index"):
+        kept[before_separation] = True
+        kept[np.asarray(result.na_index, dtype=np.int64)] = False
+    elif len(before_separation) == len(result._X):
+        kept[before_separation] = True
+    else:  # after 0.60, only the stored data shows which rows were separated
+        kept[result._data.index.to_numpy()] = True
     dropped = {
         "by_library": len(result._na_index),
         "separated": len(before_separation) - int(kept.sum()),
     }
-    return KeptRows(kept, dropped, table=getattr(result, "_data", None))
+    return KeptRows(kept, dropped, table=table)

@@ -93,7 +93,8 @@ class OtherRows:
                 f"rows {row} and {places[cells[row]]} (counting from 0) have the same ordered pair"
                 f"{period if self.time else ''}, so {sought} could be either. It is sought in all "
                 "the rows given, before where"
-                + ("" if self.time else '. For a panel, give time="year"')
+                + '. For a panel, give time="year". If ids restart, put their groups in dyad'
+                * (not self.time)
             )
         return np.asarray(places[wanted_cells])
 

@@ -159,7 +159,9 @@ class _BothEnds(ast.NodeTransformer):
         (inner,) = node.args
         nested = {*functions.OF_ENDS, "C"}.intersection(map(called, ast.walk(inner)))
         if nested or not columns_in(inner):
-            raise InputError(f"In {self._text!r}, {name}() takes an attribute of the units.")
+            raise InputError(
+                f"In {self._text!r}, {name}() takes an attribute of the units, without quotes."
+            )
         node.args = [
             _renamed(inner, lambda column: f"{column}_i"),
             _renamed(inner, lambda column: f"{column}_j"),

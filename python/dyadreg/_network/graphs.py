@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dyadreg._errors import InputError
+from dyadreg._errors import InputError, warn
 from dyadreg._network import ties
 from dyadreg._network.matrices import attributes_of
 from dyadreg._network.rows import Plan
@@ -67,7 +67,9 @@ class Graph:
                 one, other = self.nodes[INDEX].iloc[ends[inside.argmax()]]
                 raise InputError(f"{one} and {other} have an edge, but are on the same side.")
             ends = np.where(is_second[ends[:, :1]], ends[:, ::-1], ends)
-        elif plan.directed and not self.is_directed:
+        elif self._has_two_sides():
+            warn("This graph has two sides, but all its nodes are paired. Pass bipartite=True.")
+        if not plan.bipartite and plan.directed and not self.is_directed:
             apart = np.flatnonzero(ends[:, 0] != ends[:, 1])
             ends = np.vstack([ends, ends[apart, ::-1]])
             values = pd.concat([values, values.iloc[apart]], ignore_index=True)
@@ -75,6 +77,12 @@ class Graph:
         edges = values.assign(**{name: ids[ends[:, at]] for at, name in enumerate(_ENDS)})
         units = [(self._with_units(nodes, at), INDEX) for at, nodes in enumerate(sides)]
         return ties.table(Sheet.of(edges, (), "edges"), _ENDS, units, self.by, plan)
+
+    def _has_two_sides(self) -> bool:
+        sides = self.nodes.get(self.side_attribute)
+        if sides is None or not len(self.ends) or not sides.isin([0, 1]).all():
+            return False
+        return bool(np.not_equal(*sides.to_numpy(dtype=bool)[self.ends.T]).all())
 
     def _second_side(self) -> np.ndarray:
         sides = self.nodes.get(self.side_attribute)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import os
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,16 +15,16 @@ from scipy import sparse
 
 from dyadreg._data.units import Units
 from dyadreg._errors import InputError, listing, warn
-from dyadreg._files import FileSet
 from dyadreg._native.records import PairList
 from dyadreg._network import rows
+from dyadreg._network.matrix_file import read_matrix
 from dyadreg._network.rows import Nodes, Plan
 from dyadreg._network.sheets import INDEX, Sheet, coded, require_one_row_each, taken
-from dyadreg._sample.inputs import Files, open_whole
+from dyadreg._sample.inputs import Files
 from dyadreg._types import Integers
 
 _AXES = ("row", "column")
-_TOTALS = frozenset({"total", "totals", "grand total", "sum", "all", "world"})
+_TOTALS = re.compile(r"\b(totals?|totale|gesamt|insgesamt|summe)\b|^(sum|all|world)$", re.I)
 
 
 @dataclass(frozen=True)
@@ -38,10 +40,17 @@ class Matrix:
                 f"A matrix needs a name, and not {name!r}. For several networks or years, add by=."
             )
         if isinstance(given, str | os.PathLike | Files):
-            given = _from_file(given)
+            given = read_matrix(given)
         if isinstance(given, pd.DataFrame):
             labels = tuple(_labels(axis, name) for axis in given.axes)
             return cls(name, _values(name, given), labels)  # type: ignore[arg-type]
+        if hasattr(given, "schema"):
+            raise InputError(
+                f"{name} is a table without labels for its rows. For a matrix, make it a pandas "
+                "DataFrame with the ids as its index. For a list of ties, give dyad=."
+            )
+        if isinstance(given, list) and any(isinstance(one, tuple) for one in given):
+            raise InputError('For a list of ties, name its two ends, as in dyad=("from", "to").')
         if isinstance(given, np.ma.MaskedArray):
             given = np.where(np.ma.getmaskarray(given), np.nan, given.data)
         try:
@@ -67,7 +76,15 @@ class Matrix:
         """Whether one side of the diagonal is blank, as distances are often printed."""
         if sparse.issparse(self.values) or not (gaps := pd.isna(self.values)).any():
             return False
-        return not (np.triu(~gaps, 1).any() and np.tril(~gaps, -1).any())
+        is_one_sided = not (np.triu(~gaps, 1).any() and np.tril(~gaps, -1).any())
+        return is_one_sided and not self.is_ones_and_blanks
+
+    @property
+    def is_ones_and_blanks(self) -> bool:
+        if sparse.issparse(self.values) or self.values.dtype.kind != "f":
+            return False
+        gaps = np.isnan(self.values)
+        return bool(gaps.sum() > len(gaps) and (self.values[~gaps] == 1).all())
 
     def asymmetry(self) -> tuple[int, int] | None:
         """A cell that differs from its mirror by more than rounding."""
@@ -94,6 +111,8 @@ class Aligned:
         return len(self.sides) == 1 and any(one.asymmetry() for one in self.matrices)
 
     def table(self, plan: Plan) -> pd.DataFrame:
+        for one in self.matrices:
+            _warn_of_blanks(one, self.sides)
         matrices = (
             self.matrices if plan.bipartite else [self._square(m, plan) for m in self.matrices]
         )
@@ -117,24 +136,33 @@ class Aligned:
         if not plan.self_pairs and not _is_filler(diagonal, len(self.sides[0].ids)):
             count = int((diagonal != 0).sum())
             rows.warn_of_self_pairs(count, f"values on the diagonal of {matrix.name}")
-        if plan.directed:
-            if matrix.is_triangle or _is_half_zero(matrix):
-                warn(
-                    f"{matrix.name} has values on only one side of its diagonal, and the pairs are "
-                    "directed. If it is half of a symmetric matrix, fill in the other half."
-                )
-            return matrix
-        if cell := matrix.asymmetry():
+        if matrix.is_triangle:
+            if plan.directed:
+                warn(f"Half of {matrix.name} is blank, so it is taken to be symmetric.")
+            values = matrix.values
+            return replace(matrix, values=np.where(pd.isna(values), values.T, values))
+        if plan.directed and _is_half_zero(matrix):
+            warn(
+                f"{matrix.name} has values on only one side of its diagonal, and the pairs are "
+                "directed. If it is half of a symmetric matrix, fill in the other half."
+            )
+        if not plan.directed and (cell := matrix.asymmetry()):
             one, other = self.sides[0].ids.iloc[list(cell)]
             there, back = matrix.at(np.array(cell), np.array(cell[::-1]))
             raise InputError(
                 f"The pairs are undirected, but {matrix.name} is not symmetric: from {one} to "
                 f"{other} it has {there}, and back {back}. Make it so, or pass directed=True."
             )
-        if matrix.is_triangle:
-            values = matrix.values
-            return replace(matrix, values=np.where(pd.isna(values), values.T, values))
         return matrix
+
+
+def _warn_of_blanks(matrix: Matrix, sides: list[Nodes]) -> None:
+    if matrix.is_ones_and_blanks:
+        warn(f"The blanks of {matrix.name} are missing values. If they mean no tie, make them 0.")
+    elif len(sides) == 2 and not sparse.issparse(matrix.values):
+        for axis, side in zip((1, 0), sides, strict=True):
+            if len(empty := side.ids[pd.isna(matrix.values).all(axis=axis)]):
+                warn(f"{listing(empty)} has no value in {matrix.name}, but is taken as a unit.")
 
 
 def _is_filler(diagonal: pd.Series, size: int) -> bool:
@@ -146,7 +174,8 @@ def _is_half_zero(matrix: Matrix) -> bool:
         return False
     first, second = matrix.values.nonzero()
     above, below = int((first < second).sum()), int((first > second).sum())
-    return min(above, below) == 0 and max(above, below) > 10
+    is_full = max(above, below) == math.comb(matrix.values.shape[0], 2) > 1
+    return min(above, below) == 0 and (is_full or max(above, below) > 10)
 
 
 def aligned(
@@ -164,9 +193,9 @@ def aligned(
             )
         if not bipartite and one.values.shape[0] != one.values.shape[1]:
             raise InputError(
-                f"{one.name} has {_shape(one)}. If rows and columns are different units, pass "
-                "bipartite=True. If a column holds the rows' labels, make it the index. For a "
-                "list of ties, name its two id columns with dyad=."
+                f"{one.name} has {_shape(one)}.{_unmatched(one)} Remove any totals and notes. If a "
+                "column holds the rows' labels, make it the index. If rows and columns are "
+                "different units, pass bipartite=True. For a list of ties, give dyad= (--dyad)."
             )
         if one.labels is None and one.values.shape != lead.values.shape:
             raise InputError(f"{lead.name} has {_shape(lead)}, but {one.name} has {_shape(one)}.")
@@ -204,7 +233,7 @@ def _side(
     present = np.sort(found[0])
     labels = pd.Series(ids.labels[present])
     warn(ids.lookalike_warning())
-    if totals := [one for one in map(str, labels) if one.casefold() in _TOTALS]:
+    if totals := [one for one in map(str, labels) if _TOTALS.search(one)]:
         warn(f"{listing(totals)} is taken as a unit. If it is a total, remove it from the matrix.")
     nothing = pd.DataFrame(index=range(size))
     attributes = attributes_of(ids, present, units, found[-1], "matrices") if units else nothing
@@ -235,8 +264,8 @@ def _require_same_labels(ids: Units, *axes: tuple[str, Integers]) -> None:
     ]
     if faults:
         raise InputError(
-            f"The labels disagree: {'; and '.join(faults)}. If rows and columns are different "
-            "units, pass bipartite=True."
+            f"The labels disagree: {'; and '.join(faults)}. R changes a header's unless "
+            "check.names=FALSE. If rows and columns are different units, pass bipartite=True."
         )
 
 
@@ -244,6 +273,14 @@ def _reordered(matrix: Matrix, orders: list[Integers]) -> Matrix:
     if all((np.diff(order) == 1).all() for order in orders):
         return matrix
     return replace(matrix, values=matrix.values[orders[0]][:, orders[1]])
+
+
+def _unmatched(matrix: Matrix) -> str:
+    if matrix.labels is None:
+        return ""
+    ids, (rows, columns) = coded([(axis, INDEX) for axis in matrix.labels])
+    alone = np.setxor1d(rows[rows >= 0], columns[columns >= 0])
+    return f" Only one of them has {listing(ids.labels[alone])}." if len(alone) else ""
 
 
 def _shape(matrix: Matrix) -> str:
@@ -267,23 +304,3 @@ def _values(name: str, frame: pd.DataFrame) -> Any:
         text = frame.columns[is_number.index(False)]
         raise InputError(f"In {name}, the column {text!r} is not numbers, as the others are.")
     return frame.to_numpy(object, na_value=np.nan)
-
-
-def _from_file(path: Any) -> pd.DataFrame:
-    """The first column has the rows' labels, and the header those of the columns."""
-    files = open_whole(path)
-    assert isinstance(files, FileSet)
-    name, first = files.sources[0].path, files.names[0]
-    sheet = Sheet.of(path, [first], "matrix")
-    ids, (codes,) = coded([(sheet, first)])
-    frame = sheet.frame.drop(columns=[first, *["Unnamed: 0"] * (not first)], errors="ignore")
-    if (codes < 0).any():
-        raise InputError(f"In {name}, row {codes.argmin()} (counting from 0) has no label.")
-    for label, column in frame.items():
-        if column.dtype.kind not in "biuf" and column.notna().any():
-            raise InputError(
-                f"In {name}, the column {label!r} is not numbers. A matrix has ids only in its "
-                "first row and column. For a list of ties, name the id columns (dyad=, --dyad)."
-            )
-    blank = {label: float for label, kind in frame.dtypes.items() if kind.kind not in "biuf"}
-    return frame.astype(blank).set_axis(ids.labels[codes])

@@ -169,7 +169,10 @@ def _opened(
         )
     named = network if isinstance(network, Mapping) else {ties.TIE: network}
     if any(map(graphs.library_of, named.values())):
-        raise InputError('For a dict of graphs, say what its keys are, as in by="village".')
+        raise InputError(
+            'For a dict of graphs, say what its keys are, as in by="village". For several '
+            "relations among the same units, give their labelled adjacency matrices."
+        )
     return matrices.aligned(named, units, plan.bipartite)
 
 

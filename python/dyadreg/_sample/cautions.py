@@ -15,8 +15,9 @@ from dyadreg._formula.effect_syntax import groups_of
 from dyadreg._formula.expression import Expression
 from dyadreg._formula.levels import lookalike_warning
 from dyadreg._formula.pair_means import RowPairs
-from dyadreg._formula.table import Table
+from dyadreg._formula.table import Table, as_floats
 from dyadreg._native.records import Effect
+from dyadreg._sample.inputs import load
 from dyadreg._sample.spec import Spec
 
 MADE_BY_PAIRS = "dyadreg.pairs"  # a key of a frame's attrs
@@ -76,18 +77,34 @@ def order_warnings(spec: Spec) -> list[str]:
     ]
 
 
-def check_use_of_pairs(data: Any, spec: Spec) -> None:
+def check_use_of_pairs(data: Any, opened: Any, spec: Spec) -> None:
     """`pairs` marks a frame that needs an option, without which the fit would look healthy."""
     marks = data.attrs.get(MADE_BY_PAIRS, ()) if isinstance(data, pd.DataFrame) else ()
-    if "sampled" in marks and spec.lags:
+    is_sampled = "sampled" in marks or (
+        (spec.weights is None or bool(spec.lags)) and _looks_sampled(opened)
+    )
+    if is_sampled and spec.lags:
         raise InputError(
             f"{spec.lags[0].text} would drop most sampled pairs, since each period has its own "
             "sample. Make the pairs without non_ties."
         )
-    if "sampled" in marks and spec.weights is None:
+    if is_sampled and spec.weights is None:
         warn('The pairs without a tie were sampled, so the fit needs weights="weight".')
     if "bipartite" in marks and not spec.bipartite and set(spec.dyad.columns) >= {"i", "j"}:
         warn("These pairs are bipartite, and the sides share some ids. Pass bipartite=True.")
+
+
+def _looks_sampled(opened: Any) -> bool:
+    """A file or a merge loses the mark, but not the weights: 1 for ties, and one larger value."""
+    if not {"i", "j", "tie", "weight"}.issubset(opened.names):
+        return False
+    try:
+        table, _ = load(opened, ["tie", "weight"], {})
+        ties, weights = (as_floats(table.series(name)) for name in ("tie", "weight"))
+    except (InputError, ValueError, TypeError):  # the fit does not use them
+        return False
+    most = weights.max(initial=1)
+    return bool(most > 1 and ((weights == 1) | ((weights == most) & (ties == 0))).all())
 
 
 def pooling_warnings(spec: Spec, effects: Sequence[Effect], pairs: RowPairs) -> list[str]:

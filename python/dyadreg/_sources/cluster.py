@@ -5,8 +5,8 @@ from __future__ import annotations
 import copy
 import functools
 import math
-import pickle
-from collections.abc import Callable, Sequence
+import operator
+from collections.abc import Iterable, Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -15,41 +15,14 @@ from dyadreg import _native as native
 from dyadreg._errors import InputError, unknown
 from dyadreg._files import Uses
 from dyadreg._native.records import PairRecords, TableTotals
-from dyadreg._sources.source import Merge, State, dense_pair_bytes
-from dyadreg._sources.stream import BatchStep, Receipt, StreamSource
+from dyadreg._sources import dask_tasks
+from dyadreg._sources.receipts import Receipt, rough_receipt
+from dyadreg._sources.source import Merge, State
+from dyadreg._sources.stream import BatchStep, StreamSource
 from dyadreg._types import Floats
 
-_FAN_IN = 8
 _SHARD_BYTES = 2**26
-_MOST_SHARDS = 1024
-
-
-class _Realigning:
-    """Dask leaves arrays wherever they fall in a message, and the core needs them aligned.
-
-    This carries a function's arrays inside its own pickle, so that loading it copies them.
-    """
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.function = function
-
-    def __call__(self, *arguments: Any) -> Any:
-        return self.function(*arguments)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        import cloudpickle  # type: ignore[import-untyped, import-not-found, unused-ignore]
-
-        return _load_realigning, (cloudpickle.dumps(self.function, protocol=4),)
-
-
-def _load_realigning(pickled: bytes) -> _Realigning:
-    return _Realigning(pickle.loads(pickled))
-
-
-def _compute(*tasks: Any) -> Any:
-    import dask
-
-    return copy.deepcopy(dask.compute(*tasks))  # the copy is aligned
+_MOST_SHARDS = 4096
 
 
 def _first_rows(partition: Any) -> Any:
@@ -58,6 +31,7 @@ def _first_rows(partition: Any) -> Any:
 
 class DaskSource(StreamSource):
     notes: tuple[str, ...] = ()
+    _receipt_of = staticmethod(rough_receipt)
 
     def __init__(self, frame: Any, threads: int, task_threads: int) -> None:
         super().__init__(threads)
@@ -80,73 +54,77 @@ class DaskSource(StreamSource):
         return self._frame.partitions[0].map_partitions(_first_rows).compute()
 
     def fold_batches(self, step: BatchStep[State], merge: Merge[State]) -> State | None:
-        states = self._tasks(lambda partition, threads: step(partition, None, threads))
-        state: State = _compute(_tree(states, lambda *parts: functools.reduce(merge, parts)))[0]
+        threads = self._task_threads
+        states = dask_tasks.on_each(self._frame, lambda rows: [(0, step(rows, None, threads))])
+        state: State = dask_tasks.merged(states, functools.partial(functools.reduce, merge))
         return state
 
-    def _tasks(self, task: Callable[[Any, int], Any], nout: int | None = None) -> list[Any]:
-        import dask
+    def _unit_grams(self, width: int, basis: Floats | None, begin: int, end: int) -> Floats:
+        """A table is laid out for its own CPU's registers, so only its triangles travel."""
+        read = self._reader(self._unit_gram_step(width, basis, begin, end))
 
-        # As a task of its own, the function and what it holds travel to each worker only once.
-        shared = dask.delayed(_Realigning(task), traverse=False)
-        run = dask.delayed(_run_on_partition, nout=nout)
-        return [
-            run(shared, partition, number, self._task_threads)
-            for number, partition in enumerate(self._frame.to_delayed())
-        ]
+        def task(rows: Any, _: Any, threads: int) -> tuple[Any, ...]:
+            table, receipt = read(rows, None, threads)
+            return table[:-1].take(_triangle_places(width), axis=1), table[-1, :width], receipt
+
+        sums = self.fold_batches(task, lambda a, b: tuple(map(operator.add, a, b)))
+        assert sums is not None
+        self._expect(sums[2])
+        table = native.unit_gram_table(end - begin, width)
+        table[:-1, _triangle_places(width)], table[-1, :width] = sums[:2]
+        return table
 
     def _pair_totals(self, basis: Floats | None, coef: Floats, directed: bool) -> TableTotals:
-        """Sends each pair's sums to one shard, so that no process holds all the pairs."""
-        import dask
-
-        units, width = len(self.units), len(coef)
-        seen = min(1, self.rows / (units * (units + 1) / 2))
-        shards = math.ceil(seen * dense_pair_bytes(units, width, directed) / _SHARD_BYTES)
-        shards = min(max(shards, 4), _MOST_SHARDS)
+        """Unless the pairs are few, each one's sums go to one shard, and no task holds them all."""
+        units, width, threads = len(self.units), len(coef), self._task_threads
+        pairs, record = units * (units + 1) / 2, 8 * ((1 + directed) * width + 4)
+        sent = record * min(self.rows, pairs * self._frame.npartitions)
+        are_few = 8 * record * min(self.rows, pairs) <= _SHARD_BYTES
+        shards = 1 if are_few else min(max(math.ceil(sent / _SHARD_BYTES), 4), _MOST_SHARDS)
         read = self._reader(self._pair_step(basis, coef, directed))
 
-        def sum_and_split(partition: Any, threads: int) -> tuple[Any, ...]:
-            table, receipt = read(partition, None, threads)
-            return (receipt, table.residual_squares()), *_split(table.records(), shards)
+        def sum_and_split(rows: Any) -> Iterator[tuple[int, Any]]:
+            table, receipt = read(rows, None, threads)
+            for shard, records in enumerate(_split(table.records(), shards)):
+                if not shard:
+                    yield shard, (records, receipt, table.residual_squares())
+                elif len(records.counts):
+                    yield shard, (records, Receipt(), 0.0)
 
-        def table_of(*parts: PairRecords) -> native.PairTable:
-            table = native.PairTable(units, width, directed, False)
-            for counts, sums in parts:
-                table.add_records(np.require(counts, None, "A"), np.require(sums, None, "A"))
-            return table
+        def add(parts: Iterable[Any]) -> tuple[native.PairTable, Receipt, float]:
+            table, receipt, squares = (
+                native.PairTable(units, width, directed, False),
+                Receipt(),
+                0.0,
+            )
+            for records, own_receipt, own_squares in parts:
+                table.add_records(*records)
+                receipt, squares = receipt + own_receipt, squares + own_squares
+            return table, receipt, squares
 
-        def finish(records: PairRecords) -> TableTotals:
-            return table_of(records).totals(1)
+        def join(parts: Iterable[Any]) -> tuple[PairRecords, Receipt, float]:
+            table, receipt, squares = add(parts)
+            return table.records(), receipt, squares
 
-        side_totals, *by_shard = zip(*self._tasks(sum_and_split, shards + 1), strict=True)
-        finished = [
-            dask.delayed(finish)(_tree(parts, lambda *some: table_of(*some).records()))
-            for parts in by_shard
-        ]
-        totals, (receipt, squares) = _compute(
-            _tree(finished, _merge_finished), _tree(side_totals, _merge_side_totals)
-        )
+        def finish(parts: Iterable[Any]) -> tuple[TableTotals, Receipt, float]:
+            table, receipt, squares = add(parts)
+            return table.totals(1), receipt, squares
+
+        by_partition = dask_tasks.on_each(self._frame, sum_and_split)
+        if shards == 1:
+            totals, receipt, squares = finish([dask_tasks.merged(by_partition, join)])
+        else:
+            by_shard = by_partition.shuffle(dask_tasks.SHARD, npartitions=shards, ignore_index=True)
+            finished = dask_tasks.on_each(
+                by_shard, lambda own: [(0, finish(dask_tasks.contents(own)))]
+            )
+            totals, receipt, squares = dask_tasks.merged(finished, _merge_finished)
         self._expect(receipt)
         return TableTotals(totals.pairs._replace(residual_squares=squares), totals.unit_sums)
 
 
-def _run_on_partition(
-    task: Callable[[Any, int], Any], partition: Any, number: int, threads: int
-) -> Any:
-    try:
-        return task(partition, threads)
-    except InputError as error:
-        raise InputError(f"In partition {number} (counting from 0): {error}") from None
-
-
-def _tree(tasks: Sequence[Any], merge: Callable[..., Any]) -> Any:
-    """Merges in a fixed order, so the result does not depend on which worker finishes first."""
-    import dask
-
-    while len(tasks) > 1:
-        groups = [tasks[at : at + _FAN_IN] for at in range(0, len(tasks), _FAN_IN)]
-        tasks = [dask.delayed(merge)(*group) for group in groups]
-    return tasks[0]
+def _triangle_places(width: int) -> Any:
+    return np.array(native.unit_gram_places(width))
 
 
 def _split(records: PairRecords, shards: int) -> list[PairRecords]:
@@ -158,11 +136,9 @@ def _split(records: PairRecords, shards: int) -> list[PairRecords]:
     return [PairRecords(counts[rows], sums[rows]) for rows in np.split(order, ends)]
 
 
-def _merge_finished(*parts: TableTotals) -> TableTotals:
-    return functools.reduce(
-        lambda a, b: TableTotals(a.pairs.merge(b.pairs), a.unit_sums + b.unit_sums), parts
-    )
+def _merge_finished(parts: Iterable[Any]) -> Any:
+    def merge(a: Any, b: Any) -> Any:
+        totals = TableTotals(a[0].pairs.merge(b[0].pairs), a[0].unit_sums + b[0].unit_sums)
+        return totals, a[1] + b[1], a[2] + b[2]
 
-
-def _merge_side_totals(*parts: tuple[Receipt, float]) -> tuple[Receipt, float]:
-    return functools.reduce(lambda a, b: (a[0] + b[0], a[1] + b[1]), parts)
+    return functools.reduce(merge, parts)

@@ -11,12 +11,13 @@ from typing import Any, Self
 
 from dyadreg._errors import BadRow, InputError, listing
 from dyadreg._files import ReadOptions, Uses, open_files
+from dyadreg._sources.receipts import count_receipt
 from dyadreg._sources.source import Merge, State
 from dyadreg._sources.stream import ROWS_CHANGED, BatchStep, LocalSource
 
 
 class FileSource(LocalSource):
-    _hashes_rows = False
+    _receipt_of = staticmethod(count_receipt)
 
     def __init__(
         self, paths: Sequence[Path], options: ReadOptions, threads: int, progress: bool | None

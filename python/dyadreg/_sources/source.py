@@ -163,12 +163,16 @@ class Source(ABC):
         return 8 * len(self.units) * native.unit_gram_size(width) <= TABLE_BYTES
 
     def _unit_grams(self, width: int, basis: Floats | None, begin: int, end: int) -> Floats:
+        return self.fold(self._unit_gram_step(width, basis, begin, end), operator.add)
+
+    @staticmethod
+    def _unit_gram_step(width: int, basis: Floats | None, begin: int, end: int) -> Step[Floats]:
         def step(block: Block, table: Floats | None, threads: int) -> Floats:
             table = native.unit_gram_table(end - begin, width) if table is None else table
             native.add_unit_grams(block.rows(basis), block.dyads(), begin, table, threads)
             return table
 
-        return self.fold(step, operator.add)
+        return step
 
     @abstractmethod
     def _pair_totals(self, basis: Floats | None, coef: Floats, directed: bool) -> TableTotals:

@@ -16,6 +16,7 @@ from dyadreg._data.units import Units
 from dyadreg._errors import InputError
 from dyadreg._native.records import TableTotals
 from dyadreg._progress import progress_bar
+from dyadreg._sources.receipts import Receipt, exact_receipt
 from dyadreg._sources.source import Merge, Source, State, Step, Transform, dense_pair_bytes
 from dyadreg._types import Codes, Floats
 
@@ -46,26 +47,13 @@ class IdSurvey:
 
 
 @dataclass(frozen=True)
-class Receipt:
-    """What one pass saw, to be held against the next."""
-
-    rows: int = 0
-    fingerprint: int = 0
-    dropped: Counter[str] = field(default_factory=Counter)
-
-    def __add__(self, other: Receipt) -> Receipt:
-        fingerprint = (self.fingerprint + other.fingerprint) % 2**64
-        return Receipt(self.rows + other.rows, fingerprint, self.dropped + other.dropped)
-
-
-@dataclass(frozen=True)
 class BatchReader(Generic[State]):
     """Prepares a batch and steps with it. It holds no source, so it can travel to a worker."""
 
     prepare: Prepare
     transforms: tuple[Transform, ...]
     step: Step[State]
-    hashes: bool
+    receipt_of: Callable[[Block, int], Receipt]
 
     def __call__(
         self, batch: Any, before: tuple[State, Receipt] | None, threads: int
@@ -73,23 +61,17 @@ class BatchReader(Generic[State]):
         state, receipt = before or (None, Receipt())
         blocks, dropped = self.prepare(batch, threads)
         for block in blocks:
-            receipt += Receipt(len(block), _fingerprint(block, threads) if self.hashes else 0)
+            receipt += self.receipt_of(block, threads)
             for transform in self.transforms:
                 block = transform(block, threads)
             state = self.step(block, state, threads)
         return cast(State, state), receipt + Receipt(dropped=dropped)
 
 
-def _fingerprint(block: Block, threads: int) -> int:
-    extras = (extra for extra in (block.offset, block.periods) if extra is not None)
-    hashed = [*block.x, *(extra.astype(float, copy=False) for extra in extras)]
-    return native.fingerprint(native.Rows(hashed, block.y, block.weights), block.dyads(), threads)
-
-
 class StreamSource(Source):
     """At first it has only raw batches. `of_blocks` makes the source that a model can use."""
 
-    _hashes_rows = True  # to notice that they have changed
+    _receipt_of = staticmethod(exact_receipt)  # to notice that the rows have changed
     _prepare: Prepare
     _rows_in: int
     _receipts: list[Receipt]  # shared with every mapped copy
@@ -131,7 +113,7 @@ class StreamSource(Source):
         self._transforms += (transform,)
 
     def _reader(self, step: Step[State]) -> BatchReader[State]:
-        return BatchReader(self._prepare, self._transforms, step, self._hashes_rows)
+        return BatchReader(self._prepare, self._transforms, step, self._receipt_of)
 
     def fold(self, step: Step[State], merge: Merge[State]) -> State:
         result = self.fold_batches(
@@ -145,7 +127,8 @@ class StreamSource(Source):
     def _expect(self, receipt: Receipt) -> None:
         if not self._receipts:
             self._receipts.append(receipt)
-        if receipt != self._receipts[0] or receipt.rows + receipt.dropped.total() != self._rows_in:
+        is_whole = receipt.rows + receipt.dropped.total() == self._rows_in
+        if not (is_whole and receipt.matches(self._receipts[0])):
             raise InputError(ROWS_CHANGED)
 
     def _pair_step(
