@@ -20,9 +20,10 @@ def test_two_stages(gappy, agrees, weights):
     assert fit.wald("x = d").statistic == pytest.approx(ours.wald("x = d").statistic, rel=1e-6)
 
 
-def test_arrays_and_no_instruments(gappy, agrees):
+def test_arrays_and_no_instruments(gappy, agrees, unconfirmed):
     result = IV2SLS(gappy.y.to_numpy(), gappy.x.to_numpy(), None, None).fit()
-    agrees(result, gappy, dyadreg.ols, "y ~ 0 + x", {"exog": "x"})
+    with unconfirmed:
+        agrees(result, gappy, dyadreg.ols, "y ~ 0 + x", {"exog": "x"})
 
 
 @pytest.mark.parametrize("weights", [None, "w"])

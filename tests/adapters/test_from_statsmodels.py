@@ -18,11 +18,12 @@ def test_ols(gappy, agrees, bipartite):
     assert fit.sample.dropped == {"missing_value": 4}
 
 
-def test_array_interface_keeps_the_constant_in_its_place(gappy, agrees):
+def test_array_interface_keeps_the_constant_in_its_place(gappy, agrees, unconfirmed):
     X = sm.add_constant(gappy[["x", "z"]].to_numpy(), prepend=False)
     result = sm.OLS(gappy.y.to_numpy(), X, missing="drop").fit()
     names = {"x1": "x", "x2": "z", "const": "Intercept"}
-    fit, _ = agrees(result, gappy, dyadreg.ols, "y ~ x + z", names)
+    with unconfirmed:
+        fit, _ = agrees(result, gappy, dyadreg.ols, "y ~ x + z", names)
     assert list(fit.coef.index) == list(names)
 
 

@@ -76,7 +76,7 @@ def test_ids_that_stata_encoded_apart_are_matched_by_label(flows, tmp_path):
 
 
 def test_a_key_of_several_columns_is_refused(flows):
-    with pytest.raises(dyadreg.InputError, match="merge"):
+    with pytest.raises(dyadreg.InputError, match="add by="):
         dyadreg.join_units(flows, flows, key=["origin", "year"], **DYAD)
 
 

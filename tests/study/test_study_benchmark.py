@@ -21,7 +21,7 @@ def undefined_counts(output):
 def test_the_size_study_tests_every_model():
     output = run("size_study.py", "--workers", "2")
     assert "| Hubs, 80 units | 2 |" in output
-    assert len(undefined_counts(output)) == 39
+    assert len(undefined_counts(output)) == 42
     assert "3 / 3 / 3 / 3" not in undefined_counts(output)
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 from dyadreg._errors import InputError, warn
 from dyadreg._network import ties
 from dyadreg._network.matrices import attributes_of
-from dyadreg._network.rows import Plan
+from dyadreg._network.rows import Pairing
 from dyadreg._network.sheets import INDEX, Sheet, coded, require_present, side_by_side
 from dyadreg._types import Integers
 
@@ -58,9 +58,9 @@ class Graph:
         side = _SIDE_ATTRIBUTES[library]
         return cls(attributes, edge_ends, values, graph.is_directed(), side, units, by)
 
-    def table(self, plan: Plan) -> pd.DataFrame:
+    def table(self, pairing: Pairing) -> pd.DataFrame:
         ends, values, sides = self.ends, self.values, [self.nodes]
-        if plan.bipartite:
+        if pairing.bipartite:
             is_second = self._second_side()
             sides = [self.nodes[is_second == at].drop(columns=self.side_attribute) for at in (0, 1)]
             if (inside := is_second[ends[:, 0]] == is_second[ends[:, 1]]).any():
@@ -69,14 +69,14 @@ class Graph:
             ends = np.where(is_second[ends[:, :1]], ends[:, ::-1], ends)
         elif self._has_two_sides():
             warn("This graph has two sides, but all its nodes are paired. Pass bipartite=True.")
-        if not plan.bipartite and plan.directed and not self.is_directed:
+        if not pairing.bipartite and pairing.directed and not self.is_directed:
             apart = np.flatnonzero(ends[:, 0] != ends[:, 1])
             ends = np.vstack([ends, ends[apart, ::-1]])
             values = pd.concat([values, values.iloc[apart]], ignore_index=True)
         ids = self.nodes[INDEX].to_numpy()
         edges = values.assign(**{name: ids[ends[:, at]] for at, name in enumerate(_ENDS)})
         units = [(self._with_units(nodes, at), INDEX) for at, nodes in enumerate(sides)]
-        return ties.table(Sheet.of(edges, (), "edges"), _ENDS, units, self.by, plan)
+        return ties.table(Sheet.of(edges, (), "edges"), _ENDS, units, self.by, pairing)
 
     def _has_two_sides(self) -> bool:
         sides = self.nodes.get(self.side_attribute)

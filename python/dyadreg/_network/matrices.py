@@ -18,7 +18,7 @@ from dyadreg._errors import InputError, listing, warn
 from dyadreg._native.records import PairList
 from dyadreg._network import rows
 from dyadreg._network.matrix_file import read_matrix
-from dyadreg._network.rows import Nodes, Plan
+from dyadreg._network.rows import Nodes, Pairing
 from dyadreg._network.sheets import INDEX, Sheet, coded, require_one_row_each, taken
 from dyadreg._sample.inputs import Files
 from dyadreg._types import Integers
@@ -110,43 +110,45 @@ class Aligned:
     def is_directed(self) -> bool:
         return len(self.sides) == 1 and any(one.asymmetry() for one in self.matrices)
 
-    def table(self, plan: Plan) -> pd.DataFrame:
+    def table(self, pairing: Pairing) -> pd.DataFrame:
         for one in self.matrices:
             _warn_of_blanks(one, self.sides)
         matrices = (
-            self.matrices if plan.bipartite else [self._square(m, plan) for m in self.matrices]
+            self.matrices
+            if pairing.bipartite
+            else [self._square(m, pairing) for m in self.matrices]
         )
         first = second = np.empty(0, dtype=np.int32)
-        if plan.non_ties is not None:
+        if pairing.non_ties is not None:
             if matrices[0].values.dtype.kind not in "biuf":
                 raise InputError("With non_ties, the first matrix holds the ties, as numbers.")
             first, second = matrices[0].values.nonzero()
-            kept = (first < second) | ((first > second) & (not plan.is_unordered))
-            kept |= (first == second) & (plan.self_pairs or plan.bipartite)
+            kept = (first < second) | ((first > second) & (not pairing.is_unordered))
+            kept |= (first == second) & (pairing.self_pairs or pairing.bipartite)
             first, second = first[kept], second[kept]
 
         def values(listed: PairList) -> pd.DataFrame:
             columns = {one.name: one.at(listed.first, listed.second) for one in matrices}
             return pd.DataFrame(columns, copy=False)
 
-        return rows.table(self.sides, (first, second), values, plan)
+        return rows.table(self.sides, (first, second), values, pairing)
 
-    def _square(self, matrix: Matrix, plan: Plan) -> Matrix:
+    def _square(self, matrix: Matrix, pairing: Pairing) -> Matrix:
         diagonal = pd.Series(matrix.values.diagonal()).dropna()
-        if not plan.self_pairs and not _is_filler(diagonal, len(self.sides[0].ids)):
+        if not pairing.self_pairs and not _is_filler(diagonal, len(self.sides[0].ids)):
             count = int((diagonal != 0).sum())
             rows.warn_of_self_pairs(count, f"values on the diagonal of {matrix.name}")
         if matrix.is_triangle:
-            if plan.directed:
+            if pairing.directed:
                 warn(f"Half of {matrix.name} is blank, so it is taken to be symmetric.")
             values = matrix.values
             return replace(matrix, values=np.where(pd.isna(values), values.T, values))
-        if plan.directed and _is_half_zero(matrix):
+        if pairing.directed and _is_half_zero(matrix):
             warn(
                 f"{matrix.name} has values on only one side of its diagonal, and the pairs are "
                 "directed. If it is half of a symmetric matrix, fill in the other half."
             )
-        if not plan.directed and (cell := matrix.asymmetry()):
+        if not pairing.directed and (cell := matrix.asymmetry()):
             one, other = self.sides[0].ids.iloc[list(cell)]
             there, back = matrix.at(np.array(cell), np.array(cell[::-1]))
             raise InputError(

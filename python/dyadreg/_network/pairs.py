@@ -14,7 +14,7 @@ import pandas as pd
 
 from dyadreg._errors import DyadregWarning, InputError, listing, warn
 from dyadreg._network import graphs, matrices, ties
-from dyadreg._network.rows import Plan
+from dyadreg._network.rows import Pairing
 from dyadreg._network.sheets import Sheet, coded, column_names, keyed, require_present
 from dyadreg._sample.cautions import MADE_BY_PAIRS
 from dyadreg._sample.ends import dyad_ends
@@ -75,36 +75,38 @@ def pairs(
     1  Ada  Cy    1     31     28
     2   Bo  Cy    0     45     28
     """
-    plan = _checked(Plan(directed, self_pairs, bipartite, non_ties, seed))
+    pairing = _checked(Pairing(directed, self_pairs, bipartite, non_ties, seed))
     groups = column_names(by, "by")
     if dyad is not None:
-        result = _from_ties(network, dyad, _unit_tables(units, key, groups, plan), groups, plan)
+        result = _from_ties(
+            network, dyad, _unit_tables(units, key, groups, pairing), groups, pairing
+        )
     else:
-        tables = _unit_tables(units, key, groups, plan, _has_no_labels(network))
+        tables = _unit_tables(units, key, groups, pairing, _has_no_labels(network))
         if groups and isinstance(network, Mapping):
-            result = _stacked(network, tables, groups, plan)
+            result = _stacked(network, tables, groups, pairing)
         else:
-            opened = _opened(network, tables, groups, plan)
-            result = opened.table(_directed_as(plan, [opened]))
+            opened = _opened(network, tables, groups, pairing)
+            result = opened.table(_directed_as(pairing, [opened]))
     shares_ids = bipartite and result["i"].drop_duplicates().isin(result["j"].unique()).any()
     if flags := ["sampled"] * (non_ties is not None) + ["bipartite"] * bool(shares_ids):
         result.attrs[MADE_BY_PAIRS] = flags
     return result
 
 
-def _checked(plan: Plan) -> Plan:
+def _checked(pairing: Pairing) -> Pairing:
     for name in ("directed", "self_pairs", "bipartite"):
-        value = getattr(plan, name)
+        value = getattr(pairing, name)
         if not isinstance(value, bool | np.bool_) and (name, value) != ("directed", None):
             raise InputError(f"{name} must be True or False, not {value!r}.")
-    share, seed = plan.non_ties, plan.seed
+    share, seed = pairing.non_ties, pairing.seed
     if share is not None and (isinstance(share, bool) or not _is_share(share)):
         raise InputError(
             f"non_ties is the share of them to keep, above 0 and at most 1, and not {share!r}."
         )
     if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**62:
         raise InputError(f"seed must be a whole number from 0 up, not {seed!r}.")
-    return replace(plan, non_ties=share and float(share), seed=int(seed))
+    return replace(pairing, non_ties=share and float(share), seed=int(seed))
 
 
 def _is_share(value: Any) -> bool:
@@ -112,13 +114,13 @@ def _is_share(value: Any) -> bool:
 
 
 def _unit_tables(
-    units: Any, key: Any, by: list[str], plan: Plan, by_position: bool = False
+    units: Any, key: Any, by: list[str], pairing: Pairing, by_position: bool = False
 ) -> UnitTables:
     if units is None:
         if key is not None:
             raise InputError("key names the id column of units, and there are none.")
         return []
-    if not plan.bipartite:
+    if not pairing.bipartite:
         return [keyed(list(units) if isinstance(units, tuple) else units, key, by, by_position)]
     if not isinstance(units, tuple) or len(units) != 2:
         raise InputError("A bipartite network needs a table for each side: units=(first, second).")
@@ -134,14 +136,14 @@ def _has_no_labels(network: Any) -> bool:
 
 
 def _from_ties(
-    network: Any, dyad: Any, units: UnitTables, by: list[str], plan: Plan
+    network: Any, dyad: Any, units: UnitTables, by: list[str], pairing: Pairing
 ) -> pd.DataFrame:
-    first, second = dyad_ends(dyad, plan.bipartite).whole
+    first, second = dyad_ends(dyad, pairing.bipartite).whole
     if first is None or second is None:
         raise InputError('pairs takes ids in one column. If they restart, add by="village".')
     if graphs.library_of(network):
         raise InputError("dyad names the columns of a list of ties, so a graph needs none.")
-    if plan.directed is None and not plan.bipartite:
+    if pairing.directed is None and not pairing.bipartite:
         raise InputError(
             "Say whether a tie from i to j is also one from j to i: pass directed=False if it is "
             "(--undirected), and directed=True if not (--directed)."
@@ -154,11 +156,11 @@ def _from_ties(
             raise InputError("In a plain list, each tie is two ids. For more columns, use a table.")
         network = pd.DataFrame(list(map(tuple, network)), columns=[first, second], dtype=object)
     sheet = Sheet.of(network, [first, second], "ties", by)
-    return ties.table(sheet, (first, second), units, by, plan)
+    return ties.table(sheet, (first, second), units, by, pairing)
 
 
 def _opened(
-    network: Any, units: UnitTables, by: list[str], plan: Plan
+    network: Any, units: UnitTables, by: list[str], pairing: Pairing
 ) -> graphs.Graph | matrices.Aligned:
     if graphs.library_of(network):
         return graphs.Graph.of(network, units, by)
@@ -173,17 +175,17 @@ def _opened(
             'For a dict of graphs, say what its keys are, as in by="village". For several '
             "relations among the same units, give their labelled adjacency matrices."
         )
-    return matrices.aligned(named, units, plan.bipartite)
+    return matrices.aligned(named, units, pairing.bipartite)
 
 
-def _directed_as(plan: Plan, networks: Sequence[graphs.Graph | matrices.Aligned]) -> Plan:
-    if plan.directed is not None:
-        return plan
-    return replace(plan, directed=any(one.is_directed for one in networks))
+def _directed_as(pairing: Pairing, networks: Sequence[graphs.Graph | matrices.Aligned]) -> Pairing:
+    if pairing.directed is not None:
+        return pairing
+    return replace(pairing, directed=any(one.is_directed for one in networks))
 
 
 def _stacked(
-    networks: Mapping[Any, Any], units: UnitTables, by: list[str], plan: Plan
+    networks: Mapping[Any, Any], units: UnitTables, by: list[str], pairing: Pairing
 ) -> pd.DataFrame:
     labels = [label if isinstance(label, tuple) else (label,) for label in networks]
     if not labels or any(len(label) != len(by) for label in labels):
@@ -194,11 +196,11 @@ def _stacked(
     parts: list[pd.DataFrame] = []
     for at, (label, network) in enumerate(networks.items()):
         with _naming(by, label):
-            opened.append(_opened(network, [own[at] for own in shares], [], plan))
-    plan = _directed_as(plan, opened)
+            opened.append(_opened(network, [own[at] for own in shares], [], pairing))
+    pairing = _directed_as(pairing, opened)
     for at, (label, network) in enumerate(zip(networks, opened, strict=True)):
         with _naming(by, label):
-            part = network.table(replace(plan, seed=(plan.seed * 1_000_003 + at) % 2**62))
+            part = network.table(replace(pairing, seed=(pairing.seed * 1_000_003 + at) % 2**62))
             if taken := [name for name in by if name in part]:
                 raise InputError(f"There would be two columns named {listing(taken)}.")
             if parts and set(part) != set(parts[0]) - set(by):

@@ -20,7 +20,7 @@ _SAMPLE = "Keep a sample of the pairs without a tie, as with non_ties=0.01 (--no
 
 
 @dataclass(frozen=True)
-class Plan:
+class Pairing:
     directed: bool | None
     self_pairs: bool
     bipartite: bool
@@ -46,11 +46,11 @@ def table(
     sides: Sequence[Nodes],
     ties: tuple[Integers, Integers],
     values: Callable[[PairList], pd.DataFrame],
-    plan: Plan,
+    pairing: Pairing,
 ) -> pd.DataFrame:
     """The ties are distinct, and each has its lower node first if they are undirected."""
     width = 5 + sum(len(side.attributes.columns) for side in (sides[0], sides[-1]))
-    listed, is_sampled = _listed(sides, ties, plan, width)
+    listed, is_sampled = _listed(sides, ties, pairing, width)
     ends = zip("ij", (sides[0], sides[-1]), listed, strict=False)
     ids, attributes = zip(
         *(
@@ -60,26 +60,26 @@ def table(
         strict=True,
     )
     parts = [*ids, taken(sides[0].within, listed.first), values(listed)]
-    if plan.non_ties is not None:
-        parts.append(pd.DataFrame({WEIGHT: np.where(is_sampled, 1 / plan.non_ties, 1.0)}))
+    if pairing.non_ties is not None:
+        parts.append(pd.DataFrame({WEIGHT: np.where(is_sampled, 1 / pairing.non_ties, 1.0)}))
     return side_by_side([*parts, *attributes], "Rename one of them.")
 
 
 def _listed(
-    sides: Sequence[Nodes], ties: tuple[Integers, Integers], plan: Plan, width: int
+    sides: Sequence[Nodes], ties: tuple[Integers, Integers], pairing: Pairing, width: int
 ) -> tuple[PairList, np.ndarray]:
     """Also which of the pairs were sampled. i to j is sampled with j to i, for reverse()."""
     first, second = ties
-    mirrors = plan.non_ties is not None and bool(plan.directed) and not plan.bipartite
+    mirrors = pairing.non_ties is not None and bool(pairing.directed) and not pairing.bipartite
     own, others = sides[0].groups, sides[-1].groups
     begins, ends = (np.searchsorted(others, own, end).astype(np.int32) for end in ("left", "right"))
-    if plan.is_unordered or mirrors:
+    if pairing.is_unordered or mirrors:
         begins = np.arange(len(own), dtype=np.int32)
-    skips_self = not (plan.self_pairs or plan.bipartite)
+    skips_self = not (pairing.self_pairs or pairing.bipartite)
     count = float((ends - begins).sum(dtype=np.int64)) - skips_self * len(own)
     if not count:
         raise InputError("There is no pair: no group has two units.")
-    _require_room((count * (plan.non_ties or 1) + len(first)) * (1 + mirrors), width, plan)
+    _require_room((count * (pairing.non_ties or 1) + len(first)) * (1 + mirrors), width, pairing)
 
     backward = mirrors & (first > second)
     low, high = np.where(backward, second, first), np.where(backward, first, second)
@@ -88,7 +88,14 @@ def _listed(
     by_key[places, backward.astype(int)] = np.arange(len(first))
     low, high = (part.astype(np.int32) for part in np.divmod(keys, len(others)))
     found = native.list_pairs(
-        begins, ends, low, high, skips_self, plan.non_ties or 1.0, plan.seed, thread_count(None)
+        begins,
+        ends,
+        low,
+        high,
+        skips_self,
+        pairing.non_ties or 1.0,
+        pairing.seed,
+        thread_count(None),
     )
     if not mirrors:
         return found._replace(ties=by_key[found.ties, 0]), found.ties < 0
@@ -102,8 +109,8 @@ def _listed(
     return listed, both_ways(found.ties, found.ties) < 0
 
 
-def _require_room(rows: float, width: int, plan: Plan) -> None:
-    way_out = _SAMPLE if plan.non_ties is None else "Use a smaller non_ties."
+def _require_room(rows: float, width: int, pairing: Pairing) -> None:
+    way_out = _SAMPLE if pairing.non_ties is None else "Use a smaller non_ties."
     require_memory(8 * rows * width, f"A table of {rows:,.0f} pairs", way_out)
     if rows >= 2**31:
         raise InputError(f"A table of {rows:,.0f} pairs is too long. {way_out}")

@@ -12,7 +12,7 @@ from dyadreg._data.units import Units
 from dyadreg._errors import InputError, listing, warn
 from dyadreg._native.records import PairList
 from dyadreg._network import rows
-from dyadreg._network.rows import Nodes, Plan
+from dyadreg._network.rows import Nodes, Pairing
 from dyadreg._network.sheets import (
     Sheet,
     coded,
@@ -40,12 +40,12 @@ def table(
     dyad: tuple[str, str],
     units: Sequence[tuple[Sheet, str]],
     by: Sequence[str],
-    plan: Plan,
+    pairing: Pairing,
 ) -> pd.DataFrame:
     """`units` has a table for each side, or none."""
     sheets = [ties, *(sheet for sheet, _ in units)]
     groups, codes = _group_codes(sheets, by)
-    ends = [dyad[:1], dyad[1:]] if plan.bipartite else [dyad]
+    ends = [dyad[:1], dyad[1:]] if pairing.bipartite else [dyad]
     sides = [
         _side(
             ties,
@@ -70,15 +70,15 @@ def table(
         _nodes(side, own, ties, units[at] if units else None, by)
         for at, (side, own) in enumerate(zip(sides, numbers, strict=True))
     ]
-    values = _values(ties.without(*dyad, *by), plan)
-    kept = _each_once(sides, values, plan)
+    values = _values(ties.without(*dyad, *by), pairing)
+    kept = _each_once(sides, values, pairing)
     first, second = first[kept], second[kept]
-    if plan.is_unordered:
+    if pairing.is_unordered:
         first, second = np.minimum(first, second), np.maximum(first, second)
 
     def by_pair(listed: PairList) -> pd.DataFrame:
         has_tie = listed.ties >= 0
-        if plan.non_ties is None and has_tie.all():
+        if pairing.non_ties is None and has_tie.all():
             warn(
                 "Every pair is a tie. A table that already has the pairs without one can go "
                 "straight to a model, or to join_units."
@@ -88,7 +88,7 @@ def table(
             return flags
         return side_by_side([flags, taken(values, np.append(kept, -1)[listed.ties])], "")
 
-    return rows.table(nodes, (first, second), by_pair, plan)
+    return rows.table(nodes, (first, second), by_pair, pairing)
 
 
 def _group_codes(
@@ -192,7 +192,7 @@ def _nodes(
     return Nodes(ids, attributes, groups, side_by_side([nothing, *within], ""))
 
 
-def _values(values: pd.DataFrame, plan: Plan) -> pd.DataFrame:
+def _values(values: pd.DataFrame, pairing: Pairing) -> pd.DataFrame:
     if TIE in values:
         if not values[TIE].isin([1]).all():
             raise InputError(
@@ -200,13 +200,13 @@ def _values(values: pd.DataFrame, plan: Plan) -> pd.DataFrame:
                 "ties, and if it is their strength, rename it."
             )
         values = values.drop(columns=TIE)
-    ours = ["i", "j", *[rows.WEIGHT] * (plan.non_ties is not None)]
+    ours = ["i", "j", *[rows.WEIGHT] * (pairing.non_ties is not None)]
     renamed = {name: f"{TIE}_{name}" for name in ours if name in values}
     warn(*(f"The ties' column {old} is now {new}." for old, new in renamed.items()))
     return values.rename(columns=renamed)
 
 
-def _each_once(sides: Sequence[_Side], values: pd.DataFrame, plan: Plan) -> Integers:
+def _each_once(sides: Sequence[_Side], values: pd.DataFrame, pairing: Pairing) -> Integers:
     """The rows of the ties to use. An undirected one may be listed in each direction."""
     first, second = (end.astype(np.int64) for side in sides for end in side.ends)
     count = len(sides[-1].codes)
@@ -219,10 +219,10 @@ def _each_once(sides: Sequence[_Side], values: pd.DataFrame, plan: Plan) -> Inte
             "several years or networks, name that column with by=. Otherwise combine them first."
         )
     kept = np.ones(len(keys), dtype=bool)
-    if not (plan.self_pairs or plan.bipartite):
+    if not (pairing.self_pairs or pairing.bipartite):
         kept = first != second
         rows.warn_of_self_pairs(int((~kept).sum()), "ties from a unit to itself")
-    if plan.is_unordered:
+    if pairing.is_unordered:
         reverses = np.where(first == second, -1, keys.get_indexer(second * count + first))
         later = np.flatnonzero((reverses >= 0) & (first > second))
         for name, column in values.items():
