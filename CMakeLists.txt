@@ -23,7 +23,7 @@ find_package(pybind11 CONFIG REQUIRED)
 
 # The bindings hold no kernel, so every module can share one baseline build of them.
 add_library(bindings OBJECT cpp/bind/rows.cpp cpp/bind/sums.cpp cpp/bind/factors.cpp
-                            cpp/bind/families.cpp cpp/bind/models.cpp)
+                            cpp/bind/families.cpp cpp/bind/models.cpp cpp/bind/disk.cpp)
 target_link_libraries(bindings PRIVATE dyadreg_headers dyadreg_options pybind11::module pybind11::opt_size)
 set_target_properties(bindings PROPERTIES UNITY_BUILD ON)
 

@@ -4,10 +4,15 @@ from __future__ import annotations
 
 import gc
 import json
+import re
+import shutil
 import subprocess
 import sys
+import tempfile
+import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -70,6 +75,35 @@ def resident_bytes(field: str = "VmRSS") -> int:
     gc.collect()
     lines = Path("/proc/self/status").read_text().splitlines()
     return 1024 * next(int(line.split()[1]) for line in lines if line.startswith(field))
+
+
+@contextmanager
+def watching_peaks() -> Iterator[dict[str, int]]:
+    """Linux only. The most private memory, and the most in temporary files, every 10 ms.
+
+    The system keeps no peak of either. What it caches of a file is not private.
+    """
+    peaks, is_done = {"private": 0, "files": 0}, threading.Event()
+
+    folder = tempfile.gettempdir()
+    free = shutil.disk_usage(folder).free
+
+    def watch() -> None:
+        while not is_done.wait(0.01):
+            status = Path("/proc/self/status").read_text()
+            private = sum(map(int, re.findall(r"(?:RssAnon|RssShmem|VmSwap):\s+(\d+)", status)))
+            files = free - shutil.disk_usage(folder).free
+            peaks.update(
+                private=max(peaks["private"], 1024 * private), files=max(peaks["files"], files)
+            )
+
+    watcher = threading.Thread(target=watch)
+    watcher.start()
+    try:
+        yield peaks
+    finally:
+        is_done.set()
+        watcher.join()
 
 
 def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -52,6 +52,7 @@ SECTIONS = {
         models.refits,
         streams.batches,
         streams.parquet,
+        streams.trade,
     )
 }
 

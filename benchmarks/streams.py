@@ -3,12 +3,23 @@
 from __future__ import annotations
 
 import tempfile
+import warnings
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import dyadreg
 import numpy as np
-from measure import Figure, Settings, in_new_process, race, resident_bytes, timed
+from measure import (
+    Figure,
+    Settings,
+    in_new_process,
+    race,
+    require_agreement,
+    resident_bytes,
+    timed,
+    watching_peaks,
+)
 
 UNITS, WIDTH = 400, 16
 TERMS = [f"x{k}" for k in range(1, WIDTH)]
@@ -83,3 +94,80 @@ def parquet(settings: Settings) -> Iterator[Figure]:
         )
     yield Figure(f"{rows:,} rows", "peak, MB", peaks[1] / 1e6)
     yield Figure("ten times the rows", "peak grows by", peaks[1] / peaks[0], "about 1")
+
+
+COUNTRIES, YEARS = 100, 10
+BY_PRODUCT = "y ~ rta + tariff | i^product^year + j^product^year + i^j"
+
+
+def write_trade(path: str, products: int, share: float = 1) -> int:
+    """A year's flows of a few products at a time, with about a third of them zero.
+
+    Some exporters never sell a product, so their rows are separated. Returns the rows.
+    """
+    import pyarrow as pa
+    from pyarrow import parquet
+
+    rng, rows, writer = np.random.default_rng(0), 0, None
+    names = pa.array([f"C{code:03}" for code in range(COUNTRIES)])
+    first, second = np.nonzero(~np.eye(COUNTRIES, dtype=bool))
+    size, by_pair = rng.normal(size=COUNTRIES) / 2, rng.normal(size=len(first)) / 2
+    joins = rng.integers(3 * YEARS, size=len(first))
+    for year, start in np.ndindex(YEARS, -(-products // 25)):
+        count = min(25, products - 25 * start)
+        product, pair = np.divmod(
+            np.flatnonzero(rng.random(count * len(first)) < share), len(first)
+        )
+        i, j = first[pair], second[pair]
+        sells, buys = rng.normal(size=(2, count, COUNTRIES)) / 2
+        sells[rng.random(sells.shape) < 0.01] = -np.inf
+        rta, tariff = 1.0 * (joins[pair] < year), rng.exponential(0.3, len(pair))
+        index = 1 + size[i] + size[j] + by_pair[pair] + sells[product, i] + buys[product, j]
+        y = rng.poisson(np.exp(index + 0.3 * rta - tariff) * rng.gamma(2, 0.5, len(pair)))
+        columns = {"i": names.take(i), "j": names.take(j), "product": product + 25 * start}
+        table = pa.table(
+            columns | {"year": i * 0 + 2000 + year, "rta": rta, "tariff": tariff, "y": y}
+        )
+        writer = writer or parquet.ParquetWriter(path, table.schema)
+        writer.write_table(table)
+        rows += len(table)
+    writer.close()
+    return rows
+
+
+def fit_trade(path: str, streamed: bool) -> dict[str, Any]:
+    data = dyadreg.scan(path) if streamed else path
+    options = {"dyad": ("i", "j"), "vcov": ["jackknife", "dyadic"], "tolerance": 0.01}
+    with warnings.catch_warnings(action="ignore"), watching_peaks() as peaks:
+        seconds, fit = timed(lambda: dyadreg.poisson(BY_PRODUCT, data, **options))
+    figures = [*fit.coef, *fit.se("jackknife"), *fit.se("dyadic")]
+    return {"seconds": seconds, "figures": figures, **peaks}
+
+
+def trade(settings: Settings) -> Iterator[Figure]:
+    """Poisson with three sets of effects on trade by product, with both variances."""
+    products = 1 if settings.tiny else 500
+    with tempfile.TemporaryDirectory() as folder:
+        rows = write_trade(path := f"{folder}/trade.parquet", max(1, products // 10))
+        rounds = range(min(settings.rounds, 3))
+        runs = [[in_new_process(fit_trade, path, way) for way in (False, True)] for _ in rounds]
+        require_agreement("The stream", runs[0][1]["figures"], runs[0][0]["figures"])
+        case = f"{rows:,} rows"
+        yield Figure(case, "seconds in memory", min(whole["seconds"] for whole, _ in runs))
+        ratios = [streamed["seconds"] / whole["seconds"] for whole, streamed in runs]
+        yield Figure(case, "stream over memory, least", min(ratios), "<= 3")
+        yield Figure(case, "stream over memory, most", max(ratios), "<= 3")
+        for way, run in zip(("in memory", "of the stream"), runs[0], strict=True):
+            yield Figure(case, f"private MB {way}", run["private"] / 1e6)
+        if settings.tiny:
+            return
+        write_trade(path, products, 0.1)
+        thinned = in_new_process(fit_trade, path, True)
+        rows = write_trade(path, products)
+        whole = in_new_process(fit_trade, path, True)
+    yield Figure(f"{rows:,} rows", "seconds", whole["seconds"])
+    yield Figure(f"{rows:,} rows", "private MB", whole["private"] / 1e6, "< 2000")
+    yield Figure(f"{rows:,} rows", "temporary files, MB", whole["files"] / 1e6)
+    yield Figure(
+        "ten times the rows", "private grows by", whole["private"] / thinned["private"], "about 1"
+    )

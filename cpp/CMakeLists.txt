@@ -51,6 +51,9 @@ function(dyadreg_add_core target instruction_set)
     endif()
   endif()
   file(GLOB sources CONFIGURE_DEPENDS "${CMAKE_CURRENT_FUNCTION_LIST_DIR}/core/*/*.cpp")
+  # The system's headers would bring their macros to every other file.
+  set_source_files_properties("${CMAKE_CURRENT_FUNCTION_LIST_DIR}/core/base/space.cpp"
+                              PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON)
   add_library(${target} STATIC EXCLUDE_FROM_ALL ${sources})
   target_link_libraries(${target} PUBLIC dyadreg_headers PRIVATE dyadreg_options)
   target_compile_options(${target} PRIVATE ${${instruction_set}})

@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 # The oracle's many small factorizations crawl when BLAS threads compete for a few cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -16,8 +16,11 @@ settings.register_profile(
     deadline=None,
     database=None,
     suppress_health_check=[HealthCheck.too_slow],
+    phases=[Phase.explicit, Phase.generate],  # shrinking a failed fit takes minutes
 )
-settings.register_profile("thorough", settings.get_profile("quick"), max_examples=500)
+settings.register_profile(
+    "thorough", settings.get_profile("quick"), max_examples=500, phases=list(Phase)
+)
 settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
 
 

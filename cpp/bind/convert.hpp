@@ -66,14 +66,10 @@ py::object vector(Array<T>&& array) {
   return hand_over(std::move(array), false);
 }
 
-inline py::array flags(const char* values, Index count) {
-  py::array_t<bool> result(count);
-  std::copy_n(values, count, result.mutable_data());
-  return result;
-}
-
 inline py::array flags(const std::vector<char>& values) {
-  return flags(values.data(), static_cast<Index>(values.size()));
+  py::array_t<bool> result(values.size());
+  std::copy(values.begin(), values.end(), result.mutable_data());
+  return result;
 }
 
 // A value, with the name of the field that it is for.
@@ -141,6 +137,12 @@ inline const Family& family_of(const py::handle& record) {
   return family_named(record.attr("name").cast<std::string>());
 }
 
+// From a `Disk`, or None for memory.
+inline Space space_of(const py::handle& disk) {
+  if (disk.is_none()) return {};
+  return {disk.attr("folder").cast<std::string>(), disk.attr("least_bytes").cast<std::size_t>()};
+}
+
 // Runs work(team) without the GIL, taking it back now and then to see Ctrl-C and report progress.
 template <class Work>
 auto run(int threads, const Work& work, const py::object& progress = py::object()) {
@@ -148,13 +150,14 @@ auto run(int threads, const Work& work, const py::object& progress = py::object(
   Monitor monitor([&progress](Index steps, Index planned) {
     const py::gil_scoped_acquire acquired;
     if (PyErr_CheckSignals() != 0) throw py::error_already_set();
-    if (progress) progress(steps, planned);
+    if (progress && !progress.is_none()) progress(steps, planned);
   });
   const py::gil_scoped_release released;
   return work(Team{monitor, threads});
 }
 
 void register_rows(py::module_& module);
+void register_disk(py::module_& module);
 void register_sums(py::module_& module);
 void register_factors(py::module_& module);
 void register_families(py::module_& module);

@@ -71,11 +71,13 @@ struct BorrowedAverages : Borrowed<Averages> {
 };
 
 struct BorrowedEffects : Borrowed<std::shared_ptr<const Effects>> {
-  BorrowedEffects(const py::sequence& effects, Index count, int threads) {
+  BorrowedEffects(const py::sequence& effects, Index count, int threads, const py::object& disk) {
     const BorrowedSets sets(effects, count);
+    const Space space = space_of(disk);
     owners = sets.owners;
-    view = run(threads,
-               [&](const Team& team) { return std::make_shared<Effects>(sets.view, count, team); });
+    view = run(threads, [&](const Team& team) {
+      return std::make_shared<Effects>(sets.view, count, team, space);
+    });
   }
 };
 
@@ -99,12 +101,13 @@ py::object recover(const BorrowedRows& rows, const BorrowedEffects& effects, int
 
 py::object maximise(const py::object& family, const BorrowedRows& rows,
                     const BorrowedEffects& effects, const std::optional<AnyLayout<double>>& offset,
-                    int threads) {
+                    int threads, const py::object& progress) {
   BorrowedModel model(rows, effects);
   model.family = &family_of(family);
   const Column shift = offset ? column(*offset, model.rows.count) : Column{};
-  LikelihoodFit fit = run(threads, [&](const Team& t) { return fit_likelihood(model, shift, t); });
-  return record("LikelihoodFit", "separated"_f = flags(fit.separated.data, fit.separated.rows),
+  LikelihoodFit fit =
+      run(threads, [&](const Team& t) { return fit_likelihood(model, shift, t, true); }, progress);
+  return record("LikelihoodFit", "separated"_f = vector(std::move(fit.separated)),
                 "converged"_f = fit.converged, "stiff"_f = fit.stiff,
                 "coef"_f = vector(std::move(fit.coef)), "collinear"_f = flags(fit.collinear),
                 "linear_index"_f = vector(std::move(fit.eta)));
@@ -191,7 +194,8 @@ py::object bias_of_three_way(const AnyLayout<double>& y, const Contiguous<double
 void register_models(py::module_& module) {
   py::register_local_exception<NotConverged>(module, "NotConverged");
   py::class_<BorrowedEffects>(module, "SortedEffects", py::module_local())
-      .def(py::init<const py::sequence&, Index, int>());
+      .def(py::init<const py::sequence&, Index, int, const py::object&>(), py::arg("sets"),
+           py::arg("count"), py::arg("threads"), py::arg("disk") = py::none());
   module.def("effect_rank", [](const BorrowedEffects& effects) {
     return run(1, [&](const Team& team) { return effect_rank(*effects.view, team); });
   });

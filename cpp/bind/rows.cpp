@@ -156,8 +156,8 @@ void register_rows(py::module_& module) {
       });
   module.def("determines",
              [](const Contiguous<Code>& by, Index levels, const Contiguous<Code>& codes) {
-               require(by.size() == codes.size(), "expected one entry for each row");
                const View<const Code> keys = view(by), values = view(codes);
+               require(keys.cols == values.cols && values.rows, "expected one entry for each row");
                return run(1, [&](const Team&) { return determines(keys, levels, values); });
              });
   module.def("separate_parts", [](const BorrowedDyads& dyads) {
@@ -178,6 +178,7 @@ void register_all(py::module_& module) {
   module.attr("COMPILER") = compiler_version();
   module.attr("OPENMP") = has_openmp();
   register_rows(module);
+  register_disk(module);
   register_sums(module);
   register_factors(module);
   register_families(module);

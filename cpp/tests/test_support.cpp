@@ -201,8 +201,8 @@ void structure_is_found() {
   const Dyads dyads{first.data(), second.data(), 6};
   EXPECT(separate_parts(dyads, 4) == 3 && separate_parts(dyads, 5) == 1);
   const std::vector<Code> other{0, 0, 1, 2, 0};
-  EXPECT(determines({first.data(), 5}, 6, {second.data(), 5}));
-  EXPECT(!determines({first.data(), 5}, 6, {other.data(), 5}));
+  EXPECT(determines({first.data(), 1, 5}, 6, {second.data(), 1, 5}));
+  EXPECT(!determines({first.data(), 1, 5}, 6, {other.data(), 1, 5}));
 }
 
 void pairs_are_listed(const Team& team) {

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import contextlib
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from dyadreg import _native as native
+from dyadreg._data.disk import temporary_disk
 from dyadreg._engine.fit import fit
+from dyadreg._engine.streamed_likelihood import NeedsCopy
 from dyadreg._fit import Fit
 from dyadreg._formula import split
 from dyadreg._inference.inference import Inference
@@ -15,11 +18,13 @@ from dyadreg._inference.kinds import Vcov
 from dyadreg._limits import thread_count
 from dyadreg._sample.cautions import check_use_of_pairs
 from dyadreg._sample.ends import IdColumns
+from dyadreg._sample.from_disk import disk_design
 from dyadreg._sample.from_stream import stream_design
-from dyadreg._sample.from_table import table_design
+from dyadreg._sample.from_table import FormulaDesign, table_design
 from dyadreg._sample.inputs import in_batches, load, open_stream, open_whole
 from dyadreg._sample.predict import Predictor
 from dyadreg._sample.spec import Spec
+from dyadreg._sample.survey import Surveyed, surveyed
 
 
 def _fit_formula(family: str, formula: str, data: Any, threads: int | None, **options: Any) -> Fit:
@@ -29,15 +34,26 @@ def _fit_formula(family: str, formula: str, data: Any, threads: int | None, **op
     if in_batches(data):
         stream = open_stream(data, threads, options["progress"])
         spec = Spec.checked(*model, columns=stream.names, in_batches=True, **options)
-        design = stream_design(spec, stream)
-    else:
-        whole = open_whole(data)
-        spec = Spec.checked(*model, columns=whole.names, in_batches=False, **options)
-        check_use_of_pairs(data, whole, spec)
-        table, notes = load(whole, spec.columns, spec.uses, spec.bipartite)
-        design = table_design(spec, table, notes)
-    design, fitted = fit(design, spec.request)
-    return Fit(Inference(design, fitted, spec.request), Predictor.of(design, fitted))
+        return _fit_stream(surveyed(spec, stream))
+    whole = open_whole(data)
+    spec = Spec.checked(*model, columns=whole.names, in_batches=False, **options)
+    check_use_of_pairs(data, whole, spec)
+    table, notes = load(whole, spec.columns, spec.uses, spec.bipartite)
+    return _result(table_design(spec, table, notes))
+
+
+def _fit_stream(stream: Surveyed) -> Fit:
+    if not stream.ids.spec.needs_whole_rows:
+        with contextlib.suppress(NeedsCopy):
+            return _result(stream_design(stream))
+    with temporary_disk() as disk:
+        return _result(disk_design(stream, disk))
+
+
+def _result(design: FormulaDesign) -> Fit:
+    request = design.spec.request
+    design, fitted = fit(design, request)
+    return Fit(Inference(design, fitted, request), Predictor.of(design, fitted))
 
 
 def ols(

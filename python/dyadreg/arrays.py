@@ -17,7 +17,7 @@ from dyadreg import _native as native
 from dyadreg._data.raw_arrays import ONES, RawArrays, as_floats, read_arrays
 from dyadreg._engine import fit as engine
 from dyadreg._engine.design import Description, Design, GivenFit
-from dyadreg._engine.request import PLAIN_IN_BATCHES, Request, offer_with_refits, scores_alone
+from dyadreg._engine.request import Request, offer_in_batches, offer_with_refits, scores_alone
 from dyadreg._errors import InputError
 from dyadreg._estimate import Estimate
 from dyadreg._inference.inference import Inference
@@ -174,7 +174,7 @@ def ols_batches(
     >>> arrays.ols_batches(batches).diagnostics.rows
     5000
     """
-    wanted = request(vcov, PLAIN_IN_BATCHES)
+    wanted = request(vcov, offer_in_batches(native.FAMILIES["ols"]))
     design = batch_design(batches, Description("ols"), bipartite, thread_count(threads))
     design, fitted = engine.fit(design, wanted)
     if len(fitted.units) < len(design.source.units):

@@ -13,6 +13,7 @@ import pyarrow.parquet as pq
 import pytest
 from dyadreg import DyadregWarning, InputError
 from dyadreg._data.units import lookalikes
+from formula.flows import panel, quietly
 from pyarrow import feather
 from same_fits import assert_same, fit
 
@@ -157,3 +158,19 @@ def test_text_in_a_typed_file_is_as_in_its_frame(flows, levels, tmp_path):
     flows.to_stata(tmp_path / "a.dta")
     for data in path, tmp_path / "a.dta", dyadreg.scan(path), dd.read_parquet(path):
         assert_same(data, flows, "y ~ C(kind)")
+
+
+@pytest.mark.parametrize(
+    "part",
+    [
+        *("+ C(z > 0)", "+ i(z > -1)", "+ C(size // 2)", "+ C(np.floor(log(size)))"),
+        *("| I(z > 0)^I(size // 1)", "| size.round()", "| I(z - q > 0)"),
+        "+ C(np.where(z > 0, code, 'none'))",
+    ],
+)
+def test_a_category_may_be_computed_from_a_text_files_numbers(part, tmp_path):
+    data = panel().assign(code=lambda rows: rows.g.map({"a": "1", "b": "01", "c": "2"}))
+    data.to_csv(path := tmp_path / "flows.csv", index=False)
+    with quietly():
+        for route in (path, dyadreg.scan(path)):
+            assert_same(route, data, f"y ~ x {part}")

@@ -11,7 +11,7 @@ import pytest
 from dyadreg import DyadregWarning, InputError
 from dyadreg._cli import main
 from dyadreg._engine import refits
-from dyadreg._engine.request import WITHOUT_REFITS
+from dyadreg._engine.request import scores_alone
 from dyadreg._inference.kinds import request
 from models.networks import hub_network, with_paths
 
@@ -107,7 +107,7 @@ def test_a_bad_tolerance(tolerance):
 def test_a_slow_job_names_the_tolerance_first_and_tells_the_time(monkeypatch):
     clock = iter(range(10**6))
     monkeypatch.setattr(refits.time, "monotonic", lambda: next(clock))
-    pace = refits._Pace(lambda done, total: None, request("pair", WITHOUT_REFITS))
+    pace = refits._Pace(lambda done, total: None, request("pair", scores_alone("")))
     with pytest.warns(DyadregWarning, match=r"about 4 min\. tolerance=0\.01.*dyadic") as caught:
         for done in range(0, 2000, 10):  # ten a second
             pace(done, 2000)

@@ -1,5 +1,9 @@
+from unittest import mock
+
 import dask
 import pytest
+from dyadreg import _native as native
+from dyadreg._data import disk
 from dyadreg._files import datafile
 
 
@@ -9,3 +13,18 @@ def small_batches():
     with pytest.MonkeyPatch.context() as patch, dask.config.set(scheduler="synchronous"):
         patch.setattr(datafile, "BATCH_ROWS", 80)
         yield
+
+
+@pytest.fixture(scope="module")
+def all_on_disk():
+    """Every array of a copy is in a file, and its rows are several spans."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(disk, "_LEAST_BYTES", 0)
+        patch.setattr(disk, "_SPAN_ROWS", 37)
+        yield
+
+
+@pytest.fixture
+def files_made():
+    with mock.patch.object(native, "bytes_in", wraps=native.bytes_in) as made:
+        yield lambda: made.call_count

@@ -1,10 +1,13 @@
 """The same rows as files and as a Dask DataFrame, cut wherever a test likes."""
 
+from pathlib import Path
+
 import dask
 import dask.dataframe as dd
 import dyadreg
 import numpy as np
-from formula.flows import assert_same_fit
+from formula.flows import assert_same_fit, panel
+from hypothesis import strategies as st
 
 SANDWICHES = ["dyadic", "pair", "ordered_pair", "twoway", "oneway", "hetero", "iid", "onestep"]
 EVERY_KIND = ["jackknife", *SANDWICHES]
@@ -12,6 +15,21 @@ EVERY_KIND = ["jackknife", *SANDWICHES]
 
 def cut(frame, cuts):
     return [frame.iloc[rows] for rows in np.split(np.arange(len(frame)), sorted(cuts))]
+
+
+@st.composite
+def split_panels(draw):
+    """With gaps, self rows and zero weights; sorted, so that batches lack levels and units."""
+    data = panel(draw(st.integers(7, 9)), draw(st.integers(0, 10**6)))
+    data.loc[:2, "j"] = data.i[:3]
+    data.loc[3:4, "x"] = np.nan
+    data.loc[5, "w"] = data.loc[6, "size"] = 0
+    if draw(st.booleans()):
+        data = data.assign(i="u" + data.i.astype(str), j="u" + data.j.astype(str))
+    data = data.sort_values(draw(st.sampled_from(["q", "i", "g", "year", "z"])))
+    place = st.integers(0, len(data))
+    cuts = draw(st.lists(place | st.sampled_from([0, 1, len(data)]), min_size=1, max_size=3))
+    return data, cut(data, cuts + cuts[: draw(st.integers(0, 1))])
 
 
 def write(parts, folder, suffix="parquet"):
@@ -28,6 +46,12 @@ def partitions(parts):
 
 def stream(route, parts, folder):
     return partitions(parts) if route == "dask" else dyadreg.scan(write(parts, folder, route))
+
+
+def mapped_files(folder):
+    return [
+        line for line in Path("/proc/self/maps").read_text().splitlines() if str(folder) in line
+    ]
 
 
 def assert_agree(fit, expected, kinds=EVERY_KIND, tolerance=1e-9):

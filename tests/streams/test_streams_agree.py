@@ -12,33 +12,17 @@ import pytest
 from dyadreg import _native as native
 from dyadreg._sample import from_stream
 from dyadreg._sources import source
-from dyadreg._sources import stream as stream_sums
 from formula.flows import DYAD, ols, panel, quietly
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from streams.sources import EVERY_KIND, SANDWICHES, assert_agree, cut, stream, write
+from streams.sources import EVERY_KIND, SANDWICHES, assert_agree, cut, split_panels, stream, write
 
 pytestmark = pytest.mark.usefixtures("small_batches")
 
 DATA = panel()
 ROUTES = ["parquet", "csv", "dask"]
 FEW = settings(max_examples=settings.default.max_examples * 2 // 5)
-
-
-@st.composite
-def split_panels(draw):
-    """With gaps, self rows and zero weights; sorted, so that batches lack levels and units."""
-    data = panel(draw(st.integers(7, 9)), draw(st.integers(0, 10**6)))
-    data.loc[:2, "j"] = data.i[:3]
-    data.loc[3:4, "x"] = np.nan
-    data.loc[5, "w"] = data.loc[6, "size"] = 0
-    if draw(st.booleans()):
-        data = data.assign(i="u" + data.i.astype(str), j="u" + data.j.astype(str))
-    data = data.sort_values(draw(st.sampled_from(["q", "i", "g", "year", "z"])))
-    place = st.integers(0, len(data))
-    cuts = draw(st.lists(place | st.sampled_from([0, 1, len(data)]), min_size=1, max_size=3))
-    return data, cut(data, cuts + cuts[: draw(st.integers(0, 1))])
 
 
 def both(model, formula, data, parts, route, **options):
@@ -156,7 +140,7 @@ def test_the_routes_that_large_data_takes(route, monkeypatch):
     """Wide batches in slices, pairs in a hash table, and unit tables a range at a time."""
     expected = ols("y ~ x + g*C(year)", DATA, vcov=EVERY_KIND)
     monkeypatch.setattr(from_stream, "_BLOCK_CELLS", 300)
-    monkeypatch.setattr(stream_sums, "_DENSE_PAIR_BYTES", 0)
+    monkeypatch.setattr(source, "_DENSE_PAIR_BYTES", 0)
     monkeypatch.setattr(source, "TABLE_BYTES", 4000)
     with (
         mock.patch.object(native, "PairTable", wraps=native.PairTable) as pair_table,

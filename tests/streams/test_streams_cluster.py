@@ -12,6 +12,7 @@ import pytest
 from distributed import Client, LocalCluster, WorkerPlugin
 from dyadreg import InputError
 from dyadreg import _native as native
+from dyadreg._data import disk, sorting
 from dyadreg._sources import cluster as dask_source
 from dyadreg._sources import dask_tasks
 from formula.flows import DYAD, ols, panel
@@ -57,6 +58,7 @@ def frame(client, tmp_path_factory):
         ("ols", "y ~ z | x ~ q", SANDWICHES),
         ("ols", "y ~ x + I(x + z / 400)", EVERY_KIND),
         ("poisson", "count ~ x", SANDWICHES),
+        ("poisson", "count ~ log(size) + g | i^year + j^year + i^j", EVERY_KIND),
     ],
 )
 def test_a_cluster_agrees_with_memory(model, formula, kinds, frame):
@@ -64,7 +66,7 @@ def test_a_cluster_agrees_with_memory(model, formula, kinds, frame):
         getattr(dyadreg, model)(formula, data, dyad=DYAD, weights="w", vcov=kinds)
         for data in (frame, DATA)
     )
-    assert_agree(fit, expected, kinds)
+    assert_agree(fit, expected, kinds, 1e-6 if "^" in formula else 1e-9)
 
 
 def test_each_worker_loads_only_its_own_kernels(client, frame):
@@ -101,9 +103,10 @@ def test_one_partition_sent_from_the_caller(client):
     assert_agree(fit, ols("y ~ x + g", DATA, vcov=EVERY_KIND))
 
 
-def test_a_workers_error_reaches_the_caller(frame):
+@pytest.mark.parametrize("formula", ["y ~ x", "y ~ x | i"])
+def test_a_workers_error_reaches_the_caller(formula, frame):
     with pytest.raises(InputError, match=r"partition \d .* negative weight"):
-        ols("y ~ x", frame, weights="x")
+        ols(formula, frame, weights="x")
 
 
 def test_no_shard_holds_all_the_pairs(frame, small_shards):
@@ -138,3 +141,25 @@ def test_a_worker_may_be_lost_in_the_middle_of_the_shuffle(client, frame, tmp_pa
     fit = ols("y ~ x + g", frame, vcov=EVERY_KIND)
     assert int(marker.read_text()) in before - set(client.run(os.getpid).values())
     assert_agree(fit, ols("y ~ x + g", DATA, vcov=EVERY_KIND))
+
+
+def test_a_worker_may_be_lost_while_the_rows_are_copied(client, frame, tmp_path, monkeypatch):
+    client.wait_for_workers(2)
+    monkeypatch.setenv("TMPDIR", str(tmp_path))
+    monkeypatch.setattr(disk, "_LEAST_BYTES", 0)
+    add, lost = sorting.Spool.add, []
+
+    def add_and_kill(spool, part):
+        add(spool, part)
+        holders = [address for address, keys in client.has_what().items() if keys]
+        if holders and not lost:
+            lost.append(client.run(os.getpid, workers=holders[:1])[holders[0]])
+            os.kill(lost[0], getattr(signal, "SIGKILL", signal.SIGTERM))
+
+    monkeypatch.setattr(sorting.Spool, "add", add_and_kill)
+    fit, expected = (
+        dyadreg.poisson("count ~ x | i + j", rows, dyad=DYAD, vcov=EVERY_KIND)
+        for rows in (frame, DATA)
+    )
+    assert lost and not list(tmp_path.iterdir())
+    assert_agree(fit, expected, tolerance=1e-6)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from dyadreg import InputError
 from dyadreg._files import FileSet
-from formula.flows import DYAD, ols, panel
+from formula.flows import DYAD, ols, panel, small_network
 from streams.sources import cut, stream, write
 
 pytestmark = pytest.mark.usefixtures("small_batches")
@@ -47,10 +47,11 @@ ACROSS_ROWS = [
         ("ols", "y ~ x", {"where": "x > x.median()"}, "other rows"),
         ("ols", "y ~ x", {"weights": "w / w.sum()"}, "other rows"),
         ("ols", "y ~ x", {"weights": DATA.w}, "must be a column"),
-        ("ols", "y ~ x | year", {}, r"C\(year\)"),
-        ("ols", "y ~ 1 | x ~ q", {}, "onestep"),
-        ("poisson", "count ~ x", {}, "onestep"),
-        ("logit", "link ~ x", {"vcov": ["dyadic", "corrected"]}, "onestep"),
+        ("ols", "y ~ x | I(x > x.mean())", {}, "other rows"),
+        ("ols", "y ~ x | year", {"vcov": "calibrated"}, '"corrected", or load'),
+        ("poisson", "count ~ x", {"debias": True}, "Load the data"),
+        ("logit", "link ~ x | i + j", {"debias": True}, "Load the data"),
+        ("ols", "y ~ x | yaer", {}, "Did you mean 'year'"),
         ("ols", "y ~ szie", {}, "Did you mean 'size'"),
     ],
 )
@@ -62,12 +63,13 @@ def test_refused_before_any_pass(model, formula, options, message, passes, tmp_p
     assert passes == []
 
 
-def test_all_is_led_by_the_dyadic_sandwich_where_refits_are_refused(tmp_path):
+@small_network
+def test_all_is_led_by_the_dyadic_sandwich_where_it_always_was(tmp_path):
     data = stream("parquet", [DATA], tmp_path)
     fit = dyadreg.poisson("count ~ x", data, dyad=DYAD, vcov="all")
-    assert fit.wald("x = 0").kind == "dyadic"
+    assert fit.wald("x = 0").kind == "dyadic" and fit.se("jackknife").notna().all()
     with pytest.raises(InputError, match="in memory"):
-        fit.se("jackknife")
+        fit.se("calibrated")
     with pytest.raises(InputError, match="in memory"):
         fit.predict(data)
 
@@ -80,6 +82,7 @@ def test_all_is_led_by_the_dyadic_sandwich_where_refits_are_refused(tmp_path):
         ("y ~ x + g", "jackknife", 3),
         ("y ~ x + I(x + 1e-4 * z)", "jackknife", 4),
         ("y ~ z | x ~ q", "dyadic", 5),
+        ("y ~ g | i^year | x ~ q", "all", 1),
     ],
 )
 def test_the_passes_that_the_manual_states(formula, vcov, count, passes, tmp_path):
@@ -117,6 +120,15 @@ def test_a_file_that_changes_is_named(change, suffix, monkeypatch, tmp_path):
         ols("y ~ x + g", dyadreg.scan(tmp_path))
 
 
+def test_a_copy_notices_rows_that_the_survey_did_not_see():
+    calls = iter(range(100))
+    data = dd.from_pandas(DATA, npartitions=2).map_partitions(
+        lambda part: part[next(calls) :], meta=DATA[:0]
+    )
+    with pytest.raises(InputError, match="other rows on a later pass"):
+        ols("y ~ x | i", data)
+
+
 def test_partitions_that_change_are_an_error():
     rng = np.random.default_rng(0)
     data = dd.from_pandas(DATA, npartitions=2).map_partitions(
@@ -150,10 +162,11 @@ def test_a_bad_file_is_named(fault, suffix, tmp_path):
         ("dask", 3, "partition 0 .* Row 3 "),
     ],
 )
-def test_a_bad_row_can_be_found(route, row, message, tmp_path):
+@pytest.mark.parametrize("formula", ["y ~ x", "y ~ x | i"])
+def test_a_bad_row_can_be_found(formula, route, row, message, tmp_path):
     data = DATA.assign(w=DATA.w.mask(DATA.index == row, -1))
     with pytest.raises(InputError, match=message):
-        ols("y ~ x", stream(route, cut(data, [100]), tmp_path), weights="w")
+        ols(formula, stream(route, cut(data, [100]), tmp_path), weights="w")
 
 
 @pytest.mark.parametrize("route", ROUTES)
@@ -161,6 +174,8 @@ def test_a_bad_row_can_be_found(route, row, message, tmp_path):
     ("formula", "data", "where", "message"),
     [
         ("y ~ x", DATA, "year > 3000", "168 by the where"),
+        ("y ~ x | i", DATA, "year > 3000", "168 by the where"),
+        ("y ~ x | year", DATA, "i + j == 1", "2 units"),
         ("y ~ g", DATA.assign(y=np.nan), None, "168 for a missing value"),
         ("y ~ x", DATA.assign(i=np.nan, j=np.nan), None, "168 for a missing id"),
         ("y ~ x", DATA[:0], None, "empty"),
@@ -172,20 +187,3 @@ def test_a_bad_row_can_be_found(route, row, message, tmp_path):
 def test_unusable_rows(route, formula, data, where, message, tmp_path):
     with pytest.raises(InputError, match=message.replace("|", r"\|")):
         ols(formula, stream(route, cut(data, [len(data) // 2]), tmp_path), where=where)
-
-
-@pytest.mark.parametrize("route", ROUTES)
-@pytest.mark.parametrize(
-    ("model", "formula", "outcome"),
-    [
-        ("poisson", "v ~ x + g", DATA["count"] * (DATA.g != "c")),
-        ("poisson", "v ~ x + g", DATA["count"] * (DATA.g != "a")),
-        ("poisson", "v ~ x + I(size * (g == 'c'))", DATA["count"] * (DATA.g != "c")),
-        ("logit", "v ~ x + g", DATA.link | (DATA.g == "c")),
-        ("logit", "v ~ x + z", 1 * (DATA.x + DATA.z > 0)),
-    ],
-)
-def test_separation_is_an_error(route, model, formula, outcome, tmp_path):
-    data = stream(route, cut(DATA.assign(v=outcome), [80]), tmp_path)
-    with pytest.raises(InputError, match=r"separated.*where="):
-        getattr(dyadreg, model)(formula, data, dyad=DYAD, vcov="dyadic")

@@ -13,6 +13,8 @@
 #include <sys/mman.h>
 #endif
 
+#include "core/base/space.hpp"
+
 namespace dyadreg {
 
 using Index = std::ptrdiff_t;
@@ -48,8 +50,14 @@ class Array : public View<T> {
 
   static Array zeros(Index rows, Index cols = 1) { return Array(rows, cols, true); }
   static Array unset(Index rows, Index cols = 1) { return Array(rows, cols, false); }
-  static Array copy_of(View<const T> source) {
-    Array result = unset(source.rows, source.cols);
+  static Array zeros(Index rows, Index cols, const Space& space) {
+    return Array(rows, cols, true, &space);
+  }
+  static Array unset(Index rows, Index cols, const Space& space) {
+    return Array(rows, cols, false, &space);
+  }
+  static Array copy_of(View<const T> source, const Space& space = {}) {
+    Array result = unset(source.rows, source.cols, space);
     std::copy(source.begin(), source.end(), result.data);
     return result;
   }
@@ -59,9 +67,14 @@ class Array : public View<T> {
   }
 
  private:
-  Array(Index row_count, Index col_count, bool zeroed) {
+  Array(Index row_count, Index col_count, bool zeroed, const Space* where = nullptr) {
     constexpr std::size_t kHugePage = std::size_t{1} << 21;
     const std::size_t bytes = static_cast<std::size_t>(row_count * col_count) * sizeof(T);
+    if (where && bytes >= where->least_bytes) {
+      storage_ = {map_new_file(where->folder, bytes + 64), Free{bytes + 64}};
+      static_cast<View<T>&>(*this) = {static_cast<T*>(storage_.get()), row_count, col_count};
+      return;
+    }
     const std::size_t alignment = bytes >= 2 * kHugePage ? kHugePage : 64;
     std::size_t space = bytes + alignment;
     // calloc leaves large blocks untouched, so the threads that use them share the page faults.
@@ -77,9 +90,13 @@ class Array : public View<T> {
   }
 
   struct Free {
-    void operator()(void* block) const { std::free(block); }
+    std::size_t mapped_bytes;
+
+    void operator()(void* block) const {
+      mapped_bytes ? unmap_file(block, mapped_bytes) : std::free(block);
+    }
   };
-  std::unique_ptr<void, Free> storage_;
+  std::unique_ptr<void, Free> storage_{nullptr, Free{0}};
 };
 
 using Matrix = Array<double>;

@@ -4,10 +4,13 @@ namespace dyadreg {
 
 bool determines(View<const Code> by, Index levels, View<const Code> codes) {
   std::vector<Code> seen(levels, -1);
-  for (Index n = 0; n < by.size(); ++n) {
-    Code& known = seen[by[n]];
-    if (known >= 0 && known != codes[n]) return false;
-    known = codes[n];
+  for (Index end = 0; end < by.rows; ++end) {
+    const Code *keys = by.row(end), *values = codes.row(end % codes.rows);
+    for (Index n = 0; n < by.cols; ++n) {
+      Code& known = seen[keys[n]];
+      if (known >= 0 && known != values[n]) return false;
+      known = values[n];
+    }
   }
   return true;
 }

@@ -6,7 +6,7 @@
 
 namespace dyadreg {
 
-UnitIndex::UnitIndex(const Dyads& dyads, Index count, const Team& team)
+UnitIndex::UnitIndex(const Dyads& dyads, Index count, const Team& team, const Space& space)
     : starts_(Array<Index>::unset(dyads.units + 1)) {
   while ((Index{1} << (row_shift_ - 1)) < dyads.units) ++row_shift_;
   if (static_cast<std::uint64_t>(count) >> (64 - row_shift_)) {
@@ -35,7 +35,7 @@ UnitIndex::UnitIndex(const Dyads& dyads, Index count, const Team& team)
   }
   starts_[dyads.units] = total;
 
-  entries_ = Array<std::uint64_t>::unset(total);
+  entries_ = Array<std::uint64_t>::unset(total, 1, space);
   team.for_each(blocks.count, [&](Index block, int) {
     Index* next = cursors.row(block);
     std::uint64_t* entries = entries_.data;

@@ -8,7 +8,7 @@ namespace dyadreg {
 
 class UnitIndex {
  public:
-  UnitIndex(const Dyads& dyads, Index count, const Team& team);
+  UnitIndex(const Dyads& dyads, Index count, const Team& team, const Space& space = {});
 
   // The unit's entries are begin(unit), ..., begin(unit + 1) - 1.
   Index begin(Index unit) const { return starts_[unit]; }

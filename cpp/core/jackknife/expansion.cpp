@@ -22,9 +22,10 @@ class RowBatch {
     constexpr Index kAhead = 12;
     count_ = count;
     if (!values_.data || count > values_.cols) {
-      values_ = Matrix::unset(6, 2 * count);
+      values_ = Matrix::unset(6, 2 * count, full_.effects.space);
       // A row is written in whole registers, which may spill into the next.
-      x_ = Matrix::unset(2 * count * stride_ + full_.panel.cols + carried_.room());
+      x_ = Matrix::unset(2 * count * stride_ + full_.panel.cols + carried_.room(), 1,
+                         full_.effects.space);
     }
     const Rows& given = full_.fit.model.rows;
     const Index* order = full_.is_grouped() ? full_.effects.order.data : nullptr;

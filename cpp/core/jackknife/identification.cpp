@@ -10,9 +10,10 @@ namespace {
 
 // A copy of some rows of the panel, as a model of its own with only the levels that they have.
 struct Part {
-  Part(const Linearised& full, const std::vector<Index>& rows, const Team& team) {
-    const Index count = static_cast<Index>(rows.size()), width = full.width() - 1;
-    values = Matrix::unset(count, width + 2);
+  Part(const Linearised& full, View<const Index> rows, const Team& team) {
+    const Index count = rows.rows, width = full.width() - 1;
+    const Space& space = full.effects.space;
+    values = Matrix::unset(count, width + 2, space);
     for (Index at = 0; at < count; ++at) {
       std::copy_n(full.panel.row(rows[at]), width, values.row(at));
       values(at, width) = full.fit.model.rows.y[full.effects.order[rows[at]]];
@@ -26,7 +27,7 @@ struct Part {
     std::vector<EffectSet> sets;
     for (const EffectSet& set : full.effects.sets) {
       const View<Code> own =
-          codes.emplace_back(Array<Code>::unset(set.second_codes ? 2 : 1, count));
+          codes.emplace_back(Array<Code>::unset(set.second_codes ? 2 : 1, count, space));
       std::vector<Code> renumbered(set.levels, -1);
       Code used = 0;
       for (Index end = 0; end < own.rows; ++end) {
@@ -38,7 +39,7 @@ struct Part {
       }
       const auto copy = [&](const double* given) -> const double* {
         if (!given) return nullptr;
-        const View<double> part = slopes.emplace_back(Matrix::unset(count));
+        const View<double> part = slopes.emplace_back(Matrix::unset(count, 1, space));
         for (Index at = 0; at < count; ++at) part[at] = given[full.effects.order[rows[at]]];
         return part.data;
       };
@@ -46,7 +47,7 @@ struct Part {
                       copy(set.uncentred)});
       levels += used;
     }
-    model.effects = std::make_shared<Effects>(std::move(sets), count, team);
+    model.effects = std::make_shared<Effects>(std::move(sets), count, team, space);
   }
 
   Matrix values;
@@ -63,11 +64,12 @@ class Identification {
   // With `spare` rows for each effect, which saves the slow solves of a network that is nearly a
   // tree.
   bool holds_among(const std::vector<char>& kept, double spare) const {
-    std::vector<Index> rows, interior;
+    Array<Index> rows = full_.effects.by_row<Index>(), interior = full_.effects.by_row<Index>();
+    rows.rows = interior.rows = 0;
     for (Index n = 0; n < full_.rows(); ++n) {
       if (!(kept[full_.ends(0, n)] && kept[full_.ends(1, n)])) continue;
-      rows.push_back(n);
-      if (full_.sides.data && !full_.sides[n]) interior.push_back(n);
+      rows[rows.rows++] = n;
+      if (full_.sides.data && !full_.sides[n]) interior[interior.rows++] = n;
     }
     try {
       if (!full_.sides.data) return has_full_rank(rows, spare);
@@ -100,7 +102,7 @@ class Identification {
     return part.model.rows.count < spare * static_cast<double>(part.levels) + full_.width();
   }
 
-  bool has_full_rank(const std::vector<Index>& rows, double spare) const {
+  bool has_full_rank(View<const Index> rows, double spare) const {
     Part part(full_, rows, team_);
     if (is_too_small(part, spare)) return false;
     Rows& columns = part.model.rows;
@@ -115,19 +117,18 @@ class Identification {
     return std::none_of(lost.begin(), lost.end(), [](char is_lost) { return is_lost; });
   }
 
-  bool drop_separated(std::vector<Index>& rows, double spare) const {
+  bool drop_separated(View<Index>& rows, double spare) const {
     while (true) {
       Part part(full_, rows, team_);
       if (is_too_small(part, spare)) return false;
       part.model.rows.weights = {};
       const LikelihoodFit fit = fit_likelihood(part.model, {}, team_);
       if (fit.converged) return true;
-      std::vector<Index> left;
+      Index left = 0;
       for (Index at = 0; at < fit.separated.rows; ++at) {
-        if (!fit.separated[at]) left.push_back(rows[at]);
+        if (!fit.separated[at]) rows[left++] = rows[at];
       }
-      if (left.size() == rows.size()) return false;
-      rows = std::move(left);
+      if (std::exchange(rows.rows, left) == left) return false;
     }
   }
 

@@ -17,7 +17,7 @@ void apply_map(MatrixView map, const double* from, double* to) {
 }
 
 Array<Code> ends_in_order(const Dyads& dyads, const Effects& effects, const Team& team) {
-  auto ends = Array<Code>::unset(2, effects.order.rows);
+  auto ends = Array<Code>::unset(2, effects.order.rows, effects.space);
   for_ranges(team, ends.cols, [&](Index begin, Index end) {
     for (Index n = begin; n < end; ++n) {
       ends(0, n) = dyads.first[effects.order[n]];
@@ -79,17 +79,17 @@ Linearised::Linearised(const Estimated& estimated, const Team& team)
       effects(*fit.model.effects),
       spanning(fit.working.width() - fit.model.instrumented),
       instrumented(fit.model.instrumented),
-      panel(Matrix::unset(fit.working.count, padded(width()))),
-      weights(Matrix::unset(rows())),
+      panel(effects.by_row(padded(width()))),
+      weights(effects.by_row()),
       ends(ends_in_order(fit.dyads, effects, team)),
-      index({ends.row(0), ends.row(1), fit.dyads.units}, rows(), team) {
+      index({ends.row(0), ends.row(1), fit.dyads.units}, rows(), team, effects.space) {
   const Matrix map = settle_coordinates(*this, team);
   if (fit.averages) averages.emplace(*fit.averages, fit.model, fit.eta, team);
   const bool is_bounded =
       family.open_side(family.lower_bound) || family.open_side(family.upper_bound);
-  if (is_bounded) sides = Array<signed char>::unset(rows());
-  if (is_grouped()) groups = Array<Code>::unset(rows());
-  if (is_general() && is_grouped()) outcomes = Matrix::unset(rows(), 3);
+  if (is_bounded) sides = effects.by_row<signed char>();
+  if (is_grouped()) groups = effects.by_row<Code>();
+  if (is_general() && is_grouped()) outcomes = effects.by_row(3);
   const Rows &working = fit.working, &given = fit.model.rows;
   for_ranges(team, rows(), [&](Index begin, Index end) {
     std::vector<double> values(width());

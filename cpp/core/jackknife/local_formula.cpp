@@ -33,7 +33,7 @@ void Tallies::index_levels() {
   level_starts_ = Array<Index>::zeros(effects.levels + 2);
   for (Index l = 0; l < effects.levels; ++l)
     level_starts_[l + 2] = level_starts_[l + 1] + totals_[l].rows;
-  level_rows_ = Array<Index>::unset(effects.slots.size());
+  level_rows_ = effects.by_row<Index>(effects.slots.cols);
   for (Index n = 0; n < full_.rows(); ++n) {
     for (Index s = 0; s < effects.intercept_slots; ++s)
       level_rows_[level_starts_[effects.slots(n, s) + 1]++] = n;
@@ -49,7 +49,7 @@ void Tallies::soften(const Team& team) {
   const auto in_series = [](double a, double b) {
     return static_cast<float>(b > 0 ? a * b / (a + b) : 0);
   };
-  firmness_ = Array<float>::unset(full_.rows(), 2);
+  firmness_ = effects.by_row<float>(2);
   Matrix by_level = Matrix::zeros(effects.levels);
   for (Index n = 0; n < full_.rows(); ++n) {
     firmness_(n, 0) = static_cast<float>(full_.weights[n]);

@@ -18,7 +18,6 @@ struct Refit {
   std::vector<Code> levels;      // that the unit touches
   std::vector<double> leans;     // for each, how its effect follows the coefficients: c_l s_l
   std::vector<double> estimate;  // the point's coefficients after one more local step
-  std::vector<Index> deleted;
   Convergence convergence;
   double stride = 1;  // of the direction, for each unit of the preconditioned gradient
   double reach = 0;   // about the most that the direction moves a row's index
@@ -72,7 +71,7 @@ class PackedRefits {
     if (!formula_.solve(refit.order->unit)) return false;
     const Index width = full_.spanning;
     const double *shift = formula_.shift(), bend = full_.family.bend;
-    refit = {refit.order, Matrix::copy_of(formula_.root()), {}, {}, {shift, shift + width}, {}, {}};
+    refit = {refit.order, Matrix::copy_of(formula_.root()), {}, {}, {shift, shift + width}, {}};
     for (Index l = 0; l < size_; ++l) {
       point_[l][place] = trial_[l][place] = l < levels_ ? 0 : shift[l - levels_];
       gradient_[l][place] = direction_[l][place] = 0;
@@ -113,14 +112,10 @@ class PackedRefits {
   // The unit's own rows, and those of any level that is then left with one outcome on a bound.
   void delete_rows(Index place) {
     Refit& refit = refits_[place];
-    const auto remove = [&](Index row) {
-      sweep_.toggle(row, place);
-      refit.deleted.push_back(row);
-    };
     const UnitIndex& index = full_.index;
     for (Index entry = index.begin(refit.order->unit); entry < index.begin(refit.order->unit + 1);
          ++entry) {
-      remove(index.row(entry));
+      sweep_.remove(index.row(entry), place);
     }
     std::vector<Code> separated;
     for (const LocalFormula::Touched& level : formula_.touched()) {
@@ -141,7 +136,7 @@ class PackedRefits {
       if (node < levels_) scales_[node][place] = 0;
       tallies_.for_each_row(node, [&](Index n) {
         if (sweep_.has_deleted(n, place)) return;
-        remove(n);
+        sweep_.remove(n, place);
         full_.for_each_node(n, [&](Code other) {
           if (may_spread && other != node && is_separated(other)) separated.push_back(other);
         });
@@ -213,7 +208,7 @@ class PackedRefits {
       if (is_done || (is_quadratic && !(span > 0) && !refit.restarts) ||
           refit.convergence.has_stalled(is_quadratic)) {
         const bool succeeded = is_done && record(place, error);
-        for (const Index row : refit.deleted) sweep_.toggle(row, place);
+        sweep_.restore_rows(place);
         finish(*std::exchange(refit.order, nullptr), succeeded);
         continue;
       }
@@ -252,7 +247,7 @@ class PackedRefits {
   bool write_averages(Index place, Code unit, double* shift) {
     std::vector<double> point(size_);
     for (Index l = 0; l < size_; ++l) point[l] = point_[l][place];
-    if (!index_.data) index_ = Matrix::unset(full_.rows());
+    if (!index_.data) index_ = full_.effects.by_row();
     const View<Pack> groups = sweep_.group_effects();
     const double* start = full_.averages->index().data;
     for (Index n = 0; n < index_.rows; ++n) {

@@ -34,9 +34,9 @@ ScoreSweep::ScoreSweep(const SweepPlan& plan, const Team& team)
     : plan_(plan),
       full_(plan.full),
       team_(team),
-      deleted_(Array<std::uint8_t>::zeros(full_.rows())),
-      scores_(Array<Pack>::unset(plan.longest_tile)),
-      curvatures_(Array<Pack>::unset(plan.longest_tile)),
+      deleted_(Array<std::uint8_t>::zeros(full_.rows(), 1, full_.effects.space)),
+      scores_(Array<Pack>::unset(plan.longest_tile, 1, full_.effects.space)),
+      curvatures_(Array<Pack>::unset(plan.longest_tile, 1, full_.effects.space)),
       group_effects_(Array<Pack>::zeros(
           full_.is_general() && full_.is_grouped() ? full_.effects.groups() : 0)) {}
 

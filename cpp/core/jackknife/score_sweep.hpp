@@ -42,8 +42,13 @@ class ScoreSweep {
   ScoreSweep(const SweepPlan& plan, const Team& team);
 
   bool has_deleted(Index row, Index place) const { return deleted_[row] >> place & 1; }
-  // Deletes the row from the refit in this place, or restores it.
-  void toggle(Index row, Index place) { deleted_[row] ^= static_cast<std::uint8_t>(1 << place); }
+  void remove(Index row, Index place) { deleted_[row] |= static_cast<std::uint8_t>(1 << place); }
+  void restore_rows(Index place) {
+    const auto others = static_cast<std::uint8_t>(~(1 << place));
+    std::transform(deleted_.begin(), deleted_.end(), deleted_.begin(), [others](std::uint8_t bits) {
+      return static_cast<std::uint8_t>(bits & others);
+    });
+  }
 
   // Only a general loss keeps the groups' effects from sweep to sweep, a Newton step behind.
   View<Pack> group_effects() const { return group_effects_; }

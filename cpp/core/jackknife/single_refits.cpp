@@ -22,9 +22,9 @@ struct FullFit {
         y(in_order(model.rows.y, effects, team)),
         weights(in_order(model.rows.weights, effects, team, 1)),
         eta(in_order(fit.eta, effects, team)),
-        residuals(Matrix::unset(y.rows)),
+        residuals(effects.by_row()),
         projection(model, effects, team, true) {
-    Matrix working = Matrix::copy_of(weights);
+    Matrix working = Matrix::copy_of(weights, effects.space);
     if (model.family->linear) {
       for (Index n = 0; n < y.rows; ++n) residuals[n] = y[n] - eta[n];
     } else {
@@ -56,7 +56,7 @@ class Refitter {
   Refitter(const FullFit& full, const Team& team)
       : full_(full),
         team_(team),
-        weights_(Matrix::unset(full.y.rows)),
+        weights_(full.effects.by_row()),
         projection_(full.model, full.effects, team, false) {}
 
   bool refit(Code unit, View<double> shift) {

@@ -20,6 +20,11 @@ Blocks group_blocks(const Effects& effects, bool split) {
   return {effects.groups(), Blocks::of(effects.order.rows, 8192 + 16 * levels, most).count};
 }
 
+// Mere runs of rows grow in number with the rows.
+Matrix by_group(const Effects& effects, Index cols) {
+  return Matrix::zeros(effects.groups(), cols, effects.grouped_set < 0 ? effects.space : Space{});
+}
+
 }  // namespace
 
 constexpr Index kAnySlots = -1, kWithSlopes = -2, kButForSlopes = -3;
@@ -80,14 +85,14 @@ Absorber::Absorber(const Effects& effects, const Team& team, bool split)
       blocks_(group_blocks(effects, split)),
       is_main_(split),
       factor_(effects.last_factor),
-      group_scales_(Matrix::zeros(effects.groups())),
+      group_scales_(by_group(effects, 1)),
       level_scales_(Matrix::zeros(effects.levels)),
-      group_slopes_(Matrix::unset(effects.order.rows, effects.grouped_slopes.size())),
+      group_slopes_(effects.by_row(effects.grouped_slopes.size())),
       solution_(Matrix::zeros(effects.levels, kLanes)),
       residual_(Matrix::zeros(effects.levels + 2, kLanes)),
       direction_(Matrix::zeros(effects.levels, kLanes)),
       image_(Matrix::zeros(effects.levels, kLanes)),
-      group_means_(Matrix::zeros(effects.groups(), kLanes)) {}
+      group_means_(by_group(effects, kLanes)) {}
 
 void Absorber::set_weights(const double* weights) {
   weights_ = weights;
@@ -356,7 +361,7 @@ bool Absorber::resolves(double precision, double error) {
   Matrix draws = Matrix::unset(effects_.levels, kLanes);
   // The same two draws whatever the register's width.
   for (Index n = 0; n < draws.size(); ++n) draws[n] = uniform_at(n / kLanes * 2 + n % 2) - 0.5;
-  Matrix panel = Matrix::unset(effects_.order.rows, kLanes);
+  Matrix panel = effects_.by_row(kLanes);
   const auto fill = [&](const auto& rows) {
     for_ranges(team_, panel.rows, [&](Index begin, Index end) {
       for (Index n = begin; n < end; ++n) store(panel.row(n), rows.gather(n, draws.data));

@@ -7,8 +7,11 @@
 
 namespace dyadreg {
 
-Effects::Effects(std::vector<EffectSet> effect_sets, Index count, const Team& team)
-    : sets(std::move(effect_sets)), first_level(sets.size()), order(Array<Index>::unset(count)) {
+Effects::Effects(std::vector<EffectSet> effect_sets, Index count, const Team& team, Space where)
+    : space(std::move(where)),
+      sets(std::move(effect_sets)),
+      first_level(sets.size()),
+      order(Array<Index>::unset(count, 1, space)) {
   const Index set_count = static_cast<Index>(sets.size());
   for (Index s = 0; s < set_count; ++s) {
     const bool larger = grouped_set < 0 || sets[s].levels > sets[grouped_set].levels;
@@ -62,8 +65,8 @@ Effects::Effects(std::vector<EffectSet> effect_sets, Index count, const Team& te
       levels += sets[s].levels;
     }
   }
-  slots = Array<Code>::unset(count, static_cast<Index>(columns.size()));
-  if (has_slopes()) slot_values = Matrix::unset(count, slots.cols);
+  slots = by_row<Code>(static_cast<Index>(columns.size()));
+  if (has_slopes()) slot_values = by_row(slots.cols);
   for_ranges(team, count, [&](Index begin, Index end) {
     for (Index c = 0; c < slots.cols; ++c) {
       const EffectSet& set = sets[slot_sets[c]];
@@ -91,7 +94,7 @@ const Effects& Effects::intercepts(const Team& team) const {
     std::vector<EffectSet> plain;
     std::copy_if(sets.begin(), sets.end(), std::back_inserter(plain),
                  [](const EffectSet& set) { return !set.values; });
-    intercepts_ = std::make_unique<Effects>(std::move(plain), order.rows, team);
+    intercepts_ = std::make_unique<Effects>(std::move(plain), order.rows, team, space);
   }
   return *intercepts_;
 }

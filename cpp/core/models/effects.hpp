@@ -39,7 +39,13 @@ struct EffectSet {
 // The rows sorted into the groups of the largest ordinary set, whose effects are then group means
 // and need no iteration. The levels of all other sets share one numbering.
 struct Effects {
-  Effects(std::vector<EffectSet> effect_sets, Index count, const Team& team);
+  Effects(std::vector<EffectSet> effect_sets, Index count, const Team& team, Space where = {});
+
+  // An array with a row for each of the data's.
+  template <class T = double>
+  Array<T> by_row(Index cols = 1) const {
+    return Array<T>::unset(order.rows, cols, space);
+  }
 
   bool empty() const { return sets.empty(); }
   Index groups() const { return group_starts.rows - 1; }
@@ -92,6 +98,7 @@ struct Effects {
   // The same, and null if a `LevelFactor` would.
   const Envelope* envelope(bool may_merge, const Team& team) const;
 
+  Space space;  // of all that is as long as the rows, here and in any model with these effects
   std::vector<EffectSet> sets;
   Index grouped_set = -1;          // if -1, the groups are mere runs of rows with no effect
   std::vector<Index> first_level;  // of each other set

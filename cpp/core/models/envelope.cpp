@@ -8,57 +8,56 @@ namespace {
 
 // Lists of numbers, end to end.
 struct Lists {
-  Index count() const { return static_cast<Index>(starts.size()) - 1; }
+  Index count() const { return starts.rows - 1; }
   View<const Code> operator[](Index at) const {
-    return {members.data() + starts[at], starts[at + 1] - starts[at]};
+    return {members.data + starts[at], starts[at + 1] - starts[at]};
   }
 
   // For each number under `bound`, the lists that have it.
-  Lists inverted(Index bound) const {
-    Lists result{std::vector<Index>(bound + 2), std::vector<Code>(members.size())};
+  Lists inverted(Index bound, const Space& space) const {
+    Lists result{Array<Index>::zeros(bound + 2), Array<Code>::unset(members.rows, 1, space)};
     for (const Code member : members) ++result.starts[member + 2];
     std::partial_sum(result.starts.begin(), result.starts.end(), result.starts.begin());
     for (Index at = 0; at < count(); ++at) {
       for (const Code member : (*this)[at])
         result.members[result.starts[member + 1]++] = static_cast<Code>(at);
     }
-    result.starts.pop_back();
+    --result.starts.rows;
     return result;
   }
 
-  std::vector<Index> starts{0};
-  std::vector<Code> members;
+  Array<Index> starts;
+  Array<Code> members;
 };
 
 // The distinct nodes of each clique that has more than one. A node of -1 is passed over.
 template <class Source>
 Lists distinct_nodes(Index count, const Source& source, const std::vector<Code>& node_of,
-                     Index nodes) {
-  Lists lists;
+                     Index nodes, const Space& space) {
+  const Index most = count ? source(count - 1).end() - source(0).begin() : 0;
+  Lists lists{Array<Index>::unset(count + 1, 1, space), Array<Code>::unset(most, 1, space)};
   std::vector<Index> last_seen(nodes + 1, -1);
-  Index size = 0;
+  Index kept = 0, size = lists.starts[0] = 0;
   for (Index at = 0; at < count; ++at) {
-    const View<const Code> given = source(at);
-    if (static_cast<Index>(lists.members.size()) < size + given.rows)
-      lists.members.resize(2 * (size + given.rows));
-    Code* out = lists.members.data();
     last_seen[0] = at;
-    for (const Code member : given) {
-      const Code node = out[size] = node_of[member];
+    for (const Code member : source(at)) {
+      const Code node = lists.members[size] = node_of[member];
       size += std::exchange(last_seen[node + 1], at) != at;
     }
-    if (size - lists.starts.back() > 1) lists.starts.push_back(size);
-    size = lists.starts.back();
+    if (size - lists.starts[kept] > 1) lists.starts[++kept] = size;
+    size = lists.starts[kept];
   }
-  lists.members.resize(size);
+  lists.starts.rows = kept + 1;
+  lists.members.rows = size;
   return lists;
 }
 
 // Each part of the network breadth first, from the far end of a first such search.
-std::vector<Code> breadth_first(const Lists& cliques, Index nodes) {
-  const Lists memberships = cliques.inverted(nodes);
+std::vector<Code> breadth_first(const Lists& cliques, Index nodes, const Space& space) {
+  const Lists memberships = cliques.inverted(nodes, space);
   std::vector<Code> order(nodes + 1);
-  std::vector<char> node_round(nodes), clique_round(cliques.count());
+  std::vector<char> node_round(nodes);
+  const auto clique_round = Array<char>::zeros(cliques.count(), 1, space);
   Index done = 0;
   const auto search = [&](Code start, char round) {
     Index end = done;
@@ -135,6 +134,8 @@ std::vector<Code> crowded_levels(const Effects& effects) {
 std::optional<Envelope> Envelope::of(const Effects& effects, bool may_merge, const Team& team) {
   constexpr std::size_t kMostFullRows = 40;
   const double rows = effects.order.rows;
+  // The factor is in memory, which must not grow with rows that are on disk.
+  const double room = effects.space.is_disk() ? std::min(rows, 1e6 + 8.0 * effects.levels) : rows;
   const std::vector<Code> crowded = crowded_levels(effects);
   const Index full_rows = crowded.size() <= kMostFullRows ? crowded.size() : 0;
   std::vector<Code> node_of(effects.levels), set_of;
@@ -149,14 +150,14 @@ std::optional<Envelope> Envelope::of(const Effects& effects, bool may_merge, con
   }
   const Cliques given{effects};
   Index nodes = static_cast<Index>(set_of.size());
-  Lists cliques =
-      distinct_nodes(given.count(), [&](Index at) { return given.levels(at); }, node_of, nodes);
+  Lists cliques = distinct_nodes(
+      given.count(), [&](Index at) { return given.levels(at); }, node_of, nodes, effects.space);
 
   for (bool is_merged = false;; is_merged = true) {
     team.check();
     std::vector<Code> position(nodes);
     Code next = 0;
-    for (const Code node : breadth_first(cliques, nodes)) position[node] = next++;
+    for (const Code node : breadth_first(cliques, nodes, effects.space)) position[node] = next++;
     Envelope envelope{{}, std::vector<Code>(nodes + full_rows), {}, 0, is_merged};
     std::iota(envelope.firsts.begin(), envelope.firsts.begin() + nodes, 0);
     double work = 0;
@@ -175,7 +176,7 @@ std::optional<Envelope> Envelope::of(const Effects& effects, bool may_merge, con
       work += 0.5 * static_cast<double>(r < nodes ? length * length : 0);
     }
     // As long as some forty sweeps to make, and two or three to apply.
-    if (work < 1e6 + 400 * rows && envelope.entries < 1e4 + (is_merged ? 1.5 : 4) * rows) {
+    if (work < 1e6 + 400 * rows && envelope.entries < 1e4 + (is_merged ? 1.5 : 4) * room) {
       for (Code& node : node_of) node = node < 0 ? -1 : position[node];
       for (Index at = 0; at < full_rows; ++at) node_of[crowded[at]] = static_cast<Code>(nodes + at);
       envelope.positions = std::move(node_of);
@@ -187,7 +188,8 @@ std::optional<Envelope> Envelope::of(const Effects& effects, bool may_merge, con
     if (10 * static_cast<Index>(set_of.size()) > 9 * nodes) return std::nullopt;
     nodes = static_cast<Index>(set_of.size());
     for (Code& node : node_of) node = node < 0 ? -1 : merged[node];
-    cliques = distinct_nodes(cliques.count(), [&](Index at) { return cliques[at]; }, merged, nodes);
+    cliques = distinct_nodes(
+        cliques.count(), [&](Index at) { return cliques[at]; }, merged, nodes, effects.space);
   }
 }
 

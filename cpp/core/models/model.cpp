@@ -18,7 +18,7 @@ Matrix partial_out(const Model& model, std::optional<bool> stiff, const Team& te
   }
 
   if (std::is_sorted(effects.order.begin(), effects.order.end())) return panel;
-  Matrix result = Matrix::unset(panel.rows, panel.cols);
+  Matrix result = effects.by_row(panel.cols);
   for_ranges(team, panel.rows, [&](Index begin, Index end) {
     for (Index n = begin; n < end; ++n) {
       set_scaled(result.row(effects.order[n]), panel.row(n), 1, panel.cols);
@@ -50,23 +50,24 @@ std::vector<Matrix> recover_effects(const Model& model, const Team& team) {
   return values;
 }
 
-LikelihoodFit fit_likelihood(const Model& model, Column offset, const Team& team) {
+LikelihoodFit fit_likelihood(const Model& model, Column offset, const Team& team,
+                             bool counts_steps) {
   const Effects& effects = *model.effects;
   const Matrix y = in_order(model.rows.y, effects, team);
   Matrix weights = in_order(model.rows.weights, effects, team, 1);
   Projection projection(model, effects, team, true);
   Newton newton(y.data, weights, projection, team);
-  const Newton::Outcome outcome = newton.fit(offset);
+  const Newton::Outcome outcome = newton.fit(offset, counts_steps);
 
   LikelihoodFit fit;
-  fit.separated = Array<char>::unset(y.rows);
+  fit.separated = effects.by_row<bool>();
   for (Index n = 0; n < y.rows; ++n) fit.separated[effects.order[n]] = weights[n] == 0;
   fit.converged = outcome == Newton::Outcome::kConverged;
   fit.stiff = newton.was_careful();
   if (!fit.converged) return fit;
   fit.coef = Matrix::copy_of(newton.coef());
   fit.collinear = projection.columns().collinear;
-  fit.eta = Matrix::unset(y.rows);
+  fit.eta = effects.by_row();
   for (Index n = 0; n < y.rows; ++n) fit.eta[effects.order[n]] = newton.eta()[n];
   return fit;
 }

@@ -28,7 +28,7 @@ Matrix partial_out(const Model& model, std::optional<bool> stiff, const Team& te
 std::vector<Matrix> recover_effects(const Model& model, const Team& team);
 
 struct LikelihoodFit {
-  Array<char> separated;  // if any row is, nothing else is set: drop those rows and fit again
+  Array<bool> separated;  // if any row is, nothing else is set: drop those rows and fit again
   bool converged = false;
   bool stiff = false;
   Matrix coef;
@@ -36,6 +36,8 @@ struct LikelihoodFit {
   Matrix eta;
 };
 
-LikelihoodFit fit_likelihood(const Model& model, Column offset, const Team& team);
+// If it `counts_steps`, the monitor gets one for each of Newton's.
+LikelihoodFit fit_likelihood(const Model& model, Column offset, const Team& team,
+                             bool counts_steps = false);
 
 }  // namespace dyadreg

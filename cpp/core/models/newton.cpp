@@ -25,11 +25,12 @@ Newton::Newton(const double* y, View<double> weights, Projection& projection, co
       effects_(projection.effects()),
       projection_(projection),
       team_(team),
-      working_weights_(Matrix::unset(weights.rows)),
-      residuals_(Matrix::unset(weights.rows)),
-      step_(Matrix::unset(weights.rows)) {}
+      working_weights_(effects_.by_row()),
+      residuals_(effects_.by_row()),
+      step_(effects_.by_row()) {}
 
-Newton::Outcome Newton::fit(Column offset) {
+Newton::Outcome Newton::fit(Column offset, bool counts_steps) {
+  counts_steps_ = counts_steps;
   if (drop_unbounded_groups(outcomes_, effects_, weights_, team_)) return Outcome::kSeparated;
   rebuild();
   restart(in_order(offset, effects_, team_));
@@ -46,7 +47,7 @@ Newton::Outcome Newton::fit(Column offset) {
 Newton::Outcome Newton::refit(MatrixView start, Conditioning conditioning) {
   drop_unbounded_groups(outcomes_, effects_, weights_, team_);
   if (conditioning != Conditioning::kStiff) {
-    restart(Matrix::copy_of(start));
+    restart(Matrix::copy_of(start, effects_.space));
     const bool sound = conditioning == Conditioning::kSound;
     Outcome quick = iterate(sound ? kRefitPrecision : kFitPrecision);
     if (sound && rebuilt_ && quick == Outcome::kConverged) quick = iterate(kFitPrecision);
@@ -55,7 +56,7 @@ Newton::Outcome Newton::refit(MatrixView start, Conditioning conditioning) {
   }
   drop_separated(nullptr);
   become_careful();
-  restart(Matrix::copy_of(start));
+  restart(Matrix::copy_of(start, effects_.space));
   return iterate_carefully();
 }
 
@@ -205,8 +206,7 @@ double Newton::careful_scale() {
     scale = std::min(scale, (2 + std::abs(eta_[n]) / 2) / std::abs(step_[n]));
     descent += working_weights_[n] * step_[n] * step_[n];
   }
-  Matrix trial = Matrix::unset(eta_.rows), weights = Matrix::unset(eta_.rows),
-         residuals = Matrix::unset(eta_.rows);
+  Matrix trial = effects_.by_row(), weights = effects_.by_row(), residuals = effects_.by_row();
   for (int halvings = 0; halvings < 40; ++halvings, scale /= 2) {
     for (Index n = 0; n < eta_.rows; ++n) trial[n] = eta_[n] + scale * step_[n];
     outcomes_.working_values(trial.data, 0, trial.rows, weights.data, residuals.data);
@@ -230,10 +230,10 @@ void Newton::take_step(double scale) {
 // Among the rows that are `escaping` in the present step, or else among all that are on a bound.
 bool Newton::drop_separated(const StepSize* escaping) {
   const double least = escaping ? std::max(10 * escaping->other, 1e-7 * escaping->outward) : 0;
-  std::vector<signed char> sides(weights_.rows);
+  auto sides = effects_.by_row<signed char>();
   for (Index n = 0; n < weights_.rows; ++n) {
     const int side = outcomes_.open_side(n);
-    if (!escaping || side * step_[n] > least) sides[n] = static_cast<signed char>(side);
+    sides[n] = static_cast<signed char>(!escaping || side * step_[n] > least ? side : 0);
   }
   const bool dropped = drop_separated_rows(std::move(sides), projection_, weights_);
   drop_unbounded_groups(outcomes_, effects_, weights_, team_);
@@ -261,6 +261,7 @@ Newton::Outcome Newton::iterate(double precision) {
     const double scale = safe ? 1 : careful_ ? careful_scale() : quick_scale();
     if (scale == 0) return Outcome::kDiverged;
     take_step(scale);
+    if (counts_steps_) team_.monitor.finish_step();
 
     // One rough solve may not yet show that the effects have absorbed a column.
     const bool settled = iteration > 0 || effects_.empty();

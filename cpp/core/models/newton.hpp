@@ -20,7 +20,7 @@ class Newton {
   Newton(const double* y, View<double> weights, Projection& projection, const Team& team);
 
   // From nothing. It stops at the first separated rows that it finds.
-  Outcome fit(Column offset);
+  Outcome fit(Column offset, bool counts_steps);
 
   // From the index of a fit on more rows, for which the projection was built.
   Outcome refit(MatrixView start, Conditioning conditioning);
@@ -65,7 +65,7 @@ class Newton {
   Team team_;
   Matrix eta_, working_weights_, residuals_, step_, coef_, change_;
   bool rebuilt_ = false;  // the projection is for exactly these rows, with equal weights
-  bool careful_ = false;
+  bool careful_ = false, counts_steps_ = false;
   double lost_ = 0;
   std::optional<StiffSolver> stiff_;
 };

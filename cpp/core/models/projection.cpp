@@ -10,7 +10,7 @@
 namespace dyadreg {
 
 Matrix in_order(Column source, const Effects& effects, const Team& team, double fallback) {
-  Matrix result = Matrix::unset(effects.order.rows);
+  Matrix result = effects.by_row();
   for_ranges(team, result.rows, [&](Index begin, Index end) {
     for (Index n = begin; n < end; ++n)
       result[n] = source.data ? source[effects.order[n]] : fallback;
@@ -23,7 +23,7 @@ Matrix load_panel(const Model& model, const Effects& effects, const Team& team) 
   std::vector<Column> columns = model.rows.x;
   columns.push_back(model.rows.y);
   columns.resize(padded(static_cast<Index>(columns.size())), {&zero, 0});
-  Matrix panel = Matrix::unset(model.rows.count, static_cast<Index>(columns.size()));
+  Matrix panel = effects.by_row(static_cast<Index>(columns.size()));
   for_ranges(team, panel.rows, [&](Index begin, Index end) {
     for (Index n = begin; n < end; ++n) {
       const Index row = effects.order[n];
@@ -74,7 +74,7 @@ void Projection::rebuild(const double* weights) {
 }
 
 void Projection::copy_from(const Projection& other) {
-  if (!panel_.data) panel_ = Matrix::unset(other.panel_.rows, other.panel_.cols);
+  if (!panel_.data) panel_ = effects_.by_row(other.panel_.cols);
   std::copy(other.panel_.begin(), other.panel_.end(), panel_.data);
   absorber_.forget_factor();
   floors_ = Matrix::copy_of(other.floors_);
@@ -122,7 +122,7 @@ Conditioning Projection::conditioning(const double* weights, double lost, bool i
 }
 
 Matrix Projection::independent_columns() const {
-  Matrix columns = Matrix::zeros(panel_.rows, width_);
+  Matrix columns = Matrix::zeros(panel_.rows, width_, effects_.space);
   for (Index n = 0; n < columns.rows; ++n) {
     for (Index k = 0; k < width_; ++k) {
       if (!columns_.collinear[k]) columns(n, k) = model_.rows.x[k][effects_.order[n]];

@@ -12,21 +12,21 @@ namespace {
 // Those rows are then held too. Every regression on the way has weights of 0 and 1.
 class SeparationSearch {
  public:
-  SeparationSearch(std::vector<signed char> sides, Projection& projection, MatrixView weights)
+  SeparationSearch(Array<signed char> sides, Projection& projection, MatrixView weights)
       : sides_(std::move(sides)),
         projection_(projection),
         weights_(weights),
-        index_(Matrix::zeros(weights.rows)),
-        active_(Matrix::unset(weights.rows)),
-        gaps_(Matrix::unset(weights.rows)),
-        step_(Matrix::unset(weights.rows)) {
+        index_(Matrix::zeros(weights.rows, 1, projection.effects().space)),
+        active_(projection.effects().by_row()),
+        gaps_(projection.effects().by_row()),
+        step_(projection.effects().by_row()) {
     for (Index n = 0; n < weights.rows; ++n) {
       if (weights[n] == 0) sides_[n] = 0;
     }
   }
 
   // Not zero for the separated rows.
-  const std::vector<signed char>& run() {
+  View<const signed char> run() {
     while (std::any_of(sides_.begin(), sides_.end(), [](int side) { return side != 0; })) {
       for (int steps = 0; !take_step(); ++steps) {
         if (steps > 500) throw NotConverged("the search for separation did not converge");
@@ -91,7 +91,7 @@ class SeparationSearch {
     return high;
   }
 
-  std::vector<signed char> sides_;
+  Array<signed char> sides_;
   Projection& projection_;
   MatrixView weights_;
   Matrix index_, active_, gaps_, step_;
@@ -157,10 +157,9 @@ bool drop_unbounded_groups(const Outcomes& outcomes, const Effects& effects, Vie
   return dropped;
 }
 
-bool drop_separated_rows(std::vector<signed char> sides, Projection& projection,
-                         View<double> weights) {
+bool drop_separated_rows(Array<signed char> sides, Projection& projection, View<double> weights) {
   SeparationSearch search(std::move(sides), projection, weights);
-  const std::vector<signed char>& separated = search.run();
+  const View<const signed char> separated = search.run();
   bool dropped = false;
   for (Index n = 0; n < weights.rows; ++n) {
     if (separated[n]) weights[n] = 0;

@@ -15,7 +15,6 @@ bool drop_unbounded_groups(const Outcomes& outcomes, const Effects& effects, Vie
 
 // All rows that some index moves along their entry in `sides`, which is -1 or +1, while it moves no
 // row against its entry and none whose entry is 0. It leaves `projection` built for other rows.
-bool drop_separated_rows(std::vector<signed char> sides, Projection& projection,
-                         View<double> weights);
+bool drop_separated_rows(Array<signed char> sides, Projection& projection, View<double> weights);
 
 }  // namespace dyadreg

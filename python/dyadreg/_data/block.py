@@ -27,6 +27,7 @@ class Block:
     offset: Floats | None = None
     places: Codes | None = None  # of the rows in `x`, if it has others too; only for plain sums
     periods: Codes | None = None
+    index: Floats | None = None  # of a likelihood at its maximum, with the effects and the offset
 
     def __len__(self) -> int:
         return len(self.y)
@@ -38,6 +39,11 @@ class Block:
     @property
     def prior_weights(self) -> Floats:
         return np.ones(len(self)) if self.weights is None else self.weights
+
+    @property
+    def linear_index(self) -> Floats:
+        assert self.index is not None
+        return self.index
 
     def rows(self, basis: Floats | None = None) -> native.Rows:
         return native.Rows(self.x, self.y, self.weights, basis, self.places)

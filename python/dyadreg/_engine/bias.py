@@ -10,6 +10,7 @@ import numpy as np
 
 from dyadreg import _native as native
 from dyadreg._data.block import ones
+from dyadreg._data.disk import Disk, spans
 from dyadreg._engine import least_squares
 from dyadreg._engine.design import Design
 from dyadreg._engine.effects import determines
@@ -105,7 +106,9 @@ def subtracted(design: Design, fitted: Fitted, bias: Bias) -> Fitted:
     block, threads = _with_terms(design, fitted).block, design.source.threads
     offset = block.combine(coef, threads) + (0 if block.offset is None else block.offset)
     no_terms = replace(block, x=[0 * ones(len(block))]).rows()
-    found = native.fit_likelihood(design.family, no_terms, design.sorted_effects, offset, threads)
+    found = native.fit_likelihood(
+        design.family, no_terms, design.sorted_effects, offset, threads, None
+    )
     if not found.converged:
         raise InputError(f"At the debiased coefficients, the effects cannot be fitted. {DIVERGED}")
     return replace(fitted, coef=coef, bias=bias, by_row=ByRow(found.linear_index))
@@ -115,7 +118,8 @@ def with_reminder(design: Design, fitted: Fitted) -> Fitted:
     """For a fit that is not debiased."""
     family, levels = design.family, sum(effect.levels for effect in design.effects)
     is_correctable = design.block.weights is None and not design.effects.have_slopes
-    remedy = f"dyadreg.{family.name} can estimate and subtract it, with debias=True."
+    where = ", on data in memory" if design.held.disk else ""
+    remedy = f"dyadreg.{family.name} can estimate and subtract it, with debias=True{where}."
     # The bias, in standard errors, grows as the number of effects over the root of the rows.
     if family.biased_by_effects and levels >= max(10, math.sqrt(fitted.rows) / 2):
         warning = (
@@ -162,16 +166,20 @@ def _with_terms(design: Design, fitted: Fitted) -> Design:
 
 
 def _regress(design: Design, rows: WorkingValues) -> Floats:
-    source = design.source.mapped(lambda b, _: replace(b, y=rows.response, weights=rows.weights))
-    absorbed, norms = replace(design, source=source).absorbed()
+    absorbed, norms = design.with_columns(y=rows.response, weights=rows.weights).absorbed()
     solution = least_squares.solve(absorbed.source, design.layout.names, norms=norms)
     if len(solution.kept) < len(design.layout.names) or not np.isfinite(solution.coef).all():
         raise InputError("The bias cannot be estimated, because the fit is nearly separated.")
     return solution.coef
 
 
-def _count(codes: Integers, other: Integers, other_levels: int) -> int:
-    return len(native.code_integers([joint_keys(codes, other, other_levels)], 1).values)
+def _count(codes: Integers, other: Integers, other_levels: int, disk: Disk | None = None) -> int:
+    """Of the distinct combinations."""
+    seen: list[Integers] = []
+    for span in spans(disk, len(codes)):
+        keys = joint_keys(codes[span], other[span], other_levels)
+        seen = [native.code_integers([np.concatenate([*seen, keys]) if seen else keys], 1).values]
+    return len(seen[0])
 
 
 def _sides(design: Design, effect: Effect) -> tuple[bool, ...]:
@@ -199,7 +207,8 @@ def _three_way(design: Design) -> _ThreeWay | None:
     if by_sides.keys() != set(wanted):
         return None
     found = _ThreeWay(*(by_sides[sides] for sides in wanted))
-    return found if found.pairs.levels == _count(*design.ends, len(design.real_units)) else None
+    pairs = _count(*design.ends, len(design.real_units), design.held.disk)
+    return found if found.pairs.levels == pairs else None
 
 
 def _repeated_pairs(design: Design) -> str | None:

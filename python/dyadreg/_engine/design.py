@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from dyadreg._data.units import Units
 from dyadreg._engine.effects import NO_EFFECTS, EffectRank, Effects
 from dyadreg._errors import InputError
 from dyadreg._native.records import Family
-from dyadreg._sources.memory import MemorySource
+from dyadreg._sources.held import HeldSource
 from dyadreg._sources.source import Source
 from dyadreg._types import Codes, Floats, Mask
 
@@ -53,10 +53,10 @@ class Design:
     description: Description
     effects: Effects = NO_EFFECTS
     dropped: Mapping[str, int] = field(default_factory=dict)  # before the source, by reason
-    used: Mask | None = None  # among the rows given, if they are in memory
+    used: Mask | None = None  # among the rows given, if they were in memory
     strict: bool = False  # whether a collinear column is an error, and is not dropped
     given: GivenFit | None = None
-    # If the source's units are clusters: the real units, and in memory each row's two.
+    # If the source's units are clusters: the real units, and each held row's two.
     members: Units | None = None
     member_ends: tuple[Codes, Codes] | None = None
     periods: Units | None = None
@@ -66,13 +66,20 @@ class Design:
         raise NotImplementedError
 
     @property
-    def in_memory(self) -> bool:
-        return isinstance(self.source, MemorySource)
+    def is_held(self) -> bool:
+        return isinstance(self.source, HeldSource)
+
+    @property
+    def held(self) -> HeldSource:
+        assert isinstance(self.source, HeldSource)  # a stream is copied for what needs this
+        return self.source
 
     @property
     def block(self) -> Block:
-        assert isinstance(self.source, MemorySource)  # a stream is not offered what needs this
-        return self.source.block
+        return self.held.block
+
+    def with_columns(self, **columns: Any) -> Self:
+        return replace(self, source=self.held.with_columns(**columns))
 
     @property
     def real_units(self) -> Units:
@@ -119,8 +126,7 @@ class Design:
             raise InputError("A column is too large to square safely. Rescale it.")
         rest = native.partial_out(rows, self.sorted_effects, stiff, threads)
         width = len(norms)
-        source = self.source.mapped(lambda b, _: replace(b, x=[rest[:, :width]], y=rest[:, width]))
-        return replace(self, source=source), norms
+        return self.with_columns(x=[rest[:, :width]], y=rest[:, width]), norms
 
     def effect_rank(self) -> EffectRank:
         return self.effects.rank(len(self.layout.names))

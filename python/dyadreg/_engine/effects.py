@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from dyadreg import _native as native
+from dyadreg._data.disk import Disk, empty
 from dyadreg._native.records import Effect
 from dyadreg._types import Codes
 
@@ -23,6 +24,7 @@ class EffectRank(NamedTuple):
 class Effects:
     sets: tuple[Effect, ...] = ()
     threads: int = 1
+    disk: Disk | None = None  # where the rows are
 
     def __iter__(self) -> Iterator[Effect]:
         return iter(self.sets)
@@ -37,7 +39,11 @@ class Effects:
         for effect in self.sets:
             others = tuple(other for other in kept if other is not effect)
             intercepts = [other for other in others if other.values is None]
-            kept = others if effect.values is None and _is_spanned(effect, intercepts) else kept
+            kept = (
+                others
+                if effect.values is None and _is_spanned(effect, intercepts, self.disk)
+                else kept
+            )
         return kept
 
     @property
@@ -45,11 +51,11 @@ class Effects:
         return any(effect.values is not None for effect in self.sets)
 
     def for_core(self, rows: int) -> native.SortedEffects:
-        return self._sorted if self.sets else native.SortedEffects((), rows, 1)
+        return self._sorted if self.sets else native.SortedEffects((), rows, 1, self.disk)
 
     @cached_property
     def _sorted(self) -> native.SortedEffects:
-        return native.SortedEffects(self.sets, self.sets[0].codes.shape[1], self.threads)
+        return native.SortedEffects(self.sets, self.sets[0].codes.shape[1], self.threads, self.disk)
 
     def release(self) -> None:
         """Free the sorted rows, which are made again if they are needed."""
@@ -63,7 +69,7 @@ class Effects:
         # In an order of their own, so that the formula's cannot matter.
         sets = sorted(self.sets, key=lambda effect: (-effect.levels, effect.name))
         exact = [effect for effect in sets if effect.values is None][:2]
-        rank = Effects(tuple(exact), self.threads).rank(columns).rank
+        rank = replace(self, sets=tuple(exact)).rank(columns).rank
         rank += sum(one.levels - (one.values is None) for one in sets)
         rank -= sum(effect.levels - 1 for effect in exact)
         note = (
@@ -78,16 +84,17 @@ NO_EFFECTS = Effects()
 
 def determines(effect: Effect, codes: Codes) -> bool:
     """Whether all the rows of a level have one code."""
-    spread = np.ascontiguousarray(np.broadcast_to(codes, effect.codes.shape))
-    return native.determines(effect.codes, effect.levels, spread)
+    return native.determines(effect.codes, effect.levels, np.atleast_2d(codes))
 
 
-def _is_spanned(effect: Effect, others: Sequence[Effect]) -> bool:
+def _is_spanned(effect: Effect, others: Sequence[Effect], disk: Disk | None) -> bool:
     singles = [other for other in others if len(other.codes) == 1]
     # α_i + α_j has a dummy for each end, and they may be taken in either order.
-    orders = (
-        [effect.codes, np.sort(effect.codes, axis=0)] if len(effect.codes) == 2 else [effect.codes]
-    )
+    orders = [effect.codes]
+    if len(effect.codes) == 2 and singles:
+        orders.append(empty(disk, effect.codes.shape, np.int32))
+        np.minimum(effect.codes[0], effect.codes[1], out=orders[1][0])
+        np.maximum(effect.codes[0], effect.codes[1], out=orders[1][1])
     return any(
         all(any(determines(other, end) for other in singles) for end in ends) for ends in orders
     ) or any(determines(other, effect.codes) for other in others if len(other.codes) == 2)

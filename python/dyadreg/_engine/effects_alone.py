@@ -18,23 +18,26 @@ from dyadreg._types import Mask
 
 def fit(design: Design, needs: Need) -> Fitted | Mask:
     require_units(design.source.units)
-    block, threads = design.block, design.source.threads
     # The core needs a column, and passes over one of zeros.
-    padded = replace(design, source=design.source.mapped(lambda b, _: replace(b, x=[0 * b.y])))
+    padded = design.with_columns(x=[np.broadcast_to(0.0, design.source.rows)])
     if design.family.linear:
-        residuals = native.partial_out(padded.block.rows(), design.sorted_effects, None, threads)[
-            :, 1
-        ]
-        index = block.y - residuals
+        rest = native.partial_out(
+            padded.block.rows(), design.sorted_effects, None, design.source.threads
+        )
+        residuals = rest[:, 1]
+        index = design.held.with_columns(x=[residuals]).column(lambda b, _: b.y - b.x[0])
+        design = design.with_columns(index=index)
     else:
         found = likelihood.maximise(padded)
         if found.separated.any():
             return found.separated
-        index = found.linear_index
-        residuals = block.y - native.means(design.family, index)
+        design = design.with_columns(index=found.linear_index)
+        residuals = design.held.column(
+            lambda b, _: b.y - native.means(design.family, b.linear_index)
+        )
 
     # The sums of the residuals count the pairs. No coefficient loads on them.
-    source = design.source.mapped(lambda b, _: replace(b, x=[ones(len(b))], y=residuals))
+    source = design.held.with_columns(x=[ones(len(residuals))], y=residuals)
     counted = given_scores.fit(source, [""], GivenFit(np.zeros(1), np.eye(1)), needs)
     no_shifts = np.empty((len(source.units), 0))
     fitted = replace(
@@ -47,8 +50,8 @@ def fit(design: Design, needs: Need) -> Fitted | Mask:
         gram=np.eye(1),
         downdates=no_shifts,
         refits=no_shifts if Need.REFITS in needs else None,
-        by_row=ByRow(index),
+        by_row=ByRow(design.block.linear_index),
     )
     if design.family.linear:
         return statistics.of_least_squares(design, fitted)
-    return statistics.of_likelihood(design, fitted, lambda _: index)
+    return statistics.of_likelihood(design, fitted)

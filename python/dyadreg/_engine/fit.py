@@ -64,7 +64,7 @@ def fit(design: AnyDesign, request: Request, refit: bool = True) -> tuple[AnyDes
             "The fixed effects do not converge. Their groups are barely connected, or the weights "
             "are extreme: use fewer sets of effects, or coarser ones."
         ) from None
-    if not design.in_memory:
+    if not design.is_held:
         return design, fitted.without_absent_units()
     if not (design.strict or design.members):
         fitted = replace(fitted, separate_parts=native.separate_parts(design.block.dyads()))
@@ -80,15 +80,15 @@ def _estimate(design: Design, needs: Need) -> Fitted | Mask:
     if design.downdates_are_exact:
         fitted = least_squares.fit(design.source, design.layout.names, needs)
         return statistics.of_least_squares(design, fitted)
-    if design.in_memory:
+    if design.is_held and not design.held.disk:
         require_memory(
             16.0 * design.source.rows * (len(design.layout.names) + 8),
             f"This model, with {design.source.rows:,} rows,",
-            "Use fewer rows or terms. A model without fixed effects can use dyadreg.scan.",
+            "Use fewer rows or terms, or read the data in batches, with dyadreg.scan.",
         )
     if design.family.linear:
         return statistics.of_least_squares(design, linear.fit(design, needs))
-    if design.in_memory:
+    if design.is_held:
         return likelihood.fit(design, needs)
     return streamed_likelihood.fit(design, needs)
 

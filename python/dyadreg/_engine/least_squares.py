@@ -15,6 +15,7 @@ from dyadreg._engine.request import Need
 from dyadreg._errors import InputError, listing
 from dyadreg._limits import require_memory
 from dyadreg._native.records import Downdates
+from dyadreg._sources.held import HeldSource
 from dyadreg._sources.memory import MemorySource
 from dyadreg._sources.source import TABLE_BYTES, Source
 from dyadreg._types import Floats, Mask
@@ -156,7 +157,7 @@ def fit(
 
     shifts = None if downdates is None else _shifts(source, solution, coef, downdates, norms)
     # Without effects, the scores show at no cost whether a few units may carry a term.
-    may_have_effects = norms is not None and isinstance(source, MemorySource)
+    may_have_effects = norms is not None and isinstance(source, HeldSource)
     suspect = Need.SHARES in needs and (
         may_have_effects
         or concentration.scores_cancel(meats, solution.gram, source.rows, Need.REFITS in needs)

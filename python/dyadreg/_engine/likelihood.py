@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -15,6 +14,7 @@ from dyadreg._engine.fitted import ByRow, Fitted, require_rows, require_units
 from dyadreg._engine.request import Need
 from dyadreg._errors import InputError, listing
 from dyadreg._native.records import Family, LikelihoodFit
+from dyadreg._progress import progress_bar
 from dyadreg._types import Floats, Mask
 
 DIVERGED = (
@@ -25,7 +25,7 @@ DIVERGED = (
 
 
 def fit(design: Design, needs: Need) -> Fitted | Mask:
-    """For rows in memory, where the core runs Newton's method and finds any separated rows."""
+    """For rows that are held, where the core runs Newton's method and finds any separated rows."""
     require_units(design.source.units)
     require_rows(design.source.rows, len(design.layout.names))
     found = maximise(design)
@@ -33,17 +33,17 @@ def fit(design: Design, needs: Need) -> Fitted | Mask:
         return found.separated
     least_squares.require_a_column(design.layout.names, found.collinear)
     kept = design.only(np.flatnonzero(~found.collinear).tolist())
-    return at_maximum(
-        kept, found.coef[~found.collinear], lambda _: found.linear_index, needs, found.stiff
-    )
+    kept = kept.with_columns(index=found.linear_index)
+    return at_maximum(kept, found.coef[~found.collinear], needs, found.stiff)
 
 
 def maximise(design: Design) -> LikelihoodFit:
     """It has converged, unless some rows are separated."""
-    block, source = design.block, design.source
-    found = native.fit_likelihood(
-        design.family, block.rows(), design.sorted_effects, block.offset, source.threads
-    )
+    block, source = design.block, design.held
+    with progress_bar(source.progress, "Fitting", "steps") as show:
+        found = native.fit_likelihood(
+            design.family, block.rows(), design.sorted_effects, block.offset, source.threads, show
+        )
     if found.separated.any():
         if np.ptp(block.y) == 0:
             raise constant_outcome_error(design, block.y[0])
@@ -65,16 +65,12 @@ def working_rows(family: Family, block: Block, index: Floats, threads: int) -> B
     return replace(block, y=working.response, weights=working.weights)
 
 
-def at_maximum(
-    design: Design,
-    coef: Floats,
-    index_of: Callable[[Block], Floats],
-    needs: Need,
-    stiff: bool = False,
-) -> Fitted:
+def at_maximum(design: Design, coef: Floats, needs: Need, stiff: bool = False) -> Fitted:
     """Regressing the working residual gives the sums, and a last tiny Newton step."""
     family, names = design.family, design.layout.names
-    working = design.source.mapped(lambda b, threads: working_rows(family, b, index_of(b), threads))
+    working = design.source.mapped(
+        lambda b, threads: working_rows(family, b, b.linear_index, threads)
+    )
     absorbed, norms = replace(design, source=working).absorbed(stiff)
     fitted = least_squares.fit(
         absorbed.source, names, needs & ~Need.REFITS, norms=norms, effects=design.effects
@@ -91,16 +87,18 @@ def at_maximum(
         raise InputError(DIVERGED)
     coef = coef if stiff else coef + fitted.coef
     fitted = replace(fitted, coef=coef, dispersion=1.0, perfect=False)
-    fitted = statistics.of_likelihood(design, fitted, index_of)
-    if design.in_memory:
+    fitted = statistics.of_likelihood(design, fitted)
+    if design.is_held:
         block = absorbed.block
-        by_row = ByRow(index_of(block), block if Need.REFITS in needs else None, stiff)
+        by_row = ByRow(block.linear_index, block if Need.REFITS in needs else None, stiff)
         fitted = replace(fitted, perfect=_is_perfect(block, fitted), by_row=by_row)
     if family.has_dispersion:
         rank, notes = design.effect_rank()
         require_rows(fitted.rows, len(names), rank)
         pearson = design.source.total(
-            lambda block, _: native.pearson(family, block.y, block.prior_weights, index_of(block))
+            lambda block, _: native.pearson(
+                family, block.y, block.prior_weights, block.linear_index
+            )
         )
         return replace(fitted, dispersion=pearson / (fitted.rows - len(names) - rank), notes=notes)
     return fitted

@@ -47,7 +47,7 @@ def _with_index(fitted: Fitted, design: Design, absorbed: Design, needs: Need) -
     names = design.layout.names
     coef = np.zeros(len(names))
     coef[list(map(names.index, fitted.terms))] = fitted.coef
-    index = absorbed.block.combine(coef, design.source.threads)
+    index = absorbed.held.combine(coef)
     index -= absorbed.block.y
     index += design.block.y
     kept = sorted(map(names.index, fitted.terms + fitted.instruments))

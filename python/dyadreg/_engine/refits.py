@@ -53,10 +53,7 @@ def run(
     design = design.only(sorted(map(design.layout.names.index, fitted.terms + fitted.instruments)))
     assert fitted.by_row is not None and fitted.by_row.working is not None
     block, layout = design.block, design.layout
-    each = 8.0 * len(block) * (len(layout.names) + 16)
-    require_memory(3 * each, "The jackknife", f"{_NO_REFIT}.")
-    # A thread may hold its own copy of the columns. Fewer threads give the same result.
-    threads = int(min(design.source.threads, max(1, memory_limit() / (2 * each) - 2)))
+    threads = _affordable_threads(design)
     with progress_bar(request.progress, "Jackknife", f"{fitted.units.noun}s", block.units) as show:
         return native.jackknife(
             design.family,
@@ -74,6 +71,18 @@ def run(
             threads,
             _Pace(show, request),
         )
+
+
+def _affordable_threads(design: Design) -> int:
+    """A thread may hold its own copy of the columns. Fewer threads give the same result."""
+    each = 8.0 * design.source.rows * (len(design.layout.names) + 16)
+    if disk := design.held.disk:
+        tables = 500.0 * (1 + sum(effect.levels for effect in design.effects))
+        most = min(disk.free_bytes() / each - 1, memory_limit() / (2 * tables))
+    else:
+        require_memory(3 * each, "The jackknife", f"{_NO_REFIT}.")
+        most = memory_limit() / (2 * each) - 2
+    return int(min(design.source.threads, max(1, most)))
 
 
 class _Pace:

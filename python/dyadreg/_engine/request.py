@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import enum
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from dyadreg import _native as native
 from dyadreg._native.records import Family
@@ -42,19 +42,19 @@ _FROM_SUMS = _FROM_SCORES | Need.INFORMATION | Need.DOWNDATES
 
 _WITH_REFITS = Offer(_FROM_SUMS | Need.REFITS | Need.PAIR_DELETIONS)
 _WITH_HETERO = Offer(_WITH_REFITS.meets, unasked=Need.INFORMATION | Need.ROW_MEAT)
-PLAIN_IN_BATCHES = Offer(
-    _FROM_SUMS | Need.REFITS,
-    'It needs the rows of each pair together, in memory. Use vcov="corrected", or load the data.',
-)
-WITHOUT_REFITS = Offer(
-    _FROM_SUMS,
-    "For a likelihood or instruments it needs real refits, which need the rows in memory. "
-    'Use vcov="dyadic", or load the data.',
-)
 
 
 def offer_with_refits(family: Family) -> Offer:
     return _WITH_HETERO if iid_has_units(family) else _WITH_REFITS
+
+
+def offer_in_batches(family: Family) -> Offer:
+    return replace(
+        offer_with_refits(family),
+        meets=_FROM_SUMS | Need.REFITS,
+        why_not='It needs the rows of each pair together, in memory. Use vcov="corrected", or '
+        "load the data.",
+    )
 
 
 def scores_alone(why_not: str) -> Offer:

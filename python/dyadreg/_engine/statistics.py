@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +13,6 @@ from dyadreg._engine.design import Design
 from dyadreg._engine.fitted import Fitted, Statistics
 from dyadreg._native.records import Goodness
 from dyadreg._sources.source import add_each
-from dyadreg._types import Floats
 
 _ROUNDING = 1e-26  # of the outcome's squares: a variance under that is none
 
@@ -57,10 +55,10 @@ def of_least_squares(design: Design, fitted: Fitted) -> Fitted:
     return replace(fitted, statistics=statistics)
 
 
-def of_likelihood(design: Design, fitted: Fitted, index_of: Callable[[Block], Floats]) -> Fitted:
+def of_likelihood(design: Design, fitted: Fitted) -> Fitted:
     if design.strict:
         return fitted
-    family, sums = design.family, _goodness(design, index_of)
+    family, sums = design.family, _goodness(design)
 
     def log_likelihood(deviance: float) -> float | None:
         value = native.log_likelihood(family, max(deviance, 0), sums.weight) + sums.log_base
@@ -88,9 +86,10 @@ def _outcome_sums(design: Design) -> tuple[float, float, float]:
     return root[0, 0] ** 2, root[1, 1] ** 2, float(root[:, 1] @ root[:, 1])
 
 
-def _goodness(design: Design, index_of: Callable[[Block], Floats]) -> Goodness:
+def _goodness(design: Design) -> Goodness:
     def task(block: Block, threads: int) -> Goodness:
-        family = design.family
-        return native.goodness(family, block.y, block.prior_weights, index_of(block), threads)
+        return native.goodness(
+            design.family, block.y, block.prior_weights, block.linear_index, threads
+        )
 
     return Goodness(*design.source.total(task, add_each))

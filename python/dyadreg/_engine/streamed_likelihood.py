@@ -1,4 +1,7 @@
-"""A likelihood on a stream: Newton's method, with one pass for each step."""
+"""A likelihood with no effects on a stream, with one pass for each step and no copy of the rows.
+
+It answers only where plain steps converge. All else is for the core's method, on a copy.
+"""
 
 from __future__ import annotations
 
@@ -11,9 +14,8 @@ from dyadreg._data.block import Block
 from dyadreg._engine import least_squares
 from dyadreg._engine.design import Design
 from dyadreg._engine.fitted import Fitted
-from dyadreg._engine.likelihood import DIVERGED, at_maximum, constant_outcome_error, working_rows
+from dyadreg._engine.likelihood import at_maximum, constant_outcome_error, working_rows
 from dyadreg._engine.request import Need
-from dyadreg._errors import InputError, listing
 from dyadreg._native.records import Family, NormalEquations
 from dyadreg._sources.source import Source, add_each
 from dyadreg._types import Floats
@@ -21,6 +23,10 @@ from dyadreg._types import Floats
 _MOST_PASSES = 100
 # The final least-squares pass takes one more step, which squares what is left of the error.
 _PRECISION = 1e-5
+
+
+class NeedsCopy(Exception):
+    """Some rows may be separated, or the steps do not converge."""
 
 
 @dataclass(frozen=True)
@@ -49,7 +55,7 @@ def fit(design: Design, needs: Need) -> Fitted:
     def newton_step(gram: Floats, moment: Floats) -> Floats:
         inverse = native.invert_gram(gram).inverse
         if inverse is None:
-            raise InputError(DIVERGED)
+            raise NeedsCopy
         return solution.to_columns(inverse @ moment)
 
     coef = newton_step(*_cold_start(kept, basis))
@@ -64,11 +70,12 @@ def fit(design: Design, needs: Need) -> Fitted:
         if number and size < _PRECISION:
             break
         if sums.escape > 0.3 and sums.other < 1e-6 * sums.outward:
-            raise _separation_error(kept, step)
+            raise NeedsCopy
         step = newton_step(sums.gram, sums.moment)
     else:
-        raise InputError(DIVERGED)
-    return at_maximum(kept, coef, lambda block: _index(block, coef), needs)
+        raise NeedsCopy
+    source = kept.source.mapped(lambda block, _: replace(block, index=_index(block, coef)))
+    return at_maximum(replace(kept, source=source), coef, needs)
 
 
 def _offset(block: Block) -> Floats | float:
@@ -115,14 +122,3 @@ def _run_pass(
         )
 
     return source.total(task)
-
-
-def _separation_error(design: Design, step: Floats) -> InputError:
-    sums, _ = design.source.normal_equations(len(step), None)
-    reach = np.abs(step) * np.sqrt(sums.gram.diagonal())
-    terms = listing(np.array(design.layout.names)[reach > 1e-3 * reach.max()])
-    return InputError(
-        f"Some rows are separated: {terms} predicts their outcome perfectly, so it has no finite "
-        "estimate. A fit in memory drops such rows, but a stream cannot. Leave them out with "
-        "where=, or remove the term."
-    )

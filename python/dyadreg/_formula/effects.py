@@ -10,8 +10,10 @@ import numpy as np
 import pandas as pd
 
 from dyadreg import _native as native
+from dyadreg._data.disk import Disk, empty, spans
 from dyadreg._formula.effect_syntax import effect_name, groups_of, slope_of
 from dyadreg._formula.expression import PAIR, UNIT, Expression, Term
+from dyadreg._formula.groups import CodedLabels, FactorCodes
 from dyadreg._formula.levels import require_one_spelling
 from dyadreg._formula.pair_means import RowPairs, find, group_means, joint_keys
 from dyadreg._formula.split import Formula
@@ -37,11 +39,9 @@ class EffectCoder:
 
     _sizes: dict[int, int] = field(default_factory=dict)  # the bound of each factor's codes
 
-    @classmethod
-    def of(cls, term: Term, formula: Formula, dyad: tuple[str | None, str | None]) -> EffectCoder:
-        groups = groups_of(term)
-        has_intercepts = any(set(other) == set(groups) for other in formula.effects)
-        return cls(groups, dyad, effect_name(term), slope_of(term), has_intercepts)
+    @property
+    def levels(self) -> int:
+        return len(self._keys[len(self.term) - 1])
 
     @property
     def text_labels(self) -> dict[Expression, list[object]]:
@@ -51,26 +51,33 @@ class EffectCoder:
 
     def effect(self, table: Table, pairs: RowPairs, threads: int) -> Effect:
         codes = self.encode(table, pairs, threads)
-        levels = len(self._keys[len(self.term) - 1])
-        if self.slope is None:
-            return Effect(self.name, codes, levels)
-        given = self._slope_column(table)
-        self.centres = np.zeros(levels)
+        return self.effect_of(codes, self.slope_column(table) if self.slope else None)
+
+    def effect_of(self, codes: Codes, given: Floats | None, disk: Disk | None = None) -> Effect:
+        """`given` is the slope's column, if there is one."""
+        if given is None:
+            return Effect(self.name, codes, self.levels)
+        self.centres = np.zeros(self.levels)
         if self.has_intercepts:
             # Both of a row's units share its value, so they must share its centre.
-            self.centres += group_means(codes[0] * (len(codes) == 1), given, None)
-        values = given - self.centres[codes[0]]
-        self.scale = math.ldexp(1, math.frexp(np.abs(values).max())[1])  # so that it is exact
+            groups = codes[0] if len(codes) == 1 else np.broadcast_to(np.int32(0), len(given))
+            self.centres += group_means(groups, given, None, disk)
+        values = empty(disk, given.shape)
+        for span in spans(disk, len(given)):
+            values[span] = given[span] - self.centres[codes[0, span]]
+        largest = max(values.max(), -values.min())
+        self.scale = math.ldexp(1, math.frexp(largest)[1])  # so that it is exact
+        values /= self.scale
         uncentred = np.ascontiguousarray(given) if self.has_intercepts else None
-        return Effect(self.name, codes, levels, values / self.scale, uncentred)
+        return Effect(self.name, codes, self.levels, values, uncentred)
 
     def multipliers(self, table: Table, codes: Codes) -> Floats | float:
         """Of each row's effect, as the core has them."""
         if self.centres is None:
             return 1.0
-        return (self._slope_column(table) - self.centres[codes]) / self.scale
+        return (self.slope_column(table) - self.centres[codes]) / self.scale
 
-    def _slope_column(self, table: Table) -> Floats:
+    def slope_column(self, table: Table) -> Floats:
         assert self.slope is not None
         return as_numbers(self.slope.evaluate(table), self.slope, table, "column of a slope")
 
@@ -91,39 +98,41 @@ class EffectCoder:
 
     def encode(self, table: Table, pairs: RowPairs | None, threads: int) -> Codes:
         """One row of codes, or two for an effect with unit()."""
-        codes: Any = None
-        for step, factor in enumerate(self.term):
+        factors = self.factor_codes(table, pairs, threads)
+        return self.number(factors, pairs.units if pairs else 0, threads)
+
+    def factor_codes(self, table: Table, pairs: RowPairs | None, threads: int) -> list[FactorCodes]:
+        def codes(factor: Expression) -> FactorCodes:
             is_an_end = factor.bare and factor.text in self.dyad
             if not is_an_end and factor not in (UNIT, PAIR):
-                part, levels = self._label_codes(step, table, threads)
-            elif pairs is None:
-                raise AssertionError("the caller must supply the units")
-            elif is_an_end:
-                ends = (pairs.first, pairs.second)
-                part, levels = ends[self.dyad.index(factor.text)][None], pairs.units
-            elif factor == UNIT:
-                part, levels = np.stack([pairs.first, pairs.second]), pairs.units
-            else:
-                part = self._renumber(-1 - step, pairs.keys()[None], threads)
+                return _coded_labels(factor, table, threads)
+            assert pairs is not None  # the caller must supply the units
+            ends = (pairs.first, pairs.second)
+            return (ends[self.dyad.index(factor.text)],) if is_an_end else ends
+
+        return list(map(codes, self.term))
+
+    def number(self, factors: list[FactorCodes], units: int, threads: int) -> Codes:
+        codes: Any = None
+        for step, (factor, given) in enumerate(zip(self.term, factors, strict=True)):
+            if isinstance(given, CodedLabels):
+                part, levels = self._label_codes(step, given)
+            elif factor == PAIR:
+                keys = RowPairs(given[0], given[1], units).keys()
+                part = self._renumber(-1 - step, keys[None], threads)
                 levels = len(self._keys[-1 - step])
+            else:
+                part, levels = np.stack(given) if factor == UNIT else given[0][None], units
             self._sizes.setdefault(step, levels)
             codes = part if codes is None else joint_keys(codes, part, levels)
             if step or len(self.term) == 1:
                 codes = self._renumber(step, codes, threads)
         return np.asarray(codes)
 
-    def _label_codes(self, step: int, table: Table, threads: int) -> tuple[Integers, int]:
-        factor = self.term[step]
-        labels = as_labels(factor.evaluate(table), factor, table)
-        if labels.dtype in (np.int32, np.int64):
-            distinct, (places,) = native.code_integers(
-                [np.require(labels.to_numpy(), None, "A")], threads
-            )
-        else:
-            places, distinct = labels.factorize()
-        index = pd.Index(np.asarray(distinct))
+    def _label_codes(self, step: int, labels: CodedLabels) -> tuple[Integers, int]:
+        index, places = labels
         if index.dtype == object:
-            require_one_spelling(factor, index)
+            require_one_spelling(self.term[step], index)
         if step in self._labels:
             places = np.append(self._labels[step].get_indexer(index), -1)[places]
         return places[None], len(self._labels.setdefault(step, index))
@@ -133,3 +142,22 @@ class EffectCoder:
             return find(self._keys[step], keys)
         self._keys[step], codes = native.code_integers(list(keys), threads)
         return codes
+
+
+def effect_coders(formula: Formula, dyad: tuple[str | None, str | None]) -> tuple[EffectCoder, ...]:
+    def coder(term: Term) -> EffectCoder:
+        groups = groups_of(term)
+        has_intercepts = any(set(other) == set(groups) for other in formula.effects)
+        return EffectCoder(groups, dyad, effect_name(term), slope_of(term), has_intercepts)
+
+    return tuple(map(coder, formula.effects))
+
+
+def _coded_labels(factor: Expression, table: Table, threads: int) -> CodedLabels:
+    labels = as_labels(factor.evaluate(table), factor, table)
+    if labels.dtype in (np.int32, np.int64):
+        integers = np.require(labels.to_numpy(), None, "A")
+        distinct, (places,) = native.code_integers([integers], threads)
+    else:
+        places, distinct = labels.factorize()
+    return CodedLabels(pd.Index(np.asarray(distinct)), places)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ast
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
@@ -83,12 +83,18 @@ class Expression:
     @property
     def label_columns(self) -> set[str]:
         """The columns that it takes as categories, compares with text, or treats as text."""
-        if self.is_label:
-            return set(self.columns)
-        about_text = list(filter(_is_about_text, self._nodes))
+
+        def columns_in(nodes: Iterable[ast.AST]) -> set[str]:
+            return {name for node in nodes for name in syntax.columns_in(node)}
+
+        if self.bare:
+            return set(self.columns if self.is_label else ())
+        categories = [self._tree] if self.is_label else []
         if self.is_indicators:
-            about_text.append(indicator_arguments(self._tree)["factor_var"])
-        return {name for node in about_text for name in syntax.columns_in(node)}
+            categories.append(indicator_arguments(self._tree)["factor_var"])
+        # In C(distance > 500), the category is what comes of a number.
+        computed = columns_in(filter(_is_about_numbers, self._nodes))
+        return columns_in(categories) - computed | columns_in(filter(_is_about_text, self._nodes))
 
     @property
     def measured_columns(self) -> set[str]:
@@ -209,6 +215,16 @@ def _is_about_text(node: ast.AST) -> bool:
     if not isinstance(node, ast.Compare) and method(node) not in ("isin", "eq", "ne"):
         return False
     return any(isinstance(getattr(part, "value", None), str) for part in ast.walk(node))
+
+
+def _is_about_numbers(node: ast.AST) -> bool:
+    if isinstance(node, ast.BinOp | ast.Compare):
+        parts = (getattr(part, "operand", part) for part in ast.iter_child_nodes(node))
+        has_number = any(type(getattr(part, "value", None)) in (int, float) for part in parts)
+        return has_number or isinstance(getattr(node, "op", None), ast.Sub | ast.Mult | ast.Div)
+    name = method(node) or ""
+    function = functions.ROW_WISE.get(called(node) or "", vars(np).get(name))
+    return isinstance(function, np.ufunc) or name == "round"
 
 
 def _in_own_row(node: ast.AST) -> Iterator[str]:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dyadreg import _native as native
+from dyadreg._data.disk import Disk, spans
 from dyadreg._types import Codes, Floats, Integers
 
 
@@ -39,13 +40,20 @@ class RowPairs:
         return np.asarray(x, dtype=np.float64) - self.between(x, directed, _state=_state)
 
 
-def group_means(groups: Codes, values: Floats, weights: Floats | None) -> Floats:
+def group_means(
+    groups: Codes, values: Floats, weights: Floats | None, disk: Disk | None = None
+) -> Floats:
     """Around one of the group's own values, so that a constant one is exact."""
-    weights = np.ones(len(groups)) if weights is None else weights
     origins = np.empty(groups.max() + 1)
-    origins[groups] = values
-    sums = np.bincount(groups, weights * (values - origins[groups]))
-    return np.asarray(origins + sums / np.bincount(groups, weights))
+    sums, totals = np.zeros((2, len(origins)))
+    for span in spans(disk, len(groups)):
+        origins[groups[span]] = values[span]
+    for span in spans(disk, len(groups)):
+        own, weight = groups[span], None if weights is None else weights[span]
+        gaps = values[span] - origins[own]
+        sums += np.bincount(own, gaps if weight is None else weight * gaps, len(origins))
+        totals += np.bincount(own, weight, len(origins))
+    return np.asarray(origins + sums / totals)
 
 
 def joint_keys(codes: Integers, other: Integers, other_levels: int) -> Integers:

@@ -63,6 +63,13 @@ def _one_column(value: Any, factor: Expression, table: Table) -> pd.Series | Non
     return plain if isinstance(plain, pd.Series) else pd.Series(plain, copy=False)
 
 
+def mixed_types_error(factor: Expression) -> InputError:
+    return InputError(
+        f"{factor.text} is numbers in some rows and categories in others. Give it one type in all "
+        "the data, and the same in a prediction as in the fit."
+    )
+
+
 def _measures(term: Term, columns: Collection[str]) -> bool:
     return bool(columns) and any(not f.measured_columns.isdisjoint(columns) for f in term)
 
@@ -142,10 +149,7 @@ class TermEncoder:
         learning, self.settled = not self.settled, True
         for factor, value in values.items():
             if not learning and isinstance(value, Categories) != (factor in self.levels):
-                raise InputError(
-                    f"{factor.text} is numbers in some rows and categories in others. Give it one "
-                    "type in all the data, and the same in a prediction as in the fit."
-                )
+                raise mixed_types_error(factor)
             if isinstance(value, Categories):
                 if learning:
                     self.levels[factor] = Levels.of(factor, value).intended(factor)

@@ -8,7 +8,7 @@ from typing import Any
 from dyadreg._data.units import Units, code_units
 from dyadreg._engine.design import Design
 from dyadreg._engine.effects import Effects
-from dyadreg._formula.effects import EffectCoder
+from dyadreg._formula.effects import EffectCoder, effect_coders
 from dyadreg._formula.expression import Term
 from dyadreg._formula.pair_means import RowPairs
 from dyadreg._formula.table import Table
@@ -61,9 +61,7 @@ def _design(spec: Spec, screened: Screened, notes: tuple[str, ...]) -> FormulaDe
         return {"source": source, "layout": layout}
 
     built = rows()
-    coders = tuple(
-        EffectCoder.of(term, spec.formula, spec.dyad.whole) for term in spec.formula.effects
-    )
+    coders = effect_coders(spec.formula, spec.dyad.whole)
     effects = tuple(coder.effect(screened.table, pairs, threads) for coder in coders)
     design = FormulaDesign(
         family=spec.family,

@@ -120,7 +120,7 @@ def open_stream(data: Any, threads: int | None, progress: bool | None) -> FileSo
     if isinstance(data, Files):
         return FileSource(data.paths, data.options, thread_count(threads), progress)
     # Dask runs a task on each core already.
-    return DaskSource(data, thread_count(threads), thread_count(threads or 1))
+    return DaskSource(data, thread_count(threads), thread_count(threads or 1), progress)
 
 
 def open_whole(data: Any) -> Table | FileSet | LazyTable:

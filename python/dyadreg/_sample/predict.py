@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dyadreg import _native as native
+from dyadreg._data.disk import empty, spans
 from dyadreg._data.selection import Selection
 from dyadreg._data.units import Units
 from dyadreg._engine import least_squares
@@ -47,13 +48,12 @@ def separating_direction(design: Design, fitted: Fitted) -> NullDirection:
     draws = np.random.default_rng(1).uniform(1, 2, len(names))
     for place, column in enumerate(design.block.columns):
         if names[place] not in kept:
-            weights[place] = draws[place] / (np.abs(column).max() or 1)
+            weights[place] = draws[place] / (max(column.max(), -column.min()) or 1)
     places = [names.index(term) for term in kept]
-    mix = design.block.combine(weights)
-    source = design.source.mapped(lambda block, _: replace(block.select(places), y=mix))
-    spanned = least_squares.solve(replace(design, source=source).absorbed()[0].source, kept)
+    mixed = design.only(places).with_columns(y=design.held.combine(weights))
+    spanned = least_squares.solve(mixed.absorbed()[0].source, kept)
     weights[np.array(places)[spanned.kept]] = -spanned.coef
-    return NullDirection(dict(zip(names, weights, strict=True)), design.block.combine(weights))
+    return NullDirection(dict(zip(names, weights, strict=True)), design.held.combine(weights))
 
 
 def solve_effects(design: Design, fitted: Fitted, null: NullDirection) -> list[Floats]:
@@ -65,18 +65,19 @@ def solve_effects(design: Design, fitted: Fitted, null: NullDirection) -> list[F
     if not design.effects:
         return []
     assert fitted.by_row is not None
-    block, names = design.block, design.layout.names
-    regressors = block.select([names.index(term) for term in fitted.terms])
-    explained = regressors.combine(-fitted.coef, design.source.threads)
+    block, names, disk = design.block, design.layout.names, design.held.disk
+    explained = design.only([names.index(term) for term in fitted.terms]).held.combine(-fitted.coef)
     explained += fitted.by_row.linear_index
     if block.offset is not None:
         explained -= block.offset
     generator = np.random.default_rng(0)
     draws = [generator.normal(size=effect.levels) for effect in design.effects]
-    probe = np.negative(null.on_rows_used, out=np.empty(len(block)))
-    for draw, effect in zip(draws, design.effects, strict=True):
-        for codes in effect.codes:
-            probe += draw.take(codes) if effect.values is None else draw.take(codes) * effect.values
+    probe = np.negative(null.on_rows_used, out=empty(disk, (len(block),)))
+    for span in spans(disk, len(block)):
+        for draw, effect in zip(draws, design.effects, strict=True):
+            for codes in effect.codes:
+                own = draw.take(codes[span])
+                probe[span] += own if effect.values is None else own * effect.values[span]
     rows = native.Rows([explained, probe])
     solved = native.recover_effects(rows, design.sorted_effects, design.source.threads)
     for values, draw in zip(solved, draws, strict=True):

@@ -253,6 +253,19 @@ def _filtered(where: Expression, table: Table) -> Mask:
         ) from None
 
 
+def outcome_columns(
+    spec: Spec, screened: Screened, pairs: RowPairs
+) -> tuple[Floats, Floats | None, Floats | None]:
+    """The outcome, the weights and the offset."""
+    table = screened.table
+    weights = numbers(spec.weights, table, "weight") if spec.weights else None
+    pairs = replace(pairs, weights=weights)
+    y = numbers(spec.formula.outcome, table, "outcome", pairs)
+    offset = numbers(spec.offset, table, "offset", pairs) if spec.offset else None
+    require_outcomes(spec.family, y, screened.used)
+    return y, weights, offset
+
+
 def build_block(
     spec: Spec,
     encoder: TermEncoder,
@@ -261,13 +274,8 @@ def build_block(
     threads: int,
 ) -> tuple[Layout, Block]:
     """The numbers of the rows that are left, given their unit codes."""
-    table = screened.table
-    weights = numbers(spec.weights, table, "weight") if spec.weights else None
-    pairs = replace(pairs, weights=weights)
-    y = numbers(spec.formula.outcome, table, "outcome", pairs)
-    offset = numbers(spec.offset, table, "offset", pairs) if spec.offset else None
-    require_outcomes(spec.family, y, screened.used)
-    layout, columns, unseen = encoder.encode(table, pairs)
+    y, weights, offset = outcome_columns(spec, screened, pairs)
+    layout, columns, unseen = encoder.encode(screened.table, replace(pairs, weights=weights))
     if unseen is not None:
         raise InputError("A category is missing, or was not there when the levels were settled.")
 

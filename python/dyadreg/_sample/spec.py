@@ -9,11 +9,10 @@ from typing import Any
 from dyadreg._engine.bias import require_correctable
 from dyadreg._engine.design import Description
 from dyadreg._engine.request import (
-    PLAIN_IN_BATCHES,
-    WITHOUT_REFITS,
     Need,
     Offer,
     Request,
+    offer_in_batches,
     offer_with_refits,
 )
 from dyadreg._errors import InputError
@@ -102,7 +101,19 @@ class Spec:
             spec._require_batchwise()
         return spec
 
+    @property
+    def needs_whole_rows(self) -> bool:
+        """Whether sums over batches are not enough."""
+        has_downdates = self.family.linear and not self.formula.instrumented
+        return bool(self.formula.effects) or (
+            Need.REFITS in self.request.needs and not has_downdates
+        )
+
     def _require_batchwise(self) -> None:
+        if self.request.debias and not self.family.linear:
+            raise InputError(
+                "debias needs the rows in memory. Load the data, or fit without debias."
+            )
         for used in self.expressions:
             if isinstance(used, GivenArray):
                 raise InputError(
@@ -201,11 +212,9 @@ def _per_row(value: Any, name: str, columns: Collection[Any]) -> Expression | No
 
 
 def _offer(family: Family, formula: split.Formula, in_batches: bool) -> Offer:
-    if in_batches and formula.effects:
-        raise InputError(
-            "Fixed effects cannot be absorbed in batches. Write small ones as terms, such as "
-            "C(year), or load the data into memory."
-        )
     if not in_batches:
         return offer_with_refits(family)
-    return PLAIN_IN_BATCHES if family.linear and not formula.instrumented else WITHOUT_REFITS
+    offer = offer_in_batches(family)
+    if formula.effects or (family.linear and not formula.instrumented):
+        return offer
+    return replace(offer, first_of_all="dyadic")  # as it was in 0.1.0, which had no refits here

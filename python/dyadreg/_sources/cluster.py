@@ -6,7 +6,8 @@ import copy
 import functools
 import math
 import operator
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing
 from typing import Any, Self
 
 import numpy as np
@@ -15,6 +16,7 @@ from dyadreg import _native as native
 from dyadreg._errors import InputError, unknown
 from dyadreg._files import Uses
 from dyadreg._native.records import PairRecords, TableTotals
+from dyadreg._progress import progress_bar
 from dyadreg._sources import dask_tasks
 from dyadreg._sources.receipts import Receipt, rough_receipt
 from dyadreg._sources.source import Merge, State
@@ -33,10 +35,11 @@ class DaskSource(StreamSource):
     notes: tuple[str, ...] = ()
     _receipt_of = staticmethod(rough_receipt)
 
-    def __init__(self, frame: Any, threads: int, task_threads: int) -> None:
+    def __init__(self, frame: Any, threads: int, task_threads: int, progress: bool | None) -> None:
         super().__init__(threads)
         self._frame = frame
         self._task_threads = task_threads
+        self._progress = progress
         self.names = list(frame.columns)
 
     def select(self, columns: list[str], uses: Uses) -> Self:
@@ -58,6 +61,17 @@ class DaskSource(StreamSource):
         states = dask_tasks.on_each(self._frame, lambda rows: [(0, step(rows, None, threads))])
         state: State = dask_tasks.merged(states, functools.partial(functools.reduce, merge))
         return state
+
+    def collect(self, task: Callable[[Any, int], State], keep: Callable[[State], None]) -> None:
+        threads = self._task_threads
+        results = dask_tasks.on_each(self._frame, lambda rows: [(0, task(rows, threads))])
+        with (
+            progress_bar(self._progress, "Reading", "partitions", results.npartitions) as show,
+            closing(dask_tasks.in_turn(results, self.threads)) as partitions,
+        ):
+            for number, partition in enumerate(partitions):
+                keep(*dask_tasks.contents(partition))
+                show(number + 1)
 
     def _unit_grams(self, width: int, basis: Floats | None, begin: int, end: int) -> Floats:
         """A table is laid out for its own CPU's registers, so only its triangles travel."""

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 import pickle
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Generator, Iterable
 from typing import Any
 
 import pandas as pd
@@ -69,6 +69,25 @@ def merged(frame: Any, merge: Callable[[Iterable[Any]], Any]) -> Any:
     root = frame.reduction(step, step, step, meta=parcels(()), split_every=_FAN_IN).compute()
     (result,) = contents(root)
     return result
+
+
+def in_turn(frame: Any, cores: int) -> Generator[pd.DataFrame, None, None]:
+    """The partitions, of which this process never holds more than one for each core."""
+    import dask
+
+    waiting = frame.to_delayed()
+    client: Any = getattr(dask.base.get_scheduler(), "__self__", None)
+    if not hasattr(client, "cancel"):
+        for start in range(0, len(waiting), cores):
+            yield from dask.compute(*waiting[start : start + cores])
+        return
+    # A cluster runs ahead, and keeps each result until it has been fetched.
+    futures = client.compute(waiting)[::-1]
+    try:
+        while futures:
+            yield futures.pop().result()
+    finally:
+        client.cancel(futures)
 
 
 def _sealed(function: Callable[..., Any]) -> bytes:

@@ -9,13 +9,14 @@ from dyadreg._data.block import Block
 from dyadreg._data.units import Units
 from dyadreg._limits import has_room
 from dyadreg._native.records import Downdates, Effect, PairDeletions, TableTotals
-from dyadreg._sources.source import Meats, Merge, Source, State, Step, Transform, dense_pair_bytes
+from dyadreg._sources.held import HeldSource
+from dyadreg._sources.source import Meats, Merge, State, Step, Transform, dense_pair_bytes
 from dyadreg._types import Floats
 
 _FEW_COLUMNS, _CACHE_BYTES = 3, 2**23
 
 
-class MemorySource(Source):
+class MemorySource(HeldSource):
     def __init__(
         self,
         block: Block,
@@ -23,13 +24,8 @@ class MemorySource(Source):
         threads: int,
         explain_non_finite: Callable[[], None] | None = None,
     ) -> None:
-        super().__init__(units, threads)
-        self.block = block
+        super().__init__(block, units, threads)
         self._explain = explain_non_finite
-
-    @property
-    def rows(self) -> int:
-        return len(self.block)
 
     def fold(self, step: Step[State], merge: Merge[State]) -> State:
         return step(self.block, None, self.threads)

@@ -31,6 +31,7 @@ Transform: TypeAlias = Callable[[Block, int], Block]
 
 # Past this many bytes, the units' Grams are summed a range of units at a time, over extra passes.
 TABLE_BYTES = 2**28
+_DENSE_PAIR_BYTES = 2**26
 
 
 @dataclass(frozen=True)
@@ -174,9 +175,26 @@ class Source(ABC):
 
         return step
 
-    @abstractmethod
     def _pair_totals(self, basis: Floats | None, coef: Floats, directed: bool) -> TableTotals:
         """The finished pairs, and the units' score sums."""
+
+        def never_merged(first: native.PairTable, second: native.PairTable) -> native.PairTable:
+            raise AssertionError("a source that merges states has its own way")
+
+        return self.fold(self._pair_step(basis, coef, directed), never_merged).totals(self.threads)
+
+    def _pair_step(
+        self, basis: Floats | None, coef: Floats, directed: bool
+    ) -> Step[native.PairTable]:
+        units, width = len(self.units), len(coef)
+        dense = dense_pair_bytes(units, width, directed) <= _DENSE_PAIR_BYTES
+
+        def step(block: Block, table: native.PairTable | None, threads: int) -> native.PairTable:
+            table = table or native.PairTable(units, width, directed, dense)
+            table.add_rows(block.rows(basis), block.dyads(), coef, threads)
+            return table
+
+        return step
 
 
 def dense_pair_bytes(units: int, width: int, directed: bool) -> int:

@@ -9,22 +9,18 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any, Generic, Self, TypeAlias, cast
 
-from dyadreg import _native as native
 from dyadreg._data.block import Block
 from dyadreg._data.ids import Id, IdColumn
 from dyadreg._data.units import Units
 from dyadreg._errors import InputError
-from dyadreg._native.records import TableTotals
 from dyadreg._progress import progress_bar
 from dyadreg._sources.receipts import Receipt, exact_receipt
-from dyadreg._sources.source import Merge, Source, State, Step, Transform, dense_pair_bytes
-from dyadreg._types import Codes, Floats
+from dyadreg._sources.source import Merge, Source, State, Step, Transform
+from dyadreg._types import Codes
 
 # Turns a raw batch into blocks, and counts the rows that it dropped, by reason.
 Prepare: TypeAlias = Callable[[Any, int], tuple[Iterable[Block], Counter[str]]]
 BatchStep: TypeAlias = Callable[[Any, State | None, int], State]
-
-_DENSE_PAIR_BYTES = 2**26
 
 ROWS_CHANGED = (
     "The source gave other rows on a later pass. A fit reads its rows several times, and they must "
@@ -84,6 +80,10 @@ class StreamSource(Source):
     def fold_batches(self, step: BatchStep[State], merge: Merge[State]) -> State | None:
         """Run one pass over the raw batches. None if there is no batch at all."""
 
+    def collect(self, task: Callable[[Any, int], State], keep: Callable[[State], None]) -> None:
+        """Run one pass, and hand each raw batch's result to `keep`, here and in their order."""
+        self.fold_batches(lambda batch, _, threads: keep(task(batch, threads)), lambda *_: None)
+
     def survey_ids(self, read_ids: Callable[[Any, int], tuple[IdColumn, IdColumn]]) -> IdSurvey:
         def step(batch: Any, survey: IdSurvey | None, threads: int) -> IdSurvey:
             survey, (first, second) = survey or IdSurvey(), read_ids(batch, threads)
@@ -131,19 +131,6 @@ class StreamSource(Source):
         if not (is_whole and receipt.matches(self._receipts[0])):
             raise InputError(ROWS_CHANGED)
 
-    def _pair_step(
-        self, basis: Floats | None, coef: Floats, directed: bool
-    ) -> Step[native.PairTable]:
-        units, width = len(self.units), len(coef)
-        dense = dense_pair_bytes(units, width, directed) <= _DENSE_PAIR_BYTES
-
-        def step(block: Block, table: native.PairTable | None, threads: int) -> native.PairTable:
-            table = table or native.PairTable(units, width, directed, dense)
-            table.add_rows(block.rows(basis), block.dyads(), coef, threads)
-            return table
-
-        return step
-
 
 class LocalSource(StreamSource):
     """Batches that a function yields, one after the other."""
@@ -172,12 +159,6 @@ class LocalSource(StreamSource):
 
     def _located(self, error: InputError, batch: int) -> InputError:
         return InputError(f"In batch {batch} (counting from 0): {error}")
-
-    def _pair_totals(self, basis: Floats | None, coef: Floats, directed: bool) -> TableTotals:
-        def never_merged(first: native.PairTable, second: native.PairTable) -> native.PairTable:
-            raise AssertionError("local batches all go into one table")
-
-        return self.fold(self._pair_step(basis, coef, directed), never_merged).totals(self.threads)
 
 
 def known_codes(units: Units, ids: IdColumn, side: int, threads: int) -> Codes:

@@ -1,0 +1,142 @@
+"""However a fit on a stream's copy ends, it leaves nothing behind."""
+
+import signal
+import subprocess
+import sys
+import tracemalloc
+from pathlib import Path
+from unittest import mock
+
+import dyadreg
+import numpy as np
+import pandas as pd
+import pytest
+from dyadreg import InputError
+from dyadreg import _native as native
+from dyadreg._data import disk
+from dyadreg._files import datafile
+from dyadreg._sample import from_disk
+from formula.flows import DYAD, panel, quietly
+from streams.sources import cut, mapped_files, stream, write
+
+pytestmark = [
+    pytest.mark.usefixtures("small_batches", "all_on_disk"),
+    pytest.mark.skipif(sys.platform != "linux", reason="reads the process's map"),
+]
+
+DATA = panel()
+FORMULA = "count ~ x + g | i^year + j"
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    (made := tmp_path / "temporary é").mkdir()
+    monkeypatch.setenv("TMPDIR", str(made))
+    yield made
+    assert not list(made.iterdir())
+
+
+@pytest.fixture
+def rows(tmp_path):
+    return stream("parquet", cut(DATA, [80]), tmp_path)
+
+
+def test_the_files_are_in_tmpdir_and_gone_while_the_result_lives(folder, rows):
+    seen, jackknife = [], native.jackknife
+
+    def watched(*arguments):
+        seen.extend(mapped_files(folder))
+        return jackknife(*arguments)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(native, "jackknife", watched)
+        fit = dyadreg.poisson(FORMULA, rows, dyad=DYAD)
+    assert seen and not mapped_files(folder)
+    assert np.isfinite(fit.predict(DATA)).all()
+
+
+@pytest.mark.parametrize("step", ["next_places", "fit_likelihood", "jackknife", "recover_effects"])
+def test_an_interrupt_frees_the_files_though_it_is_kept(step, folder, rows, monkeypatch):
+    monkeypatch.setattr(native, step, lambda *_: signal.raise_signal(signal.SIGINT))
+    with pytest.raises(KeyboardInterrupt) as kept:
+        dyadreg.poisson(FORMULA, rows, dyad=DYAD)
+    assert kept.value.__traceback__ and not mapped_files(folder)
+
+
+def test_a_missing_tmpdir_is_not_passed_over(rows, monkeypatch, tmp_path):
+    monkeypatch.setenv("TMPDIR", str(tmp_path / "none"))
+    with pytest.raises(InputError, match=r"TMPDIR is .*none, which is not a folder"):
+        dyadreg.poisson(FORMULA, rows, dyad=DYAD)
+
+
+def test_the_room_is_checked_before_it_is_used(folder, rows, files_made):
+    with mock.patch.object(disk.Disk, "free_bytes", return_value=15_000):
+        with pytest.raises(InputError, match=r"need about .* MB, and .*temporary é has .*TMPDIR"):
+            dyadreg.poisson(FORMULA, rows, dyad=DYAD)
+        assert not files_made()
+        with quietly():  # only the rows that are used count
+            dyadreg.poisson("count ~ x | j", rows, dyad=DYAD, where="year == 2001")
+
+
+PROGRAM = """
+import os, resource, signal, sys, dyadreg
+from dyadreg import _native as native
+from dyadreg._data import disk
+disk._LEAST_BYTES = 0
+step, fault, path = sys.argv[1:]
+real = getattr(native, step)
+def failing(*arguments):
+    if fault == "kill":
+        os.kill(os.getpid(), signal.SIGKILL)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))
+    return real(*arguments)
+setattr(native, step, failing)
+try:
+    dyadreg.poisson("count ~ x | i + j", dyadreg.scan(path), dyad=("i", "j"))
+except dyadreg.InputError as error:
+    print(error, "dyadreg-" in open("/proc/self/maps").read().replace("site-packages/dyadreg-", ""))
+"""
+
+
+@pytest.mark.parametrize(
+    ("step", "fault"), [("bytes_in", "full"), ("jackknife", "full"), ("jackknife", "kill")]
+)
+def test_a_disk_that_fills_up_and_a_killed_process(step, fault, folder, tmp_path):
+    (path,) = write([DATA], tmp_path)
+    command = [sys.executable, "-B", "-c", PROGRAM, step, fault, path]
+    done = subprocess.run(command, capture_output=True, text=True)
+    if fault == "kill":
+        assert (done.returncode, done.stdout) == (-signal.SIGKILL, "")
+    else:
+        assert f"temporary files in {folder}: File too large. Set " in done.stdout, done.stderr
+        assert done.stdout.endswith("False\n")
+
+
+@pytest.mark.parametrize(
+    ("model", "formula", "options"),
+    [
+        ("poisson", "count ~ x + g + I(size * (i == 1)) | i^year + j^year + i^j", {}),
+        ("gamma", "size ~ x | unit() + i[q]", {"cluster": ("ci", "cj"), "time": "year"}),
+        ("ols", "y ~ z | i + year | x ~ q", {"weights": "w"}),
+        ("logit", "link ~ 1 | year", {}),
+    ],
+)
+def test_numpy_never_holds_a_whole_column(model, formula, options, monkeypatch, tmp_path):
+    monkeypatch.setattr(disk, "_SPAN_ROWS", 10_000)
+    monkeypatch.setattr(datafile, "BATCH_ROWS", 10_000)
+    monkeypatch.setattr(from_disk, "_MANY_CELLS", 0)
+    few = pd.concat([DATA.assign(ci=DATA.i // 2, cj=DATA.j // 2)] * 60)
+    few.loc[(few.i == 1) & (few.j > 4) | (few.i == 2), "count"] = 0
+
+    def peak(files):
+        (own := Path(tmp_path, str(files))).mkdir()
+        rows = dyadreg.scan(write([few] * files, own))
+        tracemalloc.start()
+        with quietly():
+            getattr(dyadreg, model)(formula, rows, dyad=DYAD, vcov="all", threads=1, **options)
+        most = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return most
+
+    peak(1)  # imports
+    assert peak(32) - peak(2) < 3 * 30 * len(few)
