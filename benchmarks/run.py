@@ -53,6 +53,7 @@ SECTIONS = {
         streams.batches,
         streams.parquet,
         streams.trade,
+        streams.graph,
     )
 }
 

@@ -1,12 +1,14 @@
-"""Data in batches: peak memory, and time against reading the files."""
+"""Streams: peak memory, and time against reading the files, a fit in memory, and Dask itself."""
 
 from __future__ import annotations
 
 import tempfile
+import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import dyadreg
 import numpy as np
@@ -100,7 +102,7 @@ COUNTRIES, YEARS = 100, 10
 BY_PRODUCT = "y ~ rta + tariff | i^product^year + j^product^year + i^j"
 
 
-def write_trade(path: str, products: int, share: float = 1) -> int:
+def write_trade(path: str, products: int, rows_in_cell: int = 1) -> int:
     """A year's flows of a few products at a time, with about a third of them zero.
 
     Some exporters never sell a product, so their rows are separated. Returns the rows.
@@ -115,9 +117,8 @@ def write_trade(path: str, products: int, share: float = 1) -> int:
     joins = rng.integers(3 * YEARS, size=len(first))
     for year, start in np.ndindex(YEARS, -(-products // 25)):
         count = min(25, products - 25 * start)
-        product, pair = np.divmod(
-            np.flatnonzero(rng.random(count * len(first)) < share), len(first)
-        )
+        cells = np.tile(np.arange(count * len(first)), rows_in_cell)
+        product, pair = np.divmod(cells, len(first))
         i, j = first[pair], second[pair]
         sells, buys = rng.normal(size=(2, count, COUNTRIES)) / 2
         sells[rng.random(sells.shape) < 0.01] = -np.inf
@@ -161,13 +162,60 @@ def trade(settings: Settings) -> Iterator[Figure]:
             yield Figure(case, f"private MB {way}", run["private"] / 1e6)
         if settings.tiny:
             return
-        write_trade(path, products, 0.1)
-        thinned = in_new_process(fit_trade, path, True)
+        write_trade(path, products // 10, rows_in_cell=10)
+        repeated = in_new_process(fit_trade, path, True)
         rows = write_trade(path, products)
         whole = in_new_process(fit_trade, path, True)
     yield Figure(f"{rows:,} rows", "seconds", whole["seconds"])
     yield Figure(f"{rows:,} rows", "private MB", whole["private"] / 1e6, "< 2000")
     yield Figure(f"{rows:,} rows", "temporary files, MB", whole["files"] / 1e6)
-    yield Figure(
-        "ten times the rows", "private grows by", whole["private"] / thinned["private"], "about 1"
-    )
+    for case, larger in (("the same levels", repeated), ("ten times the levels", whole)):
+        growth = larger["private"] / runs[0][1]["private"]
+        yield Figure(f"ten times the rows, {case}", "private grows by", growth)
+
+
+def slowest_graph(job: Callable[[], object]) -> float:
+    """The longest that the job kept Dask's scheduler waiting for a finished graph."""
+    import dask
+
+    waits, idle_since = [], time.perf_counter()
+
+    def scheduler(expression: Any, keys: Any, **_: Any) -> Any:
+        nonlocal idle_since
+        tasks = dict(expression.__dask_graph__())
+        waits.append(time.perf_counter() - idle_since)
+        result = dask.get(tasks, keys)
+        idle_since = time.perf_counter()
+        return result
+
+    with dask.config.set({"scheduler": scheduler, "dataframe.shuffle.method": "tasks"}):
+        job()
+    return max(waits)
+
+
+def graph(settings: Settings) -> Iterator[Figure]:
+    """The slowest graph of a fit on Dask, against that of Dask's own `groupby`."""
+    import dask.dataframe as dd
+    import pandas as pd
+    from dyadreg._sources import cluster
+
+    def partition(number: int) -> pd.DataFrame:
+        rng = np.random.default_rng(number)
+        (i, j), (x, y) = rng.integers(UNITS, size=(2, 20)), rng.random((2, 20))
+        return pd.DataFrame({"i": i, "j": j, "x": x, "y": y})
+
+    count = 10 if settings.tiny else 1000
+    frame = dd.from_map(partition, range(count), meta=partition(0))
+    for shards in (1, 128):
+        jobs = (
+            partial(dyadreg.ols, "y ~ x", frame, dyad=("i", "j")),
+            lambda n=shards: frame.groupby(["i", "j"]).sum(split_out=n).compute(),
+        )
+        # So few rows are shuffled only if the shards are made as small.
+        limits = {"_MOST_SHARDS": shards, "_SHARD_BYTES": 1}
+        with mock.patch.multiple(cluster, **limits), warnings.catch_warnings(action="ignore"):
+            runs = [[slowest_graph(job) for job in jobs] for _ in range(min(settings.rounds, 3))]
+        ours, theirs = np.min(runs, axis=0)
+        case = f"{count:,} partitions into {shards}"
+        yield Figure(case, "seconds", ours)
+        yield Figure(case, "over groupby", ours / theirs, "< 5")

@@ -10,7 +10,7 @@ namespace {
 // A sample with effects, one letter for each set: i and j for the ends, t for a third grouping, and
 // u for α_i + α_j; and s for a slope for each first end.
 struct Design : Sample {
-  Design(Index count, Index width, Index units, const std::string& sets)
+  Design(Index count, Index width, Index units, const std::string& sets, const Space& space = {})
       : Sample(count, width, units, Variant::kWeightedColumns), periods(count) {
     current_case += ", effects '" + sets + "'";
     for (Code& period : periods) period = random.below(3);
@@ -28,7 +28,7 @@ struct Design : Sample {
       }
     }
     Monitor monitor;
-    model.effects = std::make_shared<Effects>(listed, count, Team{monitor, 2});
+    model.effects = std::make_shared<Effects>(listed, count, Team{monitor, 2}, space);
   }
 
   Columns with_dummies(const Columns& columns) const {
@@ -348,6 +348,11 @@ void test_models(const Team& team) {
     check_likelihood(Design(257, 3, 6, sets), family_named("logit"), team);
   }
   for (const std::string sets : {"t", "ij", "is"}) check_averages(Design(601, 2, 40, sets), team);
+  for (const std::string sets : {"", "ij", "ist"}) {
+    const Space in_files{".", 0};
+    check_linear(Design(257, 3, 7, sets, in_files), team);
+    check_likelihood(Design(257, 2, 6, sets, in_files), family_named("logit"), team);
+  }
   check_absorbing(Design(40009, 1, 4, "ij"), team);
   check_likelihood(Design(257, 9, 6, "t"), family_named("poisson"), team);
   for (const Family& family : {family_named("poisson"), family_named("logit")}) {

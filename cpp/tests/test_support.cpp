@@ -7,6 +7,7 @@
 #include "core/base/checks.hpp"
 #include "core/base/codes.hpp"
 #include "core/base/key_index.hpp"
+#include "core/base/numbering.hpp"
 #include "core/base/pack.hpp"
 #include "core/base/pair_list.hpp"
 #include "core/base/structure.hpp"
@@ -225,6 +226,37 @@ void pairs_are_listed(const Team& team) {
   }
 }
 
+void arrays_live_in_files() {
+  const Space space{".", 1000};
+  for (const Index rows : {10, 1 << 16}) {
+    Matrix zeros = Matrix::zeros(rows, 2, space);
+    EXPECT(std::count(zeros.begin(), zeros.end(), 0.0) == 2 * rows);
+    zeros(rows - 1, 1) = 7;
+    const Matrix copy = Matrix::copy_of(zeros, space);
+    zeros = Matrix::zeros(1);
+    EXPECT(copy(rows - 1, 1) == 7 && zeros[0] == 0);
+  }
+  bool has_failed = false;
+  try {
+    Matrix::unset(1, 1, Space{"no such folder", 0});
+  } catch (const DiskFailure&) {
+    has_failed = true;
+  }
+  EXPECT(has_failed);
+}
+
+void parts_are_numbered_and_placed() {
+  const std::vector<Code> first{5, 0, 5, 0}, second{1, 1, 1, 2};
+  Numbering numbering;
+  EXPECT(equal(numbering.add({first.data(), 3}, {second.data(), 3}), std::vector{0, 1, 0}));
+  const Array<Code> later = numbering.add({&first[1], 3}, {&second[1], 3});
+  EXPECT(equal(later, std::vector{1, 0, 2}));
+  EXPECT(equal(numbering.pairs(), std::vector{5, 0, 0, 1, 1, 2}));
+  std::vector<std::int64_t> cursors{0, 0, 3};
+  EXPECT(equal(next_places({second.data(), 4}, {cursors.data(), 3}), std::vector{0, 1, 2, 3}));
+  EXPECT(equal(cursors, std::vector{0, 3, 4}));
+}
+
 }  // namespace
 
 void test_support(const Team& team) {
@@ -233,6 +265,8 @@ void test_support(const Team& team) {
   EXPECT(has_openmp());
 #endif
   arrays_are_aligned_and_move();
+  arrays_live_in_files();
+  parts_are_numbered_and_placed();
   every_item_is_visited_once(team);
   errors_reach_the_caller(team.threads);
   ids_are_coded_in_order<std::int32_t>(team);

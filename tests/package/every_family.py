@@ -1,5 +1,6 @@
 """Fits every family against plain refits, with only dyadreg installed. Wheels are tested by it."""
 
+import tempfile
 import warnings
 
 import dyadreg
@@ -26,6 +27,15 @@ def main():
                 refit = model(formula, rows, dyad=("i", "j"), where=rest, vcov="dyadic")
                 gap = fit.leave_one_out.loc[unit, "x"] - refit.coef["x"]
                 assert abs(gap) < 1e-5 * fit.se()["x"], (family, formula, unit)
+    # Large enough for the stream's copy to be in files.
+    many = rows.assign(y=outcomes["poisson"]).sample(600_000, replace=True, random_state=0)
+    with tempfile.TemporaryDirectory() as folder:
+        many.to_parquet(f"{folder}/flows.parquet")
+        streamed, whole = (
+            dyadreg.poisson("y ~ x | i + j", data, dyad=("i", "j")).se()
+            for data in (dyadreg.scan(folder), many)
+        )
+    assert np.allclose(streamed, whole, rtol=1e-6)
     dyadreg.show_config()
 
 

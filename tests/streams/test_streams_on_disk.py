@@ -202,5 +202,5 @@ def test_the_sort_is_stable(batches):
     with disk.temporary_disk() as files:
         out = {key: disk.empty(files, one.shape, one.dtype) for key, one in columns.items()}
         parts = ({key: one[rows] for key, one in columns.items()} for rows in places)
-        sorting.write_sorted(parts, out, "code", np.bincount(codes))
+        sorting.write_sorted(parts, out, "code", np.bincount(codes), files)
     assert_array_equal(out["row"], np.argsort(codes, kind="stable"))

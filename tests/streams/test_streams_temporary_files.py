@@ -99,7 +99,8 @@ except dyadreg.InputError as error:
 
 
 @pytest.mark.parametrize(
-    ("step", "fault"), [("bytes_in", "full"), ("jackknife", "full"), ("jackknife", "kill")]
+    ("step", "fault"),
+    [("bytes_in", "full"), ("next_places", "full"), ("jackknife", "full"), ("jackknife", "kill")],
 )
 def test_a_disk_that_fills_up_and_a_killed_process(step, fault, folder, tmp_path):
     (path,) = write([DATA], tmp_path)

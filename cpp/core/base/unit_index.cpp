@@ -36,23 +36,29 @@ UnitIndex::UnitIndex(const Dyads& dyads, Index count, const Team& team, const Sp
   starts_[dyads.units] = total;
 
   entries_ = Array<std::uint64_t>::unset(total, 1, space);
-  team.for_each(blocks.count, [&](Index block, int) {
-    Index* next = cursors.row(block);
-    std::uint64_t* entries = entries_.data;
-    const int shift = row_shift_;
-    for (Index n = blocks.begin(block), end = blocks.end(block); n < end; ++n) {
-      if (n % kChunk == 0) team.check();
-      if (n + 2 * kAhead < end) {
-        for (const Code* codes : {first, second}) {
-          prefetch(&next[codes[n + 2 * kAhead]]);
-          prefetch(entries + next[codes[n + kAhead]]);
+  const auto fill = [&](bool fetches_ahead, const auto& is_wanted) {
+    team.for_each(blocks.count, [&](Index block, int) {
+      Index* next = cursors.row(block);
+      std::uint64_t* entries = entries_.data;
+      const int shift = row_shift_;
+      for (Index n = blocks.begin(block), end = blocks.end(block); n < end; ++n) {
+        if (n % kChunk == 0) team.check();
+        if (n + 2 * kAhead < end && fetches_ahead) {
+          for (const Code* codes : {first, second}) {
+            prefetch(&next[codes[n + 2 * kAhead]]);
+            prefetch(entries + next[codes[n + kAhead]]);
+          }
         }
+        const std::uint64_t row = static_cast<std::uint64_t>(n) << shift;
+        const std::uint64_t i = first[n], j = second[n];
+        if (is_wanted(first[n])) entries[next[i]++] = row | j << 1;
+        if (i != j && is_wanted(second[n])) entries[next[j]++] = row | i << 1 | 1;
       }
-      const std::uint64_t row = static_cast<std::uint64_t>(n) << shift;
-      const std::uint64_t i = first[n], j = second[n];
-      entries[next[i]++] = row | j << 1;
-      if (i != j) entries[next[j]++] = row | i << 1 | 1;
-    }
+    });
+  };
+  for_key_ranges(starts_, space, [&](Index from, Index to) {
+    if (to - from == dyads.units) return fill(true, [](Code) { return true; });
+    fill(false, [from, to](Code unit) { return unit >= from && unit < to; });
   });
 }
 

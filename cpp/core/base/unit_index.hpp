@@ -6,6 +6,20 @@
 
 namespace dyadreg {
 
+// Calls fill(first, end) for ranges of keys, whose entries start at `starts`. In memory one range
+// has them all. On disk each is a small part, since writes that jump about a file would each cost a
+// block.
+template <class Fill>
+void for_key_ranges(View<const Index> starts, const Space& space, const Fill& fill) {
+  const Index keys = starts.rows - 1, least = static_cast<Index>(space.least_bytes);
+  if (!space.is_disk()) return fill(Index{0}, keys);
+  const Index most = std::max(2 * least, starts[keys] / 16);
+  for (Index first = 0, end = 0; first < keys; first = end) {
+    while (end < keys && (end == first || starts[end + 1] - starts[first] <= most)) ++end;
+    fill(first, end);
+  }
+}
+
 class UnitIndex {
  public:
   UnitIndex(const Dyads& dyads, Index count, const Team& team, const Space& space = {});

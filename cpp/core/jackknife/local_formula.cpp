@@ -30,14 +30,19 @@ Tallies::Tallies(const Linearised& full, const Carried* carried, const Team& tea
 
 void Tallies::index_levels() {
   const Effects& effects = full_.effects;
-  level_starts_ = Array<Index>::zeros(effects.levels + 2);
+  level_starts_ = Array<Index>::zeros(effects.levels + 1);
   for (Index l = 0; l < effects.levels; ++l)
-    level_starts_[l + 2] = level_starts_[l + 1] + totals_[l].rows;
+    level_starts_[l + 1] = level_starts_[l] + totals_[l].rows;
   level_rows_ = effects.by_row<Index>(effects.slots.cols);
-  for (Index n = 0; n < full_.rows(); ++n) {
-    for (Index s = 0; s < effects.intercept_slots; ++s)
-      level_rows_[level_starts_[effects.slots(n, s) + 1]++] = n;
-  }
+  const auto next = Array<Index>::copy_of(level_starts_);
+  for_key_ranges(level_starts_, effects.space, [&](Index from, Index to) {
+    for (Index n = 0; n < full_.rows(); ++n) {
+      for (Index s = 0; s < effects.intercept_slots; ++s) {
+        const Code level = effects.slots(n, s);
+        if (level >= from && level < to) level_rows_[next[level]++] = n;
+      }
+    }
+  });
 }
 
 // On a sparse network a row holds its level less firmly than its weight says, since its other end

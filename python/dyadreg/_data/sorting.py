@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
-from typing import Any, TypeAlias
+import tempfile
+from collections.abc import Hashable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import IO, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -49,27 +51,73 @@ def write_in_order(parts: Iterable[Part], out: Part) -> None:
         start += len(values)
 
 
-def write_sorted(parts: Iterable[Part], out: Part, by: Hashable, counts: Integers) -> None:
+def write_sorted(
+    parts: Iterable[Part], out: Part, by: Hashable, counts: Integers, disk: Disk
+) -> None:
     """A stable sort by a column of codes, given the rows that each code has.
 
-    Rows go first to ranges of codes and then to their places, so that no write jumps far.
+    Runs of rows are cut by ranges of codes, and each range is then gathered from all the runs. So
+    every file is written in order: one that is mapped pays for megabytes at each jump.
     """
+    step = span_rows(len(out))
     ends = np.cumsum(counts, dtype=np.int64)
-    starts = ends - counts
+    cursors = ends - counts
     # A code whose rows cross into another span is a range by itself. Any other range fits in one.
-    before, after = starts // span_rows(), (ends - 1) // span_rows()
-    is_cut = before != after
-    is_first = np.append(True, (before[1:] != before[:-1]) | is_cut[1:])
+    before, after = cursors // step, (ends - 1) // step
+    is_first = np.append(True, (before[1:] != before[:-1]) | (before != after)[1:])
     range_of = np.cumsum(is_first, dtype=np.int32) - 1
-    firsts = np.flatnonzero(is_first)
-    cursors = starts[firsts]
+    ranges = int(range_of[-1]) + 1
+    record = np.dtype([("", column.dtype, column.shape[1:]) for column in out.values()])
+    fields = dict(zip(out, record.names or (), strict=True))
+
+    with _plain_file(disk) as file:
+        bounds, written = [], 0  # for each run, where each range starts
+        for run in _joined(parts, step):
+            keys = range_of.take(run[by])
+            starts = np.append(0, np.cumsum(np.bincount(keys, minlength=ranges)))
+            places, records = native.next_places(keys, starts.copy()), np.empty(len(keys), record)
+            for key, name in fields.items():
+                records[name][places] = run[key]
+            file.write(records.view(np.uint8).data)
+            bounds.append(starts + written)
+            written += len(keys)
+
+        def pieces(at: int) -> Iterator[Part]:
+            for starts in bounds:
+                if count := starts[at + 1] - starts[at]:
+                    file.seek(starts[at] * record.itemsize)
+                    piece = np.frombuffer(file.read(count * record.itemsize), record)
+                    yield {key: piece[name] for key, name in fields.items()}
+
+        for at in range(ranges):
+            for run in _joined(pieces(at), step):
+                places = native.next_places(run[by], cursors)
+                for key, values in run.items():
+                    out[key][places] = values
+
+
+@contextmanager
+def _plain_file(disk: Disk) -> Iterator[IO[bytes]]:
+    """Unlike a mapped one, it has no room claimed, so any write may fail."""
+    try:
+        with tempfile.TemporaryFile(dir=disk.folder) as file:
+            yield file
+    except OSError as error:
+        raise native.DiskFailure(error.strerror or error) from None
+
+
+def _joined(parts: Iterable[Part], rows: int) -> Iterator[Part]:
+    """Into runs of at least so many rows, but for the last."""
+    waiting: list[Part] = []
+    count = 0
+
+    def run() -> Part:
+        return {key: np.concatenate([part[key] for part in waiting]) for key in waiting[0]}
+
     for part in parts:
-        places = native.next_places(range_of.take(part[by]), cursors)
-        for key, values in part.items():
-            out[key][places] = values
-    for first, end, code in zip(starts[firsts], cursors, firsts, strict=True):
-        codes = out[by][first:end]
-        if counts[code] < len(codes) and (codes[1:] < codes[:-1]).any():
-            places = native.next_places(codes, starts)
-            for column in out.values():
-                column[places] = column[first:end].copy()
+        waiting.append(part)
+        if (count := count + len(next(iter(part.values())))) >= rows:
+            yield run()
+            waiting, count = [], 0
+    if waiting:
+        yield run()

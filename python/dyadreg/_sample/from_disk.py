@@ -211,7 +211,7 @@ def _sorted(copy: Copy, census: _Census, parts: Parts) -> tuple[Part, dict[Term,
         plain = [one for one in census.coders if not one.slope and UNIT not in one.term]
         if largest := max(plain, key=lambda coder: coder.levels, default=None):
             (key,) = _level_keys(largest)
-            write_sorted(recoded(), columns, key, census.counts[key][census.first_codes[key]])
+            write_sorted(recoded(), columns, key, census.counts[key][census.first_codes[key]], disk)
         else:
             write_in_order(recoded(), columns)
     return columns, by_set
