@@ -8,7 +8,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from dyadreg import _native as native
-from dyadreg._data.disk import temporary_disk
+from dyadreg._data.disk import temporary_disk, temporary_folder
 from dyadreg._engine.fit import fit
 from dyadreg._engine.streamed_likelihood import NeedsCopy
 from dyadreg._fit import Fit
@@ -34,6 +34,8 @@ def _fit_formula(family: str, formula: str, data: Any, threads: int | None, **op
     if in_batches(data):
         stream = open_stream(data, threads, options["progress"])
         spec = Spec.checked(*model, columns=stream.names, in_batches=True, **options)
+        if spec.needs_whole_rows:
+            temporary_folder()  # so that a bad one costs no pass
         return _fit_stream(surveyed(spec, stream))
     whole = open_whole(data)
     spec = Spec.checked(*model, columns=whole.names, in_batches=False, **options)

@@ -1,5 +1,6 @@
 """However a fit on a stream's copy ends, it leaves nothing behind."""
 
+import itertools
 import signal
 import subprocess
 import sys
@@ -14,7 +15,7 @@ import pytest
 from dyadreg import InputError
 from dyadreg import _native as native
 from dyadreg._data import disk
-from dyadreg._files import datafile
+from dyadreg._files import FileSet, datafile
 from dyadreg._sample import from_disk
 from formula.flows import DYAD, panel, quietly
 from streams.sources import cut, mapped_files, stream, write
@@ -55,16 +56,28 @@ def test_the_files_are_in_tmpdir_and_gone_while_the_result_lives(folder, rows):
     assert np.isfinite(fit.predict(DATA)).all()
 
 
-@pytest.mark.parametrize("step", ["next_places", "fit_likelihood", "jackknife", "recover_effects"])
-def test_an_interrupt_frees_the_files_though_it_is_kept(step, folder, rows, monkeypatch):
-    monkeypatch.setattr(native, step, lambda *_: signal.raise_signal(signal.SIGINT))
+@pytest.mark.parametrize(
+    ("step", "call"),
+    [
+        *(("bytes_in", call) for call in range(2, 18, 2)),
+        *((step, 1) for step in ("next_places", "fit_likelihood", "jackknife", "recover_effects")),
+    ],
+)
+def test_an_interrupt_frees_the_files_though_it_is_kept(step, call, folder, rows, monkeypatch):
+    real, calls = getattr(native, step), itertools.count(1)
+
+    def interrupted(*arguments):
+        return signal.raise_signal(signal.SIGINT) if next(calls) == call else real(*arguments)
+
+    monkeypatch.setattr(native, step, interrupted)
     with pytest.raises(KeyboardInterrupt) as kept:
         dyadreg.poisson(FORMULA, rows, dyad=DYAD)
     assert kept.value.__traceback__ and not mapped_files(folder)
 
 
-def test_a_missing_tmpdir_is_not_passed_over(rows, monkeypatch, tmp_path):
+def test_a_missing_tmpdir_is_refused_before_any_pass(rows, monkeypatch, tmp_path):
     monkeypatch.setenv("TMPDIR", str(tmp_path / "none"))
+    monkeypatch.delattr(FileSet, "batches")
     with pytest.raises(InputError, match=r"TMPDIR is .*none, which is not a folder"):
         dyadreg.poisson(FORMULA, rows, dyad=DYAD)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import os
 import shutil
+import sys
 import tempfile
 import traceback
 from collections.abc import Callable, Iterator, Sequence
@@ -43,26 +44,41 @@ def _size(count: float) -> str:
     return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:,.1f} MB"
 
 
-@contextmanager
-def temporary_disk() -> Iterator[Disk]:
+def temporary_folder() -> str:
     # Python's own choice would pass over a folder that is missing or full, without a word.
     folder = os.path.abspath(os.environ.get("TMPDIR") or tempfile.gettempdir())
     if not os.path.isdir(folder):
         raise InputError(f"TMPDIR is {folder}, which is not a folder. {_ELSEWHERE}")
+    if not os.access(folder, os.W_OK):
+        raise InputError(f"TMPDIR is {folder}, which cannot be written to. {_ELSEWHERE}")
+    return folder
+
+
+@contextmanager
+def temporary_disk() -> Iterator[Disk]:
+    folder, callers_error = temporary_folder(), sys.exception()
     try:
         yield Disk(os.fsencode(folder), _LEAST_BYTES)
     except BaseException as error:
         # A notebook keeps the last error, whose frames would keep the files.
-        cause: BaseException | None = error
-        while cause:
-            traceback.clear_frames(cause.__traceback__)
-            cause = cause.__context__
+        _release_frames(error, callers_error)
         if isinstance(error, native.DiskFailure):
             raise InputError(
                 f"The fit cannot keep its rows in temporary files in {folder}: {error}. "
                 f"{_ELSEWHERE}"
             ) from None
         raise
+
+
+def _release_frames(error: BaseException, until: BaseException | None) -> None:
+    """A cleared frame still holds its closure, so only a bug's traceback keeps its inner frames."""
+    is_expected = isinstance(error, KeyboardInterrupt | InputError | native.DiskFailure)
+    cause: BaseException | None = error
+    while cause and cause is not until:
+        traceback.clear_frames(cause.__traceback__)
+        if is_expected and cause.__traceback__:
+            (cause.__traceback__.tb_next or cause.__traceback__).tb_next = None
+        cause = cause.__context__
 
 
 def empty(disk: Disk | None, shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> NDArray[Any]:
