@@ -216,6 +216,20 @@ def test_a_term_that_deals_with_gaps_keeps_their_rows(filled):
     assert_same_numbers(ols(f"y ~ {filled} + isna(x)", data), ols("y ~ filled + gap", made))
 
 
+@pytest.mark.parametrize("term", ["I(x.isnull())", "I(~x.notnull())"])
+def test_isnull_is_isna(term):
+    data = DATA.assign(x=DATA.x.mask(DATA.z > 0.5))
+    assert_same_numbers(ols(f"y ~ {term}", data), ols("y ~ isna(x)", data))
+
+
+@pytest.mark.parametrize("spellings", [("101", "101.0"), ("0101", 101), ("0101", 101.0)])
+@pytest.mark.parametrize("formula", ["y ~ x | i^code", "y ~ C(code)"])
+def test_one_code_in_two_spellings_is_a_warning(spellings, formula):
+    codes = np.resize(np.array([*spellings, "TOTAL"], dtype=object), len(DATA))
+    with pytest.warns(dyadreg.DyadregWarning, match="values of .*code.* differ only in"):
+        dyadreg.ols(formula, DATA.assign(code=codes), dyad=DYAD)
+
+
 def test_units_and_levels_that_lose_their_rows_are_gone():
     data = DATA.assign(g=pd.Categorical(DATA.g))
     fit = ols("y ~ x + g", data, where="i != 3 and j != 3 and g != 'a'")

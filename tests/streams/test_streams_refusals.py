@@ -63,6 +63,16 @@ def test_refused_before_any_pass(model, formula, options, message, passes, tmp_p
     assert passes == []
 
 
+def test_what_dask_does_to_a_column_is_named():
+    frame = dd.from_pandas(DATA.astype({"year": "category"}), npartitions=2)
+    with pytest.raises(InputError, match=r"year, must be .* It is categorical"):
+        ols("y ~ x | i[year]", frame)
+    with pytest.raises(InputError, match=r"'i' is the frame's index"):
+        ols("y ~ x", frame.set_index("i"))
+    with pytest.raises(InputError, match="not a DataFrame"):
+        dyadreg.scan(frame)
+
+
 @small_network
 def test_all_is_led_by_the_dyadic_sandwich_where_it_always_was(tmp_path):
     data = stream("parquet", [DATA], tmp_path)

@@ -35,11 +35,11 @@ def _unpadded(text: str) -> str:
         return text
     fraction = _FRACTION.fullmatch(text)
     start, decimals = fraction.groups() if fraction else (text, "")
-    return _LEADING_ZEROS.sub("", start) + decimals
+    return _LEADING_ZEROS.sub("", start) + ("" if decimals == ".0" else decimals)
 
 
 def lookalikes(values: Iterable[object]) -> list[str]:
-    """Each group that differs only in case, leading zeros, punctuation or encoding, in words."""
+    """Each group that differs only in case, padding zeros, punctuation or encoding, in words."""
     groups: dict[str, list[str]] = defaultdict(list)
     for text in map(str, values):
         plain = unicodedata.normalize("NFKC", text).casefold().replace("’", "'")

@@ -19,6 +19,8 @@ _TABLE_LOGS = {"_delta_log": "Delta", ".hoodie": "Hudi", "metadata/*.metadata.js
 
 def expand(paths: PathName | Iterable[PathName]) -> list[Path]:
     """The files that one or several paths, folders or glob patterns name, in order."""
+    if hasattr(paths, "columns"):  # whose names would be taken for paths
+        raise InputError(f"Expected the path of a file, not a {type(paths).__name__}.")
     several = isinstance(paths, Iterable) and not isinstance(paths, str | bytes)
     given: list[object] = list(paths) if several else [paths]  # type: ignore[arg-type]
     files = [file for item in given for file in _expand_one(item)]

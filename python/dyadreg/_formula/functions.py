@@ -66,11 +66,12 @@ ROW_WISE: dict[str, Any] = {
     "notna": pd.notna,
 }
 ROW_WISE_IN_NUMPY = frozenset({"where", "clip", "isin", "round", "nan_to_num", "select", "float64"})
+_GAP_METHODS = {"isna", "isnull", "notna", "notnull", "fillna"}
 ROW_WISE_METHODS = frozenset(
-    {"abs", "astype", "between", "clip", "fillna", "isin", "isna", "notna", "round"}
+    {"abs", "astype", "between", "clip", "isin", "round", *_GAP_METHODS}
     | {"where", "mask", "eq", "ne", "lt", "le", "gt", "ge"}
     | {"add", "sub", "mul", "div", "truediv", "floordiv", "mod", "pow"}
-    | {"contains", "endswith", "len", "lower", "startswith", "strip", "upper"}
+    | {"contains", "endswith", "len", "lower", "startswith", "strip", "upper", "zfill"}
 )
 DATE_PARTS = frozenset(
     {"year", "quarter", "month", "day", "dayofyear", "dayofweek", "weekday", "hour", "days"}
@@ -81,7 +82,7 @@ BY_ORDER = frozenset(
     | {"cumsum", "cumprod", "cummin", "cummax", "cumcount", "nancumsum", "nancumprod"}
     | {"cumulative_sum", "cumulative_prod", "accumulate", "roll", "ediff1d", "gradient"}
 )
-GAP_TESTS = frozenset({"isna", "notna", "fillna", "isnan", "isfinite", "nan_to_num"})
+GAP_TESTS = frozenset({*_GAP_METHODS, "isnan", "isfinite", "nan_to_num"})
 
 # These learn from the rows used, and keep what they learn for predictions.
 _BASES = ("poly", "bs", "cr", "cc")

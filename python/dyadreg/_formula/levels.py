@@ -96,10 +96,12 @@ def level_index(levels: Iterable[Any]) -> pd.Index:
 
 
 def lookalike_warning(factor: Expression, levels: Iterable[Any]) -> str | None:
-    alike = lookalikes(sorted(level for level in levels if isinstance(level, str)))
+    distinct = list(levels)
+    has_text = any(isinstance(level, str) for level in distinct)
+    alike = lookalikes(sorted(map(str, distinct))) if has_text else []
     if not alike:
         return None
     return (
-        f"Some values of {factor.text} differ only in letter case, leading zeros, punctuation or "
+        f"Some values of {factor.text} differ only in letter case, padding zeros, punctuation or "
         f"encoding, and were kept apart: {listing(alike)}. If they are one, make them the same."
     )

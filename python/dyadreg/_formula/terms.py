@@ -43,7 +43,9 @@ def as_numbers(value: Any, factor: Expression, table: Table, what: str) -> Float
     if values is None or not is_numeric(values):
         if values is not None:
             require_no_stray_text(factor.text, values)
-        raise InputError(f"The {what}, {factor.text}, must be one column of numbers.")
+        is_categorical = values is not None and isinstance(values.dtype, pd.CategoricalDtype)
+        hint = " It is categorical: convert it with astype(float)." if is_categorical else ""
+        raise InputError(f"The {what}, {factor.text}, must be one column of numbers.{hint}")
     return as_floats(values)
 
 

@@ -181,7 +181,7 @@ class Predictor:
         """Also their units, if they are needed; and which rows have every value."""
         self.require_possible()
         if in_batches(data):
-            raise InputError("predict needs its rows in memory. Call it on each part of the data.")
+            raise InputError("This needs its rows in memory. Call it on each part of the data.")
         spec, columns = self.spec, self._columns(expressions)
         table, _ = load(open_whole(data), columns or spec.dyad.columns, spec.uses, spec.bipartite)
         for name in columns:
@@ -213,10 +213,14 @@ class Predictor:
                 pairs = replace(pairs, first=pairs.first[complete], second=pairs.second[complete])
             values[complete] = self._index(table.take(Selection(complete)), pairs)
         if unknown := np.count_nonzero(np.isnan(values) & complete):
+            hint = (
+                " That is every row, so check that each column has the type that it had in the "
+                "fit: a date in a text file, for one, is text."
+            )
             warn(
                 f"The prediction is NaN for {unknown:,} rows: they are separated, or have a "
                 "category, a pair or a combination of fixed effects for which the rows used give "
-                "no estimate."
+                f"no estimate.{hint if unknown == complete.sum() else ''}"
             )
         return values
 

@@ -120,8 +120,9 @@ class Spec:
                     f"For data in batches, {used.argument} must be a column or an expression."
                 )
             if used.uses_other_rows or not used.is_row_wise:
+                depends = "depends" if used.uses_other_rows else "may depend"
                 raise InputError(
-                    f"{used.text} depends on the other rows, so each batch would get its own "
+                    f"{used.text} {depends} on the other rows, so each batch would get its own "
                     "version. Compute it beforehand as a column, or load the data into memory."
                 )
 

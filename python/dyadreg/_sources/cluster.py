@@ -45,6 +45,8 @@ class DaskSource(StreamSource):
     def select(self, columns: list[str], uses: Uses) -> Self:
         """The columns have types already, so their uses do not matter."""
         for name in columns:
+            if name not in self.names and name == self._frame.index.name:
+                raise InputError(f"{name!r} is the frame's index. Call reset_index() first.")
             if name not in self.names:
                 raise unknown("column", name, map(str, self.names))
             if self.names.count(name) > 1:
