@@ -7,7 +7,7 @@ import pytest
 from arrays.agreement import KINDS, assert_matches, batches_of, fit, quietly, reference
 from configurations import sample, samples, seeds
 from dyadreg import InputError, arrays
-from dyadreg._sources import source, stream
+from dyadreg._sources import source
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -47,7 +47,7 @@ def test_units_in_ranges(monkeypatch, table_bytes, fragile):
 @given(samples())
 def test_hashed_pairs(data):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(stream, "_DENSE_PAIR_BYTES", 0)
+        patch.setattr(source, "_DENSE_PAIR_BYTES", 0)
         assert_matches(fit(data, "batches"), reference(data))
 
 

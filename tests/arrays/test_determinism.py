@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from arrays.agreement import assert_identical, assert_same_matrix, fit, quietly
 from configurations import on_network, random_pairs
-from dyadreg._sources import stream
+from dyadreg._sources import source
 
 
 def hub():
@@ -45,7 +45,7 @@ def test_threads_with_downdates():
 
 
 def test_threads_with_hashed_pairs(monkeypatch):
-    monkeypatch.setattr(stream, "_DENSE_PAIR_BYTES", 0)
+    monkeypatch.setattr(source, "_DENSE_PAIR_BYTES", 0)
     data = CASES["many pairs"]()
     for threads in (2, 3, 7):
         assert_identical(fit(data, "batches", threads=threads), fit(data, "batches", threads=1))
