@@ -1,6 +1,7 @@
 """Separation and convergence do not depend on how uneven the weights are."""
 
 import os
+import warnings
 from collections import Counter
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from models import wide_designs
+from precise_oracle import PreciseFit
 
 CASES = Path(__file__).parents[1] / "cases"
 DYAD = ("i", "j")
@@ -38,6 +40,24 @@ def test_a_refit_does_not_stop_where_the_loss_has_gone_flat(family, seed):
 
 def test_a_refit_follows_a_term_that_only_light_rows_still_identify():
     assert wide_designs.verdict("poisson", *wide_designs.draw("poisson", 319)) == "right"
+
+
+@pytest.mark.parametrize("orders", [6, 10, 14, 15, 16])
+@pytest.mark.parametrize(
+    "formula", ["y ~ a + b + c | i + j + t", "y ~ a + b + C(i) + C(j) + C(t) + c"]
+)
+def test_least_squares_is_right_or_warns_of_its_rounding(formula, orders):
+    data, effects = wide_designs.draw("ols", 11)
+    data = data[(data.i != 3) & (data.j != 3)]  # then the heavy rows have c == (j == 1)
+    data = data.assign(w=np.where(data.w < 1, 10.0**-orders, 1))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fit = dyadreg.ols(formula, data, dyad=DYAD, weights="w", vcov="hetero")
+    assert any("Rounding error" in str(one.message) for one in caught) == (orders > 12)
+    if orders < 12:
+        y, X, w = (data[names].to_numpy() for names in ("y", wide_designs.TERMS, "w"))
+        truth = PreciseFit("ols", y, X, np.hstack(wide_designs.EFFECTS[effects](data)), w)
+        assert abs(fit.coef["c"] - truth.coef[2]) < wide_designs.TOLERANCE * fit.se()["c"]
 
 
 def test_weights_do_not_hide_separation():

@@ -127,7 +127,8 @@ def with_reminder(design: Design, fitted: Fitted) -> Fitted:
             "Estimating so many biases the coefficients away from zero (the incidental-parameter "
             "problem), and no standard error corrects for that."
         )
-        return replace(fitted, warnings=(f"{warning} {remedy}" if is_correctable else warning,))
+        told = f"{warning} {remedy}" if is_correctable else warning
+        return replace(fitted, warnings=(*fitted.warnings, told))
     if _is_poisson(family) and is_correctable and not design.strict and _three_way(design):
         advice = f"These three sets of effects give the coefficients a small bias. {remedy}"
         return replace(fitted, advice=(advice,))

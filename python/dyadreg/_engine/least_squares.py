@@ -25,6 +25,7 @@ _WELL_CONDITIONED = 1e5
 # The squared share of the residuals that an error in the coefficients may make up.
 _NEGLIGIBLE_ERROR = 1e-20
 _PERFECT_FIT = 1e-14
+_FAINT = 1e12  # a column's sum of squares, over what the other columns and the effects leave of it
 # Sums of squares outside this range leave too little room for the products that follow.
 _SMALLEST, _LARGEST = 1e-120, 1e120
 
@@ -103,7 +104,7 @@ def solve(
 
 def _survive(inverse: Floats, norms: Floats | None) -> bool:
     """Whether every column keeps a clear residual, after the effects and all the other columns."""
-    return norms is None or bool((inverse.diagonal() * norms**2).max() < 1e12)
+    return norms is None or bool((inverse.diagonal() * norms**2).max() < _FAINT)
 
 
 def require_a_column(names: Sequence[str], collinear: Mask) -> None:
@@ -163,7 +164,7 @@ def fit(
         or concentration.scores_cancel(meats, solution.gram, source.rows, Need.REFITS in needs)
     )
     bread = solution.to_columns(solution.inverse)
-    return Fitted(
+    fitted = Fitted(
         terms=tuple(names[place] for place in solution.kept),
         coef=solution.pilot + solution.to_columns(coef),
         units=source.units,
@@ -180,6 +181,24 @@ def fit(
         norms=solution.norms,
         perfect=meats.pairs.residual_squares**0.5 < _PERFECT_FIT * solution.size,
         scores=Scores(source, basis, coef) if Need.SCORES in needs else None,
+    )
+    return fitted if basis is None else replace(fitted, warnings=_rounding_warnings(fitted))
+
+
+def _rounding_warnings(fitted: Fitted) -> tuple[str, ...]:
+    """A term that only very light rows identify also takes up the rounding of the heavy ones."""
+    assert fitted.norms is not None and fitted.gram is not None
+    inverse = fitted.bread @ fitted.gram @ fitted.bread.T
+    residual = np.sqrt(fitted.meats.pairs.residual_squares / fitted.rows)
+    rounding = np.finfo(float).eps * residual * (np.abs(inverse) @ fitted.norms)
+    is_faint = inverse.diagonal() * fitted.norms**2 > _FAINT
+    if not (is_blurred := is_faint & (rounding > 1e-3 * fitted.pair_errors())).any():
+        return ()
+    names = listing(np.array(fitted.terms)[is_blurred])
+    return (
+        f"Rounding error may be a visible part of the estimate and the standard error of {names}: "
+        "only rows with far less weight than the rest tell it from the other terms and effects. "
+        "Check the weights, or leave the term out.",
     )
 
 
