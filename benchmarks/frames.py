@@ -13,7 +13,7 @@ import pandas as pd
 import workloads
 from measure import Figure, Settings, race
 from rivals import Job, race_rivals
-from shapes import SHAPES, Data, Shape, generate
+from shapes import SHAPES, WITHOUT_PEERS, Data, Shape, generate
 
 MUST_REACH = {"million": 5.5, "panel": 2.5, "hubs": 7.5, "sparse": 20}
 BY_COLUMNS = {"hubs": 6, "sparse": 10}
@@ -45,7 +45,7 @@ def frames(settings: Settings) -> Iterator[Figure]:
         times = race({"X'X": data.gram, **calls}, settings.rounds)
         yardstick = times.pop("X'X")
         del data, tables, calls
-        if settings.peers:
+        if settings.peers and name not in WITHOUT_PEERS:
             times |= race_rivals(
                 Job("ols", formula), frame, settings.rounds, with_ours=False
             ).seconds

@@ -12,7 +12,7 @@ import pandas as pd
 import peers
 from dyadreg import _native as native
 from measure import Figure, Settings, in_new_process, race, require_agreement, resident_bytes, timed
-from shapes import SHAPES, Data, Shape, generate
+from shapes import SHAPES, WITHOUT_PEERS, Data, Shape, generate
 
 MUST_REACH = {"million": 2.0, "panel": 2.0, "shuffled": 2.5, "sparse": 8, "wide": 1.5}
 
@@ -27,7 +27,7 @@ def shapes(settings: Settings) -> Iterator[Figure]:
     for name, shape in SHAPES.items():
         data = generate(shape, settings.tiny)
         others = {}
-        if settings.peers:
+        if settings.peers and name not in WITHOUT_PEERS:
             frame = as_frame(data)
             others["skilled numpy"] = partial(peers.skilled_numpy, data)
             for package, peer in (

@@ -30,6 +30,7 @@ SHAPES = {
     "sparse": Shape(1_000_000, random_rows=10_000_000),
     "wide": Shape(500, 4, width=64),
 }
+WITHOUT_PEERS = {"sparse"}  # with them, a machine of 24 GB runs out of memory
 
 
 @dataclass(frozen=True)
