@@ -1,6 +1,7 @@
 """Hypothesis profiles and the folder of real data. HYPOTHESIS_PROFILE=thorough searches longer."""
 
 import os
+import signal
 from pathlib import Path
 
 import pytest
@@ -8,6 +9,9 @@ from hypothesis import HealthCheck, Phase, settings
 
 # The oracle's many small factorizations crawl when BLAS threads compete for a few cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+# A job in the background starts with Ctrl-C ignored, and so would every program that a test runs.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 settings.register_profile(
     "quick",

@@ -22,7 +22,6 @@ X, y = rng.normal(size=(100_000, 3)), rng.normal(size=100_000)
 ENDLESS = """
 endless = np.broadcast_to(1.0, 10**14)
 rows = native.Rows([endless] * 4, endless, None, None)
-signal.signal(signal.SIGINT, signal.default_int_handler)
 """
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs fork and POSIX signals")

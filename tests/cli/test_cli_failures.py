@@ -107,12 +107,8 @@ def test_a_second_ctrl_c_does_not_stop_the_cleaning_up(fit_case, monkeypatch):
             cleaned.append(True)
 
     monkeypatch.setattr("dyadreg._api._fit_formula", interrupted_twice)
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        assert (fit_case().status, cleaned) == (130, [True])
-        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    finally:
-        signal.signal(signal.SIGINT, before)
+    assert (fit_case().status, cleaned) == (130, [True])
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
 @posix
