@@ -14,6 +14,7 @@ void register_factors(py::module_& module) {
                   "condition"_f = result.condition);
   });
   module.attr("COLLINEAR") = kCollinear;
+  module.attr("FAINT") = kFaint;
   module.def("factor_columns", [](const Contiguous<double>& root,
                                   const Contiguous<double>& floors) {
     const MatrixView columns = view(root), least = view(floors);
@@ -26,11 +27,11 @@ void register_factors(py::module_& module) {
       }
       return factor_columns(with_response, least, team);
     });
-    return record("ColumnFactor", "coordinates"_f = matrix(std::move(factor.coordinates)),
-                  "basis"_f = matrix(std::move(factor.basis)),
-                  "solution"_f = vector(std::move(factor.solution)),
-                  "collinear"_f = flags(factor.collinear),
-                  "unidentified"_f = flags(factor.unidentified));
+    return record(
+        "ColumnFactor", "coordinates"_f = matrix(std::move(factor.coordinates)),
+        "basis"_f = matrix(std::move(factor.basis)),
+        "solution"_f = vector(std::move(factor.solution)), "collinear"_f = flags(factor.collinear),
+        "unidentified"_f = flags(factor.unidentified), "blur"_f = vector(std::move(factor.blur)));
   });
   module.def("root_of_rows", [](const BorrowedRows& rows, int threads) {
     const Matrix no_coef = Matrix::zeros(rows.view.width());

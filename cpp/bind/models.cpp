@@ -144,7 +144,8 @@ py::object leave_units_out(const py::object& family, const BorrowedRows& rows,
       threads, [&](const Team& t) { return jackknife(fit, {tolerance, closed_forms}, t); },
       progress);
   return record("Refits", "shifts"_f = matrix(std::move(refits.shifts)), "failed"_f = refits.failed,
-                "error"_f = refits.error, "refitted"_f = refits.count);
+                "error"_f = refits.error, "refitted"_f = refits.count,
+                "blur"_f = vector(std::move(refits.blur)));
 }
 
 py::object leave_pairs_out(const BorrowedRows& rows, const BorrowedDyads& dyads,

@@ -1,5 +1,6 @@
 """Separation and convergence do not depend on how uneven the weights are."""
 
+import json
 import os
 import warnings
 from collections import Counter
@@ -42,7 +43,7 @@ def test_a_refit_follows_a_term_that_only_light_rows_still_identify():
     assert wide_designs.verdict("poisson", *wide_designs.draw("poisson", 319)) == "right"
 
 
-@pytest.mark.parametrize("orders", [6, 10, 14, 15, 16])
+@pytest.mark.parametrize("orders", [6, 9, 12, 14, 16])
 @pytest.mark.parametrize(
     "formula", ["y ~ a + b + c | i + j + t", "y ~ a + b + C(i) + C(j) + C(t) + c"]
 )
@@ -53,11 +54,51 @@ def test_least_squares_is_right_or_warns_of_its_rounding(formula, orders):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         fit = dyadreg.ols(formula, data, dyad=DYAD, weights="w", vcov="hetero")
-    assert any("Rounding error" in str(one.message) for one in caught) == (orders > 12)
+    assert any("Rounding error" in str(one.message) for one in caught) == (orders > 10)
     if orders < 12:
         y, X, w = (data[names].to_numpy() for names in ("y", wide_designs.TERMS, "w"))
         truth = PreciseFit("ols", y, X, np.hstack(wide_designs.EFFECTS[effects](data)), w)
         assert abs(fit.coef["c"] - truth.coef[2]) < wide_designs.TOLERANCE * fit.se()["c"]
+
+
+@pytest.mark.parametrize("orders", [6, 9, 13, 15, 17])
+@pytest.mark.parametrize(
+    ("formula", "controls"),
+    [
+        ("y ~ a + c + d", "d"),
+        ("y ~ a + c | i + j + t", "ijt"),
+        ("y ~ c | i + j + t | a ~ copy", "ijt"),
+    ],
+)
+def test_a_refit_of_least_squares_is_right_or_warns_of_its_rounding(formula, controls, orders):
+    """Without unit 3, the heavy rows have c == d, so only light rows identify c."""
+    rng = np.random.default_rng(1)
+    i, j = rng.integers(7, size=(2, 90))
+    data = pd.DataFrame({"i": i, "j": j, "t": rng.integers(3, size=90), "d": 1.0 * (j == 1)})
+    is_light, has_unit = rng.random(90) < 0.3, (i == 3) | (j == 3)
+    data["c"] = np.where(is_light | has_unit, rng.random(90) < 0.5, data.d)
+    data["a"] = data["copy"] = rng.normal(size=90)
+    data["y"] = data.a + data.c + rng.normal(size=90)
+    data["w"] = np.where(is_light, 10.0**-orders, 1)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fit = dyadreg.ols(formula, data, dyad=DYAD, weights="w")
+    told = [str(one.message) for one in caught if "Rounding error" in str(one.message)]
+    if orders > 10:
+        assert len(told) == 1
+        assert "the jackknife of c" in told[0]
+        assert told[0] in json.loads(fit.to_json())["warnings"]
+        return
+    assert not told
+    rest = data[~has_unit]
+    dummies = np.hstack([definitions.dummies(rest[name]) for name in controls])
+    y, X, w = (rest[names].to_numpy() for names in ("y", ["a", "c"], "w"))
+    truth = PreciseFit("ols", y, X, dummies, w).coef[1]
+    assert abs(fit.leave_one_out.loc[3, "c"] - truth) < wide_designs.TOLERANCE * fit.se()["c"]
+
+
+def test_the_random_design_with_a_blurred_refit_says_so():
+    assert wide_designs.verdict("ols", *wide_designs.draw("ols", 11)) in ("right", "warned")
 
 
 def test_weights_do_not_hide_separation():

@@ -39,7 +39,7 @@ def draw(family, seed, orders=12):
 
 
 def verdict(family, data, effects):
-    """One of "right", "no estimate" (rightly refused), "refused: ..." and "NaN: ...".
+    """One of "right", "no estimate" (rightly refused), "refused: ...", "NaN: ..." and "warned".
 
     A wrong number is an AssertionError. ArithmeticError means that the oracle has no answer.
     """
@@ -86,5 +86,9 @@ def verdict(family, data, effects):
     )
     np.testing.assert_array_equal(ours.isna(), np.isnan(refits))
     spread = np.sqrt(np.nansum((refits - truth.coef) ** 2, axis=0))
-    assert not (np.abs(ours - refits) > allowed + TOLERANCE * spread).any(axis=None), ours - refits
+    is_off = (np.abs(ours - refits) > allowed + TOLERANCE * spread).any()
+    if is_off.any():
+        told = f"visible part of the jackknife of {', '.join(is_off.index[is_off])}:"
+        assert any(told in str(one.message) for one in caught), ours - refits
+        return "warned"
     return "NaN: a standard error" if lost else "right"

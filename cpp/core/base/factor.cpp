@@ -7,6 +7,19 @@
 namespace dyadreg {
 namespace {
 
+Matrix blur_of(const Dense& basis, MatrixView floors) {
+  const Index width = basis.rows();
+  Matrix blur = Matrix::zeros(width);
+  for (Index k = 0; k < width; ++k) {
+    if (!(basis.row(k).norm() * floors[k] > kCollinear / kFaint)) continue;
+    // Each column's product with the residuals is off by its norm times the unit of rounding.
+    for (Index c = 0; c < width; ++c)
+      blur[k] += std::abs(basis.row(k).dot(basis.row(c))) * floors[c];
+    blur[k] *= std::numeric_limits<double>::epsilon() / kCollinear;
+  }
+  return blur;
+}
+
 Dense invert_upper(const Dense& upper) {
   Dense inverse = Dense::Identity(upper.rows(), upper.rows());
   upper.triangularView<Eigen::Upper>().solveInPlace(inverse);
@@ -94,8 +107,12 @@ ColumnFactor factor_columns(MatrixView root, MatrixView floors, const Team& team
       unidentified[k] |= std::abs(loadings(k, c)) > allowed;
     }
   }
-  return {to_matrix(coordinates.leftCols(width)), to_matrix(basis), to_matrix(loadings.col(width)),
-          collinear, unidentified};
+  return {to_matrix(coordinates.leftCols(width)),
+          to_matrix(basis),
+          to_matrix(loadings.col(width)),
+          collinear,
+          unidentified,
+          blur_of(basis, floors)};
 }
 
 }  // namespace dyadreg

@@ -11,6 +11,9 @@ namespace dyadreg {
 // norm, from before any effects were partialled out.
 constexpr double kCollinear = 1e-9;
 
+// It is faint if its residual on all the others is under this share.
+constexpr double kFaint = 1e-6;
+
 // Where a deletion leaves some direction under this share of its information, subtracting the
 // deleted rows' loses too many digits.
 constexpr double kFragileShare = 1e-4;
@@ -40,6 +43,9 @@ struct ColumnFactor {
   Matrix solution;     // least squares for the response, zero where collinear
   std::vector<char> collinear;
   std::vector<char> unidentified;  // collinear, or needed to span a collinear column
+  // About how far the columns' rounding moves a coefficient, if a row's residual is about one.
+  // Zero unless its column is faint.
+  Matrix blur;
 };
 
 // `root` is any matrix with the same Gram as the columns, with the response as one more column.

@@ -46,7 +46,8 @@ class Engine {
         coordinates_(coordinates_of_outputs(*full_)),
         is_stiff_(is_stiff()),
         shifts_(first_shifts()),
-        refitted_(fit.dyads.units) {}
+        refitted_(fit.dyads.units),
+        blur_(Matrix::zeros(full_->coordinates.size())) {}
 
   Refits run() {
     const double tolerance = options_.tolerance;
@@ -136,7 +137,7 @@ class Engine {
     // Single refits copy the columns for each thread, so they get this memory.
     tallies_.reset();
     full_.reset();
-    failed_ = refit_singly(fit_, singles_, shifts_.values, team_);
+    failed_ = refit_singly(fit_, singles_, shifts_.values, blur_, team_);
     for (const Code unit : std::exchange(singles_, {})) {
       refitted_[unit] = true;
       shifts_.errors[unit] = 0;
@@ -146,7 +147,7 @@ class Engine {
   Refits finish(double error) {
     std::sort(failed_.begin(), failed_.end());
     const Index count = std::count(refitted_.begin(), refitted_.end(), true);
-    return {std::move(shifts_.values), failed_, error, count};
+    return {std::move(shifts_.values), failed_, error, count, std::move(blur_)};
   }
 
   const Estimated& fit_;
@@ -158,6 +159,7 @@ class Engine {
   bool is_stiff_;
   Shifts shifts_;
   std::vector<char> refitted_;
+  Matrix blur_;
   std::vector<Code> singles_;
   std::vector<Index> failed_;
 };

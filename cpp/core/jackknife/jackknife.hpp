@@ -37,6 +37,7 @@ struct Refits {
   std::vector<Index> failed;  // units whose refit did not converge
   double error = 0;           // of the worst standard error, as bounded or measured
   Index count = 0;            // of the units that had a real refit
+  Matrix blur;  // of least squares: for each term, the most of any refit's `ColumnFactor`
 };
 
 Refits jackknife(const Estimated& fit, JackknifeOptions options, const Team& team);

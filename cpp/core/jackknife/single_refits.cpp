@@ -57,7 +57,8 @@ class Refitter {
       : full_(full),
         team_(team),
         weights_(full.effects.by_row()),
-        projection_(full.model, full.effects, team, false) {}
+        projection_(full.model, full.effects, team, false),
+        blur_(Matrix::zeros(full.model.rows.width())) {}
 
   bool refit(Code unit, View<double> shift) {
     for (Index n = 0; n < weights_.rows; ++n) {
@@ -71,6 +72,9 @@ class Refitter {
       return false;
     }
   }
+
+  // For each term, the most among this one's refits.
+  const Matrix& blur() const { return blur_; }
 
  private:
   static void report(MatrixView change, const std::vector<char>& unidentified, View<double> shift) {
@@ -92,6 +96,9 @@ class Refitter {
     }
     const ColumnFactor stage = projection_.second_stage();
     report(stage.solution, stage.unidentified, shift);
+    for (Index k = 0; k < stage.blur.size(); ++k) {
+      if (!stage.unidentified[k]) blur_[k] = std::max(blur_[k], stage.blur[k]);
+    }
     return true;
   }
 
@@ -113,12 +120,13 @@ class Refitter {
   Team team_;
   Matrix weights_;
   Projection projection_;
+  Matrix blur_;
 };
 
 }  // namespace
 
 std::vector<Index> refit_singly(const Estimated& fit, const std::vector<Code>& units,
-                                View<double> shifts, const Team& team) {
+                                View<double> shifts, View<double> blur, const Team& team) {
   note_path(Path::kSingleRefits);
   const FullFit full(fit, team);
   const Index count = static_cast<Index>(units.size());
@@ -131,6 +139,10 @@ std::vector<Index> refit_singly(const Estimated& fit, const std::vector<Code>& u
     converged[at] = refitters[worker]->refit(units[at], shift);
     team.monitor.finish_step();
   });
+  for (const std::optional<Refitter>& refitter : refitters) {
+    for (Index k = 0; refitter && k < blur.size(); ++k)
+      blur[k] = std::max(blur[k], refitter->blur()[k]);
+  }
   std::vector<Index> failed;
   for (Index at = 0; at < count; ++at) {
     if (!converged[at]) failed.push_back(units[at]);

@@ -6,8 +6,9 @@
 
 namespace dyadreg {
 
-// Sets the units' rows of `shifts`, and returns those that did not converge.
+// Sets the units' rows of `shifts`, raises `blur` to the most of theirs, and returns those that did
+// not converge.
 std::vector<Index> refit_singly(const Estimated& fit, const std::vector<Code>& units,
-                                View<double> shifts, const Team& team);
+                                View<double> shifts, View<double> blur, const Team& team);
 
 }  // namespace dyadreg

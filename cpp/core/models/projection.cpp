@@ -78,8 +78,12 @@ void Projection::copy_from(const Projection& other) {
   std::copy(other.panel_.begin(), other.panel_.end(), panel_.data);
   absorber_.forget_factor();
   floors_ = Matrix::copy_of(other.floors_);
-  columns_ = {Matrix::copy_of(other.columns_.coordinates), Matrix::copy_of(other.columns_.basis),
-              Matrix(), other.columns_.collinear, other.columns_.unidentified};
+  columns_ = {Matrix::copy_of(other.columns_.coordinates),
+              Matrix::copy_of(other.columns_.basis),
+              Matrix(),
+              other.columns_.collinear,
+              other.columns_.unidentified,
+              Matrix()};
 }
 
 double Projection::regress(const double* weights, const double* response, Tolerance tolerance,

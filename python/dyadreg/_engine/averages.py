@@ -116,9 +116,8 @@ def fit(
     left[left < 1e-12 * total] = np.nan
     if design.family.linear:
         changes = _linear_changes(design, block, fitted, parts, values)
-        found = Refits(
-            changes, list(fitted.failed_refits), fitted.jackknife_error, fitted.refit_count
-        )
+        failed, blur = list(fitted.failed_refits), np.zeros(len(fitted.terms))
+        found = Refits(changes, failed, fitted.jackknife_error, fitted.refit_count, blur)
         return refits.holding(result, found, changes / left)
 
     reaches = np.sqrt(((bread @ gram) * bread).sum(axis=1))

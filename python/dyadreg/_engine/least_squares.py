@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dyadreg import _native as native
-from dyadreg._engine import concentration, periods
+from dyadreg._engine import concentration, periods, rounding
 from dyadreg._engine.effects import NO_EFFECTS, Effects
 from dyadreg._engine.fitted import Fitted, Scores, require_rows, require_units
 from dyadreg._engine.request import Need
@@ -25,7 +25,6 @@ _WELL_CONDITIONED = 1e5
 # The squared share of the residuals that an error in the coefficients may make up.
 _NEGLIGIBLE_ERROR = 1e-20
 _PERFECT_FIT = 1e-14
-_FAINT = 1e12  # a column's sum of squares, over what the other columns and the effects leave of it
 # Sums of squares outside this range leave too little room for the products that follow.
 _SMALLEST, _LARGEST = 1e-120, 1e120
 
@@ -44,6 +43,7 @@ class Solution:
     inverse: Floats
     working_coef: Floats
     unit_grams: Floats | None
+    blur: Floats | None = None  # of the kept columns; see `ColumnFactor`
 
     @property
     def coef(self) -> Floats:
@@ -96,15 +96,15 @@ def solve(
     inverse = native.invert_gram(gram).inverse
     assert inverse is not None  # the columns are now orthonormal
     kept, size = np.flatnonzero(~collinear).tolist(), float(np.abs(root[:-1, -1]).max())
-    coef = inverse @ moment
+    coef, blur = inverse @ moment, factor.blur[kept]
     return Solution(
-        source, pilot[kept], size, kept, own_norms[kept], basis, gram, inverse, coef, table
+        source, pilot[kept], size, kept, own_norms[kept], basis, gram, inverse, coef, table, blur
     )
 
 
 def _survive(inverse: Floats, norms: Floats | None) -> bool:
     """Whether every column keeps a clear residual, after the effects and all the other columns."""
-    return norms is None or bool((inverse.diagonal() * norms**2).max() < _FAINT)
+    return norms is None or bool((inverse.diagonal() * norms**2).max() < native.FAINT**-2)
 
 
 def require_a_column(names: Sequence[str], collinear: Mask) -> None:
@@ -156,7 +156,7 @@ def fit(
         deletions = source.pair_deletions(basis, coef, solution.gram, effects.distinct)
         meats = replace(meats, pair_deletions=deletions)
 
-    shifts = None if downdates is None else _shifts(source, solution, coef, downdates, norms)
+    shifts, blur = _shifts(source, solution, coef, downdates, norms) if downdates else (None, None)
     # Without effects, the scores show at no cost whether a few units may carry a term.
     may_have_effects = norms is not None and isinstance(source, HeldSource)
     suspect = Need.SHARES in needs and (
@@ -182,37 +182,24 @@ def fit(
         perfect=meats.pairs.residual_squares**0.5 < _PERFECT_FIT * solution.size,
         scores=Scores(source, basis, coef) if Need.SCORES in needs else None,
     )
-    return fitted if basis is None else replace(fitted, warnings=_rounding_warnings(fitted))
-
-
-def _rounding_warnings(fitted: Fitted) -> tuple[str, ...]:
-    """A term that only very light rows identify also takes up the rounding of the heavy ones."""
-    assert fitted.norms is not None and fitted.gram is not None
-    inverse = fitted.bread @ fitted.gram @ fitted.bread.T
-    residual = np.sqrt(fitted.meats.pairs.residual_squares / fitted.rows)
-    rounding = np.finfo(float).eps * residual * (np.abs(inverse) @ fitted.norms)
-    is_faint = inverse.diagonal() * fitted.norms**2 > _FAINT
-    if not (is_blurred := is_faint & (rounding > 1e-3 * fitted.pair_errors())).any():
-        return ()
-    names = listing(np.array(fitted.terms)[is_blurred])
-    return (
-        f"Rounding error may be a visible part of the estimate and the standard error of {names}: "
-        "only rows with far less weight than the rest tell it from the other terms and effects. "
-        "Check the weights, or leave the term out.",
-    )
+    return rounding.judge_refits(rounding.judge(fitted, solution.blur), blur)
 
 
 def _shifts(
     source: Source, solution: Solution, coef: Floats, downdates: Downdates, norms: Floats | None
-) -> Floats:
-    """β_(g) - β on the kept columns, with a real refit for each unit that defeats a downdate."""
+) -> tuple[Floats, Floats | None]:
+    """β_(g) - β on the kept columns, with a real refit for each unit that defeats a downdate.
+
+    Also returns the most blur of any such refit.
+    """
     if not downdates.fragile:
-        return solution.to_columns(downdates.shifts)
+        return solution.to_columns(downdates.shifts), None
     fragile = np.array(downdates.fragile, dtype=np.int32)
     downdates.shifts[fragile] = 0
     shifts = solution.to_columns(downdates.shifts)
     kept, beta = solution.kept, solution.to_columns(coef)
     kept_columns = source.mapped(lambda block, _: block.select(kept))
+    blur = np.zeros(len(kept))
     reach = max(1, TABLE_BYTES // (8 * (len(kept) + 1) ** 2))
     for units in np.split(fragile, range(reach, len(fragile), reach)):
         for unit, root in zip(units, kept_columns.roots_without(None, beta, units), strict=True):
@@ -220,7 +207,8 @@ def _shifts(
             sizes = column_norms(root[:, :-1]) if norms is None else norms[kept]
             refit = native.factor_columns(root, native.COLLINEAR * sizes)
             shifts[unit] = np.where(refit.unidentified, np.nan, refit.solution)
-    return shifts
+            blur = np.maximum(blur, refit.blur * ~refit.unidentified)
+    return shifts, blur
 
 
 def _require_ordinary_numbers(

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from dyadreg import _native as native
+from dyadreg._engine import rounding
 from dyadreg._engine.design import Design
 from dyadreg._engine.fitted import Fitted
 from dyadreg._engine.request import Request
@@ -33,8 +34,9 @@ def with_refits(fitted: Fitted, design: Design, request: Request) -> Fitted:
             stages[term] = with_refits(stage, own, request)
     refits = run(fitted, design, request)
     computed = [name for name in names if name in fitted.terms]
-    shifts = np.ascontiguousarray(refits.shifts[:, [computed.index(term) for term in fitted.terms]])
-    return replace(holding(fitted, refits, shifts), first_stages=stages)
+    places = [computed.index(term) for term in fitted.terms]
+    fitted = holding(fitted, refits, np.ascontiguousarray(refits.shifts[:, places]))
+    return replace(rounding.judge_refits(fitted, refits.blur[places]), first_stages=stages)
 
 
 def holding(fitted: Fitted, refits: Refits, shifts: Floats) -> Fitted:

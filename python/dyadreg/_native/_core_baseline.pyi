@@ -11,6 +11,7 @@ EIGEN: str
 COMPILER: str
 OPENMP: bool
 COLLINEAR: float
+FAINT: float
 EXACT_TOLERANCE: float
 FAMILIES: dict[str, r.Family]
 

@@ -86,6 +86,7 @@ class ColumnFactor(NamedTuple):
     solution: Floats  # least squares for the response; zero where collinear, or if there is none
     collinear: Mask
     unidentified: Mask  # collinear, or needed to span a collinear column
+    blur: Floats  # what rounding does to a faint column's coefficient, if residuals are about one
 
 
 class PairTotals(NamedTuple):
@@ -192,3 +193,4 @@ class Refits(NamedTuple):
     failed: list[int]  # units whose refit did not converge
     error: float  # relative, of the worst standard error, as bounded or measured
     refitted: int  # the number of units that had a real refit
+    blur: Floats  # of least squares: for each term, the most of any refit's `ColumnFactor`
