@@ -47,6 +47,15 @@ void register_factors(py::module_& module) {
     return matrix(run(
         threads, [&](const Team& t) { return roots_without(rows.view, units, beta, which, t); }));
   });
+  module.def("condense_pairs", [](const BorrowedRows& rows, const BorrowedDyads& dyads,
+                                  const Contiguous<double>& coef, int threads) {
+    const Dyads& units = dyads.matching(rows.view);
+    const MatrixView beta = coefficients(coef, rows.view);
+    CondensedPairs found =
+        run(threads, [&](const Team& t) { return condense_pairs(rows.view, units, beta, t); });
+    return record("CondensedPairs", "rows"_f = matrix(std::move(found.rows)),
+                  "ends"_f = matrix(std::move(found.ends)));
+  });
 }
 
 }  // namespace dyadreg::bind

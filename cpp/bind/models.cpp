@@ -116,8 +116,8 @@ py::object maximise(const py::object& family, const BorrowedRows& rows,
 py::object leave_units_out(const py::object& family, const BorrowedRows& rows,
                            const BorrowedEffects& effects, Index instruments, Index instrumented,
                            const BorrowedRows& working, const AnyLayout<double>& eta,
-                           std::optional<bool> stiff, const BorrowedDyads& dyads, double tolerance,
-                           bool closed_forms, const py::object& averages, int threads,
+                           std::optional<bool> stiff, const BorrowedDyads& dyads,
+                           const py::object& options, const py::object& averages, int threads,
                            const py::object& progress) {
   BorrowedModel model(rows, effects);
   model.family = &family_of(family);
@@ -140,53 +140,91 @@ py::object leave_units_out(const py::object& family, const BorrowedRows& rows,
                       dyads.matching(model.rows),
                       stiff,
                       averaged ? &averaged->view : nullptr};
-  Refits refits = run(
-      threads, [&](const Team& t) { return jackknife(fit, {tolerance, closed_forms}, t); },
-      progress);
+  const auto flag = [&](const char* name) { return options.attr(name).cast<bool>(); };
+  const JackknifeOptions chosen{options.attr("tolerance").cast<double>(), flag("closed_forms"),
+                                flag("exact_if_closed"), flag("local")};
+  Refits refits = run(threads, [&](const Team& t) { return jackknife(fit, chosen, t); }, progress);
   return record("Refits", "shifts"_f = matrix(std::move(refits.shifts)), "failed"_f = refits.failed,
-                "error"_f = refits.error, "refitted"_f = refits.count,
-                "blur"_f = vector(std::move(refits.blur)));
+                "tolerance"_f = refits.tolerance, "error"_f = refits.error,
+                "refitted"_f = refits.count, "blur"_f = vector(std::move(refits.blur)));
 }
 
 py::object leave_pairs_out(const BorrowedRows& rows, const BorrowedDyads& dyads,
                            const Contiguous<double>& coef, const Contiguous<double>& gram,
                            const py::sequence& effects,
-                           const std::optional<Contiguous<double>>& further, int threads) {
+                           const std::optional<Contiguous<double>>& further, int threads,
+                           const py::object& disk) {
   const Dyads& units = dyads.matching(rows.view);
   const MatrixView beta = coefficients(coef, rows.view), whole = view(gram);
   require(whole.rows == beta.rows && whole.cols == beta.rows, "the Gram does not fit");
   const BorrowedSets sets(effects, rows.view.count);
   const MatrixView more = further ? view(*further) : MatrixView{};
   require(!further || more.rows == rows.view.count, "the further scores do not fit");
+  const Space space = space_of(disk);
   PairDeletions sums = run(threads, [&](const Team& team) {
-    return delete_pairs(rows.view, units, beta, whole, sets.view, more, team);
+    return delete_pairs(rows.view, units, beta, whole, sets.view, more, team, space);
   });
   return record("PairDeletions", "deleted"_f = matrix(std::move(sums.deleted)),
                 "midpoint"_f = matrix(std::move(sums.midpoint)));
 }
 
 py::object to_python(BiasRegression&& rows) {
-  return record("WorkingValues", "weights"_f = vector(std::move(rows.weights)),
-                "response"_f = vector(std::move(rows.response)));
+  return record("BiasRows", "weights"_f = vector(std::move(rows.weights)),
+                "response"_f = vector(std::move(rows.response)),
+                "variance"_f = vector(std::move(rows.variance)),
+                "feedback"_f = vector(std::move(rows.feedback)));
 }
 
-py::object bias_of_binary(const py::object& family, const Contiguous<double>& eta,
-                          const py::sequence& effects) {
-  const Family& own = family_of(family);
-  require(own.biased_by_effects, "expected a binary family");
-  const BorrowedSets sets(effects, eta.size());
-  const MatrixView index = view(eta);
-  return to_python(run(1, [&](const Team&) { return binary_bias(own, index, sets.view); }));
+py::object histories_of_pairs(const BorrowedDyads& dyads,
+                              const std::optional<Contiguous<Code>>& periods,
+                              const std::optional<Contiguous<Code>>& series, int threads,
+                              const py::object& disk) {
+  const auto codes = [&](const std::optional<Contiguous<Code>>& given) {
+    require(!given || given->size() == dyads.count, "expected a code for each row");
+    return given ? given->data() : nullptr;
+  };
+  const Code *by_period = codes(periods), *by_series = codes(series);
+  const Space space = space_of(disk);
+  Histories found = run(threads, [&](const Team& team) {
+    return pair_histories(dyads.view, dyads.count, by_period, by_series, team, space);
+  });
+  return record("Histories", "earlier"_f = vector(std::move(found.earlier)),
+                "lengths"_f = vector(std::move(found.lengths)));
+}
+
+py::object bias_of_effects(const py::object& family, const BorrowedRows& rows,
+                           const Contiguous<double>& eta, const py::sequence& effects,
+                           const std::vector<double>& copies, const py::object& histories,
+                           int bandwidth, const py::object& disk) {
+  const Index count = rows.view.count;
+  const BorrowedSets sets(effects, count);
+  require(eta.size() == count && copies.size() == sets.view.size(), "the effects do not fit");
+  BiasedModel model{family_of(family), rows.view.y, rows.view.weights,
+                    view(eta),         sets.view,   copies};
+  Contiguous<Index> earlier;
+  Contiguous<Code> lengths;
+  if (!histories.is_none()) {
+    earlier = histories.attr("earlier").cast<Contiguous<Index>>();
+    lengths = histories.attr("lengths").cast<Contiguous<Code>>();
+    require(earlier.size() == count && lengths.size() == count, "the histories do not fit");
+    model.earlier = earlier.data();
+    model.lengths = lengths.data();
+    model.bandwidth = bandwidth;
+  }
+  const Space space = space_of(disk);
+  return to_python(run(1, [&](const Team&) { return effects_bias(model, space); }));
 }
 
 py::object bias_of_three_way(const AnyLayout<double>& y, const Contiguous<double>& eta,
-                             const BorrowedDyads& dyads, const py::sequence& periods, int threads) {
+                             const BorrowedDyads& dyads, const py::sequence& periods, int threads,
+                             const py::object& disk) {
   const BorrowedSets sets(periods, dyads.count);
   require(sets.view.size() == 2 && eta.size() == dyads.count, "the effects do not fit");
   const Column outcomes = column(y, dyads.count);
   const MatrixView index = view(eta);
+  const Space space = space_of(disk);
   return to_python(run(threads, [&](const Team& team) {
-    return three_way_bias(outcomes, index, dyads.view, sets.view, team);
+    return three_way_bias(outcomes, index, dyads.view, sets.view, team, space);
   }));
 }
 
@@ -210,7 +248,8 @@ void register_models(py::module_& module) {
   module.attr("EXACT_TOLERANCE") = kExactTolerance;
   module.def("jackknife", &leave_units_out);
   module.def("delete_pairs", &leave_pairs_out);
-  module.def("binary_bias", &bias_of_binary);
+  module.def("pair_histories", &histories_of_pairs);
+  module.def("effects_bias", &bias_of_effects);
   module.def("three_way_bias", &bias_of_three_way);
 }
 

@@ -3,6 +3,7 @@
 
 #include "core/jackknife/pair_deletions.hpp"
 #include "core/models/bias.hpp"
+#include "core/sums/root.hpp"
 #include "tests/naive.hpp"
 
 namespace dyadreg::test {
@@ -52,6 +53,31 @@ void check_pair_deletions(Index count, Index width, Index units, Code levels, co
   const Index size = static_cast<Index>(pairs.size());
   EXPECT(close(found.deleted, view(outer_total({deleted.data(), size, width})), 1e-8));
   EXPECT(close(found.midpoint, view(outer_total({midpoints.data(), size, width})), 1e-8));
+  if (levels) return;
+  const CondensedPairs condensed = condense_pairs(sample.rows, sample.dyads, view(full.coef), team);
+  Rows rows;
+  rows.count = condensed.rows.rows;
+  for (Index k = 0; k < width; ++k) rows.x.push_back({condensed.rows.data + k, width + 1});
+  rows.y = {condensed.rows.data + width, width + 1};
+  const PairDeletions again =
+      delete_pairs(rows, {condensed.ends.row(0), condensed.ends.row(1), units},
+                   Matrix::zeros(width), {gram.data(), width, width}, {}, {}, team);
+  EXPECT(rows.count <= size * width && close(again.deleted, found.deleted, 1e-8));
+}
+
+// Three units, whose ordered pairs each have four periods, listed from the last to the first.
+void check_histories(const Team& team) {
+  std::vector<Code> first, second, periods;
+  for (Code n = 0; n < 36; ++n) {
+    first.push_back(n % 3);
+    second.push_back(n / 3 % 3);
+    periods.push_back(3 - n / 9);
+  }
+  const Histories found =
+      pair_histories({first.data(), second.data(), 3}, 36, periods.data(), nullptr, team, {});
+  for (Index n = 0; n < 36; ++n) {
+    EXPECT(found.earlier[n] == (n < 27 ? n + 9 : -1) && found.lengths[n] == 4);
+  }
 }
 
 void check_logit_bias() {
@@ -62,8 +88,14 @@ void check_logit_bias() {
   }
   for (Index n = 0; n < 101; ++n)
     response.push_back(std::tanh(sample.y[n] / 2) / 2 / totals[sample.first[n]]);
-  const BiasRegression found =
-      binary_bias(family_named("logit"), view(sample.y), {{sample.first.data(), nullptr, 7}});
+  const double zero = 0;
+  const BiasRegression found = effects_bias({family_named("logit"),
+                                             {&zero, 0},
+                                             {},
+                                             view(sample.y),
+                                             {{sample.first.data(), nullptr, 7}},
+                                             {1}},
+                                            {});
   EXPECT(close(found.weights, view(weights)) && close(found.response, view(response), 1e-6));
 }
 
@@ -104,6 +136,7 @@ void test_corrections(const Team& team) {
     check_pair_deletions(101, 13, 11, levels, team);
     check_pair_deletions(1201, 5, 3, levels, team);
   }
+  check_histories(team);
   check_logit_bias();
   check_three_way_bias(team);
 }

@@ -20,12 +20,14 @@ if _typing.TYPE_CHECKING:
     from dyadreg._files import read
     from dyadreg._fit import Fit, load
     from dyadreg._inference.diagnostics import Diagnostics
+    from dyadreg._inference.instruments import AndersonRubinTest
     from dyadreg._inference.wald import WaldTest
     from dyadreg._network.join import join_units
     from dyadreg._network.pairs import pairs
     from dyadreg._sample.inputs import scan
 
 __all__ = [
+    "AndersonRubinTest",
     "Diagnostics",
     "DyadregWarning",
     "Fit",
@@ -57,6 +59,7 @@ _HOMES = {
     "Fit": "_fit",
     "Sample": "_data.sample",
     "Statistics": "_engine.fitted",
+    "AndersonRubinTest": "_inference.instruments",
     "WaldTest": "_inference.wald",
     "etable": "_etable",
     "from_model": "_adapters",

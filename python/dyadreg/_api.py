@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from dyadreg import _native as native
 from dyadreg._data.disk import temporary_disk, temporary_folder
+from dyadreg._engine.design import NeedsCopy
 from dyadreg._engine.fit import fit
-from dyadreg._engine.streamed_likelihood import NeedsCopy
 from dyadreg._fit import Fit
 from dyadreg._formula import split
 from dyadreg._inference.inference import Inference
@@ -53,8 +53,7 @@ def _fit_stream(stream: Surveyed) -> Fit:
 
 
 def _result(design: FormulaDesign) -> Fit:
-    request = design.spec.request
-    design, fitted = fit(design, request)
+    design, fitted, request = fit(design, design.spec.request)
     return Fit(Inference(design, fitted, request), Predictor.of(design, fitted))
 
 
@@ -65,11 +64,11 @@ def ols(
     dyad: tuple[IdColumns, IdColumns],
     weights: str | ArrayLike | None = None,
     where: str | None = None,
-    vcov: Vcov = "jackknife",
-    tolerance: float = 1e-6,
+    vcov: Vcov = None,
+    tolerance: float | None = None,
     cluster: str | tuple[IdColumns, IdColumns] | None = None,
     time: str | None = None,
-    debias: bool = False,
+    debias: bool | None = None,
     bipartite: bool = False,
     threads: int | None = None,
     progress: bool | None = None,
@@ -90,19 +89,20 @@ def ols(
         A column, an expression or an array. Not negative, and never frequencies.
     where : str, optional
         A condition on the columns, such as "year >= 1990".
-    vcov : str or list of str
-        The kinds of variance, or "all". The first is the default of the result's methods.
-    tolerance : float
-        The relative error allowed in a jackknife standard error. The default counts as exact. With
-        two large sets of effects and many units, 0.01 takes seconds where that takes minutes.
+    vcov : str or list of str, optional
+        The kinds of variance, or "all". The first is the default of the result's methods. By
+        default it is "jackknife" for the model that the paper proves, and else "calibrated".
+    tolerance : float, optional
+        The relative error allowed in a jackknife standard error; 1e-6 counts as exact. By default
+        it is exact, unless the refits would be slow: then 0.001, or 0.01 above 1,000 units.
     cluster : str or (str, str), optional
-        The column that groups the units, such as "village", or one for each end. The groups then
-        take the units' place in every variance, and the jackknife deletes a group.
+        A column that dependent rows share, such as "village" or "year"; or the groups of the two
+        ends. If each unit lies in one group, the groups take the units' place in the variances.
     time : str, optional
-        The column of periods, for lag(), lead() and vcov="dyadic_time".
-    debias : bool
-        Whether to subtract the bias that fixed effects give a logit, a probit or a three-way
-        Poisson. It is zero for least squares, and refused where no correction is known.
+        The column of periods, for lag() and lead(). If it is also `cluster`, shocks may last.
+    debias : bool, optional
+        Whether to subtract the bias that fixed effects cause. By default, a logit, a probit or a
+        gamma model is corrected where that matters, or refused if we have no correction for it.
     bipartite : bool
         Whether the two id columns name different units even where their ids are equal.
     threads : int, optional
@@ -119,7 +119,7 @@ def ols(
     >>> import dyadreg
     >>> flows = {"i": [1, 1, 2, 2, 3, 4], "j": [2, 3, 3, 4, 4, 1], "y": [3, 1, 4, 1, 5, 9]}
     >>> fit = dyadreg.ols("y ~ 1", flows, dyad=("i", "j"))
-    >>> fit.se().round(2).to_dict()
+    >>> fit.se("jackknife").round(2).to_dict()
     {'Intercept': 1.55}
     """
     return _fit_formula("ols", **locals())
@@ -133,11 +133,11 @@ def poisson(
     weights: str | ArrayLike | None = None,
     offset: str | ArrayLike | None = None,
     where: str | None = None,
-    vcov: Vcov = "jackknife",
-    tolerance: float = 1e-6,
+    vcov: Vcov = None,
+    tolerance: float | None = None,
     cluster: str | tuple[IdColumns, IdColumns] | None = None,
     time: str | None = None,
-    debias: bool = False,
+    debias: bool | None = None,
     bipartite: bool = False,
     threads: int | None = None,
     progress: bool | None = None,
@@ -175,11 +175,11 @@ def logit(
     dyad: tuple[IdColumns, IdColumns],
     weights: str | ArrayLike | None = None,
     where: str | None = None,
-    vcov: Vcov = "jackknife",
-    tolerance: float = 1e-6,
+    vcov: Vcov = None,
+    tolerance: float | None = None,
     cluster: str | tuple[IdColumns, IdColumns] | None = None,
     time: str | None = None,
-    debias: bool = False,
+    debias: bool | None = None,
     bipartite: bool = False,
     threads: int | None = None,
     progress: bool | None = None,
@@ -215,11 +215,11 @@ def probit(
     dyad: tuple[IdColumns, IdColumns],
     weights: str | ArrayLike | None = None,
     where: str | None = None,
-    vcov: Vcov = "jackknife",
-    tolerance: float = 1e-6,
+    vcov: Vcov = None,
+    tolerance: float | None = None,
     cluster: str | tuple[IdColumns, IdColumns] | None = None,
     time: str | None = None,
-    debias: bool = False,
+    debias: bool | None = None,
     bipartite: bool = False,
     threads: int | None = None,
     progress: bool | None = None,
@@ -257,11 +257,11 @@ def gamma(
     weights: str | ArrayLike | None = None,
     offset: str | ArrayLike | None = None,
     where: str | None = None,
-    vcov: Vcov = "jackknife",
-    tolerance: float = 1e-6,
+    vcov: Vcov = None,
+    tolerance: float | None = None,
     cluster: str | tuple[IdColumns, IdColumns] | None = None,
     time: str | None = None,
-    debias: bool = False,
+    debias: bool | None = None,
     bipartite: bool = False,
     threads: int | None = None,
     progress: bool | None = None,

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dyadreg._engine import averages
+from dyadreg._engine import averages, clusters
 from dyadreg._engine.design import Design
 from dyadreg._engine.fit import fit
 from dyadreg._engine.fitted import Fitted
-from dyadreg._engine.request import Need, offer_with_refits
+from dyadreg._engine.request import Need
 from dyadreg._errors import InputError, warn
 from dyadreg._inference import kinds
 from dyadreg._inference.inference import Inference
@@ -35,21 +35,17 @@ class Averager:
     ) -> None:
         spec, self._inference = predictor.spec, inference
         _require_possible(inference, predictor, data)
-        offer = offer_with_refits(spec.family)
-        if spec.time:
-            offer = replace(offer, meets=offer.meets | Need.PERIODS)
         kind = inference.headline if kind is None else kind
-        if kind in ("onestep", "all") or not isinstance(kind, str):
-            raise InputError(f"An average takes one kind of variance but onestep, not {kind!r}.")
-        request = kinds.request(kind, offer, spec.request.progress, spec.request.tolerance)  # type: ignore[arg-type]
+        if kind == "all" or not isinstance(kind, str):
+            raise InputError(f"An average takes one kind of variance, not {kind!r}.")
+        asked, is_debiased = spec.request, inference.request.debias
+        request = kinds.request(kind, asked.offer, asked.progress, asked.tolerance, is_debiased)  # type: ignore[arg-type]
         self._request = request
         table, _ = load(open_whole(data), spec.columns, spec.uses, spec.bipartite)
         # With an average, the rows are needed as they are, and the pairs' deletions are its own.
         needs = request.needs & Need.REFITS | Need.SCORES | Need.INFORMATION
-        self._given = table_design(spec, table)
-        self._design, self._fitted = fit(
-            self._given, replace(request, needs=needs), spec.family.linear
-        )
+        self._given = clusters.applied(table_design(spec, table), Need.REFITS in needs)
+        self._design, self._fitted, _ = fit(self._given, replace(request, needs=needs))
         _require_same_fit(inference, predictor, self._design, self._fitted)
         self._rows = Counterfactuals(self._design, self._fitted)
 
@@ -135,7 +131,8 @@ class Averager:
             for label in labels
         )
         found = averages.fit(self._given, self._design, self._fitted, self._request, parts, texts)
-        inference = self._inference.about(found, self._request)
+        request = replace(self._request, tolerance=self._request.tolerance or found.tolerance)
+        inference = self._inference.about(found, request)
         return inference, index if len(names) > 1 else index.get_level_values(0)
 
 
@@ -145,11 +142,6 @@ def _require_possible(inference: Inference, predictor: Predictor, data: Any) -> 
         raise InputError("A model with effects alone has no term to average over. Use predict.")
     if inference.description.weights and not predictor.spec.weights:
         raise InputError("The weights were an array. For an average, fit with them as a column.")
-    if inference.fitted.bias and inference.fitted.bias.credit:
-        raise InputError(
-            "An average has a bias of its own, which debias does not correct. Take it from the "
-            "fit without debias."
-        )
     if in_batches(data):
         raise InputError("An average needs the fit's rows in memory.")
 

@@ -19,7 +19,7 @@ from dyadreg._version import Frozen
 class Estimate(Frozen):
     """Coefficients with their variances, as numpy arrays. The functions of `arrays` make it.
 
-    Wherever `kind` is None, the first kind in the call's `vcov` is used.
+    Wherever `kind` is None, the call's own is used: the default, or the first in its `vcov`.
     """
 
     _inference: Inference
@@ -32,6 +32,17 @@ class Estimate(Frozen):
     def coef(self) -> Floats:
         """The K coefficients."""
         return self._inference.fitted.coef.copy()
+
+    @property
+    def bias(self) -> Floats | None:
+        """What was subtracted from each coefficient, or None if the fit is not debiased."""
+        bias = self._inference.fitted.bias
+        return None if bias is None else bias.values.copy()
+
+    @property
+    def kind(self) -> str:
+        """The kind of variance that is used wherever `kind` is None."""
+        return self._inference.headline
 
     @property
     def units(self) -> Labels:

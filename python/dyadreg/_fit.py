@@ -11,16 +11,18 @@ import numpy as np
 import pandas as pd
 
 from dyadreg._averages import Averager
+from dyadreg._data.raw_arrays import as_floats
 from dyadreg._data.sample import Sample
 from dyadreg._engine.fitted import Statistics
-from dyadreg._errors import InputError, unknown, warn
+from dyadreg._errors import InputError, listing, unknown, warn
 from dyadreg._files.atomic import as_target, check_writable, write_whole
 from dyadreg._inference import cautions
 from dyadreg._inference import quantities as derived
 from dyadreg._inference.diagnostics import Diagnostics
 from dyadreg._inference.inference import Inference
+from dyadreg._inference.instruments import AndersonRubinTest
 from dyadreg._inference.kinds import KindName, resolve
-from dyadreg._inference.wald import Restrictions, WaldTest, from_matrices
+from dyadreg._inference.wald import Restrictions, WaldTest, from_matrices, probability
 from dyadreg._report import plots, side_by_side
 from dyadreg._report.formats import Format, render
 from dyadreg._report.report import Report, gather
@@ -41,8 +43,8 @@ if TYPE_CHECKING:
 class Fit(Frozen):
     """A fitted model with its variances. `ols`, the other models, `from_model` and `load` make it.
 
-    It cannot be changed, and keeps no reference to the data. Wherever `kind` is None, the first
-    kind in the call's `vcov` is used.
+    It cannot be changed, and keeps no reference to the data. Wherever `kind` is None, the
+    call's own is used: the default, or the first in its `vcov`.
     """
 
     _inference: Inference
@@ -60,7 +62,7 @@ class Fit(Frozen):
 
     @property
     def bias(self) -> pd.Series | None:
-        """What `debias=True` subtracted from each coefficient, or None without it."""
+        """What was subtracted from each coefficient, or None if the fit is not debiased."""
         bias = self._inference.fitted.bias
         return None if bias is None else self._by_term(bias.values.copy(), "bias")
 
@@ -102,7 +104,10 @@ class Fit(Frozen):
         return _labelled(self._inference, self._by_term(errors, "std_error"), kind)
 
     def vcov(self, kind: KindName | None = None) -> pd.DataFrame:
-        """The variance matrix, as it is, even if it is indefinite."""
+        """The variance matrix, as it is, even if it is indefinite.
+
+        For `calibrated` it has that kind's standard errors and the jackknife's correlations.
+        """
         matrix = self._inference.variance(kind).matrix()
         return _labelled(self._inference, pd.DataFrame(matrix, self._terms(), self._terms()), kind)
 
@@ -219,7 +224,10 @@ class Fit(Frozen):
         return cautions.checked_test(*self._restrictions(hypothesis), kind)
 
     def first_stage(self, *, kind: KindName | None = None) -> dict[str, WaldTest]:
-        """For each instrumented term, the test that the excluded instruments do not explain it."""
+        """For each instrumented term, the test that the excluded instruments do not explain it.
+
+        With several terms, it is of what the others leave, as in Sanderson and Windmeijer.
+        """
         inference = self._inference
         if not inference.first_stages:
             raise InputError("This fit has no first stage. Write y ~ x | endogenous ~ instruments.")
@@ -229,6 +237,32 @@ class Fit(Frozen):
             term: cautions.checked_test(stage, inference.first_stage_restrictions(term), kind)
             for term, stage in inference.first_stages.items()
         }
+
+    def anderson_rubin(
+        self, value: Any = 0, *, level: float = 0.95, kind: KindName | None = None
+    ) -> AndersonRubinTest:
+        """Test the instrumented terms' values, in a way that holds however weak the instruments.
+
+        Parameters
+        ----------
+        value : float, or a list or a dict with one for each instrumented term
+        level : float
+            Of the confidence set, which the result has if there is one such term.
+        """
+        if self._record:
+            raise lacking("the reduced form that this test needs")
+        inference, terms = self._inference, self._inference.instrument_tests(kind).forms.terms
+        if isinstance(value, Mapping | pd.Series):
+            is_whole = set(value.keys()) == set(terms)
+            value = [value[term] for term in terms] if is_whole else []
+        values = as_floats(value, "value")
+        if values.shape not in ((), (len(terms),)) or not np.isfinite(values).all():
+            raise InputError(f"value must be a number, or one for each of: {listing(terms)}.")
+        level = probability(level, "level", 0.95)
+        test = inference.anderson_rubin(np.broadcast_to(values, len(terms)), kind, level)
+        whole = Restrictions(np.eye(len(inference.fitted.terms)), np.zeros(0), "")
+        warn(cautions.undefined_test(inference, whole, test))
+        return test
 
     def influence(self, term: str) -> pd.DataFrame:
         """The units, ranked by their `share` of this term's jackknife variance.

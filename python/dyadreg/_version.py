@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 from dyadreg._errors import InputError
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 
 def restore(version: str, payload: bytes) -> object:

@@ -16,8 +16,9 @@ from numpy.typing import ArrayLike
 from dyadreg import _native as native
 from dyadreg._data.raw_arrays import ONES, RawArrays, as_floats, read_arrays
 from dyadreg._engine import fit as engine
+from dyadreg._engine.bias import require_correctable
 from dyadreg._engine.design import Description, Design, GivenFit
-from dyadreg._engine.request import Request, offer_in_batches, offer_with_refits, scores_alone
+from dyadreg._engine.request import Request, offer_with_refits, scores_alone
 from dyadreg._errors import InputError
 from dyadreg._estimate import Estimate
 from dyadreg._inference.inference import Inference
@@ -42,7 +43,7 @@ def ols(
     j: ArrayLike,
     *,
     weights: ArrayLike | None = None,
-    vcov: Vcov = "jackknife",
+    vcov: Vcov = None,
     bipartite: bool = False,
     threads: int | None = None,
 ) -> Estimate:
@@ -57,8 +58,9 @@ def ols(
         Each row's two units, as integers, whole floats, text or categoricals.
     weights : array of N, optional
         Not negative, and never frequencies.
-    vcov : str or list of str
-        The kinds of variance, or "all". The first is the default of the result's methods.
+    vcov : str or list of str, optional
+        The kinds of variance, or "all". The first is the default of the result's methods. By
+        default it is "jackknife" for the model that the paper proves, and else "calibrated".
     bipartite : bool
         Whether `i` and `j` name different units even where their ids are equal.
     threads : int, optional
@@ -92,8 +94,11 @@ def fit(
     effects: Sequence[ArrayLike] = (),
     weights: ArrayLike | None = None,
     offset: ArrayLike | None = None,
-    vcov: Vcov = "jackknife",
-    tolerance: float = 1e-6,
+    vcov: Vcov = None,
+    tolerance: float | None = None,
+    cluster: ArrayLike | tuple[ArrayLike, ArrayLike] | None = None,
+    time: ArrayLike | None = None,
+    debias: bool | None = None,
     bipartite: bool = False,
     threads: int | None = None,
 ) -> Estimate:
@@ -109,9 +114,12 @@ def fit(
         For each set of fixed effects, each row's id in it. With any, leave the constant out of X.
     offset : array of N, optional
         Added to the linear index with a coefficient of one.
-    tolerance : float
-        The relative error allowed in a jackknife standard error. The default counts as exact. With
-        two large sets of effects and many units, 0.01 takes seconds where that takes minutes.
+    cluster : array of N, or a tuple of two, optional
+        Each row's value of something that dependent rows share; or the groups of its two ends.
+    time : array of N, optional
+        Each row's period. If `cluster` has the same values, shocks may last over adjacent periods.
+    tolerance, debias
+        As for `dyadreg.ols`.
     y, X, i, j, weights, vcov, bipartite, threads
         As for `ols`.
 
@@ -132,18 +140,19 @@ def fit(
     """
     if not isinstance(family, str) or family not in native.FAMILIES:
         raise InputError(f"family must be one of {', '.join(native.FAMILIES)}, not {family!r}.")
-    wanted = request(vcov, offer_with_refits(native.FAMILIES[family]), False, tolerance)
+    require_correctable(debias)
+    wanted = request(vcov, offer_with_refits(native.FAMILIES[family]), False, tolerance, debias)
     team = thread_count(threads)
     raw = read_arrays(
         y, X, i, j, weights, offset=offset, effects=effects, bipartite=bipartite, threads=team
     )
-    return _estimate(_design(family, raw, bipartite, team), wanted)
+    return _estimate(_design(family, raw.with_groups(cluster, time), bipartite, team), wanted)
 
 
 def ols_batches(
     batches: Callable[[], Iterable[tuple[Any, ...]]],
     *,
-    vcov: Vcov = "jackknife",
+    vcov: Vcov = None,
     bipartite: bool = False,
     threads: int | None = None,
 ) -> Estimate:
@@ -174,9 +183,9 @@ def ols_batches(
     >>> arrays.ols_batches(batches).diagnostics.rows
     5000
     """
-    wanted = request(vcov, offer_in_batches(native.FAMILIES["ols"]))
+    wanted = request(vcov, offer_with_refits(native.FAMILIES["ols"]))
     design = batch_design(batches, Description("ols"), bipartite, thread_count(threads))
-    design, fitted = engine.fit(design, wanted)
+    design, fitted, wanted = engine.fit(design, wanted)
     if len(fitted.units) < len(design.source.units):
         raise InputError(ROWS_CHANGED)  # only the pass that settled the ids saw some unit
     return Estimate(Inference(design, fitted, wanted))
@@ -189,7 +198,7 @@ def from_scores(
     i: ArrayLike,
     j: ArrayLike,
     *,
-    vcov: Vcov = "dyadic",
+    vcov: Vcov = None,
     bipartite: bool = False,
     threads: int | None = None,
 ) -> Estimate:
@@ -205,8 +214,9 @@ def from_scores(
         and it need not be symmetric.
     i, j, bipartite, threads
         As for `ols`.
-    vcov : str or list of str
-        Any of "dyadic", "pair", "ordered_pair", "twoway", "oneway" and "hetero", or "all".
+    vcov : str or list of str, optional
+        By default "dyadic_t": the dyadic sandwich, referred to a t with its effective degrees of
+        freedom. Else "dyadic", "pair", "ordered_pair", "twoway", "oneway", "hetero" or "all".
 
     Returns
     -------
@@ -253,4 +263,4 @@ def _design(
 
 
 def _estimate(design: Design, wanted: Request) -> Estimate:
-    return Estimate(Inference(*engine.fit(design, wanted), wanted))
+    return Estimate(Inference(*engine.fit(design, wanted)))

@@ -53,7 +53,7 @@ class Engine {
     const double tolerance = options_.tolerance;
     std::vector<Code> rough = Yardstick(shifts_, coordinates_).too_rough(tolerance);
     const bool may_sample = tolerance > kExactTolerance;
-    if (may_sample || can_pack()) {
+    if (may_sample || can_pack() || options_.local) {
       for (const Code unit : possibly_unidentified(full(), rough, shifts_.fragile, team_)) {
         shifts_.fragile[unit] = true;
       }
@@ -62,6 +62,10 @@ class Engine {
     rough.erase(std::remove_if(rough.begin(), rough.end(), is_fragile), rough.end());
     for (Code unit = 0; unit < fit_.dyads.units; ++unit) {
       if (is_fragile(unit)) singles_.push_back(unit);
+    }
+    if (options_.local) {
+      refit({}, false);
+      return finish(0);
     }
 
     double error = 0;
@@ -108,11 +112,13 @@ class Engine {
   }
 
   Shifts first_shifts() {
+    if (options_.local) return local_shifts(full(), Tallies(full(), nullptr, team_, false), team_);
     const bool is_linear = full().family.linear;
     const Index columns = is_linear ? full().effects.levels : full().effects.nodes();
     if (options_.closed_forms && !is_stiff_ && !has_slopes() &&
         ((is_linear && !columns) || is_worth_carrying(full(), columns))) {
       if (const std::optional<Carried> carried = Carried::of(full(), !is_linear, team_)) {
+        if (options_.exact_if_closed) options_.tolerance = kExactTolerance;
         if (!is_linear) return expanded_shifts(full(), *carried, team_);
         return local_shifts(full(), Tallies(full(), &*carried, team_), team_);
       }
@@ -147,7 +153,7 @@ class Engine {
   Refits finish(double error) {
     std::sort(failed_.begin(), failed_.end());
     const Index count = std::count(refitted_.begin(), refitted_.end(), true);
-    return {std::move(shifts_.values), failed_, error, count, std::move(blur_)};
+    return {std::move(shifts_.values), failed_, options_.tolerance, error, count, std::move(blur_)};
   }
 
   const Estimated& fit_;

@@ -29,14 +29,17 @@ struct Estimated {
 struct JackknifeOptions {
   double tolerance = kExactTolerance;  // the relative error allowed in a standard error
   bool closed_forms = true;            // tests turn these off, to refit designs that are small
+  bool exact_if_closed = false;        // whether a closed form is made exact whatever the tolerance
+  bool local = false;                  // the local formula alone, and refits only where it fails
 };
 
 struct Refits {
   Matrix shifts;  // β_(g) - β, exogenous terms first, and then any averages' changes; NaN where not
                   // identified
-  std::vector<Index> failed;  // units whose refit did not converge
-  double error = 0;           // of the worst standard error, as bounded or measured
-  Index count = 0;            // of the units that had a real refit
+  std::vector<Index> failed;           // units whose refit did not converge
+  double tolerance = kExactTolerance;  // that was kept to
+  double error = 0;                    // of the worst standard error, as bounded or measured
+  Index count = 0;                     // of the units that had a real refit
   Matrix blur;  // of least squares: for each term, the most of any refit's `ColumnFactor`
 };
 

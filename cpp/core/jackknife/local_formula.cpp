@@ -14,9 +14,10 @@ constexpr Index kFewRows = 256;
 
 }  // namespace
 
-Tallies::Tallies(const Linearised& full, const Carried* carried, const Team& team)
+Tallies::Tallies(const Linearised& full, const Carried* carried, const Team& team, bool softened)
     : full_(full), carried_(carried), totals_(full.effects.nodes()) {
-  if (!carried && full.is_grouped() && full.effects.slots.cols == 1 && !full.effects.has_slopes())
+  if (softened && !carried && full.is_grouped() && full.effects.slots.cols == 1 &&
+      !full.effects.has_slopes())
     soften(team);
   for (Index n = 0; !totals_.empty() && n < full.rows(); ++n) {
     Index place = 0;

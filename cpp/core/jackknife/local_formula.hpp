@@ -16,7 +16,8 @@ namespace dyadreg {
 class Tallies {
  public:
   // With `carried` columns, the groups are the only effects left, and the formula is exact.
-  Tallies(const Linearised& full, const Carried* carried, const Team& team);
+  // If `softened`, c_l allows for the other set of two, which brings it closer to a refit.
+  Tallies(const Linearised& full, const Carried* carried, const Team& team, bool softened = true);
 
   const Carried* carried() const { return carried_; }
   const Tally& operator[](Index node) const { return totals_[node]; }

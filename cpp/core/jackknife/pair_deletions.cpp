@@ -5,7 +5,7 @@
 
 #include "core/base/eigen.hpp"
 #include "core/base/paths.hpp"
-#include "core/base/unit_index.hpp"
+#include "core/base/rows_by_pair.hpp"
 #include "core/jackknife/small_solves.hpp"
 #include "core/sums/tile.hpp"
 
@@ -36,54 +36,6 @@ struct LevelWeights {
   const std::vector<EffectSet>& sets;
   std::vector<Index> first_level;
   std::vector<Total> totals;
-};
-
-// The rows of some units' pairs with higher units, one pair after the other.
-class RowsByPair {
- public:
-  void clear() {
-    rows.clear();
-    ends.clear();
-  }
-
-  void add(const UnitIndex& index, Index unit, Index units) {
-    const Index begin = index.begin(unit), end = index.begin(unit + 1);
-    const Index before = static_cast<Index>(rows.size());
-    if (units - unit < 8 * (end - begin)) {
-      cursors_.assign(units - unit, 0);
-      for (Index entry = begin; entry < end; ++entry) {
-        ++cursors_[std::max<Index>(index.partner(entry) - unit, 0)];
-      }
-      Index total = before;
-      for (Index partner = 1; partner < units - unit; ++partner) {
-        const Index count = std::exchange(cursors_[partner], total);
-        if (count) ends.push_back(total += count);
-      }
-      rows.resize(total);
-      for (Index entry = begin; entry < end; ++entry) {
-        const Index partner = index.partner(entry) - unit;
-        if (partner > 0) rows[cursors_[partner]++] = index.row(entry);
-      }
-      return;
-    }
-    keyed_.clear();
-    for (Index entry = begin; entry < end; ++entry) {
-      if (index.partner(entry) > unit) keyed_.emplace_back(index.partner(entry), index.row(entry));
-    }
-    std::sort(keyed_.begin(), keyed_.end());
-    for (std::size_t at = 0; at < keyed_.size(); ++at) {
-      rows.push_back(keyed_[at].second);
-      if (at + 1 == keyed_.size() || keyed_[at + 1].first != keyed_[at].first) {
-        ends.push_back(static_cast<Index>(rows.size()));
-      }
-    }
-  }
-
-  std::vector<Index> rows, ends;
-
- private:
-  std::vector<Index> cursors_;
-  std::vector<std::pair<Index, Index>> keyed_;
 };
 
 // Overwrites kRows padded rows by their product with an upper triangular matrix.
@@ -344,8 +296,8 @@ class PairDeleter {
 }  // namespace
 
 PairDeletions delete_pairs(const Rows& rows, const Dyads& dyads, MatrixView coef, MatrixView gram,
-                           const std::vector<EffectSet>& sets, MatrixView further,
-                           const Team& team) {
+                           const std::vector<EffectSet>& sets, MatrixView further, const Team& team,
+                           const Space& space) {
   const Index width = rows.width(), size = width * width;
   const Index total = width + (further.data ? further.cols : 0);
   const Matrix root = cholesky(gram), padded_coef = pad_vector(coef);
@@ -354,7 +306,7 @@ PairDeletions delete_pairs(const Rows& rows, const Dyads& dyads, MatrixView coef
   upper.triangularView<Eigen::Upper>().solveInPlace(inverse);
   const Matrix whitening = pad_rows(as_view(inverse));
   const LevelWeights levels(sets, rows);
-  const UnitIndex index(dyads, rows.count, team);
+  const UnitIndex index(dyads, rows.count, team, space);
 
   const Blocks blocks = Blocks::of(index.size(), 4096 + 16 * size);
   std::vector<std::optional<PairDeleter>> deleters(team.threads);

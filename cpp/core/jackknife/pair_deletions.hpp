@@ -16,7 +16,7 @@ struct PairDeletions {
 // The effects of `sets` are already partialled out of `rows`, whose Gram is W. Each row may have
 // `further` scores, whose sums over a pair are appended as they are.
 PairDeletions delete_pairs(const Rows& rows, const Dyads& dyads, MatrixView coef, MatrixView gram,
-                           const std::vector<EffectSet>& sets, MatrixView further,
-                           const Team& team);
+                           const std::vector<EffectSet>& sets, MatrixView further, const Team& team,
+                           const Space& space = {});
 
 }  // namespace dyadreg

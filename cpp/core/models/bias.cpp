@@ -2,6 +2,7 @@
 
 #include <Eigen/Eigenvalues>
 #include <cmath>
+#include <tuple>
 
 #include "core/base/eigen.hpp"
 #include "core/base/unit_index.hpp"
@@ -91,37 +92,131 @@ class UnitPanel {
   Code periods_ = 0;
 };
 
+// Each row's score, its curvature, and the slope of the curvature's logarithm in the index. For a
+// binary model without weights the last two are their expectations, which assume no more than it.
+struct Derivatives {
+  Derivatives(const BiasedModel& model, const Space& space)
+      : are_expected(model.family.biased_by_effects && !model.prior.data),
+        scores(Matrix::unset(model.eta.size(), 1, space)),
+        curvatures(Matrix::unset(scores.rows, 1, space)),
+        slopes(Matrix::unset(scores.rows, 1, space)) {
+    constexpr Index kRun = 256;
+    constexpr double kStep = 1e-4;
+    double y[kRun], prior[kRun], eta[kRun], sides[2][kRun], unused[kRun];
+    for (Index at = 0; at < scores.rows; at += kRun) {
+      const Index count = std::min(kRun, scores.rows - at);
+      for (Index n = 0; n < count; ++n) {
+        y[n] = model.y[at + n];
+        prior[n] = model.prior.data ? model.prior[at + n] : 1;
+      }
+      model.family.working_values(count, y, prior, &model.eta[at], &curvatures[at], &scores[at]);
+      for (Index n = at; n < at + count; ++n) scores[n] *= curvatures[n];
+      if (are_expected) {
+        model.family.information(count, &model.eta[at], &curvatures[at], &slopes[at]);
+        continue;
+      }
+      for (int side = 0; side < 2; ++side) {
+        for (Index n = 0; n < count; ++n) eta[n] = model.eta[at + n] + (side ? kStep : -kStep);
+        model.family.working_values(count, y, prior, eta, sides[side], unused);
+      }
+      for (Index n = 0; n < count; ++n) {
+        slopes[at + n] = std::log(sides[1][n] / sides[0][n]) / (2 * kStep);
+      }
+    }
+  }
+
+  bool are_expected;
+  Matrix scores, curvatures, slopes;
+};
+
+// The scores that row n's level had in the rows before it, scaled up for those that have none.
+double earlier_scores(const BiasedModel& model, const EffectSet& set, Code level, Index n,
+                      MatrixView scores) {
+  double sum = 0;
+  Index m = n;
+  for (int lag = 1; lag <= model.bandwidth && (m = model.earlier[m]) >= 0; ++lag) {
+    set.for_each_level(m, [&](Code own, double dummy) {
+      if (own == level) sum += dummy * scores[m] * model.lengths[n] / (model.lengths[n] - lag);
+    });
+  }
+  return sum;
+}
+
 }  // namespace
 
-BiasRegression binary_bias(const Family& family, MatrixView eta,
-                           const std::vector<EffectSet>& sets) {
-  const Index count = eta.size();
-  BiasRegression result{Matrix::unset(count), Matrix::zeros(count)};
-  Matrix slopes = Matrix::unset(count);
-  family.information(count, eta.data, result.weights.data, slopes.data);
-  for (const EffectSet& set : sets) {
-    Matrix totals = Matrix::zeros(set.levels);
+Histories pair_histories(const Dyads& dyads, Index count, const Code* periods, const Code* series,
+                         const Team& team, const Space& space) {
+  Histories result{Array<Index>::unset(count, 1, space), Array<Code>::unset(count, 1, space)};
+  const UnitIndex index({dyads.first, dyads.first, dyads.units}, count, team, space);
+  const auto history_of = [&](Index n) {
+    return std::pair(dyads.second[n], series ? series[n] : 0);
+  };
+  team.for_each(dyads.units, [&](Index unit, int) {
+    std::vector<Index> rows(index.degree(unit));
+    for (Index at = 0; at < index.degree(unit); ++at) rows[at] = index.row(index.begin(unit) + at);
+    std::sort(rows.begin(), rows.end(), [&](Index a, Index b) {
+      return std::tuple(history_of(a), periods ? periods[a] : 0, a) <
+             std::tuple(history_of(b), periods ? periods[b] : 0, b);
+    });
+    for (std::size_t begin = 0, end = 0; begin < rows.size(); begin = end) {
+      while (end < rows.size() && history_of(rows[end]) == history_of(rows[begin])) ++end;
+      for (std::size_t at = begin; at < end; ++at) {
+        result.earlier[rows[at]] = at == begin ? -1 : rows[at - 1];
+        result.lengths[rows[at]] = static_cast<Code>(end - begin);
+      }
+    }
+  });
+  return result;
+}
+
+BiasRegression effects_bias(const BiasedModel& model, const Space& space) {
+  const Index count = model.eta.size();
+  Derivatives rows(model, space);
+  const bool has_only_feedback = model.family.linear || model.family.bend == 1;
+  const auto zeros = [&] { return Matrix::zeros(count, 1, space); };
+  BiasRegression result{{}, zeros(), zeros(), zeros()};
+  for (std::size_t s = 0; s < model.sets.size(); ++s) {
+    const EffectSet& set = model.sets[s];
+    Matrix totals = Matrix::zeros(set.levels), squares = Matrix::zeros(set.levels);
     for (Index n = 0; n < count; ++n) {
-      set.for_each_level(
-          n, [&](Code level, double dummy) { totals[level] += dummy * dummy * result.weights[n]; });
+      const double square =
+          rows.are_expected ? rows.curvatures[n] : rows.scores[n] * rows.scores[n];
+      set.for_each_level(n, [&](Code level, double dummy) {
+        totals[level] += dummy * dummy * rows.curvatures[n];
+        squares[level] += dummy * dummy * square;
+      });
     }
     for (Index n = 0; n < count; ++n) {
       set.for_each_level(n, [&](Code level, double dummy) {
-        result.response[n] -= dummy * dummy * slopes[n] / totals[level] / 2;
+        if (dummy == 0) return;
+        const double scale = model.copies[s] * dummy, total = totals[level];
+        const double feedback = -scale * earlier_scores(model, set, level, n, rows.scores) / total;
+        result.feedback[n] += feedback;
+        result.response[n] += feedback;
+        if (has_only_feedback) return;
+        const double variance = scale * dummy * squares[level] / total / total;
+        result.variance[n] += variance;
+        result.response[n] -= rows.slopes[n] * variance / 2;
+        const double others = total - model.copies[s] * dummy * dummy * rows.curvatures[n];
+        if (!rows.are_expected && others > 1e-9 * total) {
+          result.response[n] -= scale * dummy * rows.scores[n] / others;
+        }
       });
     }
   }
+  result.weights = std::move(rows.curvatures);
   return result;
 }
 
 BiasRegression three_way_bias(Column y, MatrixView eta, const Dyads& dyads,
-                              const std::vector<EffectSet>& periods, const Team& team) {
+                              const std::vector<EffectSet>& periods, const Team& team,
+                              const Space& space) {
   const Index count = eta.size();
-  BiasRegression result{Matrix::unset(count), Matrix::zeros(count)};
+  BiasRegression result{Matrix::unset(count, 1, space), Matrix::zeros(count, 1, space), {}, {}};
   for (Index n = 0; n < count; ++n) result.weights[n] = std::max(std::exp(eta[n]), 1e-100);
   const Code* ends[] = {dyads.first, dyads.second};
   for (int side = 0; side < 2; ++side) {
-    const UnitIndex index({ends[side], ends[side], dyads.units}, count, team);
+    const UnitIndex index({ends[side], ends[side], dyads.units}, count, team, space);
     double present = 0;
     for (Index unit = 0; unit < dyads.units; ++unit) present += index.degree(unit) > 0;
     std::vector<Code> places(periods[side].levels, -1);

@@ -1,7 +1,9 @@
 #include "core/sums/root.hpp"
 
 #include <cmath>
+#include <numeric>
 
+#include "core/base/rows_by_pair.hpp"
 #include "core/sums/tile.hpp"
 
 namespace dyadreg {
@@ -46,6 +48,12 @@ class RootBuilder {
 
   template <class RowOf>
   void add(View<double> root, Index count, const RowOf& row_of) {
+    for_each_run(count, row_of, [&](View<double> run) { reflect_into(root, run); });
+  }
+
+  // Calls visit(run) for some padded rows of [x, y - x'coef] at a time.
+  template <class RowOf, class Visit>
+  void for_each_run(Index count, const RowOf& row_of, const Visit& visit) {
     for (Index at = 0; at < count; at += tile_.capacity()) {
       team_.check();
       const Index taken = std::min(tile_.capacity(), count - at);
@@ -55,7 +63,7 @@ class RootBuilder {
         std::copy_n(tile_.x(n), width_, joined_.row(n));
         joined_(n, width_) = tile_.y(n);
       }
-      reflect_into(root, {joined_.data, taken, joined_.cols});
+      visit(View<double>{joined_.data, taken, joined_.cols});
     }
   }
 
@@ -143,6 +151,55 @@ Matrix roots_without(const Rows& rows, const Dyads& dyads, MatrixView coef, View
   team.for_each(groups.count, [&](Index group, int) {
     RootBuilder builder(rows, coef, team);
     deletions.narrow(builder, shared, pending, groups.begin(group), groups.end(group));
+  });
+  return result;
+}
+
+CondensedPairs condense_pairs(const Rows& rows, const Dyads& dyads, MatrixView coef,
+                              const Team& team) {
+  const Index width = rows.width(), side = width + 1;
+  const UnitIndex index(dyads, rows.count, team);
+  const auto for_each_pair = [&](Index unit, RowsByPair& pairs, const auto& visit) {
+    pairs.clear();
+    pairs.add(index, unit, dyads.units);
+    Index begin = 0;
+    for (const Index end : pairs.ends) {
+      visit(&pairs.rows[begin], end - begin);
+      begin = end;
+    }
+  };
+  std::vector<Index> starts(dyads.units + 1);
+  for_ranges(team, dyads.units, [&](Index from, Index to) {
+    RowsByPair pairs;
+    for (Index unit = from; unit < to; ++unit) {
+      for_each_pair(unit, pairs,
+                    [&](const Index*, Index count) { starts[unit + 1] += std::min(count, width); });
+    }
+  });
+  std::partial_sum(starts.begin(), starts.end(), starts.begin());
+
+  CondensedPairs result{Matrix::unset(starts.back(), side), Array<Code>::unset(2, starts.back())};
+  const Blocks blocks = Blocks::of(dyads.units, 1);
+  team.for_each(blocks.count, [&](Index block, int) {
+    RowsByPair pairs;
+    RootBuilder builder(rows, coef, team);
+    Matrix root = Matrix::unset(side, padded(side));
+    for (Index unit = blocks.begin(block), at = starts[unit]; unit < blocks.end(block); ++unit) {
+      for_each_pair(unit, pairs, [&](const Index* own, Index count) {
+        const auto row_of = [own](Index n) { return own[n]; };
+        const auto keep = [&](View<double> run) {
+          for (Index n = 0; n < run.rows; ++n, ++at) {
+            std::copy_n(run.row(n), side, result.rows.row(at));
+            result.ends(0, at) = static_cast<Code>(unit);
+            result.ends(1, at) = std::max(dyads.first[*own], dyads.second[*own]);
+          }
+        };
+        if (count <= width) return builder.for_each_run(count, row_of, keep);
+        std::fill(root.begin(), root.end(), 0.0);
+        builder.add(root, count, row_of);
+        keep({root.data, width, root.cols});  // its last row has only a residual
+      });
+    }
   });
   return result;
 }

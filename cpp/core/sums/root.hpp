@@ -14,4 +14,15 @@ Matrix root_of_rows(const Rows& rows, MatrixView coef, const Team& team);
 Matrix roots_without(const Rows& rows, const Dyads& dyads, MatrixView coef, View<const Code> units,
                      const Team& team);
 
+// Rows of [x, y - x'coef] that have no weights, with the units of each.
+struct CondensedPairs {
+  Matrix rows;
+  Array<Code> ends;  // each row's lower unit, and then each row's higher one
+};
+
+// Each pair of two different units keeps its Gram and its score, in at most as many rows as x has
+// columns. So the pairs of a stream can be gathered without its rows. Results merge as roots do.
+CondensedPairs condense_pairs(const Rows& rows, const Dyads& dyads, MatrixView coef,
+                              const Team& team);
+
 }  // namespace dyadreg

@@ -8,9 +8,10 @@ from typing import Any
 from dyadreg._adapters.foreign import Foreign
 from dyadreg._adapters.matching import match_ids
 from dyadreg._adapters.refit import refit
+from dyadreg._engine.bias import require_correctable
 from dyadreg._errors import InputError
 from dyadreg._fit import Fit
-from dyadreg._inference.kinds import Vcov
+from dyadreg._inference.kinds import Vcov, request
 from dyadreg._limits import thread_count
 
 __all__ = ["from_model"]
@@ -22,8 +23,11 @@ def from_model(
     result: Any,
     dyad: tuple[Any, Any],
     *,
-    vcov: Vcov = "dyadic",
-    tolerance: float = 1e-6,
+    vcov: Vcov = None,
+    tolerance: float | None = None,
+    cluster: Any = None,
+    time: Any = None,
+    debias: bool | None = None,
     bipartite: bool = False,
     threads: int | None = None,
 ) -> Fit:
@@ -32,7 +36,7 @@ def from_model(
     A model that dyadreg has too is fitted again from the arrays that the result holds, so every
     kind of variance is available. It is an error if the coefficients then differ from the
     library's by a hundredth of a standard error. Other models get the sandwich kinds, from their
-    scores.
+    scores, with "dyadic_t" as the default.
 
     Parameters
     ----------
@@ -42,10 +46,10 @@ def from_model(
     dyad : (i, j)
         Two columns of ids, with one entry for each row that the library was given, in that order.
         The rows that it dropped are matched up.
-    vcov : str or list of str
-        The kinds of variance, or "all". The first is the default of the result's methods.
-    tolerance : float
-        The relative error allowed in a jackknife standard error, as for `ols`.
+    vcov, tolerance, debias
+        As for `ols`. So by default a logit with the units' dummies has its bias subtracted.
+    cluster, time : columns, optional
+        As for `arrays.fit`, with an entry for each row that the library was given.
     bipartite : bool
         Whether `i` and `j` name different units even where their ids are equal.
     threads : int, optional
@@ -63,13 +67,15 @@ def from_model(
     >>> import dyadreg
     >>> i, j = np.triu_indices(30, 1)
     >>> result = sm.OLS(np.sin(i) + np.sin(j), np.ones(len(i))).fit()
-    >>> dyadreg.from_model(result, dyad=(i, j)).se().round(2).tolist()
+    >>> dyadreg.from_model(result, dyad=(i, j)).se("dyadic").round(2).tolist()
     [0.24]
     """
     team = thread_count(threads)
     foreign = _read(result)
+    require_correctable(debias, bool(foreign.layout.instrumented))
+    wanted = request(vcov, foreign.offer, None, tolerance, debias)
     return Fit(
-        refit(foreign, match_ids(dyad, foreign.rows), vcov, tolerance, bool(bipartite), team)
+        refit(foreign, match_ids(dyad, cluster, time, foreign.rows), wanted, bipartite, team)
     )
 
 

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dyadreg import _native as native
 from dyadreg._data.block import Layout
+from dyadreg._engine.request import Offer, offer_with_refits, scores_alone
 from dyadreg._errors import InputError, listing
 from dyadreg._types import Floats, Mask
 
@@ -61,6 +63,16 @@ class Foreign:
     dropped_terms: tuple[str, ...] = ()
     weights_name: str = "weights"
     offset_name: str = "offset"
+
+    @property
+    def layout(self) -> Layout:
+        return self.model.layout if isinstance(self.model, Ingredients) else Layout(self.terms)
+
+    @property
+    def offer(self) -> Offer:
+        if isinstance(self.model, ScoresOnly):
+            return scores_alone(self.model.why)
+        return offer_with_refits(native.FAMILIES[self.model.family])
 
 
 def floats(values: Any) -> Floats:

@@ -25,9 +25,11 @@ class Ids:
     names: tuple[str, str]
     first: IdColumn
     second: IdColumn
+    cluster: Any
+    time: Any
 
 
-def match_ids(dyad: Any, rows: KeptRows) -> Ids:
+def match_ids(dyad: Any, cluster: Any, time: Any, rows: KeptRows) -> Ids:
     if (
         not isinstance(dyad, tuple | list)
         or len(dyad) != 2
@@ -57,7 +59,12 @@ def match_ids(dyad: Any, rows: KeptRows) -> Ids:
             "cannot show whether that was before the fit. In another order than the fitted rows', "
             f"they give wrong standard errors. {_WAY_OUT}"
         )
-    return Ids(shown, first, second)
+    for name, given in (("cluster", cluster), ("time", time)):
+        for column in given if isinstance(given, tuple | list) and len(given) == 2 else [given]:
+            if isinstance(column, pd.Series):
+                _require_length(name, len(column), rows)
+                _confirm_order(name, column[rows.kept], rows)
+    return Ids(shown, first, second, cluster, time)
 
 
 def _require_length(name: str, length: int, rows: KeptRows) -> None:

@@ -10,17 +10,16 @@ import pandas as pd
 from dyadreg import _native as native
 from dyadreg._adapters.foreign import Foreign, Ingredients, ScoresOnly
 from dyadreg._adapters.matching import Ids
-from dyadreg._data.block import Layout, ones
+from dyadreg._data.block import ones
 from dyadreg._data.ids import IdColumn
 from dyadreg._data.raw_arrays import RawArrays
 from dyadreg._data.selection import Selection
 from dyadreg._engine.design import Description, Design, GivenFit
 from dyadreg._engine.fit import fit
 from dyadreg._engine.fitted import Fitted
-from dyadreg._engine.request import Offer, offer_with_refits, scores_alone
+from dyadreg._engine.request import Request
 from dyadreg._errors import InputError, listing
 from dyadreg._inference.inference import Inference
-from dyadreg._inference.kinds import Vcov, request
 from dyadreg._limits import require_columns
 from dyadreg._sample.from_arrays import array_design
 from dyadreg._types import Floats
@@ -29,17 +28,17 @@ from dyadreg._types import Floats
 _CLOSE_ENOUGH = 0.01
 
 
-def refit(
-    foreign: Foreign, ids: Ids, vcov: Vcov, tolerance: float, bipartite: bool, threads: int
-) -> Inference:
+def refit(foreign: Foreign, ids: Ids, wanted: Request, bipartite: bool, threads: int) -> Inference:
     _require_estimates(foreign)
     model = foreign.model
-    wanted = request(vcov, _offer(model), None, tolerance)
-    design, fitted = fit(_design(foreign, ids, bipartite, threads), wanted)
+    if wanted.debias and isinstance(model, ScoresOnly):
+        raise InputError(f"debias is not available here. {model.why}")
+    design, fitted, wanted = fit(_design(foreign, ids, bool(bipartite), threads), wanted)
     if isinstance(model, Ingredients):
         _require_every_term(foreign, design, fitted)
         fitted = fitted.reordered(foreign.terms)
-        _require_close(foreign, fitted, fitted.coef - foreign.coef)
+        plain = fitted.coef + (fitted.bias.values if fitted.bias else 0)
+        _require_close(foreign, fitted, plain - foreign.coef)
     else:
         assert fitted.basis is not None  # it is the inverse Hessian, transposed
         _require_close(foreign, fitted, model.scores.sum(axis=0) @ fitted.basis)
@@ -47,20 +46,12 @@ def refit(
     return Inference(design, fitted, wanted)
 
 
-def _offer(model: Ingredients | ScoresOnly) -> Offer:
-    if isinstance(model, ScoresOnly):
-        return scores_alone(model.why)
-    offer = offer_with_refits(native.FAMILIES[model.family])
-    # Released programs get the sandwich from "all" for these, and must keep getting it.
-    return replace(offer, first_of_all="dyadic") if model.family in ("probit", "gamma") else offer
-
-
 def _design(foreign: Foreign, ids: Ids, bipartite: bool, threads: int) -> Design:
     model, given = foreign.model, None
     if isinstance(model, ScoresOnly):
         _require_finite_scores(foreign, model)
         given = GivenFit(foreign.coef, model.hessian)
-        model = Ingredients("ols", ones(len(model.scores)), [model.scores], Layout(foreign.terms))
+        model = Ingredients("ols", ones(len(model.scores)), [model.scores], foreign.layout)
     else:
         _require_finite_data(foreign, model)
     kept = foreign.rows.kept
@@ -92,6 +83,7 @@ def _design(foreign: Foreign, ids: Ids, bipartite: bool, threads: int) -> Design
         offset=None if model.offset is None else foreign.offset_name,
     )
     fields = {"layout": model.layout, "description": description, "given": given}
+    raw = raw.with_groups(ids.cluster, ids.time)
     return array_design(raw, native.FAMILIES[model.family], bipartite, threads, **fields)
 
 

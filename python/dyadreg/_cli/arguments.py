@@ -146,8 +146,9 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--debias",
-        action="store_true",
-        help="subtract the bias that fixed effects give a logit, a probit or a three-way Poisson",
+        action=argparse.BooleanOptionalAction,
+        help="subtract the bias that fixed effects cause, or do not; by default a logit, a probit "
+        "or a gamma model is corrected where that matters",
     )
     add("--bipartite", action="store_true", help="buyer 7 is not seller 7: the ids are two sets")
 
@@ -156,9 +157,9 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         "--vcov",
         action="append",
         metavar="KIND",
-        help="jackknife (default), dyadic, calibrated, corrected, dyadic_time (these three are our "
-        "extensions, backed by simulation only), onestep (approximate), pair, ordered_pair, "
-        "twoway, oneway, hetero, iid or all; "
+        help="by default jackknife for the model that the paper proves, and else calibrated (our "
+        "extension, backed by simulation only); or dyadic, pair, ordered_pair, twoway, oneway, "
+        "hetero, iid or all; "
         "repeat it for more, and the first gives the p-values and intervals",
     )
     add(
@@ -167,23 +168,23 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         action=_Once,
         metavar="GROUP",
-        help="the column that groups the units, or two names, one for each end; the groups "
-        "take the units' place in the variances",
+        help="a column that dependent rows share, such as the village or the year; or two names, "
+        "for the groups of the two ends",
     )
     add(
         "--time",
         type=_text,
         action=_Once,
         metavar="T",
-        help="the column of periods, for lag(), lead(), reverse() and dyadic_time",
+        help="the column of periods, for lag(), lead() and reverse(); if it is also --cluster, "
+        "shocks may last over adjacent periods",
     )
     add(
         "--tolerance",
         type=float,
-        default=native.EXACT_TOLERANCE,
         metavar="T",
-        help="the relative error allowed in a jackknife standard error; 0.01 is far quicker on a "
-        "large network with two sets of effects (default: 1e-6, exact)",
+        help="the relative error allowed in a jackknife standard error; by default 1e-6, which "
+        "is exact, or 0.001 to 0.01 where the refits would be slow",
     )
     add(
         "--test",

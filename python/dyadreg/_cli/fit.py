@@ -60,7 +60,7 @@ def fit(arguments: argparse.Namespace) -> None:
         debias=arguments.debias,
         weights=arguments.weights,
         where=_all_of(arguments.where),
-        vcov=arguments.vcov or "jackknife",
+        vcov=arguments.vcov,
         tolerance=arguments.tolerance,
         bipartite=arguments.bipartite,
         threads=arguments.threads,

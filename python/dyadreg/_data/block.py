@@ -27,6 +27,8 @@ class Block:
     offset: Floats | None = None
     places: Codes | None = None  # of the rows in `x`, if it has others too; only for plain sums
     periods: Codes | None = None
+    first_cluster: Codes | None = None
+    second_cluster: Codes | None = None
     index: Floats | None = None  # of a likelihood at its maximum, with the effects and the offset
 
     def __len__(self) -> int:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence, Sized
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,8 @@ class RawArrays:
     dropped: Mapping[str, int] = field(default_factory=dict)
     x_name: str = "X"
     single: tuple[int, ...] = ()  # the columns that carry the rounding of float32
+    clusters: Sequence[IdColumn] = ()  # one column, or one for each end
+    periods: IdColumn | None = None
 
     @property
     def width(self) -> int:
@@ -56,7 +58,27 @@ class RawArrays:
             {**self.dropped, reason: self.dropped.get(reason, 0) + int(rows.sum())},
             self.x_name,
             self.single,
+            [ids.take(rest) for ids in self.clusters],
+            self.periods and self.periods.take(rest),
         )
+
+    def with_groups(self, cluster: Any, time: Any) -> RawArrays:
+        """`cluster` and `time` have an entry for each row that was given."""
+        if cluster is None and time is None:
+            return self
+
+        def column(values: Any, name: str) -> IdColumn:
+            if isinstance(values, str):
+                raise InputError(f"Here {name} must be the column itself, and not its name.")
+            ids = read_ids(values, name)
+            _require_length(ids.keys, name, len(self.used), "the data")
+            _require_ids(ids, name, self.used)
+            return replace(ids, missing=None).take(Selection(self.used))
+
+        has_ends = isinstance(cluster, tuple | list) and len(cluster) == 2
+        ends = () if cluster is None else cluster if has_ends else [cluster]
+        periods = None if time is None else column(time, "time")
+        return replace(self, clusters=[column(end, "cluster") for end in ends], periods=periods)
 
     def require_finite(self, threads: int = 1) -> None:
         named = {f"column {at} of {self.x_name}": x for at, x in enumerate(columns_of(self.x))}
@@ -122,9 +144,7 @@ def read_arrays(
         _require_length(values, name, rows, x_name)
     for name, column in ids:
         _require_length(column.keys, name, rows, x_name)
-        if column.missing is not None:
-            row = int(column.missing.argmax())
-            raise InputError(f"Row {row} (counting from 0) of {name} has no id.")
+        _require_ids(column, name, True)
 
     raw = RawArrays(
         outcome, parts, first, second, every_row(rows), scale, shift, ids[2:], {}, x_name, single
@@ -146,6 +166,11 @@ def _require_length(values: Any, name: str, rows: int, x_name: str) -> None:
             f"The arrays must have the same number of rows, but {x_name} has {rows:,} and {name} "
             f"has {len(values):,}."
         )
+
+
+def _require_ids(column: IdColumn, name: str, used: Mask | bool) -> None:
+    if column.missing is not None and (lacking := column.missing & used).any():
+        raise InputError(f"Row {int(lacking.argmax())} (counting from 0) of {name} has no id.")
 
 
 def _read_effects(effects: Any) -> Iterator[tuple[str, IdColumn]]:

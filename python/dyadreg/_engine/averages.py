@@ -12,14 +12,14 @@ import numpy as np
 
 from dyadreg import _native as native
 from dyadreg._data.block import Block, ones
-from dyadreg._engine import given_scores, refits
+from dyadreg._engine import clusters, given_scores, refits
 from dyadreg._engine.design import Design, GivenFit
-from dyadreg._engine.fitted import Fitted
+from dyadreg._engine.fitted import EffectErrors, Fitted
 from dyadreg._engine.request import Need, Request
 from dyadreg._errors import InputError
 from dyadreg._native.records import AveragePart, Averages, Effect, Refits
 from dyadreg._sources.memory import MemorySource
-from dyadreg._types import Floats, Mask
+from dyadreg._types import Floats, Integers, Mask
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,7 @@ class RowTerms:
     terms: Floats  # row by average
     by_index: Floats  # the derivative in the row's own index
     by_coefficient: Floats  # the sums' other derivatives, average by coefficient
+    bias: Floats  # of each sum, from the errors in the effects, if those are known
 
 
 def fit(
@@ -40,11 +41,17 @@ def fit(
     names: tuple[str, ...],
 ) -> Fitted:
     """`given` has the separated rows too."""
+    errors = fitted.by_row.errors if fitted.by_row else None
+    is_corrected = fitted.linearised is not None
+    if fitted.linearised:
+        kept = {name: getattr(fitted, name) for name in ("by_row", "dispersion", "shares")}
+        fitted = replace(fitted.linearised, **kept)
     assert given.used is not None and design.used is not None and fitted.scores is not None
+    given = _with_blocks_of(design, given)
     everything, used = given.block, design.used[given.used]
     block = design.only(list(map(design.layout.names.index, fitted.terms))).block
     weights, total = everything.prior_weights, everything.prior_weights.sum()
-    own = _row_terms(design, block, fitted, parts, len(names))
+    own = _row_terms(design, block, fitted, parts, len(names), errors)
 
     terms = np.zeros((len(everything), len(names)))
     terms[used] = own.terms
@@ -81,11 +88,15 @@ def fit(
     result = replace(
         result,
         terms=names,
-        coef=values,
+        coef=values - own.bias / total,
         bread=bread / total,
         gram=gram,
         dispersion=fitted.dispersion,
+        involves=np.array([_moved(parts, q, len(fitted.terms)) for q in range(len(names))]),
     )
+    if errors and fitted.remainder is not None:
+        remainder = gradients @ fitted.remainder + errors.left * own.bias
+        result = replace(result, remainder=remainder / total)
     if Need.PAIR_DELETIONS in request.needs:
         rows = replace(working, x=[columns], y=residuals)
         effects = [_with_separated(effect, used) for effect in design.effects.distinct]
@@ -95,48 +106,74 @@ def fit(
         deletions = source.pair_deletions(None, np.zeros(width), fitted.gram, effects, further)
         result = replace(result, meats=replace(result.meats, pair_deletions=deletions))
 
-    # The fit's units among those given, of which some may have only separated rows.
-    places = np.empty(block.units, dtype=np.intp)
-    places[block.first], places[block.second] = everything.first[used], everything.second[used]
-
-    def spread(by_unit: Floats) -> Floats:
-        whole = np.zeros((everything.units, by_unit.shape[1]))
-        whole[places] = by_unit
-        return whole
-
     if fitted.shares is not None:
-        shares = [
-            (fitted.shares * _moved(parts, q, len(fitted.terms))).max(axis=1)
-            for q in range(len(names))
-        ]
-        result = replace(result, shares=spread(np.column_stack(shares)))
+        assert result.involves is not None
+        shares = np.column_stack([(fitted.shares * row).max(axis=1) for row in result.involves])
+        result = replace(result, shares=_spread(block, everything, used, shares))
     if Need.REFITS not in request.needs:
         return result
-    left = total - _by_unit(everything, weights[:, None])
-    left[left < 1e-12 * total] = np.nan
-    if design.family.linear:
-        changes = _linear_changes(design, block, fitted, parts, values)
-        failed, blur = list(fitted.failed_refits), np.zeros(len(fitted.terms))
-        found = Refits(changes, failed, fitted.jackknife_error, fitted.refit_count, blur)
-        return refits.holding(result, found, changes / left)
+    reaches = np.maximum(np.sqrt(((bread @ gram) * bread).sum(axis=1)), 1e-150)
 
-    reaches = np.sqrt(((bread @ gram) * bread).sum(axis=1))
-    influences = _by_unit(block, further[used])
-    averages = Averages(list(parts), values, gradients, influences, np.maximum(reaches, 1e-150))
-    found = refits.run(fitted, design, request, averages)
-    changes = spread(found.shifts[:, len(fitted.terms) :])
-    changes -= _by_unit(everything, deviations * ~used[:, None])
-    return refits.holding(
-        result, found._replace(failed=places[found.failed].tolist()), changes / left
-    )
+    def without_each(whole: Design, part: Design, shifts: Floats | None) -> Refits:
+        """The averages' shifts, given the coefficients' where those are all that it takes."""
+        outer, inner = whole.block, replace(part.block, x=block.x)
+        left = total - _by_unit(outer, weights[:, None])
+        left[left < 1e-12 * total] = np.nan
+        failed, errors = list(fitted.failed_refits), (fitted.tolerance, fitted.jackknife_error)
+        found = Refits(values, failed, *errors, fitted.refit_count, values)
+        if is_corrected:
+            assert shifts is not None and result.involves is not None
+            # A unit's own dummy has no shift, and takes the first-order one.
+            first_order = -_by_unit(inner, scores[used]) @ fitted.bread.T
+            changes = np.where(np.isnan(shifts), first_order, shifts) @ gradients.T
+            changes[np.isnan(shifts) @ result.involves.T] = np.nan
+            changes = _spread(inner, outer, used, changes) - _by_unit(outer, further)
+        elif design.family.linear:
+            assert shifts is not None
+            changes = _linear_changes(design, inner, fitted.coef, shifts, parts, values)
+        else:
+            influences = _by_unit(inner, further[used])
+            averages = Averages(list(parts), values, gradients, influences, reaches)
+            found = refits.run(fitted, part, request, averages)
+            changes = _spread(inner, outer, used, found.shifts[:, len(fitted.terms) :])
+            changes -= _by_unit(outer, deviations * ~used[:, None])
+            found = found._replace(failed=_places(inner, outer, used)[found.failed].tolist())
+        return found._replace(shifts=changes / left * (np.nan if found.failed else 1))
+
+    found = without_each(given, design, fitted.refits)
+    result = refits.holding(result, found, found.shifts)
+    if design.blocks is None or given.blocks is None:
+        return result
+    given = replace(given, source=clusters.by_block(given.source, given.blocks))
+    blocked = replace(design, source=clusters.by_block(design.source, design.blocks))
+    return replace(result, block_refits=without_each(given, blocked, fitted.block_refits).shifts)
+
+
+def _places(block: Block, everything: Block, used: Mask) -> Integers:
+    """Of the fit's units among those given, of which some may have only separated rows."""
+    places = np.empty(block.units, dtype=np.int64)
+    places[block.first], places[block.second] = everything.first[used], everything.second[used]
+    return places
+
+
+def _spread(block: Block, everything: Block, used: Mask, by_unit: Floats) -> Floats:
+    whole = np.zeros((everything.units, by_unit.shape[1]))
+    whole[_places(block, everything, used)] = by_unit
+    return whole
 
 
 def _row_terms(
-    design: Design, block: Block, fitted: Fitted, parts: Sequence[AveragePart], count: int
+    design: Design,
+    block: Block,
+    fitted: Fitted,
+    parts: Sequence[AveragePart],
+    count: int,
+    errors: EffectErrors | None,
 ) -> RowTerms:
     index = block.combine(fitted.coef) if fitted.by_row is None else fitted.by_row.linear_index
     terms, by_index = np.zeros((2, count, len(block)))
     by_coefficient, weights = np.zeros((count, len(fitted.terms))), block.prior_weights
+    bias = np.zeros(count)
     for average, order, move, factor in parts:
         moved = index + move.at_estimate
         level, slope = (
@@ -145,10 +182,13 @@ def _row_terms(
         slope *= factor.at_estimate
         terms[average] += level * factor.at_estimate
         by_index[average] += slope
+        if errors:
+            bend = weights * native.mean_derivatives(design.family, order + 2, moved)
+            bias[average] += slope @ errors.mean + (bend * factor.at_estimate) @ errors.variance / 2
         for form, values in ((move, slope), (factor, level)):
             for place, column in form.columns.items():
                 by_coefficient[average, place] += (values * column).sum()
-    return RowTerms(terms.T, by_index.T, by_coefficient)
+    return RowTerms(terms.T, by_index.T, by_coefficient, bias)
 
 
 def _through_effects(design: Design, fitted: Fitted, working: Block, by_index: Floats) -> Floats:
@@ -165,7 +205,18 @@ def _through_effects(design: Design, fitted: Fitted, working: Block, by_index: F
 def _with_scores(given: Design, scores: list[Floats], needs: Need) -> Fitted:
     source = given.source.mapped(lambda b, _: replace(b, x=scores, y=ones(len(b)), weights=None))
     width = sum(part.shape[1] for part in scores)
-    return given_scores.fit(source, [""] * width, GivenFit(np.zeros(width), np.eye(width)), needs)
+    found = given_scores.fit(source, [""] * width, GivenFit(np.zeros(width), np.eye(width)), needs)
+    assert found.scores is not None
+    return replace(found, meats=clusters.with_shared_sums(found.meats, found.scores, given))
+
+
+def _with_blocks_of(design: Design, given: Design) -> Design:
+    """A value that only separated rows have is dealt to some block."""
+    if design.shared is None or given.shared is None or design.blocks is None:
+        return given
+    places = design.shared.look_up(given.shared.sets[0].tolist(), 0)
+    dealt = np.arange(len(places), dtype=np.int32) % (design.blocks.max() + 1)
+    return replace(given, blocks=np.where(places < 0, dealt, design.blocks[places]))
 
 
 def _among(everything: Block, used: Mask, rows: Block) -> Block:
@@ -205,12 +256,16 @@ def _by_unit(block: Block, values: Floats) -> Floats:
 
 
 def _linear_changes(
-    design: Design, block: Block, fitted: Fitted, parts: Sequence[AveragePart], values: Floats
+    design: Design,
+    block: Block,
+    coef: Floats,
+    shifts: Floats,
+    parts: Sequence[AveragePart],
+    values: Floats,
 ) -> Floats:
     """Each term is linear in β. With effects, the fitted values add up to the outcomes."""
-    assert fitted.refits is not None
     weights, changes = block.prior_weights, np.zeros((block.units, len(values)))
-    index = block.y if design.effects else block.combine(fitted.coef)
+    index = block.y if design.effects else block.combine(coef)
     for average, value in enumerate(values):
         terms, columns = np.full(len(block), -value), dict[int, Floats]()
         for part in (part for part in parts if part.average == average):
@@ -225,5 +280,5 @@ def _linear_changes(
         for place, column in columns.items():
             if (weighted := weights * column).any():
                 left = weighted.sum() - _by_unit(block, weighted[:, None])[:, 0]
-                changes[:, average] += left * fitted.refits[:, place]
+                changes[:, average] += left * shifts[:, place]
     return changes

@@ -1,85 +1,199 @@
-"""The bias that estimating fixed effects gives a likelihood's coefficients, and its correction."""
+"""The bias that estimating fixed effects gives the coefficients: when it matters, and its size."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dyadreg import _native as native
-from dyadreg._data.block import ones
-from dyadreg._data.disk import Disk, spans
-from dyadreg._engine import least_squares
-from dyadreg._engine.design import Design
-from dyadreg._engine.effects import determines
-from dyadreg._engine.fitted import Bias, ByRow, Fitted
-from dyadreg._engine.likelihood import DIVERGED
-from dyadreg._errors import InputError, listing
-from dyadreg._formula.pair_means import joint_keys
-from dyadreg._native.records import Effect, Family, WorkingValues
-from dyadreg._types import Floats, Integers
+from dyadreg._engine import deletions, least_squares, linear
+from dyadreg._engine.design import Design, NeedsCopy
+from dyadreg._engine.fitted import Bias, ByRow, EffectErrors, Fitted
+from dyadreg._engine.likelihood import working_rows
+from dyadreg._engine.panel import (
+    copies_in_level,
+    feedback_in,
+    has_only_sides,
+    rows_in_level,
+    three_way_sets,
+    unit_dummies,
+)
+from dyadreg._engine.request import Need, Request
+from dyadreg._errors import InputError
+from dyadreg._native.records import BiasRows, Effect, Family
+from dyadreg._types import Floats
 
-_MANY_DUMMIES = 4
-_SUBTRACTED = "The estimates are less their bias, and the standard errors are the plain fit's."
+# With fewer rows to an effect, a correction from the rows' own moments leaves over a third.
+_LEAST_ROWS = 10
+_PLAIN = "debias=False (--no-debias) gives the plain estimates, with their bias."
+_BINARY = "Fernández-Val and Weidner, and Hinz, Stammann and Wanner"
+_GENERAL = "ours, after Fernández-Val and Weidner"
 _EXOGENOUS = "strictly exogenous regressors"
-_BINARY = (
-    "Fernández-Val and Weidner, and Hinz, Stammann and Wanner",
-    f"{_SUBTRACTED} The correction assumes {_EXOGENOUS}, and rows that are independent given the "
-    "effects.",
-)
-_THREE_WAY = (
-    "Weidner and Zylkin",
-    f"{_SUBTRACTED} The correction assumes {_EXOGENOUS}, and ordered pairs that are independent "
-    "given the effects.",
-)
-_NONE = ("", f"debias subtracted nothing: with {_EXOGENOUS}, this model has no bias from effects.")
-_REPEATED_PAIRS = (
-    "Some pairs have several rows, and debias takes them as independent. If they repeat one tie, "
-    "as when both directions are listed, it removes too little under unit(): keep one row for each."
-)
+_NONE = f"debias subtracted nothing: with {_EXOGENOUS}, this model has no bias from effects."
 
 
-class _ThreeWay(NamedTuple):
-    first_by_period: Effect
-    second_by_period: Effect
-    pairs: Effect
+@dataclass(frozen=True)
+class Correction:
+    bias: Bias
+    left: float = 0  # the share of the bias that is thought to remain
+    rows: BiasRows | None = None
 
 
-def require_correctable(family: Family, effects: bool, instruments: bool, weights: bool) -> None:
+def require_correctable(debias: object, instruments: bool = False) -> None:
     """What can be refused before any data is read."""
-    if instruments:
+    if debias not in (None, True, False):
+        raise InputError(f"debias must be None, True or False, not {debias!r}.")
+    if debias and instruments:
         raise InputError("debias is not available with instruments.")
-    if family.linear or _is_poisson(family):
-        return
-    if not family.biased_by_effects:
-        raise InputError(f"debias has no correction for a {family.title} model.")
-    if not effects:
+
+
+def estimate(design: Design, fitted: Fitted, debias: bool | None) -> Correction | None:
+    family, keeps = design.family, _keeps_its_coefficients(design.family)
+    if not (debias or (debias is None and not keeps)):
+        return None
+    if family.linear and not design.effects:
+        return Correction(Bias(np.zeros(len(fitted.terms)), "", _NONE))
+    if not design.is_held:
+        if debias or _matters(family, [len(fitted.terms) + 2], fitted.rows):
+            raise NeedsCopy
+        return None
+    design = _with_terms(design, fitted)
+    dummies = () if family.linear else unit_dummies(design)
+    if not debias and not _matters(family, _levels(design, dummies), fitted.rows):
+        return None
+    sets = (*design.effects.distinct, *dummies)
+    if not sets and not keeps:
         raise InputError(
-            f"debias corrects a {family.title} for its fixed effects, and this one has none. If "
-            "it has dummies for the units, write them behind the bar, as in y ~ x | unit(), "
-            "with the data in memory."
+            f"debias corrects a {family.title} for its fixed effects, and this one has none."
         )
-    if weights:
-        raise _weights_error()
-
-
-def estimate(design: Design, fitted: Fitted) -> Bias:
-    family = design.family
-    if not family.linear:
-        if design.effects.have_slopes:
-            raise InputError("debias has no correction for a model with varying slopes.")
-        _require_no_unit_dummies(design, fitted)
-    if family.linear or (_is_poisson(family) and _has_only_sides(design)):
-        return Bias(np.zeros(len(fitted.terms)), *_NONE)
+    histories, bandwidth = feedback_in(design, fitted) if sets else (None, 0)
+    has_slopes = design.effects.have_slopes or any(map(_is_slopes, dummies))
+    if has_slopes and (bandwidth or not family.linear):
+        raise _refusal(family, "varying slopes")
     assert fitted.by_row is not None
-    index, kept = fitted.by_row.linear_index, _with_terms(design, fitted)
+    index, disk = fitted.by_row.linear_index, design.held.disk
+    values, credits = np.zeros(len(fitted.terms)), []
+    if keeps and not family.linear and (dummies or not has_only_sides(design)):
+        values = _regress(design, _three_way_rows(design, dummies, index))
+        credits.append("Weidner and Zylkin")
+    if keeps and not bandwidth:
+        note = _note("ordered pairs", 0) if credits else _NONE
+        return Correction(Bias(values, "".join(credits), note))
+
+    copies = [copies_in_level(design, effect) for effect in sets]
+    shortest = min(rows_in_level(design, one) / n for one, n in zip(sets, copies, strict=True))
+    is_expected = family.biased_by_effects and design.block.weights is None
+    if not (keeps or is_expected) and shortest < _LEAST_ROWS:
+        weighted = "weights and " * (design.block.weights is not None)
+        instead = " Poisson has no such bias." * (not family.biased_by_effects)
+        few = f"{weighted}effects of fewer than {_LEAST_ROWS} rows each (in effect {shortest:.1f})"
+        raise _refusal(family, few, instead)
+    rows = native.effects_bias(
+        family, design.block.rows(), index, sets, copies, histories, bandwidth, disk
+    )
+    credit = "; ".join([*credits, _BINARY if is_expected else _GENERAL])
+    bias = Bias(values + _regress(design, rows), credit, _note("rows", bandwidth))
+    # A skewed outcome's own moments settle slowly.
+    is_skewed = not (keeps or family.biased_by_effects)
+    return Correction(bias, 2 / (math.sqrt(shortest) if is_skewed else shortest), rows)
+
+
+def subtracted(design: Design, fitted: Fitted, found: Correction, request: Request) -> Fitted:
+    """With the effects fitted again, and with the model linearised there for `calibrated`."""
+    bias = found.bias
+    if not bias.credit:
+        return replace(fitted, bias=bias)
+    design, coef = _with_terms(design, fitted), fitted.coef - bias.values
+    design = design.with_columns(index=_index_at(design, coef))
+    errors = _effect_errors(design, found) if Need.SCORES in request.needs else None
+    by_row = ByRow(design.block.linear_index, errors=errors)
+    fitted = replace(fitted, coef=coef, bias=bias, by_row=by_row)
+    if not request.needs & (Need.PAIR_DELETIONS | Need.SCORES):
+        return fitted
+    family = design.family
+    working = replace(
+        design,
+        family=native.FAMILIES["ols"],
+        source=design.source.mapped(lambda b, n: working_rows(family, b, b.linear_index, n)),
+        effects=design.effects.only_distinct(),
+    )
+    needs = request.needs & (Need.REFITS | Need.PAIR_DELETIONS)
+    local = linear.one_stage(working, *working.absorbed(), 0, needs)
+    if local.terms != fitted.terms:
+        raise _unstable()
+    local = deletions.completed(local, working, replace(request, needs=needs), local=True)
+    local = replace(local, coef=coef, remainder=found.left * bias.values, warnings=())
+    return replace(fitted, linearised=local)
+
+
+def with_advice(design: Design, fitted: Fitted) -> Fitted:
+    """For the families that keep their coefficients unless they are asked."""
+    if design.strict or not _keeps_its_coefficients(design.family) or design.effects.have_slopes:
+        return fitted
+    if design.lags_outcome and not fitted.instruments:
+        cause = "A lag of the outcome beside fixed effects biases the coefficients (Nickell)."
+    elif not design.family.linear and design.block.weights is None and three_way_sets(design):
+        cause = "These three sets of effects give the coefficients a small bias."
+    else:
+        return fitted
+    return replace(fitted, advice=(f"{cause} debias=True estimates and subtracts it.",))
+
+
+def _keeps_its_coefficients(family: Family) -> bool:
+    """Least squares, and Poisson, whose working weights are its means."""
+    return family.linear or family.bend == 1
+
+
+def _levels(design: Design, dummies: Sequence[Effect]) -> list[int]:
+    return [effect.levels for effect in (*design.effects, *dummies)]
+
+
+def _matters(family: Family, levels: Sequence[int], rows: int) -> bool:
+    """The bias, in standard errors, grows as the number of effects over the root of the rows."""
     if family.biased_by_effects:
-        rows = native.binary_bias(family, index, design.effects.distinct)
-        return Bias(_regress(kept, rows), *_BINARY, _repeated_pairs(design))
-    sets = _three_way(design)
-    if sets is None:
+        return sum(levels) >= max(10, math.sqrt(rows) / 2)
+    return max(levels, default=0) >= max(10, 2 * math.sqrt(rows))
+
+
+def _is_slopes(dummies: Effect) -> bool:
+    assert dummies.values is not None
+    return not np.isin(dummies.values, (-1, 0, 1, 2)).all()
+
+
+def _note(independent: str, bandwidth: int) -> str:
+    periods = f"{bandwidth} period{'s' * (bandwidth > 1)}"
+    lagged = f" It allows for the lagged outcome, over {periods}." * bool(bandwidth)
+    return (
+        f"The estimates are less their bias from the fixed effects.{lagged} The correction assumes "
+        f"{'otherwise ' * bool(bandwidth)}{_EXOGENOUS}, and {independent} that are independent "
+        "given the effects."
+    )
+
+
+def _refusal(family: Family, feature: str, instead: str = "") -> InputError:
+    return InputError(
+        f"Its fixed effects bias this {family.title} model, and we have no correction for one with "
+        f"{feature}.{instead} {_PLAIN}"
+    )
+
+
+def _unstable() -> InputError:
+    return InputError(
+        "The bias from the fixed effects cannot be corrected, because the fit is nearly separated. "
+        f"Use fewer terms or coarser effects. {_PLAIN}"
+    )
+
+
+def _three_way_rows(design: Design, dummies: Sequence[Effect], index: Floats) -> BiasRows:
+    if dummies:
+        raise InputError(
+            "In a Poisson model debias counts only the effects behind the bar, but some terms are "
+            "each for the rows of one unit. Write them behind the bar too."
+        )
+    if (sets := three_way_sets(design)) is None:
         raise InputError(
             "debias has no correction for a Poisson model with these fixed effects. It takes "
             "exporter^year + importer^year + exporter^importer, or effects for the two sides "
@@ -87,136 +201,51 @@ def estimate(design: Design, fitted: Fitted) -> Bias:
             "covered."
         )
     if design.block.weights is not None:
-        raise _weights_error()
-    if any(_count(sets.pairs.codes[0], one.codes[0], one.levels) < len(index) for one in sets[:2]):
+        raise InputError("debias is not available with weights in a three-way Poisson model.")
+    if sets.has_repeats(design):
         raise InputError(
             "debias needs at most one row for each ordered pair and period, but some have several. "
             "Add up their outcomes first."
         )
-    ends, threads = native.Dyads(*design.ends, len(design.real_units)), design.source.threads
-    rows = native.three_way_bias(design.block.y, index, ends, sets[:2], threads)
-    return Bias(_regress(kept, rows), *_THREE_WAY)
-
-
-def subtracted(design: Design, fitted: Fitted, bias: Bias) -> Fitted:
-    """With the effects fitted again, for predictions."""
-    coef = fitted.coef - bias.values
-    if not bias.values.any():
-        return replace(fitted, bias=bias)
-    block, threads = _with_terms(design, fitted).block, design.source.threads
-    offset = block.combine(coef, threads) + (0 if block.offset is None else block.offset)
-    no_terms = replace(block, x=[0 * ones(len(block))]).rows()
-    found = native.fit_likelihood(
-        design.family, no_terms, design.sorted_effects, offset, threads, None
-    )
-    if not found.converged:
-        raise InputError(f"At the debiased coefficients, the effects cannot be fitted. {DIVERGED}")
-    return replace(fitted, coef=coef, bias=bias, by_row=ByRow(found.linear_index))
-
-
-def with_reminder(design: Design, fitted: Fitted) -> Fitted:
-    """For a fit that is not debiased."""
-    family, levels = design.family, sum(effect.levels for effect in design.effects)
-    is_correctable = design.block.weights is None and not design.effects.have_slopes
-    where = ", on data in memory" if design.held.disk else ""
-    remedy = f"dyadreg.{family.name} can estimate and subtract it, with debias=True{where}."
-    # The bias, in standard errors, grows as the number of effects over the root of the rows.
-    if family.biased_by_effects and levels >= max(10, math.sqrt(fitted.rows) / 2):
-        warning = (
-            f"This {family.title} has {levels:,} fixed effects for {fitted.rows:,} rows. "
-            "Estimating so many biases the coefficients away from zero (the incidental-parameter "
-            "problem), and no standard error corrects for that."
-        )
-        told = f"{warning} {remedy}" if is_correctable else warning
-        return replace(fitted, warnings=(*fitted.warnings, told))
-    if _is_poisson(family) and is_correctable and not design.strict and _three_way(design):
-        advice = f"These three sets of effects give the coefficients a small bias. {remedy}"
-        return replace(fitted, advice=(advice,))
-    return fitted
-
-
-def _is_poisson(family: Family) -> bool:
-    """Its working weights are its means, which is what both of its results rest on."""
-    return family.bend == 1
-
-
-def _require_no_unit_dummies(design: Design, fitted: Fitted) -> None:
-    """They cause the same bias as effects, and the corrections would not count it."""
-    first, second = design.ends
-
-    def is_within_a_unit(column: Floats) -> bool:
-        rows = np.flatnonzero(column)
-        ends = first[rows], second[rows]
-        return any(((ends[0] == end[0]) | (ends[1] == end[0])).all() for end in ends)
-
-    columns = zip(fitted.terms, _with_terms(design, fitted).block.columns, strict=True)
-    dummies = [name for name, column in columns if is_within_a_unit(column)]
-    if len(dummies) >= _MANY_DUMMIES:
-        raise InputError(
-            f"debias counts only the effects behind the bar, but {len(dummies):,} terms are each "
-            f"for the rows of one unit: {listing(dummies, 2)}. Write them behind the bar too."
-        )
-
-
-def _weights_error() -> InputError:
-    return InputError("debias is not available with weights: its formulas do not allow for them.")
+    ends, source = native.Dyads(*design.ends, len(design.real_units)), design.held
+    return native.three_way_bias(design.block.y, index, ends, sets[:2], source.threads, source.disk)
 
 
 def _with_terms(design: Design, fitted: Fitted) -> Design:
     return design.only(list(map(design.layout.names.index, fitted.terms)))
 
 
-def _regress(design: Design, rows: WorkingValues) -> Floats:
+def _regress(design: Design, rows: BiasRows) -> Floats:
     absorbed, norms = design.with_columns(y=rows.response, weights=rows.weights).absorbed()
     solution = least_squares.solve(absorbed.source, design.layout.names, norms=norms)
     if len(solution.kept) < len(design.layout.names) or not np.isfinite(solution.coef).all():
-        raise InputError("The bias cannot be estimated, because the fit is nearly separated.")
+        raise _unstable()
     return solution.coef
 
 
-def _count(codes: Integers, other: Integers, other_levels: int, disk: Disk | None = None) -> int:
-    """Of the distinct combinations."""
-    seen: list[Integers] = []
-    for span in spans(disk, len(codes)):
-        keys = joint_keys(codes[span], other[span], other_levels)
-        seen = [native.code_integers([np.concatenate([*seen, keys]) if seen else keys], 1).values]
-    return len(seen[0])
-
-
-def _sides(design: Design, effect: Effect) -> tuple[bool, ...]:
-    """Whether a level has just one first unit, and just one second unit."""
-    return tuple(determines(effect, end) for end in design.ends)
-
-
-def _has_only_sides(design: Design) -> bool:
-    """Or else a single set, or sets that are no larger than a side's."""
-    sets = design.effects.distinct
-    return len(sets) < 2 or all(
-        len(effect.codes) == 2
-        or effect.levels <= len(design.real_units)
-        or sum(_sides(design, effect)) == 1
-        for effect in sets
+def _index_at(design: Design, coef: Floats) -> Floats:
+    offset = design.held.column(
+        lambda b, threads: b.combine(coef, threads) + (0 if b.offset is None else b.offset)
     )
+    if not design.effects:
+        return offset
+    # The core needs a column, and passes over one of zeros.
+    no_terms = replace(design.block, x=[np.broadcast_to(0.0, len(offset))]).rows()
+    found = native.fit_likelihood(
+        design.family, no_terms, design.sorted_effects, offset, design.source.threads, None
+    )
+    if not found.converged:
+        raise _unstable()
+    return found.linear_index
 
 
-def _three_way(design: Design) -> _ThreeWay | None:
-    """Known by the rows and not the names, since users often bring their own ids for the sets."""
-    if len(design.effects) < 3 or len(sets := design.effects.distinct) != 3:
+def _effect_errors(design: Design, found: Correction) -> EffectErrors | None:
+    if (rows := found.rows) is None:
         return None
-    by_sides = {_sides(design, effect): effect for effect in sets}
-    wanted = [(True, False), (False, True), (True, True)]
-    if by_sides.keys() != set(wanted):
-        return None
-    found = _ThreeWay(*(by_sides[sides] for sides in wanted))
-    pairs = _count(*design.ends, len(design.real_units), design.held.disk)
-    return found if found.pairs.levels == pairs else None
-
-
-def _repeated_pairs(design: Design) -> str | None:
-    """Under unit(), a tie that is listed twice halves the correction."""
-    for effect in design.effects.distinct:
-        if len(effect.codes) == 2:
-            low, high = np.sort(effect.codes, axis=0)
-            if _count(low, high, effect.levels) < len(low):
-                return _REPEATED_PAIRS
-    return None
+    assert rows.variance is not None and rows.feedback is not None
+    mean = -rows.feedback
+    if design.effects:
+        biased = native.Rows([rows.response], rows.response, rows.weights)
+        rest = native.partial_out(biased, design.sorted_effects, None, design.source.threads)
+        mean += rows.response - rest[:, 0]
+    return EffectErrors(mean, rows.variance, found.left)

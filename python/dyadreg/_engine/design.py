@@ -19,6 +19,10 @@ from dyadreg._sources.source import Source
 from dyadreg._types import Codes, Floats, Mask
 
 
+class NeedsCopy(Exception):
+    """Passes over a stream are not enough for this fit."""
+
+
 @dataclass(frozen=True)
 class Description:
     """The call in words, for its reports."""
@@ -28,6 +32,7 @@ class Description:
     outcome: str = "y"
     dyad: tuple[str, str] = ("i", "j")
     cluster: tuple[str, str] | None = None
+    shared: str | None = None  # in the place of `cluster`, once its column is found to cross units
     time: str | None = None
     weights: str | None = None
     offset: str | None = None
@@ -56,10 +61,15 @@ class Design:
     used: Mask | None = None  # among the rows given, if they were in memory
     strict: bool = False  # whether a collinear column is an error, and is not dropped
     given: GivenFit | None = None
+    clusters: Units | None = None  # that the blocks' codes stand for, until they are applied
     # If the source's units are clusters: the real units, and each held row's two.
     members: Units | None = None
     member_ends: tuple[Codes, Codes] | None = None
+    # If they cross the units: their values, and each one's block if there are refits.
+    shared: Units | None = None
+    blocks: Codes | None = None
     periods: Units | None = None
+    lags_outcome: bool = False  # whether the formula has a lag of it
 
     def without_separated(self, rows: Mask) -> Self:
         """Built again, since units, levels and transforms all belong to the rows used."""
@@ -106,11 +116,12 @@ class Design:
             return self
         return self.only([at for at, name in enumerate(self.layout.names) if name not in names])
 
-    def regressing(self, outcome: int, places: Sequence[int]) -> Self:
-        """The model of one column on some of the others, as a first stage is."""
+    def regressing(self, mix: Floats, places: Sequence[int]) -> Self:
+        """The model on some columns of a mix of all, and then of y, as a first stage is."""
 
-        def rearrange(block: Block, _: int) -> Block:
-            return replace(block.select(places), y=block.columns[outcome])
+        def rearrange(block: Block, threads: int) -> Block:
+            outcome = block.combine(mix[:-1], threads) + mix[-1] * block.y
+            return replace(block.select(places), y=outcome)
 
         layout = Layout(tuple(self.layout.names[place] for place in places))
         return replace(self, source=self.source.mapped(rearrange), layout=layout)

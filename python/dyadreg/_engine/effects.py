@@ -46,6 +46,9 @@ class Effects:
             )
         return kept
 
+    def only_distinct(self) -> Effects:
+        return self if len(self.distinct) == len(self) else replace(self, sets=self.distinct)
+
     @property
     def have_slopes(self) -> bool:
         return any(effect.values is not None for effect in self.sets)

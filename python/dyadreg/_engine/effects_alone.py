@@ -48,7 +48,6 @@ def fit(design: Design, needs: Need) -> Fitted | Mask:
         bread=np.empty((0, 1)),
         basis=None,
         gram=np.eye(1),
-        downdates=no_shifts,
         refits=no_shifts if Need.REFITS in needs else None,
         by_row=ByRow(design.block.linear_index),
     )

@@ -5,10 +5,15 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import TypeVar
 
+import numpy as np
+
 from dyadreg import _native as native
 from dyadreg._engine import (
     bias,
+    clusters,
+    deletions,
     effects_alone,
+    first_stages,
     given_scores,
     least_squares,
     likelihood,
@@ -19,7 +24,6 @@ from dyadreg._engine import (
 from dyadreg._engine.collinearity import collinear_in_float32, collinear_names
 from dyadreg._engine.design import Design
 from dyadreg._engine.fitted import Fitted
-from dyadreg._engine.refits import with_refits
 from dyadreg._engine.request import Need, Request
 from dyadreg._errors import InputError, listing
 from dyadreg._limits import require_memory
@@ -27,48 +31,77 @@ from dyadreg._types import Mask
 
 AnyDesign = TypeVar("AnyDesign", bound=Design)
 
+_LEAST_UNITS = 40  # for the paper's jackknife to lead
 
-def fit(design: AnyDesign, request: Request, refit: bool = True) -> tuple[AnyDesign, Fitted]:
-    """Also returns the design of the rows that were used, which separation can make fewer.
 
-    Unless `refit`, any refits are left for the caller to run.
+def fit(design: AnyDesign, request: Request) -> tuple[AnyDesign, Fitted, Request]:
+    """Also returns the design of the rows that were used, which separation can make fewer, and the
+    request with the choices that it left open.
     """
-    needs_refits = refit and not design.downdates_are_exact and Need.REFITS in request.needs
-    # A jackknife shows a term that rests on one unit, which is all that the array layer asks.
-    shares = Need.NOTHING if design.strict and Need.REFITS in request.needs else Need.SHARES
-    given, rounded = design, frozenset[str]()
     try:
-        while True:
-            fitted = _estimate(design.without_columns(rounded), request.needs | shares)
-            if not isinstance(fitted, Fitted):
-                design.effects.release()
-                design = design.without_separated(fitted)
-            elif more := collinear_in_float32(design.without_columns(rounded), fitted):
-                rounded |= more
-            else:
-                break
-        if len(fitted.terms + fitted.instruments) < len(design.layout.names):
-            fitted = _with_dropped_terms(fitted, design, given, rounded)
-        if not fitted.terms:
-            return design, fitted
-        # Before the refits, so that a refusal costs no wait.
-        correction = bias.estimate(design, fitted) if request.debias else None
-        if needs_refits:
-            fitted = with_refits(fitted, design, request)
-        if correction:
-            fitted = bias.subtracted(design, fitted, correction)
-        elif design.effects:
-            fitted = bias.with_reminder(design, fitted)
+        design, fitted = _estimated(design, request.needs)
+        if request.on_papers_model and _is_papers_model(design, fitted):
+            request = request.on_papers_model
+        if fitted.terms:
+            fitted = _with_inference(design, fitted, request)
     except native.NotConverged:
         raise InputError(
             "The fixed effects do not converge. Their groups are barely connected, or the weights "
             "are extreme: use fewer sets of effects, or coarser ones."
         ) from None
     if not design.is_held:
-        return design, fitted.without_absent_units()
-    if not (design.strict or design.members):
+        fitted = fitted.without_absent_units()
+    elif fitted.terms and not (design.strict or design.members or design.shared):
         fitted = replace(fitted, separate_parts=native.separate_parts(design.block.dyads()))
+    tolerance = request.tolerance or fitted.tolerance
+    return design, fitted, replace(request, tolerance=tolerance, debias=fitted.bias is not None)
+
+
+def _estimated(design: AnyDesign, needs: Need) -> tuple[AnyDesign, Fitted]:
+    """Without the rows that are separated, and the columns that are collinear."""
+    refits = Need.REFITS in needs
+    # A jackknife shows a term that rests on one unit, which is all that the array layer asks.
+    needs |= Need.NOTHING if design.strict and refits else Need.SHARES
+    given = design = clusters.applied(design, refits)
+    rounded = frozenset[str]()
+    while True:
+        fitted = _estimate(design.without_columns(rounded), needs)
+        if not isinstance(fitted, Fitted):
+            design.effects.release()
+            design = clusters.applied(design.without_separated(fitted), refits, not given.shared)
+        elif more := collinear_in_float32(design.without_columns(rounded), fitted):
+            rounded |= more
+        else:
+            break
+    if len(fitted.terms + fitted.instruments) < len(design.layout.names):
+        fitted = _with_dropped_terms(fitted, design, given, rounded)
     return design, fitted
+
+
+def _is_papers_model(design: Design, fitted: Fitted) -> bool:
+    if not design.downdates_are_exact or design.members or design.shared:
+        return False
+    units = np.count_nonzero(fitted.meats.pairs.degrees.any(axis=1))
+    return bool(units >= max(_LEAST_UNITS, 2 * len(fitted.terms)))
+
+
+def _with_inference(design: Design, fitted: Fitted, request: Request) -> Fitted:
+    # Before the refits, so that a refusal costs no wait.
+    correction = bias.estimate(design, fitted, request.debias)
+    is_corrected = bool(correction and correction.bias.credit)
+    needs, is_for_averages = request.needs, Need.SCORES in request.needs
+    if is_corrected:  # the pairs' deletions are then those of the corrected fit
+        needs &= ~Need.PAIR_DELETIONS
+    if is_for_averages and (is_corrected or not design.family.linear):  # they run their own
+        needs &= ~Need.REFITS
+    fitted = deletions.completed(fitted, design, replace(request, needs=needs))
+    if fitted.instruments and not is_for_averages:
+        fitted = first_stages.with_first_stages(fitted, design, request)
+    if correction:
+        fitted = bias.subtracted(design, fitted, correction, request)
+    elif design.effects and request.debias is None:
+        fitted = bias.with_advice(design, fitted)
+    return fitted
 
 
 def _estimate(design: Design, needs: Need) -> Fitted | Mask:

@@ -2,15 +2,28 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from dyadreg._data.block import Block
 from dyadreg._data.units import Units
+from dyadreg._engine.design import Design
+from dyadreg._engine.reduced_forms import ReducedForms
+from dyadreg._engine.request import EXACT
 from dyadreg._errors import InputError
 from dyadreg._sources.source import Meats, Source
-from dyadreg._types import Floats
+from dyadreg._types import Floats, Mask
+
+
+@dataclass(frozen=True)
+class EffectErrors:
+    """By row, the moments of the error in its estimated effects, which bias an average."""
+
+    mean: Floats
+    variance: Floats
+    left: float  # the share of that bias that a correction is thought to leave
 
 
 @dataclass(frozen=True)
@@ -21,6 +34,7 @@ class ByRow:
     # For refits: the columns that were kept and the working response, less their effects.
     working: Block | None = None
     stiff: bool | None = None  # whether its weights are too uneven for double precision, if known
+    errors: EffectErrors | None = None  # after a correction, if scores were asked for
 
 
 @dataclass(frozen=True)
@@ -30,7 +44,6 @@ class Bias:
     values: Floats
     credit: str  # empty if theory says that there is none
     note: str
-    warning: str | None = None
 
 
 @dataclass(frozen=True)
@@ -67,6 +80,8 @@ class Scores:
     source: Source
     basis: Floats | None
     coef: Floats
+    # With instruments: the design less its effects, its columns' norms, and the effects' rank.
+    unprojected: tuple[Design, Floats, int] | None = None
 
 
 @dataclass(frozen=True)
@@ -82,12 +97,16 @@ class Fitted:
     basis: Floats | None = None
     gram: Floats | None = None
     dispersion: float = 1.0  # the iid meat is dispersion * gram
-    downdates: Floats | None = None  # one row for each unit; NaN where not identified
-    refits: Floats | None = None  # the same
+    refits: Floats | None = None  # β_(g) - β, in a row for each unit; NaN where not identified
+    block_refits: Floats | None = None  # the same for each block of a cluster column
+    # The fit as least squares, with shifts that are no refits: after a correction, or from scores.
+    linearised: Fitted | None = None
+    remainder: Floats | None = None  # the bias that a correction is thought to leave
     # Each unit's share of a term's information, for the terms that a few units carry; else zero.
     shares: Floats | None = None
     norms: Floats | None = None  # of the terms' columns, before any effects were partialled out
     failed_refits: tuple[int, ...] = ()
+    tolerance: float = EXACT  # that the refits kept to
     jackknife_error: float = 0.0  # relative, of the worst standard error, as bounded or measured
     refit_count: int = 0  # of the units that had a real refit
     perfect: bool = False  # the residuals are only rounding error
@@ -95,7 +114,9 @@ class Fitted:
     separating_terms: tuple[str, ...] = ()  # those dropped that only separated rows had identified
     rounded_terms: tuple[str, ...] = ()  # those dropped as collinear within the rounding of float32
     first_stages: dict[str, Fitted] = field(default_factory=dict)  # by instrumented term
+    reduced_forms: ReducedForms | None = None
     instruments: tuple[str, ...] = ()  # the excluded ones that were kept
+    involves: Mask | None = None  # if the terms are quantities: the coefficients in each
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()  # facts that the summary should state
     advice: tuple[str, ...] = ()
@@ -103,7 +124,7 @@ class Fitted:
     separate_parts: int = 1  # of the network, if they were counted and none has most of the units
     statistics: Statistics = Statistics()
     by_row: ByRow | None = None
-    scores: Scores | None = None  # only if they were asked for
+    scores: Scores | None = None
 
     def pair_errors(self) -> Floats:
         """A yardstick that is always at hand, never negative, and on the outcome's scale."""
@@ -114,23 +135,46 @@ class Fitted:
         """What a result keeps: nothing as long as the data."""
         if self.by_row is None and self.scores is None:
             return self
-        stages = {term: stage.without_rows() for term, stage in self.first_stages.items()}
-        return replace(self, by_row=None, scores=None, first_stages=stages)
+        linearised = self.linearised and self.linearised.without_rows()
+        return replace(self, by_row=None, scores=None, linearised=linearised)
 
-    def mapped(self, names: tuple[str, ...], values: Floats, gradients: Floats) -> Fitted:
-        """With some functions of the coefficients in their place, but without their shifts."""
+    def mapped(
+        self,
+        names: tuple[str, ...],
+        values: Floats,
+        gradients: Floats,
+        shifted: Callable[[Floats], Floats] | None = None,
+    ) -> Fitted:
+        """With some functions of the coefficients in their place.
+
+        `shifted` turns the coefficients' shifts into theirs. By default the gradients do.
+        """
+        involves = gradients != 0
+
+        def moved(shifts: Floats | None) -> Floats | None:
+            if shifts is None:
+                return None
+            if shifted:
+                return shifted(shifts)
+            lost = np.isnan(shifts) @ involves.T
+            return np.where(lost, np.nan, np.nan_to_num(shifts) @ gradients.T)
+
         shares = self.shares
         if shares is not None:  # a function is as thinly carried as any term in it
-            shares = np.column_stack([(shares * (row != 0)).max(axis=1) for row in gradients])
+            shares = np.column_stack([(shares * row).max(axis=1) for row in involves])
         return replace(
             self,
             terms=names,
             coef=values,
             bread=gradients @ self.bread,
-            downdates=None,
-            refits=None,
+            refits=moved(self.refits),
+            block_refits=moved(self.block_refits),
+            linearised=self.linearised
+            and self.linearised.mapped(names, values, gradients, shifted),
+            remainder=None if self.remainder is None else gradients @ self.remainder,
             shares=shares,
             norms=None,
+            involves=involves,
         )
 
     def reordered(self, terms: tuple[str, ...]) -> Fitted:
@@ -138,38 +182,36 @@ class Fitted:
         if terms == self.terms:
             return self
         order = [self.terms.index(term) for term in terms]
-        downdates, refits = (
-            None if shifts is None else np.ascontiguousarray(shifts[:, order])
-            for shifts in (self.downdates, self.refits)
-        )
+        identity = np.eye(len(order))
         return replace(
-            self,
-            terms=terms,
-            coef=self.coef[order],
-            bread=self.bread[order],
-            basis=(np.eye(len(order)) if self.basis is None else self.basis)[order],
-            downdates=downdates,
-            refits=refits,
-            shares=None if self.shares is None else self.shares[:, order],
+            self.mapped(terms, self.coef[order], identity[order]),
+            basis=(identity if self.basis is None else self.basis)[order],
             norms=None if self.norms is None else self.norms[order],
+            bias=self.bias and replace(self.bias, values=self.bias.values[order]),
+            involves=None,
         )
 
     def without_absent_units(self) -> Fitted:
         """A stream settles its ids before its sample, so some of its units may have no rows."""
-        pairs = self.meats.pairs
-        present = np.asarray(pairs.degrees.any(axis=1))
+        present = np.asarray(self.meats.pairs.degrees.any(axis=1))
         if present.all():
             return self
         units, old = self.units.only(present)
         require_units(units)
+        pairs, forms = self.meats.pairs, self.reduced_forms
+        if forms:
+            own, sums = (
+                tuple(map(Fitted.without_absent_units, fits)) for fits in (forms.own, forms.sums)
+            )
+            forms = replace(forms, own=own, sums=sums)
         return replace(
             self,
             units=units,
             meats=replace(self.meats, pairs=pairs._replace(degrees=pairs.degrees[old])),
-            downdates=None if self.downdates is None else self.downdates[old],
             refits=None if self.refits is None else self.refits[old],
             shares=None if self.shares is None else self.shares[old],
             first_stages={k: fit.without_absent_units() for k, fit in self.first_stages.items()},
+            reduced_forms=forms,
         )
 
 

@@ -9,8 +9,7 @@ import numpy as np
 
 from dyadreg import _native as native
 from dyadreg._engine.design import GivenFit
-from dyadreg._engine.fitted import Fitted, require_rows, require_units
-from dyadreg._engine.periods import period_meats
+from dyadreg._engine.fitted import Fitted, Scores, require_rows, require_units
 from dyadreg._engine.request import Need
 from dyadreg._errors import InputError, listing
 from dyadreg._sources.source import Source
@@ -31,11 +30,8 @@ def fit(source: Source, names: Sequence[str], given: GivenFit, needs: Need) -> F
         raise InputError("The scores are too large to square safely. Rescale the parameters.")
     if Need.ROW_MEAT in needs:
         meats = replace(meats, row_meat=source.row_meat(basis, zero))
-    if Need.PERIODS in needs:
-        meats = replace(meats, periods=period_meats(source, basis, zero))
-    return Fitted(
-        tuple(names), given.coef.copy(), source.units, source.rows, meats, np.eye(width), basis
-    )
+    parts = tuple(names), given.coef.copy(), source.units, source.rows, meats, np.eye(width), basis
+    return Fitted(*parts, scores=Scores(source, basis, zero))
 
 
 def _invert(hessian: Floats, names: Sequence[str]) -> Floats:

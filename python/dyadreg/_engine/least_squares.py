@@ -8,15 +8,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dyadreg import _native as native
-from dyadreg._engine import concentration, periods, rounding
-from dyadreg._engine.effects import NO_EFFECTS, Effects
+from dyadreg._engine import concentration, rounding
 from dyadreg._engine.fitted import Fitted, Scores, require_rows, require_units
 from dyadreg._engine.request import Need
 from dyadreg._errors import InputError, listing
 from dyadreg._limits import require_memory
 from dyadreg._native.records import Downdates
 from dyadreg._sources.held import HeldSource
-from dyadreg._sources.memory import MemorySource
 from dyadreg._sources.source import TABLE_BYTES, Source
 from dyadreg._types import Floats, Mask
 
@@ -121,11 +119,10 @@ def fit(
     needs: Need,
     *,
     norms: Floats | None = None,
-    effects: Effects = NO_EFFECTS,
     effect_rank: int = 0,
 ) -> Fitted:
-    """Here the downdates are the exact refits. A model for which they are not must replace them."""
-    downdating = Need.REFITS in needs or Need.DOWNDATES in needs
+    """Its refits are downdates, so only a model for which those are exact may ask for them."""
+    downdating = Need.REFITS in needs
     require_memory(
         16.0 * len(source.units) * len(names) * downdating,
         "The jackknife, with so many coefficients and units,",
@@ -149,12 +146,6 @@ def fit(
         meats, downdates = source.meats(basis, coef, directed, gram, solution.unit_grams)
     if Need.ROW_MEAT in needs:
         meats = replace(meats, row_meat=source.row_meat(basis, coef))
-    if Need.PERIODS in needs:
-        meats = replace(meats, periods=periods.period_meats(source, basis, coef))
-    if Need.PAIR_DELETIONS in needs:
-        assert isinstance(source, MemorySource)  # batches are not offered this
-        deletions = source.pair_deletions(basis, coef, solution.gram, effects.distinct)
-        meats = replace(meats, pair_deletions=deletions)
 
     shifts, blur = _shifts(source, solution, coef, downdates, norms) if downdates else (None, None)
     # Without effects, the scores show at no cost whether a few units may carry a term.
@@ -174,13 +165,12 @@ def fit(
         basis=None if basis is None else basis[solution.kept],
         gram=solution.gram,
         dispersion=meats.pairs.residual_squares / (source.rows - len(coef) - effect_rank),
-        downdates=shifts,
-        refits=shifts if Need.REFITS in needs else None,
+        refits=shifts,
         refit_count=len(downdates.fragile) if downdates else 0,
         shares=concentration.shares(source, basis, solution.gram, bread) if suspect else None,
         norms=solution.norms,
         perfect=meats.pairs.residual_squares**0.5 < _PERFECT_FIT * solution.size,
-        scores=Scores(source, basis, coef) if Need.SCORES in needs else None,
+        scores=Scores(source, basis, coef),
     )
     return rounding.judge_refits(rounding.judge(fitted, solution.blur), blur)
 

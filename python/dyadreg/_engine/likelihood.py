@@ -72,9 +72,7 @@ def at_maximum(design: Design, coef: Floats, needs: Need, stiff: bool = False) -
         lambda b, threads: working_rows(family, b, b.linear_index, threads)
     )
     absorbed, norms = replace(design, source=working).absorbed(stiff)
-    fitted = least_squares.fit(
-        absorbed.source, names, needs & ~Need.REFITS, norms=norms, effects=design.effects
-    )
+    fitted = least_squares.fit(absorbed.source, names, needs & ~Need.REFITS, norms=norms)
     if fitted.terms != names:
         lost = listing(name for name in names if name not in fitted.terms)
         raise InputError(f"At the fitted weights, {lost} cannot be estimated. {DIVERGED}")

@@ -20,12 +20,12 @@ from dyadreg._types import Floats
 def fit(design: Design, needs: Need) -> Fitted:
     require_units(design.source.units)
     absorbed, norms = design.absorbed()
-    stages = _two_stages if design.layout.instrumented else _one_stage
+    stages = _two_stages if design.layout.instrumented else one_stage
     rank, notes = design.effect_rank()
     return replace(stages(design, absorbed, norms, rank, needs), notes=notes)
 
 
-def _one_stage(
+def one_stage(
     design: Design, absorbed: Design, norms: Floats | None, rank: int, needs: Need
 ) -> Fitted:
     if design.downdates_are_exact:
@@ -35,7 +35,6 @@ def _one_stage(
         design.layout.names,
         needs & ~Need.REFITS,
         norms=norms,
-        effects=design.effects,
         effect_rank=rank,
     )
     return _with_index(fitted, design, absorbed, needs)
@@ -108,21 +107,14 @@ def _two_stages(
         names,
         needs & ~Need.REFITS,
         norms=sizes[regressors],
-        effects=design.effects,
         effect_rank=rank,
     )
-    stages = {
-        layout.names[place]: _one_stage(
-            design.regressing(place, spanning),
-            absorbed.regressing(place, spanning),
-            sizes[spanning],
-            rank,
-            needs,
-        )
-        for place in instrumented
-    }
-    instruments = tuple(layout.names[place] for place in excluded)
-    fitted = replace(fitted, first_stages=stages, instruments=instruments)
+    assert fitted.scores is not None
+    fitted = replace(
+        fitted,
+        instruments=tuple(layout.names[place] for place in excluded),
+        scores=replace(fitted.scores, unprojected=(absorbed, sizes, rank)),
+    )
     return _with_index(fitted, design, absorbed, needs)
 
 

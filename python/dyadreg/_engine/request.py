@@ -1,10 +1,10 @@
-"""What a call asks of the engine, and what a model on a source can give."""
+"""What a call asks of the engine, and what a model can give."""
 
 from __future__ import annotations
 
 import enum
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from dyadreg import _native as native
 from dyadreg._native.records import Family
@@ -19,11 +19,10 @@ class Need(enum.Flag):
     INFORMATION = enum.auto()  # the Gram and the dispersion; they cost nothing where they exist
     DIRECTED = enum.auto()  # sums by each end, and by ordered pair
     ROW_MEAT = enum.auto()
-    DOWNDATES = enum.auto()  # -(A - A_g)⁻¹ T_g
-    REFITS = enum.auto()  # the exact β_(g) - β
+    REFITS = enum.auto()  # β_(g) - β, and the same for any blocks of a cluster column
     SHARES = enum.auto()  # of the terms' information, where a few units have nearly all
     PAIR_DELETIONS = enum.auto()  # sums over each pair's shift, by the local formula
-    PERIODS = enum.auto()  # sums by period, and by unit within periods
+    UNIT_SCORES = enum.auto()  # each T_g
     SCORES = enum.auto()  # of each row, for an average
 
 
@@ -34,31 +33,22 @@ class Offer:
     meets: Need
     why_not: str = ""  # for any other need, with the way out
     unasked: Need = Need.INFORMATION  # met whatever the call asks for
-    first_of_all: str = "jackknife"  # the kind that "all" leads with, if it is offered
 
 
 _FROM_SCORES = Need.DIRECTED | Need.ROW_MEAT
-_FROM_SUMS = _FROM_SCORES | Need.INFORMATION | Need.DOWNDATES
-
-_WITH_REFITS = Offer(_FROM_SUMS | Need.REFITS | Need.PAIR_DELETIONS)
-_WITH_HETERO = Offer(_WITH_REFITS.meets, unasked=Need.INFORMATION | Need.ROW_MEAT)
+_WITH_REFITS = Offer(
+    _FROM_SCORES | Need.INFORMATION | Need.REFITS | Need.PAIR_DELETIONS,
+    "It is for models that cannot be refitted.",
+)
+_WITH_HETERO = Offer(_WITH_REFITS.meets, _WITH_REFITS.why_not, Need.INFORMATION | Need.ROW_MEAT)
 
 
 def offer_with_refits(family: Family) -> Offer:
     return _WITH_HETERO if iid_has_units(family) else _WITH_REFITS
 
 
-def offer_in_batches(family: Family) -> Offer:
-    return replace(
-        offer_with_refits(family),
-        meets=_FROM_SUMS | Need.REFITS,
-        why_not='It needs the rows of each pair together, in memory. Use vcov="corrected", or '
-        "load the data.",
-    )
-
-
 def scores_alone(why_not: str) -> Offer:
-    return Offer(_FROM_SCORES, why_not, Need.NOTHING)
+    return Offer(_FROM_SCORES | Need.UNIT_SCORES, why_not, Need.NOTHING)
 
 
 def iid_has_units(family: Family) -> bool:
@@ -68,14 +58,21 @@ def iid_has_units(family: Family) -> bool:
 
 @dataclass(frozen=True)
 class Request:
+    """None leaves a choice to the counts. `fit` returns the request with its choices made."""
+
     asked: tuple[str, ...]  # kinds of variance; the first is the headline
     kinds: tuple[str, ...]  # those, and the ones that come at no extra cost
     needs: Need
     offer: Offer
     progress: bool | None = False
-    tolerance: float = EXACT
-    debias: bool = False
+    tolerance: float | None = EXACT
+    debias: bool | None = False
+    on_papers_model: Request | None = None  # takes its place for the model that the paper proves
+
+    @property
+    def allowed_error(self) -> float:
+        return self.tolerance or EXACT
 
     @property
     def is_approximate(self) -> bool:
-        return self.tolerance > EXACT
+        return self.allowed_error > EXACT

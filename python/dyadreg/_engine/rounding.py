@@ -26,7 +26,7 @@ def judge(fitted: Fitted, blur: Floats | None) -> Fitted:
 
 def judge_refits(fitted: Fitted, blur: Floats | None) -> Fitted:
     """The same for the refits, in which a deletion can leave a term to the light rows."""
-    shifts = fitted.downdates if fitted.refits is None else fitted.refits
+    shifts = fitted.refits
     if blur is None or shifts is None or not blur.any():
         return fitted
     spread = np.sqrt(np.nansum(shifts**2, axis=0))

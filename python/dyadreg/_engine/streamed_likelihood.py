@@ -12,7 +12,7 @@ import numpy as np
 from dyadreg import _native as native
 from dyadreg._data.block import Block
 from dyadreg._engine import least_squares
-from dyadreg._engine.design import Design
+from dyadreg._engine.design import Design, NeedsCopy
 from dyadreg._engine.fitted import Fitted
 from dyadreg._engine.likelihood import at_maximum, constant_outcome_error, working_rows
 from dyadreg._engine.request import Need
@@ -23,10 +23,6 @@ from dyadreg._types import Floats
 _MOST_PASSES = 100
 # The final least-squares pass takes one more step, which squares what is left of the error.
 _PRECISION = 1e-5
-
-
-class NeedsCopy(Exception):
-    """Some rows may be separated, or the steps do not converge."""
 
 
 @dataclass(frozen=True)

@@ -95,7 +95,9 @@ def _asked(kinds: KindName | Sequence[KindName] | None) -> list[KindName]:
 def _column(head: str, fit: Fit, asked: list[KindName], digits: int) -> _Column:
     inference = fit._inference
     kinds: list[Any] = [*asked] or [inference.headline]
-    starred = next(kind for kind in (inference.headline, "jackknife", *kinds) if kind in kinds)
+    starred = next(
+        kind for kind in (inference.headline, "calibrated", "jackknife", *kinds) if kind in kinds
+    )
     try:
         # Through `se`, for its warnings about errors that are not to be trusted.
         errors = [fit.se(kind).tolist() for kind in kinds]
@@ -195,6 +197,7 @@ def _statistics(columns: list[_Column]) -> list[Row]:
 
     return _facts(
         {
+            **_first_stages(columns),
             "Rows": [Figure(f"{one.inference.fitted.rows:,}") for one in columns],
             "Units": [Figure(f"{len(one.inference.real_units):,}") for one in columns],
             **{
@@ -204,6 +207,16 @@ def _statistics(columns: list[_Column]) -> list[Row]:
             },
         }
     )
+
+
+def _first_stages(columns: list[_Column]) -> dict[str, list[Line | None]]:
+    found = [one.inference.effective_f(one.starred) for one in columns]
+    return {
+        f"First-stage F, {term}": [
+            Figure(figures.statistic(own[term])) if term in own else None for own in found
+        ]
+        for term in dict.fromkeys(term for own in found for term in own)
+    }
 
 
 def _which(by_head: dict[str, str]) -> str:
@@ -230,7 +243,11 @@ def _caveats(columns: list[_Column]) -> list[str]:
     heads: dict[str, list[str]] = {}
     for one in columns:
         bias = one.inference.fitted.bias
-        own = [*map(one.inference.caveat, one.kinds), *([bias.note, bias.warning] if bias else [])]
+        own = [*map(one.inference.caveat, one.kinds), *([bias.note] if bias else [])]
+        if term := one.inference.anderson_rubin_term(one.starred):
+            own.append(f"The stars of {term} are from Anderson and Rubin's test.")
+        elif one.inference.without_t_test(one.starred).any():
+            own.append("A term with a weak first stage has no test, and so no stars.")
         for caveat in filter(None, own):
             heads.setdefault(caveat, []).append(one.head)
     return [

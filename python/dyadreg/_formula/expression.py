@@ -64,6 +64,11 @@ class Expression:
         return any(called(node) in functions.OVER_PERIODS for node in self._nodes)
 
     @property
+    def lagged_columns(self) -> set[str]:
+        lags = (node for node in self._nodes if called(node) == "lag")
+        return {name for node in lags for name in syntax.columns_in(node)}
+
+    @property
     def uses_other_rows(self) -> bool:
         return any(called(node) in functions.OTHER_ROWS for node in self._nodes)
 

@@ -13,17 +13,16 @@ import numpy as np
 
 from dyadreg._data.sample import describe_dropped
 from dyadreg._data.units import Units
-from dyadreg._engine.request import Need
 from dyadreg._errors import listing, warn
-from dyadreg._inference import advice, bands
+from dyadreg._inference import bands
 from dyadreg._inference.inference import Inference
-from dyadreg._inference.kinds import KINDS, resolve
+from dyadreg._inference.instruments import STRONG, AndersonRubinTest
+from dyadreg._inference.kinds import resolve
 from dyadreg._inference.wald import Restrictions, WaldTest
 from dyadreg._types import Mask
 
 _FAR_BELOW = 0.5  # of a standard error
-FEW_PERIODS = FEW_CLUSTERS = 30
-_FEW_ROWS_IN_A_PERIOD = 3
+FEW_CLUSTERS = 30
 _MIDNIGHT = re.compile(r"[ T]0?0:00(:00(\.0*)?)?Z?$")
 _PERFECT = (
     "The model fits perfectly, so its standard errors and tests are only rounding error. "
@@ -41,10 +40,9 @@ def for_fit(inference: Inference) -> list[str]:
         *fitted.warnings,
         *(ids.lookalike_warning() for ids in _id_sets(inference)),
         _lookalike_periods(inference),
-        fitted.bias.warning if fitted.bias else None,
         _ids_of_two_types(inference),
         _PERFECT if fitted.perfect else None,
-        _failed_refits(inference),
+        _failed_refits(inference, *inference.request.asked),
         *weak_terms(inference),
         *(few_groups(inference, kind) for kind in inference.request.asked),
     )
@@ -54,6 +52,7 @@ def for_errors(inference: Inference, kind: str | None) -> list[str]:
     name = resolve(kind, inference.request)
     return _said(
         undefined_errors(inference, name),
+        None if name in inference.request.asked else _failed_refits(inference, name),
         *weak_terms(inference),
         small_errors(inference, name),
         few_groups(inference, name),
@@ -63,7 +62,7 @@ def for_errors(inference: Inference, kind: str | None) -> list[str]:
 def for_intervals(inference: Inference, kind: str | None, simultaneous: bool = False) -> list[str]:
     return _said(
         *for_errors(inference, kind),
-        _few_units(inference, kind, None),
+        weak_instruments(inference, resolve(kind, inference.request)),
         _undefined_band(inference, resolve(kind, inference.request)) if simultaneous else None,
     )
 
@@ -75,7 +74,6 @@ def checked_test(inference: Inference, restrictions: Restrictions, kind: str | N
         warn(
             *weak_terms(inference, tested),
             large_statistic(inference, restrictions, test),
-            _few_units(inference, test.kind, tested),
             few_groups(inference, test.kind),
         )
     return test
@@ -141,7 +139,7 @@ def undefined_errors(inference: Inference, kind: str) -> str | None:
     """For standard errors that are NaN for a reason that `for_fit` has not given."""
     variance = inference.variance(kind)
     undefined = np.isnan(variance.standard_errors())
-    if not undefined.any() or (inference.fitted.failed_refits and KINDS[kind].uses_refits):
+    if not undefined.any() or (inference.fitted.failed_refits and inference.uses_refits(kind)):
         return None
     if inference.pillars is not None:
         undefined &= ~inference.pillars.any(axis=0)
@@ -156,20 +154,26 @@ def undefined_test(inference: Inference, restrictions: Restrictions, test: WaldT
         return None
     units, noun = len(inference.fitted.units), inference.fitted.units.noun
     cause = _resting_terms(inference, restrictions.involved)
-    if KINDS[test.kind].by_unit and test.df >= units - KINDS[test.kind].has_own_df:
+    if (
+        inference.kinds[test.kind].by_unit
+        and test.df >= units - inference.kinds[test.kind].has_own_df
+    ):
         cause = (
             f"It has {test.df:,} restrictions, and {units:,} {noun}s cannot test so many at once. "
             "Test fewer terms."
         )
-    elif KINDS[test.kind].uses_refits:
-        cause = _failed_refits(inference) or cause
+    elif isinstance(test, AndersonRubinTest):
+        cause = f"Without some {noun}, an instrument or a term is not identified."
+    else:
+        weak = weak_instruments(inference, test.kind, restrictions.involved)
+        cause = weak or _failed_refits(inference, test.kind) or cause
     cause = cause or f"The variance of what it tests {inference.variance(test.kind).trouble}"
     return f"The {test.kind} test of {test.hypothesis} is undefined, and does not reject. {cause}"
 
 
 def small_errors(inference: Inference, kind: str) -> str | None:
     """A sandwich that subtracts can cancel by chance, to far less than what it contains."""
-    if not (floor := KINDS[kind].contains):
+    if not (floor := inference.kinds[kind].contains):
         return None
     ours, least = (inference.variance(name).standard_errors() for name in (kind, floor))
     small = ours < _FAR_BELOW * least
@@ -181,43 +185,53 @@ def small_errors(inference: Inference, kind: str) -> str | None:
     cases = (f"{terms[k]} ({ours[k]:.2g} against {least[k]:.2g})" for k in np.flatnonzero(small))
     return (
         f"The {kind} standard error is far below the {floor} one for {listing(cases, 4)}. "
-        f"{_cancelled(kind)}"
+        f"{_cancelled(inference)}"
     )
 
 
 def large_statistic(inference: Inference, restrictions: Restrictions, test: WaldTest) -> str | None:
-    if not (floor := KINDS[test.kind].contains):
+    if not (floor := inference.kinds[test.kind].contains):
         return None
     most = inference.wald(restrictions, floor).statistic
     if not test.statistic * _FAR_BELOW**2 > most:
         return None
     return (
         f"The {test.kind} test of {test.hypothesis} has W = {test.statistic:.3g}, far above the "
-        f"{most:.3g} of the {floor} test. {_cancelled(test.kind)}"
+        f"{most:.3g} of the {floor} test. {_cancelled(inference)}"
     )
 
 
 def few_groups(inference: Inference, kind: str) -> str | None:
-    """Too few periods or clusters for a sandwich, or periods that are only moments."""
-    fitted, own = inference.fitted, KINDS[kind]
-    if Need.PERIODS in own.needs and (periods := fitted.meats.periods):
-        if periods.count < FEW_PERIODS:
-            return (
-                f"There are only {periods.count} periods. With fewer than {FEW_PERIODS}, the tests "
-                f"of {kind} can reject far too often."
-            )
-        if fitted.rows < _FEW_ROWS_IN_A_PERIOD * periods.count:
-            return (
-                f"{inference.description.time} has {periods.count:,} values for {fitted.rows:,} "
-                f"rows, so {kind} finds few that share a period. Make a column of longer periods."
-            )
-    is_sandwich = own.uses_clusters and not own.uses_refits
-    if inference.description.cluster and is_sandwich and len(fitted.units) < FEW_CLUSTERS:
-        return (
-            f"There are only {len(fitted.units)} clusters. With fewer than {FEW_CLUSTERS}, the "
-            f'tests of {kind} can reject far too often. vcov="corrected" allows for that.'
-        )
-    return None
+    """Too few clusters for a sandwich that is referred to the normal."""
+    fitted, own, call = inference.fitted, inference.kinds[kind], inference.description
+    if own.uses_refits or own.has_own_df:
+        return None
+    if (column := fitted.meats.by_column) and own.uses_column:
+        count, what = column.count, f"values of {call.shared}"
+    elif call.cluster and own.uses_groups:
+        count, what = len(fitted.units), "clusters"
+    else:
+        return None
+    if count >= FEW_CLUSTERS:
+        return None
+    return (
+        f"There are only {count} {what}. With fewer than {FEW_CLUSTERS}, the tests of a sandwich "
+        "can reject far too often. The default kind allows for that."
+    )
+
+
+def weak_instruments(inference: Inference, kind: str, among: Mask | None = None) -> str | None:
+    """For the terms that get no p-value."""
+    lacking = inference.without_t_test(kind) & (True if among is None else among)
+    if not lacking.any() or (among is None and inference.anderson_rubin_term(kind)):
+        return None
+    tests = inference.instrument_tests(kind)
+    figures = listing(f"{tests.effective_f[term]:.3g} for {term}" for term in tests.weak)
+    return (
+        f"There is no t test or interval for {listing(np.array(inference.fitted.terms)[lacking])}: "
+        f"the first stage is weak, with an effective F of {figures}, where {STRONG} is needed. "
+        f"anderson_rubin tests values of {listing(tests.forms.terms)} whatever the first stage."
+    )
 
 
 def _undefined_band(inference: Inference, kind: str) -> str | None:
@@ -227,14 +241,9 @@ def _undefined_band(inference: Inference, kind: str) -> str | None:
     return f"The simultaneous {kind} band is NaN. The variance {variance.trouble}"
 
 
-def _cancelled(kind: str) -> str:
-    effects = (
-        "Give the periods fixed effects, and use" if Need.PERIODS in KINDS[kind].needs else "Use"
-    )
-    return (
-        f"Its sums have nearly cancelled, so it overstates the evidence. {effects} the jackknife, "
-        "which cannot cancel."
-    )
+def _cancelled(inference: Inference) -> str:
+    way_out = " Use the default kind, which cannot cancel." * (inference.fitted.gram is not None)
+    return f"Its sums have nearly cancelled, so it overstates the evidence.{way_out}"
 
 
 def _id_sets(inference: Inference) -> list[Units]:
@@ -254,12 +263,7 @@ def _lookalike_periods(inference: Inference) -> str | None:
 
 
 def _said(*messages: str | None) -> list[str]:
-    return [message for message in messages if message]
-
-
-def _few_units(inference: Inference, kind: str | None, among: Mask | None) -> str | None:
-    allows_for_it = KINDS[resolve(kind, inference.request)].has_own_df
-    return None if allows_for_it else advice.few_units(inference, among)
+    return list(dict.fromkeys(filter(None, messages)))
 
 
 def _dropped_rows(inference: Inference) -> str | None:
@@ -310,9 +314,9 @@ def _ids_of_two_types(inference: Inference) -> str | None:
     return None
 
 
-def _failed_refits(inference: Inference) -> str | None:
+def _failed_refits(inference: Inference, *kinds: str) -> str | None:
     fitted = inference.fitted
-    if not fitted.failed_refits:
+    if not fitted.failed_refits or not any(map(inference.uses_refits, kinds)):
         return None
     names = listing(map(fitted.units.name, fitted.failed_refits))
     return (

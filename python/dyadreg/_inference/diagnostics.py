@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from dyadreg._engine.fitted import Fitted
-from dyadreg._inference.corrected import PerTerm
+from dyadreg._inference.jackknife import Jackknife, centred_terms, effective_units
+from dyadreg._types import Floats
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,25 @@ class Diagnostics:
     largest_unit_share: Any
     jackknife_error: float | None = None
     refits: int | None = None
+
+
+@dataclass(frozen=True)
+class PerTerm:
+    """Scale-free figures for each coefficient."""
+
+    effective_units: Floats  # ν
+    within_pair_share: Floats  # μ
+    largest_unit_share: Floats
+
+    @classmethod
+    def of(cls, fit: Fitted, jackknife: Jackknife) -> PerTerm:
+        errors = jackknife.standard_errors()
+        terms, loadings = centred_terms(jackknife.shifts) / errors, fit.bread / errors[:, None]
+        return cls(
+            effective_units(terms.T[..., None]),
+            ((loadings @ fit.meats.pairs.pair_meat) * loadings).sum(axis=1),
+            (terms**2).max(axis=0),
+        )
 
 
 def diagnose(fit: Fitted, positive_definite: bool, per_term: PerTerm | None) -> Diagnostics:

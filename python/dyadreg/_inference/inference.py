@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import functools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -20,15 +21,17 @@ from dyadreg._engine.fitted import Fitted
 from dyadreg._engine.request import EXACT, Request
 from dyadreg._errors import InputError
 from dyadreg._inference import bands
-from dyadreg._inference.corrected import Corrected, PerTerm
-from dyadreg._inference.diagnostics import Diagnostics, diagnose
+from dyadreg._inference.diagnostics import Diagnostics, PerTerm, diagnose
+from dyadreg._inference.instruments import AndersonRubinTest, InstrumentTests, Intervals, limits
 from dyadreg._inference.jackknife import Jackknife
-from dyadreg._inference.kinds import KINDS, labelled, resolve
+from dyadreg._inference.kinds import KINDS, OURS, Kind, resolve
 from dyadreg._inference.sandwich import Sandwich
 from dyadreg._inference.variance import Variance
 from dyadreg._inference.wald import Restrictions, WaldTest, p_value, probability
 from dyadreg._native.records import Family
 from dyadreg._types import Floats, Mask
+
+_SIMULATED = "backed by simulation only"
 
 
 @dataclass(frozen=True)
@@ -77,7 +80,13 @@ class Inference:
 
     is_derived = False  # whether its terms are quantities that were made from the coefficients
 
-    def __init__(self, design: Design | Setting, fitted: Fitted, request: Request) -> None:
+    def __init__(
+        self,
+        design: Design | Setting,
+        fitted: Fitted,
+        request: Request,
+        kinds: Mapping[str, Kind] = KINDS,
+    ) -> None:
         setting = design if isinstance(design, Setting) else Setting.of(design)
         self.description = setting.description
         self.family = setting.family
@@ -89,16 +98,21 @@ class Inference:
         self.term_columns = setting.term_columns
         self.fitted = fitted.without_rows()
         self.request = request
+        self.kinds = kinds  # a saved fit keeps the definitions of its release
         self.first_stages = {
-            term: Inference(setting, stage, request) for term, stage in fitted.first_stages.items()
+            term: Inference(setting, stage, request, kinds)
+            for term, stage in fitted.first_stages.items()
         }
         self._threads = setting.threads
         self._variances: dict[str, Variance] = {}
+        self._coefficients = fitted.terms
+        self._forms = fitted.reduced_forms
+        self._instrument_tests: dict[str, InstrumentTests] = {}
 
     def about(self, fitted: Fitted, request: Request | None = None) -> Inference:
         """The same model, with other quantities in the place of its coefficients."""
         other = copy.copy(self)
-        for cached in ("pillars", "sandwich_is_positive_definite"):
+        for cached in ("pillars", "jackknife", "per_term", "sandwich_is_positive_definite"):
             vars(other).pop(cached, None)
         other.fitted, other.request = fitted.without_rows(), request or self.request
         other._variances, other.first_stages, other.is_derived = {}, {}, True
@@ -110,41 +124,35 @@ class Inference:
         return sample_of(self.fitted.rows, self.dropped, used)
 
     @property
+    def column_counts(self) -> tuple[int | None, int | None]:
+        """Of a cluster column's values, and of its blocks."""
+        meats, shifts = self.fitted.meats.by_column, self.fitted.block_refits
+        return meats.count if meats else None, None if shifts is None else len(shifts)
+
+    @property
     def headline(self) -> str:
         return self.request.asked[0]
 
     def variance(self, kind: str | None) -> Variance:
         name = resolve(kind, self.request)
         if name not in self._variances:
-            self._variances[name] = KINDS[name].build(self.fitted, self._threads)
+            self._variances[name] = self.kinds[name].build(self.fitted, self._threads)
         return self._variances[name]
 
-    @property
+    @cached_property
     def jackknife(self) -> Jackknife:
-        variance = self.variance("jackknife")
-        assert isinstance(variance, Jackknife)
-        return variance
+        """Over the units alone."""
+        resolve("jackknife", self.request)
+        return Jackknife(self.fitted, self._threads)
 
     @cached_property
     def sandwich_is_positive_definite(self) -> bool:
-        variance = self.variance("dyadic")
-        assert isinstance(variance, Sandwich)
-        return variance.is_positive_definite()
+        meats = self.fitted.meats
+        return Sandwich(self.fitted, meats.unit_meat, meats.pairs.pair_meat).is_positive_definite()
 
-    @property
+    @cached_property
     def per_term(self) -> PerTerm | None:
-        corrected = self.variance("corrected") if "corrected" in self.request.kinds else None
-        return corrected.per_term if isinstance(corrected, Corrected) else None
-
-    @property
-    def pair_share_of_scores(self) -> Floats:
-        """By term, Σ D_d D_d' over Σ T_g T_g'. It is near a half if units add no dependence."""
-        bread, meats = self.fitted.bread, self.fitted.meats
-        pairs, units = (
-            ((bread @ meat) * bread).sum(axis=1)
-            for meat in (meats.pairs.pair_meat, meats.unit_meat)
-        )
-        return np.asarray(np.divide(pairs, units, out=np.zeros(len(bread)), where=units > 0))
+        return None if self.fitted.refits is None else PerTerm.of(self.fitted, self.jackknife)
 
     @cached_property
     def pillars(self) -> Mask | None:
@@ -155,19 +163,32 @@ class Inference:
         found = None if fitted.shares is None else fitted.shares > ONE_UNIT_SHARE
         return found if found is not None and found.any() else None
 
+    def uses_refits(self, kind: str) -> bool:
+        own = self.kinds[kind]
+        return own.uses_refits and not (own.holds_size and self.is_debiased)
+
+    @property
+    def is_debiased(self) -> bool:
+        return bool(self.fitted.bias and self.fitted.bias.credit)
+
     def tolerance(self, kind: str) -> float:
-        return self.request.tolerance if KINDS[kind].uses_refits else EXACT
+        return self.request.allowed_error if self.uses_refits(kind) else EXACT
 
     def label(self, kind: str) -> str:
-        return labelled(kind, self.tolerance(kind))
+        """A kind's name with its caveats, for places that have no footnotes."""
+        tags = [f"our extension, {_SIMULATED}"] * (self.kinds[kind].credit == OURS)
+        tags += [f"tolerance {self.tolerance(kind):g}"] * (self.tolerance(kind) > EXACT)
+        return f"{kind} ({'; '.join(tags)})" if tags else kind
 
     def beyond_the_kind(self, kind: str) -> str:
         """Follows its label where there is no room for the summary's facts."""
-        columns, bias, parts = self.description.cluster, self.fitted.bias, []
-        if columns and KINDS[kind].uses_clusters:
-            parts.append(f", by {' and '.join(dict.fromkeys(columns))} (our extension)")
-        if bias and bias.credit:
-            parts.append(f", for debiased estimates ({bias.credit})")
+        call, own, parts = self.description, self.kinds[kind], []
+        if call.cluster and own.uses_groups:
+            parts.append(f", by {' and '.join(dict.fromkeys(call.cluster))} (our extension)")
+        if call.shared and own.uses_column:
+            parts.append(f", also by {call.shared}{' (our extension)' * own.uses_refits}")
+        if self.fitted.bias and self.fitted.bias.credit:
+            parts.append(f", for debiased estimates ({self.fitted.bias.credit})")
         return "".join(parts)
 
     def full_label(self, kind: str) -> str:
@@ -184,7 +205,9 @@ class Inference:
         errors = "jackknife standard errors" + f" behind {kind}" * (kind != "jackknife")
         approximate = f"The {errors} were allowed a relative error of {allowed:g}. {found}"
         is_labelled = allowed > EXACT and not fitted.failed_refits
-        return " ".join(filter(None, [KINDS[kind].caveat, approximate * is_labelled]))
+        ours = f"{kind} is our extension of the paper, {_SIMULATED}."
+        parts = [ours * (self.kinds[kind].credit == OURS), approximate * is_labelled]
+        return " ".join(filter(None, parts))
 
     def diagnostics(self) -> Diagnostics:
         has_omega = bool(self.fitted.terms) and self.sandwich_is_positive_definite
@@ -193,6 +216,21 @@ class Inference:
     def table(
         self, kind: str | None, level: float = 0.95, simultaneous: bool = False
     ) -> CoefficientTable:
+        table, tail = self.t_table(kind, level, simultaneous)
+        tested = (table.df_denom, table.p_value, table.conf_low, table.conf_high)
+        for column in tested if self._forms else ():
+            column[self.without_t_test(kind)] = math.nan
+        if term := self.anderson_rubin_term(kind):
+            test, tests = self.anderson_rubin(np.zeros(1), kind), self.instrument_tests(kind)
+            ends = limits(tests.confidence_set(2 * tail) if tail > 0 else None)
+            for column, figure in zip(tested, (test.df_denom, test.p_value, *ends), strict=True):
+                column[self.fitted.terms.index(term)] = figure
+        return table
+
+    def t_table(
+        self, kind: str | None, level: float, simultaneous: bool = False
+    ) -> tuple[CoefficientTable, float]:
+        """And the probability beyond each limit."""
         from scipy import special
 
         tail = (1 - probability(level, "level", 0.95)) / 2
@@ -213,29 +251,101 @@ class Inference:
         reach = -np.where(
             normal, special.ndtri(tail), special.stdtrit(np.where(normal, 1, df), tail)
         )
-        return CoefficientTable(
-            coef, errors, ratio, df, p_values, coef - reach * errors, coef + reach * errors
-        )
+        low, high = coef - reach * errors, coef + reach * errors
+        return CoefficientTable(coef, errors, ratio, df, p_values, low, high), tail
 
     def wald(self, restrictions: Restrictions, kind: str | None) -> WaldTest:
-        name, count = resolve(kind, self.request), len(restrictions.matrix)
-        gap = restrictions.matrix @ self.fitted.coef - restrictions.values
-        result = self.variance(name).test(restrictions.matrix, gap)
-        statistic, df_denom = result or (math.nan, self.variance(name).undefined_df)
+        name, matrix = resolve(kind, self.request), restrictions.matrix
+        if (values := self._instrumented_values(restrictions, name)) is not None:
+            return self.anderson_rubin(values, name, text=restrictions.text)
+        result = None
+        if not (restrictions.involved & self.without_t_test(name)).any():
+            gap = matrix @ self.fitted.coef - restrictions.values
+            result = self.variance(name).test(matrix, gap)
+        return WaldTest(*self._test_parts(result, len(matrix), name, restrictions.text))
+
+    def _test_parts(
+        self, result: tuple[float, float] | None, count: int, kind: str, text: str
+    ) -> tuple[float, int, float, float, bool, str, str, float, str]:
+        statistic, df_denom = result or (math.nan, self.variance(kind).undefined_df)
         p = p_value(statistic, count, df_denom) if result else math.nan
-        labels = (name, restrictions.text, self.tolerance(name), self.beyond_the_kind(name))
-        return WaldTest(statistic, count, df_denom, p, result is not None, *labels)
+        labels = (kind, text, self.tolerance(kind), self.full_label(kind).removeprefix(kind))
+        return statistic, count, df_denom, p, result is not None, *labels
+
+    def instrument_tests(self, kind: str | None) -> InstrumentTests:
+        name = resolve(kind, self.request)
+        if self._forms is None:
+            raise InputError(
+                "This fit was saved by a release that kept no reduced form. Fit the model again."
+                if self.first_stages
+                else "This fit has no instruments. Write y ~ x | endogenous ~ instruments."
+            )
+        if name not in self._instrument_tests:
+            build = functools.partial(_build, self.kinds[name], self._threads)
+            self._instrument_tests[name] = InstrumentTests(self._forms, build)
+        return self._instrument_tests[name]
+
+    def effective_f(self, kind: str | None = None) -> dict[str, float]:
+        return self.instrument_tests(kind).effective_f if self._forms else {}
+
+    def _leading_tests(self, kind: str | None) -> InstrumentTests | None:
+        """Those that this kind takes for the instrumented terms, if any."""
+        if self._forms is None or not self.kinds[resolve(kind, self.request)].holds_size:
+            return None
+        return tests if (tests := self.instrument_tests(kind)).leads else None
+
+    def anderson_rubin_term(self, kind: str | None) -> str | None:
+        """The term whose p-value and interval are from that test."""
+        tests = self._leading_tests(kind)
+        if tests is None or len(tests.forms.terms) > 1 or self.fitted.involves is not None:
+            return None
+        return tests.forms.terms[0]
+
+    def confidence_set(self, level: float) -> Intervals | None:
+        """Of that term, under the headline."""
+        return self.instrument_tests(None).confidence_set(1 - level)
+
+    def without_t_test(self, kind: str | None) -> Mask:
+        """By term, whether it has a weak first stage, or is a quantity made from such a term."""
+        if (tests := self._leading_tests(kind)) is None:
+            return np.zeros(len(self.fitted.terms), bool)
+        is_weak = np.isin(self._coefficients, tests.weak)
+        return is_weak if self.fitted.involves is None else self.fitted.involves @ is_weak
+
+    def _instrumented_values(self, restrictions: Restrictions, kind: str) -> Floats | None:
+        """If the hypothesis gives a value to each instrumented term, and says nothing else."""
+        if (tests := self._leading_tests(kind)) is None or self.fitted.involves is not None:
+            return None
+        places = list(map(self.fitted.terms.index, tests.forms.terms))
+        own = restrictions.matrix[:, places]
+        if len(own) != len(places) or np.delete(restrictions.involved, places).any():
+            return None
+        return np.asarray(np.linalg.solve(own, restrictions.values), dtype=float)
+
+    def anderson_rubin(
+        self, values: Floats, kind: str | None, level: float | None = None, text: str = ""
+    ) -> AndersonRubinTest:
+        """With its confidence set only if a `level` is given."""
+        name, tests = resolve(kind, self.request), self.instrument_tests(kind)
+        forms, intervals = tests.forms, None
+        text = text or ", ".join(map("{} = {:g}".format, forms.terms, values))
+        if level is not None and len(forms.terms) == 1:
+            intervals = tests.confidence_set(1 - level)
+        parts = self._test_parts(tests.test(values), len(forms.instruments), name, text)
+        return AndersonRubinTest(*parts, level=level or math.nan, intervals=intervals)
 
     def first_stage_restrictions(self, term: str) -> Restrictions:
         """That the excluded instruments have no part in this term's first stage."""
         terms, instruments = self.first_stages[term].fitted.terms, self.fitted.instruments
         matrix = np.eye(len(terms))[[name in instruments for name in terms]]
-        return Restrictions(matrix, np.zeros(len(matrix)), " = ".join([*instruments, "0"]))
+        text = " = ".join([*instruments, "0"])
+        if self._forms and (others := [one for one in self._forms.terms if one != term]):
+            matrix, text = self._forms.first_stage(term)[1], f"{text}, given {', '.join(others)}"
+        return Restrictions(matrix, np.zeros(len(matrix)), text)
 
     def leave_one_out(self) -> Floats:
-        if "jackknife" not in self.request.kinds and "onestep" in self.request.kinds:
-            raise InputError(
-                "Leave-one-out values and influence need the exact jackknife, which onestep only "
-                'approximates. Fit again with vcov="jackknife".'
-            )
         return self.fitted.coef + self.jackknife.shifts
+
+
+def _build(kind: Kind, threads: int, fitted: Fitted) -> Variance:
+    return kind.build(fitted, threads)

@@ -16,11 +16,26 @@ from dyadreg._types import Floats, Mask
 _ROUNDING = 1e-11
 
 
+def centred_terms(shifts: Floats) -> Floats:
+    """Their squares add up to the jackknife variance."""
+    return np.asarray((shifts - shifts.mean(axis=0)) * math.sqrt(1 - 1 / len(shifts)))
+
+
+def effective_units(terms: Floats) -> Floats:
+    """ν, from whitened terms z_g, whose last two axes are the units and the restrictions."""
+    units, count = terms.shape[-2:]
+    excess = ((terms**2).sum(axis=-1) ** 2).sum(axis=-1) - count / units
+    with np.errstate(divide="ignore"):
+        found = count * (count + 1) / np.maximum(excess, 0)
+    return np.asarray(np.minimum(np.maximum(found, count + 1), units - 1))
+
+
 class Jackknife(Variance):
     trouble = "is singular: the units' deletions do not move it in every direction."
 
-    def __init__(self, fit: Fitted, shifts: Floats, threads: int) -> None:
-        self.shifts = shifts
+    def __init__(self, fit: Fitted, threads: int) -> None:
+        assert fit.refits is not None  # the kind declared that it needs them
+        self.shifts = fit.refits
         self._fit = fit
         self._threads = threads
 
@@ -58,9 +73,7 @@ class Jackknife(Variance):
         used = restrictions.any(axis=0)
         if count >= units or self.undefined[used].any():
             return None
-        terms = self.shifts[:, used] @ restrictions[:, used].T
-        terms -= terms.mean(axis=0)
-        terms *= math.sqrt(1 - 1 / units)
+        terms = centred_terms(self.shifts[:, used] @ restrictions[:, used].T)
         # From the terms and not from V, whose condition number is the square of theirs.
         root = native.root_of_rows(native.Rows([terms]), 1)
         # Judged against the sizes that were added up, since their differences may be only noise.

@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dyadreg._engine.request import Need
 from dyadreg._errors import InputError, listing
 from dyadreg._inference import hypothesis
 from dyadreg._inference.algebra import Quantity
 from dyadreg._inference.inference import Inference
-from dyadreg._inference.kinds import KINDS
 from dyadreg._inference.wald import Restrictions, independent
 from dyadreg._types import Floats
 
@@ -84,23 +82,14 @@ def _about(inference: Inference, parts: list[Mapped], kinds: Sequence[str]) -> I
         if not (finite := np.isfinite(figures).all(axis=1)).all():
             raise InputError(f"{fault} at the estimates: {listing(np.array(names)[~finite])}.")
 
-    def shifted(shifts: Floats | None, need: Need) -> Floats | None:
-        if shifts is None:
-            return None
-        if not any(need in KINDS[kind].needs for kind in kinds):  # they then serve only the advice
-            lost = np.isnan(shifts) @ (gradients != 0).T
-            return np.where(lost, np.nan, np.nan_to_num(shifts) @ gradients.T)
+    def shifted(shifts: Floats) -> Floats:
         with np.errstate(all="ignore"):
             changes = np.hstack([part.at(fitted.coef + shifts) for part in parts]) - values
         return np.where(np.isfinite(changes), changes, np.nan)
 
-    return inference.about(
-        replace(
-            fitted.mapped(names, values, gradients),
-            refits=shifted(fitted.refits, Need.REFITS),
-            downdates=shifted(fitted.downdates, Need.DOWNDATES),
-        )
-    )
+    # Under other kinds the shifts serve only the advice.
+    are_used = any(inference.kinds[kind].uses_refits for kind in kinds)
+    return inference.about(fitted.mapped(names, values, gradients, shifted if are_used else None))
 
 
 def _of_text(inference: Inference, name: str, quantity: Quantity) -> Mapped:

@@ -9,6 +9,7 @@ import numpy as np
 
 from dyadreg import _native as native
 from dyadreg._engine.fitted import Fitted
+from dyadreg._inference.jackknife import effective_units
 from dyadreg._inference.variance import Variance, typical_squares
 from dyadreg._types import Floats
 
@@ -22,12 +23,13 @@ _LEAST_SUM = 1e-5
 
 
 class Sandwich(Variance):
-    trouble = 'is not positive definite. The jackknife, kind="jackknife", is never negative.'
-
     def __init__(self, fit: Fitted, added: Floats, subtracted: Floats | None = None) -> None:
         self._fit, self._added, self._subtracted = fit, added, subtracted
         self._meat = added if subtracted is None else added - subtracted
         self._floor = _ROUNDING * len(added)
+        self.trouble = "is not positive definite."
+        if fit.gram is not None:  # scores alone give no jackknife
+            self.trouble += ' The jackknife, kind="jackknife", is never negative.'
 
     @cached_property
     def _scale(self) -> Floats:
@@ -69,3 +71,38 @@ class Sandwich(Variance):
         if not variances[0] > self._floor:
             return None
         return float(((gap @ basis @ axes) ** 2 / variances).sum()), math.inf
+
+
+class StudentSandwich(Sandwich):
+    """Referred to a t or an F. This is our extension, for estimates that cannot be refitted."""
+
+    undefined_df = math.nan
+
+    def degrees_of_freedom(self) -> Floats:
+        rows = zip(np.eye(len(self._fit.terms)), self.standard_errors(), strict=True)
+        return np.array(
+            [math.nan if math.isnan(se) else self._units(row[None]) for row, se in rows]
+        )
+
+    def test(self, restrictions: Floats, gap: Floats) -> tuple[float, float] | None:
+        result, count = super().test(restrictions, gap), len(restrictions)
+        if result is None or count > len(self._fit.units) - 2:
+            return None
+        return result[0], self._units(restrictions) - count + 1
+
+    def _units(self, restrictions: Floats) -> float:
+        """Satterthwaite's ν. The noise is that of the sums added, however much is subtracted."""
+        fit, count = self._fit, len(restrictions)
+        assert fit.linearised is not None and fit.linearised.refits is not None
+        loadings = restrictions @ fit.bread
+        variance = loadings @ self._meat @ loadings.T
+
+        def noise(meat: Floats, degrees: float) -> float:
+            share = np.linalg.solve(variance, loadings @ meat @ loadings.T).trace() / count
+            return float(share**2 / degrees)
+
+        terms = np.linalg.qr(fit.linearised.refits @ restrictions.T).Q
+        total = noise(fit.meats.unit_meat, float(effective_units(terms)))
+        if column := fit.meats.by_column:
+            total += noise(column.whole, column.count - 1)
+        return min(max(1 / total, count + 1), len(fit.units) - 1)

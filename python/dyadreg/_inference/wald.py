@@ -13,7 +13,6 @@ from dyadreg import _native as native
 from dyadreg._data.raw_arrays import as_floats
 from dyadreg._engine.request import EXACT
 from dyadreg._errors import InputError, listing
-from dyadreg._inference.kinds import labelled
 from dyadreg._types import Floats, Mask
 
 
@@ -63,7 +62,7 @@ class WaldTest:
         if not self.defined:
             return f"{self.hypothesis}\n  {self.kind}: undefined"
         denominator = "" if math.isinf(self.df_denom) else f", df_denom = {self.df_denom:.1f}"
-        kind = labelled(self.kind, self.tolerance) + vars(self)["_remark"]
+        kind = self.kind + vars(self)["_remark"]
         return (
             f"{self.hypothesis}\n  {kind}: W = {self.statistic:.2f}, "
             f"df = {self.df}{denominator}, p = {self.p_value:.3g}"

@@ -110,6 +110,7 @@ def root_of_rows(rows: Rows, threads: int, /) -> Floats: ...
 def roots_without(
     rows: Rows, dyads: Dyads, coef: Floats, units: Codes, threads: int, /
 ) -> Floats: ...
+def condense_pairs(rows: Rows, dyads: Dyads, coef: Floats, threads: int, /) -> r.CondensedPairs: ...
 
 # Families
 def first_bad_outcome(family: r.Family, y: Floats, /) -> int | None: ...
@@ -154,8 +155,7 @@ def jackknife(
     eta: Floats,
     stiff: bool | None,
     dyads: Dyads,
-    tolerance: float,
-    closed_forms: bool,
+    options: r.JackknifeOptions,
     averages: r.Averages | None,
     threads: int,
     progress: Callable[[int, int], object],
@@ -169,9 +169,23 @@ def delete_pairs(
     sets: Sequence[r.Effect],
     further: Floats | None,
     threads: int,
+    disk: object,
     /,
 ) -> r.PairDeletions: ...
-def binary_bias(family: r.Family, eta: Floats, sets: Sequence[r.Effect], /) -> r.WorkingValues: ...
+def pair_histories(
+    dyads: Dyads, periods: Codes | None, series: Codes | None, threads: int, disk: object, /
+) -> r.Histories: ...
+def effects_bias(
+    family: r.Family,
+    rows: Rows,
+    eta: Floats,
+    sets: Sequence[r.Effect],
+    copies: Sequence[float],
+    histories: r.Histories | None,
+    bandwidth: int,
+    disk: object,
+    /,
+) -> r.BiasRows: ...
 def three_way_bias(
-    y: Floats, eta: Floats, dyads: Dyads, periods: Sequence[r.Effect], threads: int, /
-) -> r.WorkingValues: ...
+    y: Floats, eta: Floats, dyads: Dyads, periods: Sequence[r.Effect], threads: int, disk: object, /
+) -> r.BiasRows: ...

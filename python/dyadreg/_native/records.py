@@ -141,6 +141,36 @@ class PairDeletions(NamedTuple):
     midpoint: Floats
 
 
+class CondensedPairs(NamedTuple):
+    """As in cpp/core/sums/root.hpp."""
+
+    rows: Floats
+    ends: Codes
+
+
+class Histories(NamedTuple):
+    """This and the next are as in cpp/core/models/bias.hpp."""
+
+    earlier: Integers
+    lengths: Codes
+
+
+class BiasRows(NamedTuple):
+    weights: Floats
+    response: Floats
+    variance: Floats | None
+    feedback: Floats | None
+
+
+class JackknifeOptions(NamedTuple):
+    """As in cpp/core/jackknife/jackknife.hpp."""
+
+    tolerance: float
+    closed_forms: bool
+    exact_if_closed: bool
+    local: bool
+
+
 class WorkingValues(NamedTuple):
     weights: Floats
     response: Floats
@@ -191,6 +221,7 @@ class LikelihoodFit(NamedTuple):
 class Refits(NamedTuple):
     shifts: Floats  # β_(g) - β, exogenous terms first, then any averages; NaN if unidentified
     failed: list[int]  # units whose refit did not converge
+    tolerance: float  # that was kept to
     error: float  # relative, of the worst standard error, as bounded or measured
     refitted: int  # the number of units that had a real refit
     blur: Floats  # of least squares: for each term, the most of any refit's `ColumnFactor`

@@ -137,6 +137,16 @@ def _facts(report: Report) -> dict[str, str | None]:
             "Units": f"{units}; rows per unit: {degrees}",
             "Pairs": f"{counts.pairs:,}; {pairs}",
         }
+    values, blocks = inference.column_counts
+    if values:
+        deleted = f"; the jackknife also deletes {blocks:,} blocks of them" if blocks else ""
+        network["Clusters"] = (
+            f"{values:,} in {description.shared}, which cut across the units: rows that share one "
+            f"may be dependent too{deleted}"
+        )
+    strengths = (
+        f"{figures.statistic(f)} for {term}" for term, f in inference.effective_f().items()
+    )
     return {
         "Rows": f"{used}{selves}",
         "Dropped rows": describe_dropped(sample.dropped),
@@ -151,6 +161,7 @@ def _facts(report: Report) -> dict[str, str | None]:
             f"{name} ({counted(levels, 'level')})" for name, levels in inference.effects
         ),
         "Instruments": ", ".join(inference.fitted.instruments),
+        "Effective F": ", ".join(strengths),
         "Dropped terms": f"{listing(inference.fitted.dropped_terms, 30)} (collinear)"
         if inference.fitted.dropped_terms
         else None,
@@ -188,7 +199,7 @@ def _coefficients(report: Report) -> Grid:
     test = f"{headline}, {LEVEL:.0%} interval"
     columns = [
         column("estimate", table.estimate),
-        *([column("bias", bias.values)] if bias and bias.credit else []),
+        *([column("plain", table.estimate + bias.values)] if bias and bias.credit else []),
         *(column(kind, errors[kind], "standard error") for kind in errors),
         Column("df", tuple(map(figures.degrees, table.df_denom)), test),
         Column("p", tuple(map(figures.probability, table.p_value)), test),

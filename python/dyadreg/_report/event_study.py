@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -132,11 +131,7 @@ def _only(inference: Inference, columns: list[str]) -> Inference:
     fitted = inference.fitted
     places = [fitted.terms.index(column) for column in columns]
     own = fitted.mapped(tuple(columns), fitted.coef[places], np.eye(len(fitted.terms))[places])
-    refits, downdates = (
-        None if shifts is None else np.ascontiguousarray(shifts[:, places])
-        for shifts in (fitted.refits, fitted.downdates)
-    )
-    subset = inference.about(replace(own, refits=refits, downdates=downdates))
+    subset = inference.about(own)
     subset.is_derived = False
     return subset
 

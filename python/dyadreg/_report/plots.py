@@ -93,6 +93,9 @@ def coefficients(
         rows = np.arange(len(places)) + 0.7 * (order - (len(tables) - 1) / 2) / len(tables)
         centres, colour = table.estimate[places], f"C{order}"
         ax.hlines(rows, table.conf_low[places], table.conf_high[places], color=colour)
+        if (is_unbounded := np.isinf(table.conf_low[places])).any():
+            whole: dict[str, Any] = {"transform": ax.get_yaxis_transform(), "linestyles": "dotted"}
+            ax.hlines(rows[is_unbounded], 0, 1, color=colour, **whole)
         ax.plot(
             centres,
             rows,
@@ -101,7 +104,7 @@ def coefficients(
             markersize=4,
             label=in_legend(inference.full_label(kind)),
         )
-        for lost in np.flatnonzero(np.isnan(table.std_error[places])):
+        for lost in np.flatnonzero(np.isnan(table.conf_low[places])):
             point = (centres[lost], rows[lost])
             style: dict[str, Any] = {"color": colour, "fontsize": "x-small", "va": "center"}
             ax.annotate(UNDEFINED, point, (5, 0), textcoords="offset points", **style)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -11,7 +12,8 @@ from dyadreg._inference import cautions
 from dyadreg._inference.advice import advise
 from dyadreg._inference.diagnostics import Diagnostics
 from dyadreg._inference.inference import CoefficientTable, Inference
-from dyadreg._inference.kinds import KINDS, OURS
+from dyadreg._inference.instruments import in_words
+from dyadreg._inference.kinds import OURS
 from dyadreg._inference.wald import Restrictions, WaldTest
 from dyadreg._types import Floats
 
@@ -81,7 +83,9 @@ def gather(
         for check in (cautions.small_errors, cautions.few_groups)
         for kind in asked
     ]
-    doubts.append(inference.fitted.bias.warning if inference.fitted.bias else None)
+    doubts.append(
+        cautions.weak_instruments(inference, headline) if inference.fitted.terms else None
+    )
     warnings: list[str | None] = [
         *cautions.for_fit(inference),
         *(cautions.undefined_errors(inference, kind) for kind in kinds),
@@ -105,6 +109,7 @@ def gather(
     diagnostics = inference.diagnostics()
     if quantities:
         doubts += cautions.weak_terms(quantities)
+    advice = [*cautions.weak_terms(inference), *doubts, *advise(inference)]
     return Report(
         inference=inference,
         diagnostics=diagnostics,
@@ -119,11 +124,12 @@ def gather(
         notes=(
             *inference.description.notes,
             *inference.fitted.notes,
+            *_anderson_rubin(inference),
             *([bias.note] if (bias := inference.fitted.bias) else []),
             *_separate_sides(inference, diagnostics),
             *([_POISSON_IID] if "iid" in kinds and iid_has_units(inference.family) else []),
         ),
-        advice=tuple(filter(None, [*cautions.weak_terms(inference), *doubts, *advise(inference)])),
+        advice=tuple(dict.fromkeys(filter(None, advice))),
         estimates=estimates,
         redundancies=redundancies,
         warnings=tuple(dict.fromkeys(message for message in warnings if message)),
@@ -131,12 +137,29 @@ def gather(
 
 
 def credits_of(inference: Inference, kinds: Sequence[str]) -> dict[str, str]:
-    credits, bias = {kind: KINDS[kind].credit for kind in kinds}, inference.fitted.bias
-    if inference.description.cluster:
+    credits, bias = {kind: inference.kinds[kind].credit for kind in kinds}, inference.fitted.bias
+    if inference.description.cluster or inference.description.shared:
         credits["cluster"] = OURS
     if any(inference.tolerance(kind) > EXACT for kind in kinds):
         credits["tolerance"] = OURS
     return credits | ({"debias": bias.credit} if bias and bias.credit else {})
+
+
+def _anderson_rubin(inference: Inference) -> list[str]:
+    if not (term := inference.anderson_rubin_term(None)):
+        return []
+    intervals = inference.confidence_set(LEVEL)
+    note = (
+        f"The p-value and the interval of {term} are from Anderson and Rubin's test, which holds "
+        "however weak the instruments are."
+    )
+    if intervals is None:
+        note += " It is undefined here: use fewer instruments, and none that rests on one unit."
+    elif not intervals:
+        note += " It rejects every value: the instruments disagree, so some are not valid."
+    elif len(intervals) > 1 or math.isinf(intervals[0][0]):
+        note += f" The first stage is too weak to bound {term}. Its set is {in_words(intervals)}."
+    return [note]
 
 
 def _separate_sides(inference: Inference, diagnostics: Diagnostics) -> list[str]:
@@ -162,6 +185,7 @@ def _scope(inference: Inference, diagnostics: Diagnostics) -> str | None:
         "clusters" if description.cluster else "self rows": bool(
             description.cluster or diagnostics.self_rows
         ),
+        "a cluster column": bool(description.shared),
     }
     beyond = [name for name, present in features.items() if present]
     if not beyond:

@@ -46,7 +46,19 @@ def _coefficient(report: Report, place: int) -> dict[str, Any]:
         "se": {kind: _number(errors[place]) for kind, errors in report.errors.items()},
         **{name: _number(getattr(report.table, name)[place]) for name in HEADLINE_FIGURES},
         **{name: None if v is None else _number(v[place]) for name, v in by_term.items()},
+        **_source_of_test(report, place),
     }
+
+
+def _source_of_test(report: Report, place: int) -> dict[str, Any]:
+    """In a confidence set, null is an infinite end."""
+    inference = report.inference
+    if report.terms[place] != inference.anderson_rubin_term(None):
+        is_tested = not inference.without_t_test(None)[place]
+        return {"test": "t" if is_tested else "none", "confidence_set": None}
+    intervals = inference.confidence_set(LEVEL)
+    ends = None if intervals is None else [list(map(_number, one)) for one in intervals]
+    return {"test": "anderson_rubin", "confidence_set": ends}
 
 
 def _coefficients(report: Report | None) -> list[dict[str, Any]]:
@@ -77,6 +89,7 @@ def as_json(report: Report) -> str:
         "dyad": list(description.dyad),
         "bipartite": inference.real_units.bipartite,
         "cluster": description.cluster,
+        "cluster_column": description.shared,
         "time": description.time,
         "debias": inference.request.debias,
         "where": description.where,
@@ -88,6 +101,7 @@ def as_json(report: Report) -> str:
         "rows": int(counts.rows),
         "units": len(inference.real_units),
         "clusters": counts.units if description.cluster else None,
+        **dict(zip(("cluster_values", "cluster_blocks"), inference.column_counts, strict=True)),
         "periods": len(inference.periods) if inference.periods else None,
         "dropped": {reason: int(rows) for reason, rows in inference.sample.dropped.items()},
         "dropped_terms": list(inference.fitted.dropped_terms),
@@ -102,6 +116,7 @@ def as_json(report: Report) -> str:
             for term, tests in report.first_stages.items()
             for test in tests
         ],
+        "effective_f": {term: _number(f) for term, f in inference.effective_f().items()},
         "diagnostics": {name: int(getattr(counts, name)) for name in COUNTS}
         | {name: _number(getattr(counts, name)) for name in RATIOS}
         | {"jackknife_error": _number(counts.jackknife_error), "refits": counts.refits},
@@ -123,6 +138,10 @@ def as_csv(report: Report) -> str:
             errors = {f"se_{kind}": error for kind, error in entry["se"].items()}
             notes = [f"{name} is undefined." for name, error in errors.items() if error is None]
             notes += report.caveats.values()
+            if ends := entry["confidence_set"]:
+                notes.append("The test and the interval are Anderson and Rubin's.")
+                if ends[0][0] is None:
+                    entry |= {"conf_low": -math.inf, "conf_high": math.inf}
             rows.append((entry | errors | {"type": kind_of_row, "kind": report.headline}, notes))
     groups = [("test", tests[0].hypothesis, tests) for tests in report.tests]
     groups += [("first_stage", term, tests) for term, tests in report.first_stages.items()]

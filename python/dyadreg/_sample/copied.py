@@ -32,6 +32,7 @@ class Key(NamedTuple):
 
 
 ENDS = Key("unit", end=0), Key("unit", end=1)
+CLUSTERS = Key("cluster", end=0), Key("cluster", end=1)
 PERIOD = Key("period")
 OUTCOME_COLUMNS = Key("y"), Key("weights"), Key("offset")
 
@@ -75,6 +76,7 @@ def _coded(ids: KnownIds, rows: Any, threads: int) -> _Batch:
     columns: dict[Hashable, Any] = {
         **dict(zip(ENDS, (pairs.first, pairs.second), strict=True)),
         **dict(zip(OUTCOME_COLUMNS, outcome_columns(spec, screened, pairs), strict=True)),
+        **dict(zip(CLUSTERS, ids.cluster_codes(screened, threads), strict=True)),
         PERIOD: ids.period_codes(screened, threads),
     }
     for factor, value in values.items():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -18,6 +19,10 @@ from dyadreg._formula.table import Table
 
 IdColumns: TypeAlias = str | list[str] | tuple[str, ...]
 _JOINT = "/"
+_BY_IDS = (
+    'For the clusters by id of other programs, use vcov: "oneway" for the first id, "twoway" for '
+    'both, "pair" or "ordered_pair".'
+)
 
 
 @dataclass(frozen=True)
@@ -84,6 +89,25 @@ def dyad_ends(dyad: Any, bipartite: bool) -> Ends:
             raise InputError(
                 f"dyad has {moved[0]!r} in another place at each end. Give the parts in one order."
             )
+    return ends
+
+
+def cluster_ends(cluster: Any, dyad: Ends, columns: Collection[Any]) -> Ends | None:
+    if cluster is None:
+        return None
+    alone = cluster[0] if isinstance(cluster, list | tuple) and len(cluster) == 1 else cluster
+    ends = Ends.of((alone, alone) if isinstance(alone, str) else cluster)
+    if ends is None or any(set(name) & set("~+^#") for name in set(ends.columns) - set(columns)):
+        raise InputError(
+            'cluster must name one column, as in cluster="village" or cluster="year", or the '
+            f'groups of the two ends, as in cluster=("region_i", "region_j"). {_BY_IDS}'
+        )
+    if {ends.first, ends.second} <= {dyad.first, dyad.second}:
+        raise InputError(
+            "cluster names the units themselves. The default already lets all rows that share a "
+            f"unit be dependent, so leave it out. {_BY_IDS}"
+        )
+    ends.require_matching("cluster")
     return ends
 
 

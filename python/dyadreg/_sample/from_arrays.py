@@ -31,18 +31,15 @@ class ArrayDesign(Design):
 
     def without_separated(self, rows: Mask) -> ArrayDesign:
         raw = self.raw.without("separated", rows)
-        source, bipartite = self.source, self.source.units.bipartite
-        return replace(self, **_coded(raw, self.family, bipartite, source.threads))
+        fields = {name: getattr(self, name) for name in ("layout", "description", "strict")}
+        bipartite = self.real_units.bipartite
+        return array_design(raw, self.family, bipartite, self.source.threads, **fields)
 
 
 def array_design(
     raw: RawArrays, family: Family, bipartite: bool, threads: int, **fields: Any
 ) -> ArrayDesign:
     """`fields` are the design's layout, its description, and any others that are not the rows'."""
-    return ArrayDesign(family=family, **fields, **_coded(raw, family, bipartite, threads))
-
-
-def _coded(raw: RawArrays, family: Family, bipartite: bool, threads: int) -> dict[str, Any]:
     if raw.dropped:
         require_some_rows(len(raw.y), raw.dropped)
     y, offset = raw.y, raw.offset
@@ -53,14 +50,36 @@ def _coded(raw: RawArrays, family: Family, bipartite: bool, threads: int) -> dic
     require_outcomes(family, y, raw.used)
     units, first, second = code_units(raw.first, raw.second, bipartite, threads)
     block = Block(y, raw.x, first, second, len(units), raw.weights, offset)
+    if raw.clusters or raw.periods:
+        block, groups = _with_groups(block, raw, fields["description"], threads)
+        fields |= groups
     sets = tuple(_effect(name, ids, threads) for name, ids in raw.effects)
-    return {
-        "raw": raw,
-        "source": MemorySource(block, units, threads, raw.require_finite),
-        "effects": Effects(sets, threads) if sets else NO_EFFECTS,
-        "dropped": raw.dropped,
-        "used": raw.used,
-    }
+    return ArrayDesign(
+        family=family,
+        source=MemorySource(block, units, threads, raw.require_finite),
+        effects=Effects(sets, threads) if sets else NO_EFFECTS,
+        dropped=raw.dropped,
+        used=raw.used,
+        raw=raw,
+        **fields,
+    )
+
+
+def _with_groups(
+    block: Block, raw: RawArrays, description: Description, threads: int
+) -> tuple[Block, dict[str, Any]]:
+    """Arrays have no names, so their values show whether the clusters are the periods."""
+    periods = clusters = names = None
+    if raw.periods:
+        periods, codes, _ = code_units(raw.periods, raw.periods, False, threads)
+        block, periods = replace(block, periods=codes), replace(periods, noun="period")
+    if raw.clusters:
+        clusters, first, second = code_units(raw.clusters[0], raw.clusters[-1], False, threads)
+        block = replace(block, first_cluster=first, second_cluster=second)
+        name = "time" if np.array_equal(first, block.periods) else "cluster"  # type: ignore[arg-type]
+        names = (name, name) if np.array_equal(first, second) else ("cluster[0]", "cluster[1]")
+    description = replace(description, cluster=names, shared=None, time="time" if periods else None)
+    return block, {"description": description, "periods": periods, "clusters": clusters}
 
 
 def _effect(name: str, ids: IdColumn, threads: int) -> Effect:

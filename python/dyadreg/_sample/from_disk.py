@@ -14,7 +14,6 @@ import pandas as pd
 from dyadreg._data.block import Block
 from dyadreg._data.disk import Disk, computed_by_span, empty, spans
 from dyadreg._data.sorting import Part, write_in_order, write_sorted
-from dyadreg._data.units import Units
 from dyadreg._engine.effects import Effects
 from dyadreg._formula.effects import EffectCoder, effect_coders
 from dyadreg._formula.expression import UNIT, Expression, Term
@@ -25,7 +24,16 @@ from dyadreg._formula.pair_means import RowPairs
 from dyadreg._formula.terms import TermEncoder
 from dyadreg._progress import progress_bar
 from dyadreg._sample.cautions import lookalike_warnings, pooling_warnings
-from dyadreg._sample.copied import ENDS, OUTCOME_COLUMNS, PERIOD, Copy, Key, copied, needed_bytes
+from dyadreg._sample.copied import (
+    CLUSTERS,
+    ENDS,
+    OUTCOME_COLUMNS,
+    PERIOD,
+    Copy,
+    Key,
+    copied,
+    needed_bytes,
+)
 from dyadreg._sample.from_table import FormulaDesign
 from dyadreg._sample.references import with_references
 from dyadreg._sample.survey import Surveyed
@@ -128,7 +136,6 @@ def _design(
     release()
 
     pairs = RowPairs(columns[ENDS[0]], columns[ENDS[1]], len(census.units))
-    clusters, ends = _clusters(copy, census, pairs)
     effects = tuple(
         coder.effect_of(level_codes[coder.term], columns.get(Key("slope", coder.slope)), disk)
         for coder in census.coders
@@ -139,12 +146,12 @@ def _design(
         y, weights, offset = (columns.get(key) for key in OUTCOME_COLUMNS)
         assert y is not None
         x = _term_columns(copy, encoder, columns, width)
-        block = Block(
-            y, x, ends.first, ends.second, ends.units, weights, offset, periods=columns.get(PERIOD)
+        block = Block(y, x, pairs.first, pairs.second, pairs.units, weights, offset)
+        first, second = map(columns.get, CLUSTERS)
+        block = replace(
+            block, periods=columns.get(PERIOD), first_cluster=first, second_cluster=second
         )
-        units = clusters or census.units
-        source = DiskSource(block, units, spec.threads, disk, spec.request.progress)
-        source.periods = len(census.periods or ())
+        source = DiskSource(block, census.units, spec.threads, disk, spec.request.progress)
         return {"source": source, "layout": layout}
 
     labels: dict[Expression, Any] = {factor: one.seen for factor, one in encoder.levels.items()}
@@ -158,8 +165,7 @@ def _design(
     design = DiskDesign(
         family=spec.family,
         **rows(),
-        members=census.units if clusters else None,
-        member_ends=(pairs.first, pairs.second) if clusters else None,
+        clusters=copy.ids.clusters,
         periods=census.periods,
         description=spec.describe(copy.notes, warnings),
         effects=Effects(effects, spec.threads, disk),
@@ -215,24 +221,6 @@ def _sorted(copy: Copy, census: _Census, parts: Parts) -> tuple[Part, dict[Term,
         else:
             write_in_order(recoded(), columns)
     return columns, by_set
-
-
-def _clusters(copy: Copy, census: _Census, pairs: RowPairs) -> tuple[Units | None, RowPairs]:
-    """The clusters, if there are any; and each row's two ends, as the variances see them."""
-    if not (membership := copy.found.membership):
-        return None, pairs
-    cluster_of = membership.cluster_of[census.first_codes[ENDS[0]]]
-    is_used = np.bincount(cluster_of, minlength=len(membership.clusters)) > 0
-    clusters, old = membership.clusters.only(is_used)
-    new = np.zeros(len(is_used), np.int32)
-    new[old] = np.arange(len(old))
-    first, second = computed_by_span(
-        copy.disk,
-        census.rows,
-        [pairs.first, pairs.second],
-        lambda ends: [new[cluster_of].take(end) for end in ends],
-    )
-    return clusters, RowPairs(first, second, len(clusters))
 
 
 def _term_columns(copy: Copy, encoder: TermEncoder, columns: Part, width: int) -> list[Any]:

@@ -26,7 +26,6 @@ _BLOCK_CELLS = 2**23
 
 def stream_design(stream: Surveyed) -> FormulaDesign:
     ids, spec, found = stream.ids, stream.ids.spec, _survey_terms(stream)
-    members = ids.units.only(found.membership.cluster_of >= 0)[0] if found.membership else None
     levels = {factor: one.intended(factor) for factor, one in found.levels.items()}
     alike = lookalike_warnings(spec, {factor: one.seen for factor, one in levels.items()})
     description = spec.describe(stream.notes, (*found.sought.warnings(), *alike))
@@ -34,12 +33,11 @@ def stream_design(stream: Surveyed) -> FormulaDesign:
     def design(encoder: TermEncoder) -> FormulaDesign:
         layout = encoder.expand(found.example or {}, 1)[0]
         prepare = _Prepare(encoder, ids, layout)
-        blocks = stream.source.of_blocks(prepare, ids.clusters or ids.units, ids.rows)
-        blocks.periods = len(ids.periods or ())
+        blocks = stream.source.of_blocks(prepare, ids.units, ids.rows)
         return FormulaDesign(
             family=spec.family,
             source=blocks,
-            members=members,
+            clusters=ids.clusters,
             periods=ids.periods.only(found.has_period)[0] if ids.periods else None,
             layout=layout,
             description=description,
@@ -66,7 +64,7 @@ def _survey_terms(stream: Surveyed) -> Findings:
     found = Findings()
     with contextlib.suppress(BadRow):  # a whole pass will meet it again, and say where it is
         found = look(stream.first_batch, None, stream.source.threads)
-    if not found.is_final or spec.cluster or spec.time:
+    if not found.is_final or spec.time:
         found = stream.source.fold_batches(look, operator.add) or found
     found.sought.require_rows(found.example is not None, found.dropped)
     return found
@@ -86,13 +84,10 @@ class _Prepare:
 
     def _block(self, screened: Screened, threads: int) -> Block:
         pairs = self.ids.unit_pairs(screened, threads)
-        periods = self.ids.period_codes(screened, threads)
-        ends = self.ids.cluster_pairs(screened, threads) or pairs
+        first, second = self.ids.cluster_codes(screened, threads)
         if screened.table.rows:
             block = build_block(self.ids.spec, self.encoder, screened, pairs, threads)[1]
         else:
             empty = np.empty((0, len(self.layout.names)))
             block = Block(np.empty(0), [empty], pairs.first, pairs.second, pairs.units)
-        return replace(
-            block, first=ends.first, second=ends.second, units=ends.units, periods=periods
-        )
+        return replace(block, first_cluster=first, second_cluster=second)

@@ -14,7 +14,6 @@ from dyadreg._formula.pair_means import RowPairs
 from dyadreg._formula.table import Table
 from dyadreg._formula.terms import TermEncoder
 from dyadreg._sample.cautions import lookalike_warnings, order_warnings, pooling_warnings
-from dyadreg._sample.clusters import Membership
 from dyadreg._sample.references import with_references
 from dyadreg._sample.screen import Screened, TextIds, screen
 from dyadreg._sample.spec import Spec
@@ -48,17 +47,13 @@ def _design(spec: Spec, screened: Screened, notes: tuple[str, ...]) -> FormulaDe
     threads = spec.threads
     units, first, second = code_units(screened.first, screened.second, spec.bipartite, threads)
     pairs, encoder = RowPairs(first, second, len(units)), TermEncoder(spec.formula)
-    clusters, ends = _clusters(spec, screened, units, pairs)
+    clusters, *ends = _clusters(screened, threads)
     periods, period_codes = _periods(screened, threads)
 
     def rows() -> dict[str, Any]:
         layout, block = block_in_place(spec, encoder, screened, pairs)
-        block = replace(
-            block, first=ends.first, second=ends.second, units=ends.units, periods=period_codes
-        )
-        source = MemorySource(block, clusters or units, threads)
-        source.periods = len(periods or ())
-        return {"source": source, "layout": layout}
+        block = replace(block, periods=period_codes, first_cluster=ends[0], second_cluster=ends[1])
+        return {"source": MemorySource(block, units, threads), "layout": layout}
 
     built = rows()
     coders = effect_coders(spec.formula, spec.dyad.whole)
@@ -66,9 +61,9 @@ def _design(spec: Spec, screened: Screened, notes: tuple[str, ...]) -> FormulaDe
     design = FormulaDesign(
         family=spec.family,
         **built,
-        members=units if clusters else None,
-        member_ends=(first, second) if clusters else None,
+        clusters=clusters,
         periods=periods,
+        lags_outcome=spec.lags_outcome,
         description=spec.describe(
             notes,
             (*_warnings(spec, screened, encoder, coders), *pooling_warnings(spec, effects, pairs)),
@@ -93,17 +88,8 @@ def _design(spec: Spec, screened: Screened, notes: tuple[str, ...]) -> FormulaDe
     return design
 
 
-def _clusters(
-    spec: Spec, screened: Screened, units: Units, pairs: RowPairs
-) -> tuple[Units | None, RowPairs]:
-    """The clusters, if there are any; and each row's two ends, as the variances see them."""
-    if spec.cluster is None or screened.clusters is None:
-        return None, pairs
-    groups, first, second = code_units(*screened.clusters, False, spec.threads)
-    clusters = replace(groups, noun="cluster")
-    nothing = Membership.unknown(units, clusters, spec.dyad, spec.cluster)
-    nothing.seeing(pairs.first, first).seeing(pairs.second, second)
-    return clusters, RowPairs(first, second, len(clusters))
+def _clusters(screened: Screened, threads: int) -> tuple[Units | None, Codes | None, Codes | None]:
+    return code_units(*screened.clusters, False, threads) if screened.clusters else (None,) * 3
 
 
 def _periods(screened: Screened, threads: int) -> tuple[Units | None, Codes | None]:

@@ -3,18 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from dyadreg._engine.bias import require_correctable
 from dyadreg._engine.design import Description
-from dyadreg._engine.request import (
-    Need,
-    Offer,
-    Request,
-    offer_in_batches,
-    offer_with_refits,
-)
+from dyadreg._engine.request import Need, Request, offer_with_refits
 from dyadreg._errors import InputError
 from dyadreg._files import Uses
 from dyadreg._formula import split
@@ -22,10 +16,7 @@ from dyadreg._formula.expression import Expression, GivenArray, expression
 from dyadreg._formula.table import is_column
 from dyadreg._inference.kinds import Vcov, request
 from dyadreg._native.records import Family
-from dyadreg._sample.clusters import cluster_ends
-from dyadreg._sample.ends import Ends, dyad_ends
-
-_UNUSED_PERIODS = 'No variance here allows for shocks to periods. For that, add vcov="dyadic_time".'
+from dyadreg._sample.ends import Ends, cluster_ends, dyad_ends
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,7 +49,7 @@ class Spec:
         weights: Any,
         where: str | None,
         vcov: Vcov,
-        tolerance: float,
+        tolerance: float | None,
         bipartite: bool,
         progress: bool | None,
         offset: Any = None,
@@ -66,16 +57,10 @@ class Spec:
         """`columns` are the data's names."""
         if formula.instrumented and not family.linear:
             raise InputError(f"Instruments are available for ols, but not for {family.name}.")
-        if debias not in (True, False):
-            raise InputError(f"debias must be True or False, not {debias!r}.")
+        require_correctable(debias, bool(formula.instrumented))
         if debias and formula.is_effects_alone:
             raise InputError("debias corrects the terms' coefficients, and this model has none.")
-        if debias:
-            parts = (formula.effects, formula.instrumented, weights is not None)
-            require_correctable(family, *map(bool, parts))
-        ends, offer = dyad_ends(dyad, bool(bipartite)), _offer(family, formula, in_batches)
-        if time is not None:
-            offer = replace(offer, meets=offer.meets | Need.PERIODS)
+        ends = dyad_ends(dyad, bool(bipartite))
         spec = cls(
             family=family,
             formula=formula,
@@ -86,7 +71,7 @@ class Spec:
             weights=_per_row(weights, "weights", columns),
             offset=_per_row(offset, "offset", columns),
             where=None if where is None else expression(where, "condition", "where condition"),
-            request=replace(request(vcov, offer, progress, tolerance), debias=bool(debias)),
+            request=request(vcov, offer_with_refits(family), progress, tolerance, debias),
             threads=threads,
         )
         for used in spec.expressions:
@@ -110,10 +95,6 @@ class Spec:
         )
 
     def _require_batchwise(self) -> None:
-        if self.request.debias and not self.family.linear:
-            raise InputError(
-                "debias needs the rows in memory. Load the data, or fit without debias."
-            )
         for used in self.expressions:
             if isinstance(used, GivenArray):
                 raise InputError(
@@ -144,6 +125,13 @@ class Spec:
         return [used for used in self.expressions if used.uses_periods]
 
     @property
+    def lags_outcome(self) -> bool:
+        own = set(self.formula.outcome.columns)
+        return any(
+            own & factor.lagged_columns for term in self.formula.exogenous for factor in term
+        )
+
+    @property
     def columns(self) -> list[str]:
         ids = (name for ends in self._ends for name in ends.columns)
         return list(dict.fromkeys([*ids, *(c for e in self.expressions for c in e.columns)]))
@@ -172,8 +160,9 @@ class Spec:
 
     def describe(self, notes: tuple[str, ...], warnings: tuple[str, ...]) -> Description:
         is_used = any(used.uses_other_rows for used in self.expressions)
-        if self.time and not is_used and Need.PERIODS not in self.request.needs:
-            notes += (_UNUSED_PERIODS,)
+        if self.time and not is_used and self.cluster != self.time:
+            way = f'cluster="{self.time.names[0]}"'
+            notes += (f"No variance here allows for shocks to periods. For that, give {way}.",)
         return Description(
             model=self.family.name,
             formula=self.formula.text,
@@ -184,7 +173,7 @@ class Spec:
             weights=self.weights.text if self.weights else None,
             offset=self.offset.text if self.offset else None,
             where=self.where.text if self.where else None,
-            notes=notes,
+            notes=tuple(dict.fromkeys(notes)),
             warnings=warnings,
         )
 
@@ -210,12 +199,3 @@ def _per_row(value: Any, name: str, columns: Collection[Any]) -> Expression | No
             raise InputError(f"{name} must be a column's name, an expression, or an array.")
         return GivenArray(f"({name} array)", bare=True, argument=name, values=value)
     return Expression(value, bare=True) if value in columns else expression(value, what=name)
-
-
-def _offer(family: Family, formula: split.Formula, in_batches: bool) -> Offer:
-    if not in_batches:
-        return offer_with_refits(family)
-    offer = offer_in_batches(family)
-    if formula.effects or (family.linear and not formula.instrumented):
-        return offer
-    return replace(offer, first_of_all="dyadic")  # as it was in 0.1.0, which had no refits here

@@ -18,7 +18,6 @@ from dyadreg._formula.pair_means import RowPairs
 from dyadreg._formula.table import Table
 from dyadreg._formula.terms import TermEncoder, single_columns
 from dyadreg._sample.cautions import Sought
-from dyadreg._sample.clusters import Membership
 from dyadreg._sample.ends import Ends
 from dyadreg._sample.screen import Screened, TextIds, ids_are_text, screen
 from dyadreg._sample.spec import Spec
@@ -45,10 +44,11 @@ class KnownIds:
     def unit_pairs(self, screened: Screened, threads: int) -> RowPairs:
         return _known_pairs(self.units, (screened.first, screened.second), threads)
 
-    def cluster_pairs(self, screened: Screened, threads: int) -> RowPairs | None:
+    def cluster_codes(self, screened: Screened, threads: int) -> tuple[Codes | None, Codes | None]:
         if self.clusters is None or screened.clusters is None:
-            return None
-        return _known_pairs(self.clusters, screened.clusters, threads)
+            return None, None
+        ends = _known_pairs(self.clusters, screened.clusters, threads)
+        return ends.first, ends.second
 
     def period_codes(self, screened: Screened, threads: int) -> Codes | None:
         if self.periods is None or screened.periods is None:
@@ -111,24 +111,18 @@ class Findings:
     levels: dict[Expression, Levels] = field(default_factory=dict)
     single: dict[str, bool] = field(default_factory=dict)
     example: dict[Expression, Any] | None = None  # each factor in one row that is used
-    membership: Membership | None = None
     has_period: Mask = np.False_  # type: ignore[assignment]
 
     @classmethod
     def of(
         cls, ids: KnownIds, screened: Screened, values: dict[Expression, Any], threads: int
     ) -> Findings:
-        spec, found = ids.spec, cls(screened.dropped, screened.sought)
+        found = cls(screened.dropped, screened.sought)
         if screened.table.rows:
             levels = {f: Levels.of(f, v) for f, v in values.items() if isinstance(v, Categories)}
             example = {factor: _first_row(value) for factor, value in values.items()}
             single = single_columns(values, screened.table)
             found = replace(found, levels=levels, single=single, example=example)
-        if spec.cluster and ids.clusters and (ends := ids.cluster_pairs(screened, threads)):
-            pairs = ids.unit_pairs(screened, threads)
-            seen = Membership.unknown(ids.units, ids.clusters, spec.dyad, spec.cluster)
-            seen = seen.seeing(pairs.first, ends.first).seeing(pairs.second, ends.second)
-            found = replace(found, membership=seen)
         if ids.periods and (codes := ids.period_codes(screened, threads)) is not None:
             found = replace(found, has_period=np.bincount(codes, minlength=len(ids.periods)) > 0)
         return found
@@ -142,9 +136,6 @@ class Findings:
             self.single
             | {name: has or self.single.get(name, False) for name, has in other.single.items()},
             self.example or other.example,
-            self.membership + other.membership
-            if self.membership and other.membership
-            else self.membership or other.membership,
             self.has_period | other.has_period,
         )
 

@@ -90,7 +90,7 @@ class DaskSource(StreamSource):
         table[:-1, _triangle_places(width)], table[-1, :width] = sums[:2]
         return table
 
-    def _pair_totals(self, basis: Floats | None, coef: Floats, directed: bool) -> TableTotals:
+    def pair_totals(self, basis: Floats | None, coef: Floats, directed: bool) -> TableTotals:
         """Unless the pairs are few, each one's sums go to one shard, and no task holds them all."""
         units, width, threads = len(self.units), len(coef), self._task_threads
         pairs, record = units * (units + 1) / 2, 8 * ((1 + directed) * width + 4)

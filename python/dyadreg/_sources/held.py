@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
+from dyadreg import _native as native
 from dyadreg._data.block import Block
 from dyadreg._data.disk import Disk
 from dyadreg._data.units import Units
+from dyadreg._native.records import Effect, PairDeletions
 from dyadreg._sources.source import Source
 from dyadreg._types import Floats
 
@@ -32,6 +34,22 @@ class HeldSource(Source):
         other = copy.copy(self)
         other.block = replace(self.block, **columns)
         return other
+
+    def pair_deletions(
+        self,
+        basis: Floats | None,
+        coef: Floats,
+        gram: Floats,
+        effects: Sequence[Effect],
+        further: Floats | None = None,
+    ) -> PairDeletions:
+        rows, dyads = self._for_visits().rows(basis), self.block.dyads()
+        return native.delete_pairs(
+            rows, dyads, coef, gram, effects, further, self.threads, self.disk
+        )
+
+    def _for_visits(self) -> Block:
+        return self.block
 
     def combine(self, coef: Floats) -> Floats:
         return self.column(lambda block, threads: block.combine(coef, threads))

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 from dyadreg import _native as native
 from dyadreg._data.block import Block
 from dyadreg._data.units import Units
 from dyadreg._limits import has_room
-from dyadreg._native.records import Downdates, Effect, PairDeletions, TableTotals
+from dyadreg._native.records import Downdates, TableTotals
 from dyadreg._sources.held import HeldSource
 from dyadreg._sources.source import Meats, Merge, State, Step, Transform, dense_pair_bytes
 from dyadreg._types import Floats
@@ -52,18 +52,6 @@ class MemorySource(HeldSource):
         sums = native.visit_units(rows, dyads, coef, gram, directed, limit, self.threads)
         return Meats(sums.pairs, sums.unit_meat, sums.first_meat, sums.second_meat), sums.downdates
 
-    def pair_deletions(
-        self,
-        basis: Floats | None,
-        coef: Floats,
-        gram: Floats,
-        effects: Sequence[Effect],
-        further: Floats | None = None,
-    ) -> PairDeletions:
-        """The effects are those that were partialled out of the rows."""
-        rows, dyads = self._for_visits().rows(basis), self.block.dyads()
-        return native.delete_pairs(rows, dyads, coef, gram, effects, further, self.threads)
-
     def _for_visits(self) -> Block:
         """A row that is stored by columns costs a scattered read for each, at both its units."""
         scattered = sum(column.strides[0] == 8 for column in self.block.columns)
@@ -81,6 +69,6 @@ class MemorySource(HeldSource):
             and super()._holds_unit_grams(width)
         )
 
-    def _pair_totals(self, basis: Floats | None, coef: Floats, directed: bool) -> TableTotals:
+    def pair_totals(self, basis: Floats | None, coef: Floats, directed: bool) -> TableTotals:
         rows, dyads = self.block.rows(basis), self.block.dyads()
         return native.sum_all_pairs(rows, dyads, coef, directed, self.threads)

@@ -12,7 +12,17 @@ from dyadreg._data.units import Units
 from dyadreg._sources.held import HeldSource
 from dyadreg._sources.source import Merge, State, Step, Transform
 
-_SINGLE_COLUMNS = ("y", "first", "second", "weights", "offset", "periods", "index")
+_SINGLE_COLUMNS = (
+    "y",
+    "first",
+    "second",
+    "weights",
+    "offset",
+    "periods",
+    "index",
+    "first_cluster",
+    "second_cluster",
+)
 
 
 class DiskSource(HeldSource):

@@ -62,5 +62,5 @@ def rough_receipt(block: Block, threads: int) -> Receipt:
 
 
 def _extras(block: Block) -> list[Floats]:
-    extras = (block.offset, block.periods)
+    extras = (block.offset, block.first_cluster, block.second_cluster)
     return [extra.astype(float, copy=False) for extra in extras if extra is not None]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import operator
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self, TypeAlias, TypeVar
 
@@ -15,7 +15,9 @@ from dyadreg import _native as native
 from dyadreg._data.block import Block
 from dyadreg._data.units import Units
 from dyadreg._native.records import (
+    CondensedPairs,
     Downdates,
+    Effect,
     NormalEquations,
     PairDeletions,
     PairTotals,
@@ -35,12 +37,20 @@ _DENSE_PAIR_BYTES = 2**26
 
 
 @dataclass(frozen=True)
-class PeriodMeats:
-    """What the rows that share a period, and no unit, add to the dyadic meat."""
+class ColumnMeats:
+    """For a column that rows can share besides their units."""
 
-    added: Floats
-    subtracted: Floats
-    count: int  # of the periods that have rows
+    whole: Floats  # of the scores' sums by its values
+    within: Meats  # as if no unit were in two values, which gives each kind's overlap with `whole`
+    count: int  # of the values
+
+
+@dataclass(frozen=True)
+class BlockMeats:
+    """The same for blocks of its values, with the dyadic overlap."""
+
+    whole: Floats
+    overlap: Floats
 
 
 @dataclass(frozen=True)
@@ -53,13 +63,12 @@ class Meats:
     second_meat: Floats | None = None
     row_meat: Floats | None = None
     pair_deletions: PairDeletions | None = None
-    periods: PeriodMeats | None = None
+    by_column: ColumnMeats | None = None
+    by_block: BlockMeats | None = None
 
 
 class Source(ABC):
     """Blocks of rows that can be visited any number of times."""
-
-    periods = 0  # the bound of the blocks' codes for them, if they have any
 
     def __init__(self, units: Units, threads: int) -> None:
         self.units = units
@@ -140,7 +149,7 @@ class Source(ABC):
     ) -> tuple[Meats, Downdates | None]:
         """Sum the scores by pair and by unit; and, if `gram` is given, solve for each unit."""
         width = len(coef)
-        totals = self._pair_totals(basis, coef, directed)
+        totals = self.pair_totals(basis, coef, directed)
         unit_sums = totals.unit_sums
         parts = [unit_sums[:, at : at + width] for at in range(0, unit_sums.shape[1], width)]
         squares = [native.normal_equations(native.Rows([part]), self.threads) for part in parts]
@@ -160,6 +169,35 @@ class Source(ABC):
             fragile += [begin + unit for unit in solved.fragile]
         return meats, Downdates(shifts, fragile)
 
+    def pair_deletions(
+        self,
+        basis: Floats | None,
+        coef: Floats,
+        gram: Floats,
+        effects: Sequence[Effect],
+        further: Floats | None = None,
+    ) -> PairDeletions:
+        """The effects are those that were partialled out of the rows. A stream has none."""
+        assert not effects and further is None
+        units, zero = len(self.units), np.zeros(len(coef))
+
+        def joined(parts: list[CondensedPairs]) -> tuple[native.Rows, native.Dyads]:
+            rows, ends = np.vstack([p.rows for p in parts]), np.hstack([p.ends for p in parts])
+            return native.Rows([rows[:, :-1]], rows[:, -1]), native.Dyads(ends[0], ends[1], units)
+
+        def merge(some: list[CondensedPairs], more: list[CondensedPairs]) -> list[CondensedPairs]:
+            """Condensed again each time that they double, so that the work stays linear."""
+            parts = some + more
+            if sum(len(part.rows) for part in parts) < 2 * len(parts[0].rows):
+                return parts
+            return [native.condense_pairs(*joined(parts), zero, 1)]
+
+        parts = self.total(
+            lambda b, threads: [native.condense_pairs(b.rows(basis), b.dyads(), coef, threads)],
+            merge,
+        )
+        return native.delete_pairs(*joined(parts), zero, gram, (), None, self.threads, None)
+
     def _holds_unit_grams(self, width: int) -> bool:
         return 8 * len(self.units) * native.unit_gram_size(width) <= TABLE_BYTES
 
@@ -175,7 +213,7 @@ class Source(ABC):
 
         return step
 
-    def _pair_totals(self, basis: Floats | None, coef: Floats, directed: bool) -> TableTotals:
+    def pair_totals(self, basis: Floats | None, coef: Floats, directed: bool) -> TableTotals:
         """The finished pairs, and the units' score sums."""
 
         def never_merged(first: native.PairTable, second: native.PairTable) -> native.PairTable:

@@ -13,7 +13,6 @@ import numpy as np
 from dyadreg._engine.fitted import Statistics
 from dyadreg._errors import listing
 from dyadreg._inference.inference import Inference
-from dyadreg._inference.kinds import KINDS
 from dyadreg._inference.wald import WaldTest, p_value
 from dyadreg._report.report import LEVEL, Report
 from dyadreg._report.stored import FORMAT
@@ -123,7 +122,7 @@ class JsonRecord:
                 term: tuple(map(self._as_test, tests)) for term, tests in self._stages().items()
             },
             caveats=record.caveats,
-            credits=record.methods or {kind: KINDS[kind].credit for kind in kinds},
+            credits=record.methods or {kind: inference.kinds[kind].credit for kind in kinds},
             scope=scope,
             notes=tuple(note for note in record.notes if note != scope),
             advice=self._errata + record.advice,
@@ -174,7 +173,7 @@ class JsonRecord:
             test.kind,
             test.hypothesis,
             self.inference.tolerance(test.kind),
-            self.inference.beyond_the_kind(test.kind),
+            self.inference.full_label(test.kind).removeprefix(test.kind),
         )
 
 
@@ -200,7 +199,7 @@ def _check_structure(record: SimpleNamespace) -> None:
 def _check_figures(inference: RecordedInference, level: float) -> None:
     """JSON has no checksum, but most of the headline's figures follow from the others."""
     with np.errstate(all="ignore"):
-        stored, derived = inference.table(None, level), Inference.table(inference, None, level)
+        stored, derived = inference.table(None, level), inference.t_table(None, level)[0]
     reach = stored.conf_high - stored.conf_low
     for name, scale in {
         "statistic": 1,
@@ -208,11 +207,11 @@ def _check_figures(inference: RecordedInference, level: float) -> None:
         "conf_low": reach,
         "conf_high": reach,
     }.items():
-        agree = _agree(getattr(derived, name), getattr(stored, name), scale)
+        agree = _agree(getattr(derived, name), getattr(stored, name), scale, inference.has_t_test)
         require(agree, f"a {name} does not follow from its estimate and standard error")
 
 
-def _agree(derived: Any, stored: Any, scale: Any) -> bool:
+def _agree(derived: Any, stored: Any, scale: Any, among: Any = True) -> bool:
     with np.errstate(all="ignore"):
         close = np.abs(derived - stored) <= _SLACK * (scale + np.abs(stored))
-    return bool(np.all(close | (~np.isfinite(derived) & np.isnan(stored))))
+    return bool(np.all(close | (~np.isfinite(derived) & np.isnan(stored)), where=among))

@@ -20,6 +20,7 @@ from dyadreg._store.codecs import (
     Codec,
     ListOf,
     Nullable,
+    OneOf,
     Struct,
 )
 from dyadreg._store.schema import ANY_TEXT, DROPPED, KIND, STATISTICS, TEXTS, TWO_TEXTS
@@ -36,6 +37,8 @@ _COEFFICIENTS = ListOf(
         term=TEXT,
         estimate=NUMBER,
         bias=Added(NUMBER),
+        test=Added(OneOf(("t", "anderson_rubin", "none"), "test"), "t"),
+        confidence_set=Added(ListOf(ListOf(_FIGURE, 2))),
         se=ByName(_FIGURE, KIND),
         **dict.fromkeys(HEADLINE_FIGURES + TERM_DIAGNOSTICS, _FIGURE),
     )
@@ -58,6 +61,10 @@ RECORD = _keys(
     dyad=TWO_TEXTS,
     bipartite=FLAG,
     cluster=Added(TWO_TEXTS),
+    cluster_column=Added(TEXT),
+    cluster_values=Added(COUNT),
+    cluster_blocks=Added(COUNT),
+    effective_f=Added(ByName(_FIGURE), {}),
     time=Added(TEXT),
     debias=Added(FLAG, False),
     where=ANY_TEXT,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from types import SimpleNamespace
 from typing import Any, NoReturn, cast
 
@@ -17,11 +17,13 @@ from dyadreg._engine.request import Offer, Request
 from dyadreg._errors import InputError, unknown
 from dyadreg._inference.diagnostics import Diagnostics
 from dyadreg._inference.inference import CoefficientTable, Inference
+from dyadreg._inference.instruments import Intervals, limits
 from dyadreg._inference.kinds import KINDS
 from dyadreg._inference.variance import Variance
 from dyadreg._report.stored import HEADLINE_FIGURES, TERM_DIAGNOSTICS
+from dyadreg._store.format_1 import OLD_KINDS
 from dyadreg._store.schema import needs_of
-from dyadreg._types import Floats
+from dyadreg._types import Floats, Mask
 
 
 def lacking(what: str, instead: str = "") -> InputError:
@@ -33,12 +35,14 @@ def lacking(what: str, instead: str = "") -> InputError:
 
 def shown_in(record: SimpleNamespace, entries: Sequence[SimpleNamespace]) -> list[str]:
     """Without a term, only the credits name the kinds."""
-    return [name for name in (entries[0].se if entries else record.methods or ()) if name in KINDS]
+    return [
+        name for name in (entries[0].se if entries else record.methods or ()) if name in OLD_KINDS
+    ]
 
 
 def denominators(kind: str, stored: Any) -> Any:
     """The record has null both for the normal's infinity and for an undefined figure."""
-    return stored if KINDS[kind].has_own_df else np.full_like(stored, math.inf)
+    return stored if OLD_KINDS[kind].has_own_df else np.nan_to_num(stored, nan=math.inf)
 
 
 @dataclass(frozen=True)
@@ -85,6 +89,9 @@ class RecordedInference(Inference):
         self._record, self._entries, self.is_derived = record, entries, is_derived
         call = {one.name for one in fields(Description)} - {"notes", "warnings"}
         self.description = Description(**{k: v for k, v in vars(record).items() if k in call})
+        self.description = replace(self.description, shared=record.cluster_column)
+        self.kinds = OLD_KINDS if record.version in ("0.1.0", "0.2.0") else OLD_KINDS | KINDS
+        self._forms = None
         self.family = native.FAMILIES.get(record.model, native.FAMILIES["ols"])
         self.dropped, self._used = record.dropped, None
         units: Any = CountedUnits(record.units, "unit", record.bipartite)
@@ -119,15 +126,18 @@ class RecordedInference(Inference):
     def kind(self, kind: str | None) -> str:
         if kind is None or kind in self.request.kinds:
             return kind or self.headline
-        if not isinstance(kind, str) or kind not in KINDS:
+        if not isinstance(kind, str) or kind not in OLD_KINDS:
             raise unknown("kind of variance", str(kind), self.request.kinds)
         raise lacking(f"the {kind} variance", f"It has: {', '.join(self.request.kinds)}.")
 
     def variance(self, kind: str | None) -> Variance:
         name = self.kind(kind)
         df: Floats | None = None
-        if name == self.headline or not KINDS[name].has_own_df:
+        own = OLD_KINDS[name]
+        if name == self.headline:
             df = denominators(name, self._column("df_denom"))
+        elif not own.has_own_df and not (own.uses_refits and self._record.cluster_blocks):
+            df = np.full(len(self._entries), math.inf)
         elif name == "corrected":
             df = self._column("effective_units")
         return RecordedVariance(name, np.array([entry.se[name] for entry in self._entries]), df)
@@ -135,12 +145,44 @@ class RecordedInference(Inference):
     def table(
         self, kind: str | None, level: float = 0.95, simultaneous: bool = False
     ) -> CoefficientTable:
-        table = super().table(kind, level, simultaneous)
-        if self.kind(kind) != self.headline or level != self._record.level:
+        table, _ = self.t_table(kind, level, simultaneous)
+        if self.kind(kind) != self.headline:
+            return table
+        if level != self._record.level:
+            if not self.has_t_test.all():
+                raise lacking("the reduced form that an interval at another level needs")
             return table
         # The record's own digits, which another release of scipy might not give.
         own = {name: self._column(name) for name in HEADLINE_FIGURES if name != "df_denom"}
+        if term := self.anderson_rubin_term(None):
+            at = self.fitted.terms.index(term)
+            own["conf_low"][at], own["conf_high"][at] = limits(self.confidence_set(level))
         return CoefficientTable(**vars(table) | own)
+
+    @property
+    def has_t_test(self) -> Mask:
+        return np.array([entry.test == "t" for entry in self._entries], dtype=bool)
+
+    def anderson_rubin_term(self, kind: str | None) -> str | None:
+        terms = (entry.term for entry in self._entries if entry.test == "anderson_rubin")
+        return next(terms, None) if self.kind(kind) == self.headline else None
+
+    def confidence_set(self, level: float) -> Intervals | None:
+        (ends, *_) = (one.confidence_set for one in self._entries if one.test == "anderson_rubin")
+        return ends and tuple(
+            (-math.inf if math.isnan(low) else low, math.inf if math.isnan(high) else high)
+            for low, high in ends
+        )
+
+    def without_t_test(self, kind: str | None) -> Mask:
+        return ~self.has_t_test & (self.kind(kind) == self.headline)
+
+    def effective_f(self, kind: str | None = None) -> dict[str, float]:
+        return dict(self._record.effective_f) if self.kind(kind) == self.headline else {}
+
+    @property
+    def column_counts(self) -> tuple[int | None, int | None]:
+        return self._record.cluster_values, self._record.cluster_blocks
 
     def caveat(self, kind: str) -> str:
         return str(self._record.caveats.get(kind, ""))

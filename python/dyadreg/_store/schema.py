@@ -22,15 +22,16 @@ from dyadreg._data.units import Units
 from dyadreg._engine.design import Description
 from dyadreg._engine.fitted import Bias, Statistics
 from dyadreg._engine.request import Need, Offer, Request
-from dyadreg._inference.kinds import KINDS
+from dyadreg._inference.kinds import met_by
 from dyadreg._native.records import PairDeletions, PairTotals
 from dyadreg._sample.fixed_effects import LabelledEffects
-from dyadreg._sources.source import Meats, PeriodMeats
+from dyadreg._sources.source import BlockMeats, ColumnMeats, Meats
 from dyadreg._store.codecs import (
     COUNT,
     FLAG,
     NUMBER,
     TEXT,
+    Added,
     ByName,
     Codec,
     Converted,
@@ -43,19 +44,20 @@ from dyadreg._store.codecs import (
     Struct,
 )
 from dyadreg._store.faults import require
+from dyadreg._store.format_1 import OLD_KINDS
 from dyadreg._store.labels import EffectSeries, EffectSets, IdList
 
-NAME, VERSION = "dyadreg-fit", 1
+NAME, VERSION = "dyadreg-fit", 2
 
 TEXTS, TWO_TEXTS, ANY_TEXT = ListOf(TEXT), ListOf(TEXT, 2), Nullable(TEXT)
-KIND = OneOf(KINDS, "kind of variance")
+KIND = OneOf(OLD_KINDS, "kind of variance")
 DROPPED = ByName(COUNT, OneOf(REASONS, "reason for dropping rows"))
 _SQUARE = Numbers("working", "working")
 _BY_UNIT = Nullable(Numbers("units", "terms", finite=False))
 
 
 def needs_of(kinds: Iterable[str]) -> Need:
-    return functools.reduce(operator.or_, (KINDS[kind].needs for kind in kinds), Need.NOTHING)
+    return functools.reduce(operator.or_, (OLD_KINDS[kind].needs for kind in kinds), Need.NOTHING)
 
 
 def _request(**parts: Any) -> Request:
@@ -88,6 +90,7 @@ DESCRIPTION = Struct(
     ("outcome", "outcome", TEXT),
     ("dyad", "dyad", TWO_TEXTS),
     ("cluster", "cluster", Nullable(TWO_TEXTS)),
+    ("cluster_column", "shared", Added(TEXT)),
     ("time", "time", ANY_TEXT),
     ("weights", "weights", ANY_TEXT),
     ("offset", "offset", ANY_TEXT),
@@ -102,7 +105,7 @@ OFFER = Struct(
     (
         "kinds",
         "meets",
-        Converted(ListOf(KIND), lambda met: [k for k in KINDS if KINDS[k].needs in met], needs_of),
+        Converted(ListOf(KIND), met_by, needs_of),
     ),
     ("why_no_others", "why_not", TEXT),
 )
@@ -148,22 +151,29 @@ PAIR_DELETIONS = Struct(
     ("midpoint", "midpoint", Numbers("working", "working", finite=False)),
 )
 
-PERIOD_MEATS = Struct(
-    PeriodMeats,
-    ("added", "added", _SQUARE),
-    ("subtracted", "subtracted", _SQUARE),
-    ("count", "count", COUNT),
-)
-
-MEATS = Struct(
-    Meats,
+_KINDS_MEATS = (
     ("pairs", "pairs", PAIRS),
     ("units", "unit_meat", _SQUARE),
     ("first", "first_meat", Nullable(Numbers("directed", "directed"))),
     ("second", "second_meat", Nullable(Numbers("directed", "directed"))),
+)
+
+COLUMN_MEATS = Struct(
+    ColumnMeats,
+    ("whole", "whole", _SQUARE),
+    ("within", "within", Struct(Meats, *_KINDS_MEATS, own=("units",))),
+    ("count", "count", COUNT),
+)
+
+BLOCK_MEATS = Struct(BlockMeats, ("whole", "whole", _SQUARE), ("overlap", "overlap", _SQUARE))
+
+MEATS = Struct(
+    Meats,
+    *_KINDS_MEATS,
     ("rows", "row_meat", Nullable(_SQUARE)),
     ("pair_deletions", "pair_deletions", Nullable(PAIR_DELETIONS)),
-    ("periods", "periods", Nullable(PERIOD_MEATS)),
+    ("by_column", "by_column", Added(COLUMN_MEATS)),
+    ("by_block", "by_block", Added(BLOCK_MEATS)),
 )
 
 BIAS = Struct(
@@ -171,7 +181,6 @@ BIAS = Struct(
     ("values", "values", Numbers("terms")),
     ("credit", "credit", TEXT),
     ("note", "note", TEXT),
-    ("warning", "warning", ANY_TEXT),
 )
 
 STATISTICS = Struct(
@@ -184,9 +193,7 @@ STATISTICS = Struct(
     ("pseudo_r2", "pseudo_r2", Nullable(NUMBER)),
 )
 
-# It reads as the arguments of `Fitted`, but for the units and first stages, which are kept apart.
-EQUATION = Struct(
-    dict,
+_EQUATION = (
     ("terms", "terms", ListOf(TEXT, "terms")),
     ("coefficients", "coef", Numbers("terms")),
     ("rows", "rows", COUNT),
@@ -196,7 +203,8 @@ EQUATION = Struct(
     ("gram", "gram", Nullable(_SQUARE)),
     ("dispersion", "dispersion", NUMBER),
     ("jackknife_shifts", "refits", _BY_UNIT),
-    ("onestep_shifts", "downdates", _BY_UNIT),
+    ("block_shifts", "block_refits", Added(Numbers("blocks", "terms", finite=False))),
+    ("remaining_bias", "remainder", Added(Numbers("terms"))),
     ("information_shares", "shares", _BY_UNIT),
     ("column_norms", "norms", Nullable(Numbers("terms", finite=False))),
     ("failed_refits", "failed_refits", ListOf(COUNT)),
@@ -213,7 +221,24 @@ EQUATION = Struct(
     ("warnings", "warnings", TEXTS),
     ("notes", "notes", TEXTS),
     ("advice", "advice", TEXTS),
-    own=("terms", "working", "directed"),
+)
+_OWN = ("terms", "working", "directed")
+
+# It reads as the arguments of `Fitted`, but for the units and the other equations, kept apart.
+EQUATION = Struct(
+    dict,
+    *_EQUATION,
+    ("linearised", "linearised", Added(Struct(dict, *_EQUATION, own=_OWN))),
+    own=_OWN,
+)
+
+REDUCED_FORMS = Struct(
+    dict,
+    ("terms", "terms", ListOf(TEXT, "instrumented")),
+    ("instruments", "instruments", TEXTS),
+    ("estimates", "estimates", Numbers("instrumented")),
+    ("own", "own", ListOf(EQUATION)),
+    ("sums", "sums", ListOf(EQUATION)),
 )
 
 FIXED_EFFECTS = Struct(
@@ -254,4 +279,6 @@ CONTENTS = Struct(
     ("fixef", "fixef", Nullable(FIXED_EFFECTS)),
     ("equation", "fitted", EQUATION),
     ("first_stages", "first_stages", ByName(EQUATION)),
+    ("reduced_forms", "reduced_forms", Added(REDUCED_FORMS)),
+    ("kinds_of_format_1", "has_old_kinds", Added(FLAG, False)),
 )

@@ -13,7 +13,7 @@ from dyadreg._study.experiment import LinearExperiment
 
 PAPER_DRAWS = 5_000
 UNITS = (40, 80, 160)
-HEADLINE_KINDS: tuple[KindName, ...] = ("dyadic", "jackknife", "corrected")
+HEADLINE_KINDS: tuple[KindName, ...] = ("dyadic", "jackknife", "calibrated")
 
 _PUSH_IS_PULL = np.array([[0.0, 1, 0, -1, 0, 0], [0, 0, 1, 0, -1, 0]])
 _EQUAL_SLOPES = np.array([[0.0, 0, 0, 1, -1, 0], [0, 0, 0, 0, 1, -1]])

@@ -35,7 +35,7 @@ class Trade:
     j: Labels
 
     def inference(self) -> Inference:
-        return arrays.ols(self.y, self.X, self.i, self.j, threads=1)._inference
+        return arrays.ols(self.y, self.X, self.i, self.j, vcov="calibrated", threads=1)._inference
 
 
 def load(path: str | os.PathLike[str]) -> Trade:
@@ -95,12 +95,12 @@ def coefficients(trade: Trade) -> str:
 
 def wald_tests(trade: Trade) -> str:
     inference, tally = trade.inference(), _Tally()
-    lines = [["", *(f"{kind} " for kind in _KINDS), "corrected"]]
+    lines = [["", *(f"{kind} " for kind in _KINDS), "calibrated"]]
     for row in printed_table("gravity_wald"):
         restrictions = parse(row["hypothesis"], trade.terms, ())
         cells = [tally.cell(inference.wald(restrictions, k).statistic, row[k]) for k in _KINDS]
         label = row["hypothesis"] if row["q"] == "1" else f"all {row['q']}"
-        lines.append([label, *cells, f"{inference.wald(restrictions, 'corrected').statistic:.2f}"])
+        lines.append([label, *cells, f"{inference.wald(restrictions, 'calibrated').statistic:.2f}"])
     return f"W for exporter = importer: ours, the paper's\n{aligned(lines)}\n{tally.verdict()}"
 
 

@@ -81,7 +81,7 @@ def simulation_report(
         _wrapped(
             f"{reps:,} draws of each design, seed {seed}. A cell has our figure, the paper's, and "
             "in brackets the simulation error of their difference. Where the paper has no figure, "
-            "the error is that of ours. The corrected test is our extension, not the paper's."
+            "the error is that of ours. The calibrated test is our extension, not the paper's."
         )
     ]
     for name in names:

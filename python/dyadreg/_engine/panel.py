@@ -1,0 +1,184 @@
+"""What a bias correction must know of the rows. It goes by their values, and not by any name."""
+
+from __future__ import annotations
+
+import contextlib
+from typing import NamedTuple
+
+import numpy as np
+
+from dyadreg import _native as native
+from dyadreg._data.disk import Disk, empty, spans
+from dyadreg._engine.design import Design
+from dyadreg._engine.effects import determines
+from dyadreg._engine.fitted import Fitted
+from dyadreg._engine.periods import ranks_in_time
+from dyadreg._errors import InputError
+from dyadreg._native.records import Effect, Histories
+from dyadreg._types import Codes, Floats, Integers
+
+_MANY_DUMMIES = 4
+_GLANCE = 4096  # rows, which nearly always show that a column is not what is sought
+_LONGEST_LAG = 4
+_MATCHING = 0.9  # the share of rows in which a lag must be the earlier outcome; gaps spoil some
+_ODD = np.uint64(0x9E3779B97F4A7C15)
+
+
+class ThreeWay(NamedTuple):
+    first_by_period: Effect
+    second_by_period: Effect
+    pairs: Effect
+
+    def has_repeats(self, design: Design) -> bool:
+        """Whether some ordered pair has several rows in a period."""
+        pairs, disk = self.pairs.codes[0], design.held.disk
+        return any(_count(pairs, one.codes[0], one.levels, disk) < len(pairs) for one in self[:2])
+
+
+def three_way_sets(design: Design) -> ThreeWay | None:
+    if len(design.effects) < 3 or len(sets := design.effects.distinct) != 3:
+        return None
+    by_sides = {_sides(design, effect): effect for effect in sets}
+    wanted = [(True, False), (False, True), (True, True)]
+    if by_sides.keys() != set(wanted):
+        return None
+    found = ThreeWay(*(by_sides[sides] for sides in wanted))
+    pairs = _count(*design.ends, len(design.real_units), design.held.disk)
+    return found if found.pairs.levels == pairs else None
+
+
+def has_only_sides(design: Design) -> bool:
+    """Or else a single set, or sets that are no larger than a side's."""
+    sets = design.effects.distinct
+    return len(sets) < 2 or all(
+        len(effect.codes) == 2
+        or effect.levels <= len(design.real_units)
+        or sum(_sides(design, effect)) == 1
+        for effect in sets
+    )
+
+
+def _sides(design: Design, effect: Effect) -> tuple[bool, ...]:
+    """Whether a level has just one first unit, and just one second unit."""
+    return tuple(determines(effect, end) for end in design.ends)
+
+
+def _count(codes: Integers, other: Integers, other_levels: int, disk: Disk | None) -> int:
+    """Of the distinct combinations."""
+    seen: Integers = np.empty(0, np.int64)
+    for span in spans(disk, len(codes)):
+        keys = codes[span].astype(np.int64) * other_levels + other[span]
+        seen = native.code_integers([np.concatenate([seen, keys])], 1).values
+    return len(seen)
+
+
+def unit_dummies(design: Design) -> tuple[Effect, ...]:
+    """The columns that are each for the rows of one unit, as sets whose values they are."""
+    by_end: dict[int, list[Floats]] = {}
+    for column in design.block.columns:
+        if (end := _end_of_one_unit(design, column)) is not None:
+            by_end.setdefault(end, []).append(column)
+    if sum(map(len, by_end.values())) < _MANY_DUMMIES:
+        return ()
+    sets: list[Effect] = []
+    disk, count = design.held.disk, design.source.rows
+    for columns in by_end.values():
+        total = sum(columns[1:], columns[0])
+        reference = total.max() - total
+        for column in [*columns, reference][: len(columns) + _is_of_one_unit(design, reference)]:
+            rows = np.flatnonzero(column)
+            if not sets or sets[-1].values[rows].any():  # type: ignore[index]
+                codes, values = empty(disk, (1, count), np.int32), empty(disk, (count,))
+                codes[:] = values[:] = 0
+                sets.append(Effect("dummies", codes, 0, values))
+            last = sets[-1]
+            last.codes[0, rows], last.values[rows] = last.levels, column[rows]  # type: ignore[index]
+            sets[-1] = last._replace(levels=last.levels + 1)
+    return tuple(sets)
+
+
+def _is_of_one_unit(design: Design, column: Floats) -> bool:
+    return _end_of_one_unit(design, column) is not None
+
+
+def _end_of_one_unit(design: Design, column: Floats) -> int | None:
+    """0 or 1 if its rows have one unit at that end, and 2 if they have one at either."""
+    end = None
+    for part in (column[:_GLANCE], column):
+        if not len(rows := np.flatnonzero(part)):
+            continue
+        first, second = (own[rows] for own in design.ends)
+        at_either = any(((first == g) | (second == g)).all() for g in (first[0], second[0]))
+        if not at_either:
+            return None
+        end = 0 if (first == first[0]).all() else 1 if (second == second[0]).all() else 2
+    return end
+
+
+def rows_in_level(design: Design, effect: Effect) -> float:
+    """On average. Uneven weights count as fewer rows, by Kish's rule."""
+    rows = design.source.rows if effect.values is None else int(np.count_nonzero(effect.values))
+    weights = design.block.weights
+    share = 1 if weights is None else weights.mean() ** 2 * len(weights) / (weights @ weights)
+    return float(share * rows * len(effect.codes) / effect.levels)
+
+
+def copies_in_level(design: Design, effect: Effect) -> float:
+    """Two if each tie is listed in both directions, and the set has both rows in one level."""
+    codes, y, values = effect.codes, design.block.y, effect.values
+    sums = np.zeros(3, np.uint64)
+    for span in spans(design.held.disk, len(y)):
+        first, second = (end[span].astype(np.int64) for end in design.ends)
+        pair = np.minimum(first, second) << 32 | np.maximum(first, second)
+        mixed = pair.view(np.uint64) * _ODD
+        mixed = (mixed ^ mixed >> np.uint64(29)) * np.sign(first - second).view(np.uint64)
+        level = (codes[0, span] + codes[-1, span] + 1) * (1 if values is None else values[span])
+        # Each row then cancels its mirror image, whatever the order of the rows.
+        for at, own in enumerate((np.ones(len(mixed)), y[span], level)):
+            bits = (own + 0.0).view(np.uint64)
+            sums[at : at + 1] += (mixed * (bits ^ bits >> np.uint64(32))).sum()
+    return 1 if sums.any() else 2
+
+
+def feedback_in(design: Design, fitted: Fitted) -> tuple[Histories | None, int]:
+    """If a term is a lag of the outcome: the pairs' histories, and how far back to follow it."""
+    if fitted.meats.pairs.max_multiplicity < 3 and not design.lags_outcome:
+        return None, 0
+    source = design.held
+    # Where effects part a pair's rows, as by product, each part has its own history.
+    finest = max(design.effects.distinct, key=lambda effect: effect.levels, default=None)
+    series = finest.codes[0] if finest and all(_sides(design, finest)) else None
+    dyads = native.Dyads(*design.ends, len(design.real_units))
+    histories = native.pair_histories(dyads, _ranks(design), series, source.threads, source.disk)
+    if not (order := max(_longest_lag(design, histories), design.lags_outcome)):
+        return None, 0
+    periods = source.rows / np.count_nonzero(histories.earlier < 0)
+    return histories, int(periods ** (1 / 3) + 1e-9) + order - 1
+
+
+def _ranks(design: Design) -> Codes | None:
+    """Of each row's period. Without any, the order of the rows stands for that of time."""
+    if design.periods is not None:
+        with contextlib.suppress(InputError):
+            ranks = ranks_in_time(design.periods, "").astype(np.int32)
+            return design.held.column(lambda block, _: ranks.take(block.periods))  # type: ignore
+    return None
+
+
+def _longest_lag(design: Design, histories: Histories) -> int:
+    """Of the outcome, among columns that were made beforehand too; or zero."""
+    y, columns = design.block.y, design.block.columns
+    rows: Integers = np.linspace(0, len(y) - 1, min(len(y), 4 * _GLANCE)).astype(np.int64)
+    before = rows
+    matches = np.zeros((len(columns), _LONGEST_LAG + 1))
+    matches[:, 0] = _MATCHING
+    for lag in range(1, _LONGEST_LAG + 1):
+        before = histories.earlier[before]
+        rows, before = rows[before >= 0], before[before >= 0]
+        earlier = y[before]
+        for at, column in enumerate(columns):
+            # Rare ties would match on their zeros alone.
+            counted = ((own := column[rows]) != 0) | (earlier != 0)
+            if counted.sum() >= 20 and np.ptp(own):
+                matches[at, lag] = (own == earlier)[counted].mean()
+    return int(matches.argmax(axis=1).max())
