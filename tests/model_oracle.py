@@ -170,9 +170,6 @@ class Model:
         self.leave_one_out = oracle.refits(self.coefficients, self.i, self.j)
         frozen = w * residuals / working
         self.working_rows = X, working, frozen
-        self.one_steps = oracle.refits(
-            lambda rows: oracle.least_squares(frozen[rows], X[rows], working[rows]), self.i, self.j
-        )
         return self
 
 

@@ -6,7 +6,6 @@ Ids are any arrays that numpy can compare and sort.
 
 import math
 from collections import Counter
-from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
@@ -28,26 +27,17 @@ def linked(kind, i, j):
     }[kind]
 
 
-def meat(kind, scores, i, j):
-    """The double sum of v_n v_m' over linked rows."""
-    return scores.T @ (linked(kind, i, j) @ scores)
+def meat(kind, scores, i, j, cluster=None):
+    """The double sum of v_n v_m' over linked rows, and rows with the same value of `cluster`."""
+    links = linked(kind, i, j)
+    if cluster is not None:
+        links = links | (np.asarray(cluster)[:, None] == np.asarray(cluster))
+    return scores.T @ (links @ scores)
 
 
-def sandwich(kind, scores, bread, i, j):
+def sandwich(kind, scores, bread, i, j, cluster=None):
     """bread · meat · bread', where bread is the inverse Hessian."""
-    return meat(kind, scores @ bread.T, i, j)
-
-
-def within_pair_variance(scores, bread, i, j):
-    """The `pair` sandwich over pairs of two different units."""
-    apart = np.asarray(i) != np.asarray(j)
-    return sandwich("pair", scores[apart], bread, np.asarray(i)[apart], np.asarray(j)[apart])
-
-
-def dyadic_time(scores, bread, i, j, t):
-    """The double sum over rows that share a unit or a period."""
-    influences, t = scores @ bread.T, np.asarray(t)
-    return influences.T @ ((linked("dyadic", i, j) | (t[:, None] == t)) @ influences)
+    return meat(kind, scores @ bread.T, i, j, cluster)
 
 
 def units_of(i, j):
@@ -100,37 +90,12 @@ def wald_statistic(gap, variance):
     return float(gap / scale @ np.linalg.solve(correlation, gap / scale))
 
 
-@dataclass(frozen=True)
-class Corrected:
-    statistic: float
-    nu: float
-    shares: np.ndarray
-    df_denom: float
-    f_statistic: float
-    se: float  # meaningful for one restriction
-
-
-def corrected_test(coef, leave_one_out, within_pair, R, r=0.0):
-    """The corrected test, or None where it is undefined."""
-    R = np.atleast_2d(R)
-    used = R.any(axis=0)
-    R, coef, leave_one_out = R[:, used], coef[used], leave_one_out[:, used]
-    q, G = len(R), len(leave_one_out)
-    J = R @ jackknife(leave_one_out) @ R.T
-    P = R @ within_pair[np.ix_(used, used)] @ R.T
-    gap = R @ coef - r
-    if q > G - 2 or math.isnan(wald_statistic(gap, J)):
-        return None
-    whiten = np.linalg.inv(np.linalg.cholesky(J))
-    shares, rotation = np.linalg.eigh(whiten @ P @ whiten.T)
-    U = whiten.T @ rotation
-    variance = np.maximum(1 - shares, shares)
-    W = float(((U.T @ gap) ** 2 / variance).sum())
-    z = math.sqrt((G - 1) / G) * (leave_one_out - leave_one_out.mean(axis=0)) @ R.T @ U
-    spread = ((z**2).sum(axis=1) ** 2).sum() - q / G
-    nu = min(max(q * (q + 1) / spread, q + 1), G - 1) if spread > 0 else G - 1
-    se = math.sqrt(J[0, 0] * variance[0])
-    return Corrected(W, nu, shares, nu - q + 1, W * (nu - q + 1) / (nu * q), se)
+def effective_units(terms):
+    """ν_J, from one row of q terms for each unit."""
+    G, q = terms.shape
+    lengths = np.einsum("ga,ab,gb->g", terms, np.linalg.inv(terms.T @ terms), terms)
+    spread = (lengths**2).sum() - q / G
+    return min(max(q * (q + 1) / spread, q + 1), G - 1) if spread > 0 else G - 1
 
 
 def pairs_of(i, j):
@@ -160,21 +125,34 @@ def pair_deletions(X, w, u, i, j, D=None):
     return np.reshape(influences, (-1, X.shape[1])), np.reshape(shifts, (-1, X.shape[1]))
 
 
+def calibrated_variance(leave_one_out, influences, shifts, R):
+    """C and ν, or None where they are undefined."""
+    R = np.atleast_2d(R)
+    used, q, G = R.any(axis=0), len(R), len(leave_one_out)
+    deleted = leave_one_out[:, used] @ R[:, used].T
+    J = jackknife(deleted)
+    if q > G - 2 or math.isnan(wald_statistic(np.ones(q), J)):
+        return None
+    b, m = shifts @ R.T, (influences + shifts) @ R.T / 2
+    P, F = b.T @ b, m.T @ m
+    rho, U = scipy.linalg.eigh(P, J)
+    tapered = J @ U @ np.diag(rho * np.minimum(1, 2 * rho)) @ U.T @ J
+    mu, E = scipy.linalg.eigh(J - tapered, F)
+    v = np.maximum(mu, 1)
+    share = np.clip(1 - np.diag(E.T @ P @ E) / v, 0, 1).mean()
+    nu = 1 / (share / effective_units(deleted - deleted.mean(axis=0)) + (1 - share) / (G - 1))
+    return F @ E @ np.diag(v) @ E.T @ F, nu
+
+
 def calibrated_test(coef, leave_one_out, influences, shifts, R, r=0.0):
     """W and its denominator's degrees of freedom, or None where the test is undefined."""
     R = np.atleast_2d(R)
-    corrected = corrected_test(coef, leave_one_out, influences.T @ influences, R, r)
-    if corrected is None:
+    found = calibrated_variance(leave_one_out, influences, shifts, R)
+    if found is None:
         return None
-    used, q, G = R.any(axis=0), len(R), len(leave_one_out)
-    J = R[:, used] @ jackknife(leave_one_out[:, used]) @ R[:, used].T
-    b, m = shifts @ R.T, (influences + shifts) @ R.T / 2
-    P, F = b.T @ b, m.T @ m
-    mu, U = scipy.linalg.eigh(J - P, F)
-    v = np.maximum(mu, 1)
-    share = np.clip(1 - np.diag(U.T @ P @ U) / v, 0, 1).mean()
-    nu = 1 / (share / corrected.nu + (1 - share) / (G - 1))
-    return float(((U.T @ (R @ coef - r)) ** 2 / v).sum()), nu - q + 1
+    (C, nu), used = found, R.any(axis=0)
+    gap = R[:, used] @ coef[used] - r
+    return float(gap @ np.linalg.solve(C, gap)), nu - len(R) + 1
 
 
 def counts(i, j):
@@ -219,7 +197,7 @@ class LeastSquares:
         self.leave_one_out = self.coef + self.shifts
 
     def vcov(self, kind):
-        if kind in ("jackknife", "onestep"):
+        if kind == "jackknife":
             return jackknife(self.shifts)
         if kind == "iid":
             rows, columns = self.X.shape
@@ -229,7 +207,3 @@ class LeastSquares:
     def se(self, kind):
         variances = np.diag(self.vcov(kind))
         return np.sqrt(np.where(variances < 0, np.nan, variances))
-
-    def corrected(self, R, r=0.0):
-        within = within_pair_variance(self.influences, np.eye(len(self.coef)), self.i, self.j)
-        return corrected_test(self.coef, self.shifts, within, R, r)
