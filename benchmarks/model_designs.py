@@ -77,12 +77,6 @@ def weighted_flows(rng: np.random.Generator, units: int) -> Columns:
     return columns | {"y": columns["x"] + columns["noise"]}
 
 
-def confounded_flows(rng: np.random.Generator, units: int) -> Columns:
-    columns = shocked_flows(rng, units)
-    x = columns["z"] + columns["noise"]
-    return columns | {"x": x, "y": x + columns["noise"]}
-
-
 def gravity_panel(rng: np.random.Generator, units: int, periods: int = 5) -> Columns:
     """The noise lasts over periods, and its variance is the squared mean, which biases Poisson."""
     i, j = np.nonzero(~np.eye(units, dtype=bool))
@@ -109,13 +103,73 @@ def villages(rng: np.random.Generator, count: int, size: int = 10) -> Columns:
     return {"i": i, "j": j, "village": village, "x": 1.0 * x[village], "y": y}
 
 
-def shocked_periods(rng: np.random.Generator, periods: int, units: int = 40) -> Columns:
-    """Both x and the noise have a part for each unit, each period and each row."""
+def shocked_periods(
+    rng: np.random.Generator, periods: int, memory: float | None, units: int = 30
+) -> Columns:
+    """Both x and the noise have a part for each unit and each row.
+
+    Unless `memory` is None, they also have one for each period, with that autocorrelation.
+    """
     i, j = (np.tile(end, periods) for end in np.triu_indices(units, 1))
     t = np.arange(periods).repeat(len(i) // periods)
     by_unit, by_period = rng.normal(size=(2, units)), rng.normal(size=(2, periods))
-    x, noise = (by_unit[:, i] + by_unit[:, j]) / 2 + by_period[:, t] + rng.normal(size=(2, len(t)))
+    for at in range(1, periods if memory else 0):
+        by_period[:, at] = memory * by_period[:, at - 1] + (1 - memory**2) ** 0.5 * by_period[:, at]
+    x, noise = (by_unit[:, i] + by_unit[:, j]) / 2 + rng.normal(size=(2, len(t)))
+    x, noise = x + by_period[0, t], noise + by_period[1, t] * (memory is not None)
     return {"i": i, "j": j, "t": t, "x": x, "y": x + noise}
+
+
+def directed_links(
+    rng: np.random.Generator, units: int, intercept: float = 0, weighted: bool = False
+) -> Columns:
+    """With a sender's and a receiver's effects."""
+    i, j = np.nonzero(~np.eye(units, dtype=bool))
+    sending, receiving = rng.normal(size=(2, units)) * 0.7
+    x = rng.normal(size=len(i)) + (sending[i] + receiving[j]) / 2
+    y = intercept + x + sending[i] + receiving[j] + rng.logistic(size=len(i)) > 0
+    return {"i": i, "j": j, "x": x, "y": 1.0 * y, "w": rng.lognormal(0, 0.5 * weighted, len(i))}
+
+
+def mean_slope(draws: int = 2_000_000) -> float:
+    """The average slope of x in `directed_links`, over all networks."""
+    rng = np.random.default_rng(0)
+    index = rng.normal(size=draws) * math.sqrt(1 + 2 * (1.5 * 0.7) ** 2)
+    return float((special.expit(index) * special.expit(-index)).mean())
+
+
+def lasting_links(
+    rng: np.random.Generator, periods: int, lag: float = 1, units: int = 30, probit: bool = False
+) -> Columns:
+    """Each pair has an effect, and a tie makes the next one likelier by `lag`."""
+    i, j = np.triu_indices(units, 1)
+    level, (x, y) = rng.normal(size=len(i)) * 0.7 - lag / 2, np.zeros((2, periods + 11, len(i)))
+    noise = (rng.normal if probit else rng.logistic)(size=x.shape)
+    for t in range(1, len(x)):
+        x[t] = x[t - 1] / 2 + rng.normal(size=len(i)) * 0.7
+        y[t] = level + x[t] + lag * y[t - 1] + noise[t] > 0
+    kept = periods + bool(lag)
+    ids = {"i": np.tile(i, kept), "j": np.tile(j, kept), "t": np.arange(kept).repeat(len(i))}
+    return ids | {"x": x[-kept:].ravel(), "y": y[-kept:].ravel()}
+
+
+def skewed_panel(rng: np.random.Generator, periods: int, units: int = 20) -> Columns:
+    """The variance equals the mean, and not its square, which biases gamma."""
+    i, j = (end.repeat(periods) for end in np.nonzero(~np.eye(units, dtype=bool)))
+    x = 0.7 * rng.normal(size=len(i))
+    mean = np.exp(x + rng.normal(size=(units, units))[i, j] / 4)
+    spread = np.log1p(1 / mean)
+    y = mean * np.exp(np.sqrt(spread) * rng.normal(size=len(i)) - spread / 2)
+    return {"i": i, "j": j, "x": x, "y": y}
+
+
+def instrumented(rng: np.random.Generator, strength: float, count: int, units: int = 40) -> Columns:
+    """Each variable has a part for each unit. x shares most of its noise with y."""
+    i, j = np.nonzero(~np.eye(units, dtype=bool))
+    by_unit = rng.normal(size=(count + 2, units)) / 2
+    noise, own, *z = by_unit[:, i] + by_unit[:, j] + rng.normal(size=(count + 2, len(i)))
+    x = strength * sum(z) / math.sqrt(count) + 0.9 * noise + 0.45 * own
+    return {"i": i, "j": j, "x": x, "y": x + noise} | {f"z{at}": one for at, one in enumerate(z)}
 
 
 def sampled_ties(rng: np.random.Generator, share: float | None, units: int = 150) -> Any:
@@ -145,14 +199,9 @@ _MODELS: dict[str, tuple[Any, ...]] = {
     "Logit, rare links": ("logit", "y ~ x", partial(links, intercept=-3, effects=False)),
     "Weights": ("ols", "y ~ x", weighted_flows, {"weights": "w", **_APART}),
     "Self rows": ("ols", "y ~ x", weighted_flows),
-    "Instruments": ("ols", "y ~ 1 | x ~ z", confounded_flows, _APART),
-}
-_BIASED = {
-    "Logit, unit effects": ("logit", "y ~ x | unit()", links),
-    "Probit, unit effects": ("probit", "y ~ x | unit()", partial(links, probit=True)),
-    "Poisson, three sets": ("poisson", _THREE_SETS, gravity_panel),
 }
 _SIZES = (20, 40)
+_LAGGED = {"options": {"time": "t"}, "term": "lag(y)"}
 
 STUDIES = {
     "Other models": {
@@ -160,11 +209,69 @@ STUDIES = {
         for name, (model, formula, design, *options) in _MODELS.items()
         for units in _SIZES
     },
-    "Bias": {
-        f"{name}, {units} units{', debiased' * debias}": OneTerm(
-            model, formula, partial(design, units=units), {"debias": debias}
+    "Corrected by default": {
+        **{
+            f"Logit, two sets, {units} units": OneTerm(
+                "logit", _SIDES, partial(directed_links, units=units)
+            )
+            for units in (18, 30, 50)
+        },
+        **{
+            f"{model.title()}, unit(), {units} units": OneTerm(
+                model, "y ~ x | unit()", partial(links, units=units, probit=model == "probit")
+            )
+            for model in ("logit", "probit")
+            for units in (20, 40)
+        },
+        "Logit, two sets, rare ties, 40 units": OneTerm(
+            "logit", _SIDES, partial(directed_links, units=40, intercept=-3.5)
+        ),
+        "Logit, two sets, weights, 30 units": OneTerm(
+            "logit", _SIDES, partial(directed_links, units=30, weighted=True), {"weights": "w"}
+        ),
+        "Logit, two sets, the average slope, 30 units": OneTerm(
+            "logit", _SIDES, partial(directed_links, units=30), {}, mean_slope(), is_average=True
+        ),
+        **{
+            f"Logit, pair effects, {periods} periods": OneTerm(
+                "logit", "y ~ x | i^j", partial(lasting_links, periods=periods, lag=0)
+            )
+            for periods in (3, 5, 10)
+        },
+        **{
+            f"Gamma, pair effects, {periods} periods": OneTerm(
+                "gamma", "y ~ x | i^j", partial(skewed_panel, periods=periods)
+            )
+            for periods in (10, 30)
+        },
+    },
+    "A lagged outcome": {
+        f"{model.title()}, lag of {lag:g}, {periods} periods": OneTerm(
+            model,
+            "y ~ lag(y) + x | i^j",
+            partial(lasting_links, periods=periods, lag=lag, probit=model == "probit"),
+            truth=lag,
+            **_LAGGED,
         )
-        for name, (model, formula, design) in _BIASED.items()
+        for model, lag, periods in [
+            *(("logit", 1, periods) for periods in (5, 8, 12, 20, 40)),
+            *(("logit", 2, periods) for periods in (8, 20)),
+            ("probit", 0.5, 20),
+        ]
+    },
+    "Instruments": {
+        f"{count} instrument{'s' * (count > 1)}, strength {strength:g}": OneTerm(
+            "ols",
+            f"y ~ 1 | x ~ {' + '.join(f'z{at}' for at in range(count))}",
+            partial(instrumented, strength=strength, count=count),
+        )
+        for count in (1, 3)
+        for strength in (0, 0.1, 0.3, 1)
+    },
+    "Three-way Poisson": {
+        f"{units} units{', debias=True' * debias}": OneTerm(
+            "poisson", _THREE_SETS, partial(gravity_panel, units=units), {"debias": debias or None}
+        )
         for units in _SIZES
         for debias in (False, True)
     },
@@ -181,13 +288,18 @@ STUDIES = {
         for count, cluster in ((40, None), (40, "village"), (10, "village"))
     },
     "Shocks to periods": {
-        f"40 units, {periods} periods": OneTerm(
+        f"{periods} periods, {name}": OneTerm(
             "ols",
             "y ~ x",
-            partial(shocked_periods, periods=periods),
-            {"time": "t"},
-            kinds=("dyadic", "jackknife", "calibrated", "dyadic_time"),
+            partial(shocked_periods, periods=periods, memory=memory),
+            {"time": "t", "cluster": "t"},
         )
-        for periods in (5, 10, 30, 60)
+        for name, memory in {
+            "none": None,
+            "passing": 0,
+            "lasting, 0.5": 0.5,
+            "lasting, 0.8": 0.8,
+        }.items()
+        for periods in (5, 20, 60)
     },
 }

@@ -1,7 +1,8 @@
-"""Experiments that test one coefficient, x, whose true value is known; and their tables."""
+"""Experiments that test one coefficient, whose true value is known; and their tables."""
 
 from __future__ import annotations
 
+import argparse
 import math
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -10,13 +11,15 @@ from typing import Any
 
 import dyadreg
 import numpy as np
-from dyadreg._inference.advice import advise
 from dyadreg._study.experiment import LEVEL
-from dyadreg._study.runner import Results
+from dyadreg._study.runner import Experiment, Results, run
 from numpy.typing import ArrayLike
 from scipy import special
 
-KINDS = ("dyadic", "jackknife", "corrected", "calibrated")
+# The default call computes the other two as well.
+KINDS = (None, "jackknife", "dyadic")
+# The rules were tuned on seed 0.
+SEED = 2027
 
 
 @dataclass(frozen=True)
@@ -24,58 +27,73 @@ class OneTerm:
     model: str
     formula: str
     design: Callable[[np.random.Generator], Any]
-    options: Mapping[str, Any] = field(default_factory=dict)
+    options: Mapping[str, Any] = field(default_factory=dict)  # only what describes the data
     truth: float = 1
-    kinds: tuple[str, ...] = KINDS
+    term: str = "x"
+    is_average: bool = False  # of the term's slope
 
     def __call__(self, rng: np.random.Generator) -> dict[str, ArrayLike]:
-        # The jackknife leads, so that the advice is what the default call would give.
-        options = {"dyad": ("i", "j"), "vcov": ["jackknife", *self.kinds], **self.options}
-        estimator, data = getattr(dyadreg, self.model), self.design(rng)
         with warnings.catch_warnings(action="ignore", category=dyadreg.DyadregWarning):
             try:
-                fit = estimator(self.formula, data, threads=1, progress=False, **options)
-            except dyadreg.InputError:  # no links at all, or x separates them
-                fit = None
-        if fit is None or "x" not in fit.coef:
-            return {"error": math.nan, "reach": [math.nan] * len(self.kinds), "advised": False}
-        inference, place = fit._inference, fit.coef.index.get_loc("x")
-        tables = [inference.table(kind, 1 - LEVEL) for kind in self.kinds]
-        return {
-            "error": fit.coef["x"] - self.truth,
-            "reach": [(table.conf_high - table.estimate)[place] for table in tables],
-            "advised": any("conservative" in message for message in advise(inference)),
-        }
+                return self._measure(self.design(rng))
+            except (dyadreg.InputError, KeyError):  # no links at all, or the term separates them
+                nothing = [math.nan] * len(KINDS)
+                return {"error": math.nan, "plain": math.nan, "p": nothing, "reach": nothing}
+
+    def _measure(self, data: Any) -> dict[str, ArrayLike]:
+        options = {"dyad": ("i", "j"), "threads": 1, "progress": False, **self.options}
+        fit, term = getattr(dyadreg, self.model)(self.formula, data, **options), self.term
+        error = fit.coef[term] - self.truth
+        plain = error + (0 if fit.bias is None else fit.bias[term])
+        if self.is_average:
+            rows = [fit.avg_slopes(data, term, kind=kind).loc[term] for kind in KINDS]
+            error, plain = rows[0].estimate - self.truth, math.nan
+            p = [float(row.conf_low <= self.truth <= row.conf_high) for row in rows]
+        else:
+            rows = [fit.tidy(kind=kind).loc[term] for kind in KINDS]
+            hypothesis = (fit.coef.index == term, self.truth)
+            p = [fit.wald(hypothesis, kind=kind).p_value for kind in KINDS]
+        reach = [(row.conf_high - row.conf_low) / 2 for row in rows]
+        return {"error": error, "plain": plain, "p": p, "reach": reach}
 
 
 def show(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     print(f"\n{title}\n")
-    for row in (header, ["---", *["---:"] * (len(header) - 1)], *rows):
+    for row in (header, ["---", *["--:"] * (len(header) - 1)], *rows):
         cells = (f"{cell:.3f}" if isinstance(cell, float) else str(cell) for cell in row)
         print(f"| {' | '.join(cells)} |", flush=True)
 
 
-def error_note(reps: int) -> str:
-    error = math.sqrt(LEVEL * (1 - LEVEL) / reps)
-    return f"{reps:,} draws; a size of {LEVEL} has a simulation error of {error:.3f}"
-
-
-def show_one_term(title: str, results: Mapping[str, Results], kinds: Sequence[str] = KINDS) -> None:
+def show_sizes(title: str, results: Mapping[str, Results]) -> None:
     """An undefined test does not reject."""
     rows = []
     for name, own in results.items():
-        errors, reaches = own["error"], own["reach"].T
-        spread = np.nanstd(errors)
+        errors, spread = own["error"], np.nanstd(own["error"])
         ideal = special.ndtri(1 - LEVEL / 2) * spread
         cells = [
-            f"{(np.abs(errors) > reach).mean():.3f} ({np.nanmedian(reach) / ideal:.2f})"
-            for reach in reaches
+            f"{(p < LEVEL).mean():.3f} ({np.nanmedian(reach) / ideal:.2f})"
+            for p, reach in zip(own["p"].T, own["reach"].T, strict=True)
         ]
-        undefined = " / ".join(map(str, np.isnan(reaches).sum(axis=1)))
-        bias = f"{np.nanmean(errors):.3f} ({np.nanmean(errors) / spread:.2f})"
-        rows.append([name, *cells, bias, undefined, f"{own['advised'].mean():.2f}"])
+        joint = f"{(own['joint'] < LEVEL).mean():.3f}" if "joint" in own else ""
+        biases = [np.nanmean(own[key]) for key in ("error", "plain") if np.isfinite(own[key]).any()]
+        bias = " / ".join(f"{one / spread:.2f}" for one in biases)
+        rows.append([name, *cells, joint, bias, int(np.isnan(own["p"][:, 0]).sum())])
+    error = math.sqrt(LEVEL * (1 - LEVEL) / len(errors))
     show(
-        f"{title}: size, and the median interval over the ideal ({error_note(len(errors))})",
-        ["Design", *kinds, "Bias (in standard deviations)", "Undefined", "Called conservative"],
+        f"{title}: size (width). {len(errors):,} draws, so a size of 0.05 is within about {error:.3f}",
+        ["Design", "Default", *KINDS[1:], "Default, q = 2", "Bias / plain, in s.d.", "No test"],
         rows,
     )
+
+
+def study(about: str, studies: Mapping[str, Mapping[str, Experiment]]) -> None:
+    parser = argparse.ArgumentParser(description=about.splitlines()[0])
+    parser.add_argument("--only", default="", help="the tables or designs with these words")
+    parser.add_argument("--reps", type=int, default=1000)
+    parser.add_argument("--seed", type=int, default=SEED)
+    parser.add_argument("--workers", type=int)
+    options = parser.parse_args()
+    for title, designs in studies.items():
+        if chosen := {k: one for k, one in designs.items() if options.only in f"{title}: {k}"}:
+            results = run(chosen, reps=options.reps, seed=options.seed, workers=options.workers)
+            show_sizes(title, results)

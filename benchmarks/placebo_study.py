@@ -1,4 +1,4 @@
-"""Size and width of each interval on real data, for a regressor that is drawn at random.
+"""Size and width of the default call on real data, for a regressor that is drawn at random.
 
     python benchmarks/placebo_study.py [--only WORDS] [--reps N] [--seed S] [--workers N]
 
@@ -8,7 +8,6 @@ tables of docs/evidence.md.
 
 from __future__ import annotations
 
-import argparse
 import functools
 import os
 from collections.abc import Callable
@@ -19,9 +18,8 @@ from typing import Any
 import dyadreg
 import numpy as np
 import pandas as pd
-from dyadreg._study.runner import run
 from models import GRAVITY_TERMS
-from one_term import KINDS, OneTerm, show_one_term
+from one_term import OneTerm, study
 
 Placebo = Callable[[np.random.Generator, pd.DataFrame], dict[str, Any]]
 
@@ -99,8 +97,7 @@ def yearly_shock(rng: np.random.Generator, d: pd.DataFrame) -> dict[str, Any]:
 
 
 def placebo(model: str, formula: str, *design: Any, **options: Any) -> OneTerm:
-    kinds = ("dyadic", "jackknife", "calibrated", "dyadic_time") if "time" in options else KINDS
-    return OneTerm(model, formula, WithPlacebo(*design), options, 0, kinds)
+    return OneTerm(model, formula, WithPlacebo(*design), options, 0)
 
 
 PANEL = f"year in {PERIODS}"
@@ -163,8 +160,8 @@ STUDIES = {
             "year == 2006 and i != j and trade > 0",
             instrumented,
         ),
-        "Nyakatoke, logit, two sets, debiased; a difference": placebo(
-            "logit", f"{TIES} | i + j", *KNOWN, difference, debias=True
+        "Nyakatoke, logit, two sets; a difference": placebo(
+            "logit", f"{TIES} | i + j", *KNOWN, difference
         ),
         "Counties, least squares; a state's attribute": placebo(*MOVES),
         "The same, with states as clusters": placebo(
@@ -179,26 +176,14 @@ STUDIES = {
             f"year >= {first} and i != j and trade > 0",
             yearly_shock,
             time="year",
+            cluster="year",
         )
         for first in (2002, 1986)
     },
 }
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--only", default="", help="the designs with these words in their names")
-    parser.add_argument("--reps", type=int, default=1000)
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--workers", type=int)
-    options = parser.parse_args()
-    if not os.environ.get("DYADREG_DATA"):
-        parser.error("set DYADREG_DATA to the folder of the real data")
-    for title, designs in STUDIES.items():
-        if chosen := {name: one for name, one in designs.items() if options.only in name}:
-            results = run(chosen, reps=options.reps, seed=options.seed, workers=options.workers)
-            show_one_term(title, results, next(iter(chosen.values())).kinds)
-
-
 if __name__ == "__main__":
-    main()
+    if not os.environ.get("DYADREG_DATA"):
+        raise SystemExit("Set DYADREG_DATA to the folder of the real data.")
+    study(__doc__, STUDIES)

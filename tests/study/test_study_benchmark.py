@@ -14,18 +14,15 @@ def run(script, *flags, **environment):
     return done.stdout
 
 
-def undefined_counts(output):
-    return re.findall(r"\| (\d / \d / \d / \d) \|", output)
+def draws_without_a_test(output):
+    return re.findall(r"\| (\d) \|$", output, re.M)
 
 
 def test_the_size_study_tests_every_model():
-    output = run("size_study.py", "--workers", "2")
-    assert "| Hubs, 80 units | 2 |" in output
-    assert len(undefined_counts(output)) == 42
-    assert "3 / 3 / 3 / 3" not in undefined_counts(output)
+    counts = draws_without_a_test(run("size_study.py", "--workers", "2"))
+    assert len(counts) == 98 and "3" not in counts
 
 
 def test_the_placebo_study_tests_every_design(data_folder):
     output = run("placebo_study.py", "--workers", "1", DYADREG_DATA=str(data_folder))
-    assert len(undefined_counts(output)) == 20
-    assert "3 / 3 / 3 / 3" not in undefined_counts(output)
+    assert len(draws_without_a_test(output)) == 20 and "3" not in draws_without_a_test(output)

@@ -9,11 +9,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dyadreg import _native as native
+from dyadreg._data.block import Block
 from dyadreg._engine import deletions, least_squares, linear
 from dyadreg._engine.design import Design, NeedsCopy
 from dyadreg._engine.fitted import Bias, ByRow, EffectErrors, Fitted
 from dyadreg._engine.likelihood import working_rows
 from dyadreg._engine.panel import (
+    Feedback,
     copies_in_level,
     feedback_in,
     has_only_sides,
@@ -28,6 +30,7 @@ from dyadreg._types import Floats
 
 # With fewer rows to an effect, a correction from the rows' own moments leaves over a third.
 _LEAST_ROWS = 10
+_MOST_PERSISTENCE = 0.9
 _PLAIN = "debias=False (--no-debias) gives the plain estimates, with their bias."
 _BINARY = "Fernández-Val and Weidner, and Hinz, Stammann and Wanner"
 _GENERAL = "ours, after Fernández-Val and Weidner"
@@ -38,7 +41,8 @@ _NONE = f"debias subtracted nothing: with {_EXOGENOUS}, this model has no bias f
 @dataclass(frozen=True)
 class Correction:
     bias: Bias
-    left: float = 0  # the share of the bias that is thought to remain
+    remainder: Floats | None = None  # of the bias, as it is thought to be
+    left: float = 0  # the share that remains of an average's own bias
     rows: BiasRows | None = None
 
 
@@ -69,7 +73,7 @@ def estimate(design: Design, fitted: Fitted, debias: bool | None) -> Correction 
         raise InputError(
             f"debias corrects a {family.title} for its fixed effects, and this one has none."
         )
-    histories, bandwidth = feedback_in(design, fitted) if sets else (None, 0)
+    histories, bandwidth, lags = feedback_in(design, fitted) if sets else Feedback()
     has_slopes = design.effects.have_slopes or any(map(_is_slopes, dummies))
     if has_slopes and (bandwidth or not family.linear):
         raise _refusal(family, "varying slopes")
@@ -96,9 +100,32 @@ def estimate(design: Design, fitted: Fitted, debias: bool | None) -> Correction 
     )
     credit = "; ".join([*credits, _BINARY if is_expected else _GENERAL])
     bias = Bias(values + _regress(design, rows), credit, _note("rows", bandwidth))
-    # A skewed outcome's own moments settle slowly.
-    is_skewed = not (keeps or family.biased_by_effects)
-    return Correction(bias, 2 / (math.sqrt(shortest) if is_skewed else shortest), rows)
+    left = 1.5 / shortest**2 if is_expected and not bandwidth else 2 / shortest
+    if not (keeps or family.biased_by_effects):  # a skewed outcome's own moments settle slowly
+        left = 2 / math.sqrt(shortest)
+    remainder = left * bias.values
+    if bandwidth:
+        # The feedback's bias can hide behind the other, and reaches past the bandwidth if it lasts.
+        assert rows.feedback is not None
+        beyond = _persistence(design, fitted, bias.values, lags) ** bandwidth if lags else 0
+        own = _regress(design, rows._replace(response=rows.feedback))
+        own *= math.hypot(left, beyond / (1 - beyond))
+        remainder = np.where(np.abs(own) > np.abs(remainder), own, remainder)
+    return Correction(bias, remainder, left, rows)
+
+
+def _persistence(design: Design, fitted: Fitted, bias: Floats, lags: Sequence[int]) -> float:
+    """How far the mean rises on average as the lags go from 0 to 1, at their corrected slopes."""
+    assert fitted.by_row is not None
+    slope, places = (fitted.coef - bias)[list(lags)].sum(), list(lags)
+
+    def rise(block: Block, _: int) -> float:
+        without = block.linear_index - block.select(places).combine(fitted.coef[places])
+        low, high = (native.means(design.family, without + step) for step in (0, slope))
+        return float((high - low).sum())
+
+    total = design.with_columns(index=fitted.by_row.linear_index).source.total(rise)
+    return min(abs(total) / fitted.rows, _MOST_PERSISTENCE)
 
 
 def subtracted(design: Design, fitted: Fitted, found: Correction, request: Request) -> Fitted:
@@ -125,7 +152,7 @@ def subtracted(design: Design, fitted: Fitted, found: Correction, request: Reque
     if local.terms != fitted.terms:
         raise _unstable()
     local = deletions.completed(local, working, replace(request, needs=needs), local=True)
-    local = replace(local, coef=coef, remainder=found.left * bias.values, warnings=())
+    local = replace(local, coef=coef, remainder=found.remainder, warnings=())
     return replace(fitted, linearised=local)
 
 

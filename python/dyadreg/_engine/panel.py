@@ -35,6 +35,14 @@ class ThreeWay(NamedTuple):
         return any(_count(pairs, one.codes[0], one.levels, disk) < len(pairs) for one in self[:2])
 
 
+class Feedback(NamedTuple):
+    """How earlier outcomes reach the terms."""
+
+    histories: Histories | None = None
+    bandwidth: int = 0  # how many rows back it is followed
+    lags: tuple[int, ...] = ()  # the places of the terms that are the outcome, some rows earlier
+
+
 def three_way_sets(design: Design) -> ThreeWay | None:
     if len(design.effects) < 3 or len(sets := design.effects.distinct) != 3:
         return None
@@ -140,20 +148,21 @@ def copies_in_level(design: Design, effect: Effect) -> float:
     return 1 if sums.any() else 2
 
 
-def feedback_in(design: Design, fitted: Fitted) -> tuple[Histories | None, int]:
-    """If a term is a lag of the outcome: the pairs' histories, and how far back to follow it."""
+def feedback_in(design: Design, fitted: Fitted) -> Feedback:
     if fitted.meats.pairs.max_multiplicity < 3 and not design.lags_outcome:
-        return None, 0
+        return Feedback()
     source = design.held
     # Where effects part a pair's rows, as by product, each part has its own history.
     finest = max(design.effects.distinct, key=lambda effect: effect.levels, default=None)
     series = finest.codes[0] if finest and all(_sides(design, finest)) else None
     dyads = native.Dyads(*design.ends, len(design.real_units))
     histories = native.pair_histories(dyads, _ranks(design), series, source.threads, source.disk)
-    if not (order := max(_longest_lag(design, histories), design.lags_outcome)):
-        return None, 0
+    orders = _orders_of_lag(design, histories)
+    if not (order := max(int(orders.max()), design.lags_outcome)):
+        return Feedback()
     periods = source.rows / np.count_nonzero(histories.earlier < 0)
-    return histories, int(periods ** (1 / 3) + 1e-9) + order - 1
+    bandwidth = int(periods ** (1 / 3) + 1e-9) + order - 1
+    return Feedback(histories, bandwidth, tuple(np.flatnonzero(orders).tolist()))
 
 
 def _ranks(design: Design) -> Codes | None:
@@ -165,8 +174,8 @@ def _ranks(design: Design) -> Codes | None:
     return None
 
 
-def _longest_lag(design: Design, histories: Histories) -> int:
-    """Of the outcome, among columns that were made beforehand too; or zero."""
+def _orders_of_lag(design: Design, histories: Histories) -> Integers:
+    """By column, how many rows earlier it was the outcome, or zero. It may be made beforehand."""
     y, columns = design.block.y, design.block.columns
     rows: Integers = np.linspace(0, len(y) - 1, min(len(y), 4 * _GLANCE)).astype(np.int64)
     before = rows
@@ -181,4 +190,4 @@ def _longest_lag(design: Design, histories: Histories) -> int:
             counted = ((own := column[rows]) != 0) | (earlier != 0)
             if counted.sum() >= 20 and np.ptp(own):
                 matches[at, lag] = (own == earlier)[counted].mean()
-    return int(matches.argmax(axis=1).max())
+    return np.asarray(matches.argmax(axis=1))
