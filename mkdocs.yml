@@ -6,11 +6,9 @@ theme:
 nav:
   - Tutorial: index.md
   - Install: install.md
-  - Upgrading from 0.1: upgrading.md
-  - Which variance to use: variances.md
+  - Variances and clusters: variances.md
   - Formulas and samples: formulas.md
   - Models: models.md
-  - Groups and periods: groups.md
   - After the fit: results.md
   - A gravity paper: gravity.md
   - Networks: networks.md
