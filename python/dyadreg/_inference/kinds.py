@@ -50,6 +50,7 @@ class Kind:
     uses_column: bool = True  # that rows share besides their units
     has_own_df: bool = False  # it refers to a t or an F, and so allows for few effective units
     holds_size: bool = False  # also after a correction, and with weak instruments
+    has_own_shifts: bool = False  # no refits, but a quantity is evaluated at them all the same
 
     @property
     def uses_refits(self) -> bool:

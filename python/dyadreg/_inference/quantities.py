@@ -88,7 +88,8 @@ def _about(inference: Inference, parts: list[Mapped], kinds: Sequence[str]) -> I
         return np.where(np.isfinite(changes), changes, np.nan)
 
     # Under other kinds the shifts serve only the advice.
-    are_used = any(inference.kinds[kind].uses_refits for kind in kinds)
+    asked = [inference.kinds[kind] for kind in kinds]
+    are_used = any(own.uses_refits or own.has_own_shifts for own in asked)
     return inference.about(fitted.mapped(names, values, gradients, shifted if are_used else None))
 
 

@@ -48,7 +48,7 @@ def _of_linearised(name: str) -> Kind:
 OLD_KINDS = KINDS | {
     "calibrated": replace(KINDS["calibrated"], build=_Untapered, holds_size=False),
     "corrected": Kind(Need.REFITS, _Corrected, OURS, by_unit=True, has_own_df=True),
-    "onestep": _of_linearised("jackknife"),
+    "onestep": replace(_of_linearised("jackknife"), has_own_shifts=True),
     "dyadic_time": _of_linearised("dyadic"),
 }
 
