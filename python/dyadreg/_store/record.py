@@ -193,7 +193,9 @@ def _check_structure(record: SimpleNamespace) -> None:
     require(are_whole, "a standard error is missing")
     has_bias = all(entry.bias is not None for entry in record.coefficients)
     require(has_bias or not record.debias, "a bias is missing")
-    require(all(test.df for test in record.tests + record.first_stages), "a test restricts nothing")
+    tests = record.tests + record.first_stages
+    require(all(test.df for test in tests), "a test restricts nothing")
+    require(not any(test.df_denom <= 0 for test in tests), "a test has no degrees of freedom")
 
 
 def _check_figures(inference: RecordedInference, level: float) -> None:
