@@ -34,6 +34,13 @@ def test_the_last_is_dropped_and_the_rest_is_as_without_it(rows, model, rest):
     np.testing.assert_allclose(fit.predict(rows), without.predict(rows))
 
 
+def test_an_instrument_is_dropped_too(rows):
+    with pytest.warns(dyadreg.DyadregWarning, match="float32: per_head"):
+        fit = dyadreg.ols("y ~ 1 | price ~ z + gdp + people + per_head", rows, dyad=DYAD)
+    without = dyadreg.ols("y ~ 1 | price ~ z + gdp + people", rows, dyad=DYAD)
+    pd.testing.assert_frame_equal(fit.tidy(), without.tidy())
+
+
 def test_a_stream_drops_it_too(rows, tmp_path):
     rows.to_parquet(tmp_path / "rows.parquet")
     with pytest.warns(dyadreg.DyadregWarning, match="float32: per_head"):

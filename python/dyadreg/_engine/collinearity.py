@@ -23,8 +23,10 @@ def collinear_names(design: Design) -> frozenset[str]:
 def collinear_in_float32(design: Design, fitted: Fitted) -> frozenset[str]:
     """The fit shows at no cost whether there can be any, so only then are the rows read again."""
     layout = design.layout
-    if not layout.single or not any(
-        _may_be_rounding(stage, layout.single) for stage in (fitted, *fitted.first_stages.values())
+    # It shows nothing of a first stage, and those are fitted later.
+    in_first_stage = layout.exogenous + layout.instruments if layout.instruments else ()
+    if not layout.single or (
+        layout.single.isdisjoint(in_first_stage) and not _may_be_rounding(fitted, layout.single)
     ):
         return frozenset()
     absorbed, norms = design.absorbed()

@@ -18,6 +18,7 @@ from dyadreg._types import Floats
 def with_first_stages(fitted: Fitted, design: Design, request: Request) -> Fitted:
     assert fitted.scores is not None and fitted.scores.unprojected is not None
     absorbed, norms, rank = fitted.scores.unprojected
+    design = design.without_columns(fitted.rounded_terms)  # as it was fitted
     names, instrumented = design.layout.names, design.layout.instrumented
     terms = tuple(term for term in fitted.terms if term in instrumented)
     kept = set(fitted.terms + fitted.instruments).difference(terms)
