@@ -17,7 +17,9 @@ def typical_squares(fit: Fitted) -> Floats:
     if fit.gram is None:
         return pairs.pair_meat.diagonal() + pairs.self_meat.diagonal()
     # In a likelihood, one outlier can inflate the residuals, and the outcome's unit the dispersion.
-    return min(fit.dispersion, pairs.residual_squares / fit.rows) * fit.gram.diagonal()
+    scale = min(fit.dispersion, pairs.residual_squares / fit.rows)
+    # A mix of reduced forms that fits exactly can round to below zero.
+    return abs(scale) * fit.gram.diagonal()
 
 
 class Variance(ABC):
