@@ -80,7 +80,7 @@ def show_sizes(title: str, results: Mapping[str, Results]) -> None:
         rows.append([name, *cells, joint, bias, int(np.isnan(own["p"][:, 0]).sum())])
     error = math.sqrt(LEVEL * (1 - LEVEL) / len(errors))
     show(
-        f"{title}: size (width). {len(errors):,} draws, so a size of 0.05 is within about {error:.3f}",
+        f"{title}: size (width). {len(errors):,} draws; simulation error {error:.3f}",
         ["Design", "Default", *KINDS[1:], "Default, q = 2", "Bias / plain, in s.d.", "No test"],
         rows,
     )

@@ -202,7 +202,7 @@ def _note(independent: str, bandwidth: int) -> str:
 
 def _refusal(family: Family, feature: str, instead: str = "") -> InputError:
     return InputError(
-        f"Its fixed effects bias this {family.title} model, and we have no correction for one with "
+        f"We have no correction for the bias that fixed effects give a {family.title} model with "
         f"{feature}.{instead} {_PLAIN}"
     )
 

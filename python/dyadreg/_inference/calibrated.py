@@ -55,21 +55,23 @@ class BlockJackknife(Variance):
     def _variance(self, maps: Floats, terms: Floats) -> tuple[Floats, Floats]:
         """And its ν, for maps from the coefficients and the units' terms z_g."""
         fit, loadings, count = self._fit, maps @ self._fit.bread, maps.shape[1]
-        parts = [self._from_units(loadings, terms)]
+        total, own = self._from_units(loadings, terms)
+        noisy = [(total, own)]
         if fit.block_refits is not None:
             shifts = maps @ np.nan_to_num(centred_terms(fit.block_refits)).T
-            shifts = self._block_weights(loadings) @ shifts
-            noise = np.full(len(maps), 1 / (len(fit.block_refits) - 1))
-            parts.append((shifts @ shifts.swapaxes(1, 2), noise))
-        total = sum((part for part, _ in parts[1:]), parts[0][0])
+            unweighted = shifts @ shifts.swapaxes(1, 2)
+            total = total + _between(self._block_weights(loadings), unweighted)
+            # Taking the overlap away takes away none of this noise.
+            noisy.append((unweighted, np.full(len(maps), 1 / (len(fit.block_refits) - 1))))
         if fit.remainder is not None:
             total = total + _between(maps, np.outer(fit.remainder, fit.remainder))
         # Satterthwaite's rule, in Krishnamoorthy and Yu's form for several restrictions.
         noise = np.zeros(len(maps))
-        for part, own in parts:
+        for part, own in noisy:
             share = np.linalg.solve(total, part)
             squares = np.einsum("skl,slk->s", share, share) + np.einsum("skk->s", share) ** 2
             noise += own * squares / (count + count**2)
+        noise = np.minimum(noise, np.max([own for _, own in noisy], axis=0))
         return total, np.divide(1, noise, out=np.full(len(maps), np.inf), where=noise > 0)
 
     @cached_property
