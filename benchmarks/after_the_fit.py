@@ -21,7 +21,7 @@ def _wto(settings: Settings) -> pd.DataFrame | None:
 
 
 def averages(settings: Settings) -> Iterator[Figure]:
-    """avg_slopes of one variable, over the default call that made the fit."""
+    """avg_slopes of one variable, over the call with the jackknife that made the fit."""
     frame = workloads.network(300, 6000) if settings.tiny else workloads.network()
     panel = workloads.gravity(15, 4) if settings.tiny else workloads.gravity()
     cases = {

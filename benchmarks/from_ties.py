@@ -41,7 +41,7 @@ def network(units: int, ties: int, text: bool) -> partial[pd.DataFrame]:
 
 def fit(table: pd.DataFrame, model: str = "logit", **options: Any) -> dyadreg.Fit:
     with warnings.catch_warnings(action="ignore", category=dyadreg.DyadregWarning):
-        return getattr(dyadreg, model)(FORMULA, table, dyad=("i", "j"), **options)
+        return getattr(dyadreg, model)(FORMULA, table, dyad=("i", "j"), vcov="jackknife", **options)
 
 
 def sampled(units: int, directed: bool) -> dict[str, float]:

@@ -27,11 +27,12 @@ ON_A_NETWORK = {
     "ols | i + j, at 0.01": ("ols", "y ~ x2 + x3 | i + j", 0.01, 10),
     "poisson | i + j, at 0.01": ("poisson", "n ~ x2 + x3 | i + j", 0.01, 10),
 }
+EXACT = {"vcov": "jackknife", "tolerance": 1e-6, "debias": False}
 
 
 def call(model: str, formula: str, frame: pd.DataFrame, **options: object) -> Callable[[], object]:
     warnings.simplefilter("ignore", dyadreg.DyadregWarning)
-    return partial(getattr(dyadreg, model), formula, frame, **{"dyad": DYAD, **options})
+    return partial(getattr(dyadreg, model), formula, frame, **{"dyad": DYAD, **EXACT, **options})
 
 
 def against_the_fit(
@@ -43,7 +44,7 @@ def against_the_fit(
 
 
 def networks(settings: Settings) -> Iterator[Figure]:
-    """The default call over the same one with vcov="dyadic", on large networks."""
+    """A call with the jackknife over the same one with vcov="dyadic", on large networks."""
     frame = workloads.network(300, 6000) if settings.tiny else workloads.network()
     for case, (model, formula, tolerance, most) in ON_A_NETWORK.items():
         fit = call(model, formula, frame, tolerance=tolerance)
@@ -70,7 +71,7 @@ def gravity(settings: Settings) -> Iterator[Figure]:
 
 
 def scaling(settings: Settings) -> Iterator[Figure]:
-    """The default call on ten times the rows and ten times the units."""
+    """The jackknife on ten times the rows and ten times the units."""
     for units in (200,) if settings.tiny else (5000, 10_000):
         frames = {size: workloads.network(size * units, size * units * 20) for size in (1, 10)}
         for case, (model, formula, tolerance, _) in ON_A_NETWORK.items():
@@ -99,11 +100,11 @@ def _calls(tiny: bool) -> Iterator[tuple[str, Callable[..., object]]]:
 
 
 def calibrated(settings: Settings) -> Iterator[Figure]:
-    """A call with vcov="calibrated" over the default one."""
+    """A call with vcov="calibrated" over one with the jackknife."""
     for case, fit in _calls(settings.tiny):
-        times = race({"default": fit, "own": partial(fit, vcov="calibrated")}, settings.rounds)
-        yield Figure(case, "over the default", times["own"] / times["default"], "<= 3")
-        yield Figure(case, "default, seconds", times["default"])
+        times = race({"jackknife": fit, "own": partial(fit, vcov="calibrated")}, settings.rounds)
+        yield Figure(case, "over the jackknife", times["own"] / times["jackknife"], "<= 3")
+        yield Figure(case, "jackknife, seconds", times["jackknife"])
 
 
 def accuracy(settings: Settings) -> Iterator[Figure]:

@@ -65,7 +65,9 @@ def refits(settings: Settings) -> Iterator[Figure]:
     for case, (model, formula, frame, dyad) in real_cases(settings.data).items():
         # Only the columns used, so that R's loop does not pay for copying the others.
         frame = frame[[c for c in frame.columns if c in {*dyad, *re.findall(r"\w+", formula)}]]
-        fit = partial(getattr(dyadreg, model), formula, frame, dyad=dyad)
+        fit = partial(
+            getattr(dyadreg, model), formula, frame, dyad=dyad, vcov="jackknife", tolerance=1e-6
+        )
         seconds = race({case: fit}, settings.rounds)[case]
         yield Figure(case, "dyadreg, seconds", seconds)
         if with_r:
