@@ -101,28 +101,30 @@ def effective_units(terms):
 def pairs_of(i, j):
     """A mask of rows for each pair of two different units."""
     ends = {frozenset(pair) for pair in zip(i.tolist(), j.tolist(), strict=True)}
-    return [np.isin(i, list(p)) & np.isin(j, list(p)) & (i != j) for p in ends if len(p) == 2]
+    return [(i == a) & (j == b) | (i == b) & (j == a) for a, b in (p for p in ends if len(p) == 2)]
+
+
+def local_shifts(X, w, u, deleted, D):
+    """The local formula, for each mask of rows in `deleted`."""
+    weighted, shifts = X * w[:, None], []
+    W = X.T @ weighted
+    for own in deleted:
+        A, T = X[own].T @ weighted[own], X[own].T @ (w * u)[own]
+        s, r, left = D[own].T @ weighted[own], D[own].T @ (w * u)[own], w[~own] @ D[~own] ** 2
+        c = np.divide(1, left, out=np.zeros_like(left), where=left > 0)
+        # A direction that keeps next to none of its information gets no shift.
+        kept, axes = scipy.linalg.eigh(W - A - s.T @ (s * c[:, None]), W)
+        along = axes.T @ (T + s.T @ (c * r))
+        shifts.append(-axes[:, kept > 1e-4] @ (along[kept > 1e-4] / kept[kept > 1e-4]))
+    return np.reshape(shifts, (-1, X.shape[1]))
 
 
 def pair_deletions(X, w, u, i, j, D=None):
     """Each pair's a_d and b_d. The dummies D are partialled out of X and the residuals u."""
     D = np.empty((len(X), 0)) if D is None else D
-    W = X.T @ (X * w[:, None])
-    influences, shifts = [], []
-    for own in pairs_of(i, j):
-        A, T = X[own].T @ (X * w[:, None])[own], X[own].T @ (w * u)[own]
-        s, r, left = (
-            D[own].T @ (X * w[:, None])[own],
-            D[own].T @ (w * u)[own],
-            w[~own] @ D[~own] ** 2,
-        )
-        c = np.divide(1, left, out=np.zeros_like(left), where=left > 0)
-        influences.append(-np.linalg.solve(W, T))
-        # A direction that keeps next to none of its information gets no shift.
-        kept, axes = scipy.linalg.eigh(W - A - s.T @ (s * c[:, None]), W)
-        along = axes.T @ (T + s.T @ (c * r))
-        shifts.append(-axes[:, kept > 1e-4] @ (along[kept > 1e-4] / kept[kept > 1e-4]))
-    return np.reshape(influences, (-1, X.shape[1])), np.reshape(shifts, (-1, X.shape[1]))
+    W, pairs = X.T @ (X * w[:, None]), pairs_of(i, j)
+    influences = [-np.linalg.solve(W, X[own].T @ (w * u)[own]) for own in pairs]
+    return np.reshape(influences, (-1, X.shape[1])), local_shifts(X, w, u, pairs, D)
 
 
 def calibrated_variance(leave_one_out, influences, shifts, R):

@@ -1,15 +1,16 @@
-"""The calibrated test. Every model meets the oracle in tests/models/test_against_refits.py."""
-
-import json
+"""calibrated and dyadic_t. Every model meets the oracle in tests/models/test_against_refits.py."""
 
 import dyadreg
+import kind_oracle
 import numpy as np
 import oracle
 import pandas as pd
 import pytest
+import scipy.linalg
 from dyadreg import InputError, arrays
 from dyadreg import _native as native
 from formula.flows import ols, panel
+from inference.cases import assert_table, assert_test, estimates, formula_of, shocked
 from models.networks import hub_network
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -63,8 +64,70 @@ def test_errors_intervals_and_tests_agree():
         assert_allclose(fit.wald(f"{term} = {row.conf_high:.15f}").p_value, 0.05)
     one, other = (fit.wald(text) for text in ("x = 0.3, z = 0", "x + z = 0.3, 5*x - z = 1.5"))
     assert_allclose([one.statistic, one.df_denom], [other.statistic, other.df_denom])
-    with pytest.raises(InputError, match="calibrated test has no single variance"):
-        fit.vcov()
+    assert_allclose(np.diag(fit.vcov()), fit.se() ** 2)
+
+
+def test_every_branch_of_the_taper():
+    branches = set()
+    for unit_scale in (0, 0.3, 1.5):
+        data = shocked(units=16, periods=400, rows=400, unit_scale=unit_scale)
+        fit, truth = ols("y ~ a + b", data), estimates("ols", data, ["a", "b"])
+        J, P = oracle.jackknife(truth.without_units), truth.pair_shifts.T @ truth.pair_shifts
+        a = np.array(
+            [-truth.influences[own].sum(axis=0) for own in oracle.pairs_of(truth.i, truth.j)]
+        )
+        floor = (((a + truth.pair_shifts) / 2) ** 2).sum(axis=0)
+        share = np.diag(P) / np.diag(J)
+        rest = np.diag(J) - np.diag(P) * np.minimum(1, 2 * share)
+        assert_allclose(fit.se() ** 2, np.maximum(rest, floor))
+        branches |= set(np.where(floor > rest, "floor", np.where(share < 0.5, "tapered", "whole")))
+        shares = scipy.linalg.eigvalsh(P, J)
+        branches |= {"mixed"} if shares[0] < 0.5 < shares[-1] else set()
+        for R in (np.eye(3), np.eye(3)[1:], [[1, 2, 0], [0, -1, 5]]):
+            assert_test(fit.wald((R, 0.2)), truth.test("calibrated", R, 0.2), 1e-8)
+    assert branches >= {"floor", "tapered", "mixed"}
+
+
+@pytest.mark.parametrize(("family", "effects"), [("ols", ""), ("ols", "i + j"), ("poisson", "t")])
+def test_its_matrix_has_its_errors_and_the_jackknifes_correlations(family, effects):
+    data = shocked(family)
+    fit = getattr(dyadreg, family)(formula_of("y ~ a + b", effects), data, dyad=("i", "j"))
+    truth = estimates(family, data, ["a", "b"], effects)
+    assert_table(fit.tidy(), truth, "calibrated")
+    errors = truth.errors("calibrated")[0]
+    assert_allclose(fit.vcov(), np.corrcoef(truth.without_units.T) * np.outer(errors, errors), 1e-5)
+
+
+@pytest.mark.parametrize("units", [6, 12, 40])
+def test_scores_alone_get_a_t(units):
+    data = shocked(units=units, rows=400, unit_scale=1)
+    truth = estimates("ols", data, ["a", "b"])
+    hessian = np.array([[2, 1, 0], [0, 1, 0], [1, -1, 3]])
+    fit = arrays.from_scores(truth.values, truth.influences @ hessian.T, hessian, data.i, data.j)
+    assert_allclose(fit.vcov(), truth.vcov("dyadic"))
+    for R in (*np.eye(3), np.eye(3)[1:], np.eye(3)):
+        assert_test(fit.wald((R, 0.1)), truth.test("dyadic_t", R, 0.1), 1e-8)
+
+
+@pytest.mark.parametrize("periods", [None, 3, 8, 60])
+def test_a_model_that_cannot_be_refitted_gets_that_t(periods):
+    sm = pytest.importorskip("statsmodels.api")
+    data = shocked("logit", units=30, periods=periods or 5, rows=900, period_scale=1.5)
+    X, cluster = data[["Intercept", "a", "b"]], data.period if periods else None
+    result = sm.GLM(data.y, X, sm.families.Binomial(sm.families.links.CLogLog())).fit(tol=1e-13)
+    fit = dyadreg.from_model(result, (data.i, data.j), cluster=cluster)
+
+    X, y, coef = X.to_numpy(), data.y.to_numpy(), result.params.to_numpy()
+    hazard = np.exp(X @ coef)
+    ratio = hazard / np.expm1(hazard)
+    score = y * ratio - (1 - y) * hazard
+    curvature = y * ratio * (ratio + hazard - 1) + (1 - y) * hazard
+    influences = X * score[:, None] @ np.linalg.inv(X.T @ (X * curvature[:, None]))
+    truth = kind_oracle.Estimates(
+        coef, influences, data.i.to_numpy(), data.j.to_numpy(), cluster=cluster
+    )
+    assert_table(fit.tidy(), truth, "dyadic_t")
+    assert_test(fit.wald("a = 0, b = 0"), truth.test("dyadic_t", np.eye(3)[1:]))
 
 
 @pytest.mark.parametrize(
@@ -101,10 +164,11 @@ def test_a_term_that_rests_on_one_pair_leaves_the_others_alone(effects):
 
 def test_where_all_rows_are_self_rows_it_is_the_jackknife_with_a_t():
     y, X, i, _ = rows_of(30, 600, 3)
-    fit = arrays.ols(y, X, i, i, vcov=["calibrated", "corrected"])
-    assert_allclose(fit.se(), fit.se("jackknife"))
-    ours, corrected = (fit.wald(np.eye(3), kind=kind) for kind in ("calibrated", "corrected"))
-    assert_allclose([ours.statistic, ours.df_denom], [corrected.statistic, corrected.df_denom])
+    fit, truth = arrays.ols(y, X, i, i, vcov="calibrated"), oracle.LeastSquares(y, X, i, i)
+    assert_allclose(fit.se(), truth.se("jackknife"))
+    test, nu = fit.wald(np.eye(3)), oracle.effective_units(truth.shifts - truth.shifts.mean(axis=0))
+    expected = oracle.wald_statistic(truth.coef, truth.vcov("jackknife"))
+    assert_allclose([test.statistic, test.df_denom], [expected, nu - 2])
 
 
 def test_dropped_rows_that_stay_in_place_are_passed_over():
@@ -137,23 +201,17 @@ def test_it_works_with_a_tolerance():
 
 def test_other_calls_do_not_compute_it():
     native.paths_taken()
-    fit = ols("y ~ x | i + j", panel(), vcov=["jackknife", "corrected"])
+    fit = ols("y ~ x | i + j", panel(), vcov="jackknife")
     assert not {"light pairs", "short pairs", "long pairs"} & set(native.paths_taken())
     with pytest.raises(InputError, match=r"Fit again with vcov=.*calibrated"):
         fit.se("calibrated")
 
 
-def test_batches_refuse_it_and_are_advised_what_they_have(tmp_path):
-    data = dyadreg.simulate.directed(unit_scale=0, pair_scale=0, seed=0)
+def test_batches_have_it(tmp_path):
+    data = shocked()
     data.to_parquet(path := tmp_path / "flows.parquet")
-    dyad, formula = (
-        ("origin", "destination"),
-        "y ~ s + z1_origin + z2_origin + z1_destination + z2_destination",
-    )
-    with pytest.raises(InputError, match=r"calibrated variance is not available.*\"corrected\""):
-        dyadreg.ols("y ~ s", dyadreg.scan(path), dyad=dyad, vcov="calibrated")
-    advice = json.loads(dyadreg.ols(formula, dyadreg.scan(path), dyad=dyad).to_json())["advice"]
-    assert 'vcov="corrected"' in " ".join(advice)
+    fit = ols("y ~ a + b", dyadreg.scan(path))
+    assert_table(fit.tidy(), estimates("ols", data, ["a", "b"]), "calibrated")
 
 
 def test_other_libraries_results_have_it():

@@ -1,18 +1,20 @@
-"""debias=True, against its definitions and the published values."""
+"""When debias acts and refuses, and its published values. See also test_corrections."""
 
 import csv
 import io
 import json
+import warnings
 
 import dyadreg
 import model_oracle as definitions
 import numpy as np
 import pandas as pd
 import pytest
-from dyadreg import DyadregWarning, InputError
+from dyadreg import InputError
 from formula.flows import DYAD, panel
 from hypothesis import assume, given
 from hypothesis import strategies as st
+from inference.cases import shocked
 from models.networks import EFFECTS, hub_network
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -88,13 +90,13 @@ def test_three_way_poisson_follows_the_definition(seed, kept, self_rows):
 @pytest.mark.parametrize(
     ("family", "formula"), [("poisson", THREE_SETS), ("logit", "link ~ x + z | i + j")]
 )
-def test_only_the_coefficients_move(family, formula):
+def test_only_the_coefficients_and_the_calibrated_variance_move(family, formula):
     model, data = getattr(dyadreg, family), panel(12)
     plain, fit = (model(formula, data, dyad=DYAD, vcov="all", debias=on) for on in (False, True))
     assert plain.bias is None and fit.bias.abs().min() > 1e-5
     assert_allclose(fit.coef, plain.coef - fit.bias)
     assert_allclose(fit.leave_one_out, plain.leave_one_out - fit.bias)
-    for kind in ("jackknife", "calibrated", "dyadic", "iid"):
+    for kind in ("jackknife", "dyadic", "iid"):
         assert_array_equal(fit.se(kind), plain.se(kind))
     assert_allclose(fit.wald("x = 0").statistic, (fit.coef["x"] / fit.se()["x"]) ** 2)
 
@@ -138,10 +140,9 @@ def test_it_is_zero_where_theory_says_so(family, effects):
 @pytest.mark.parametrize(
     ("family", "formula", "options", "cause"),
     [
-        ("gamma", "size ~ x | i + j", {}, "no correction for a gamma"),
+        ("logit", "link ~ x", {}, "has none"),
         ("ols", "y ~ z | x ~ q", {}, "instruments"),
-        ("logit", "link ~ x + C(i)", {}, "behind the bar"),
-        ("probit", "link ~ x | i + j", {"weights": "w"}, "weights"),
+        ("poisson", "count ~ x + C(j):C(year) | i^year + i^j", {}, "each for the rows of one unit"),
         ("poisson", THREE_SETS, {"weights": "w"}, "weights"),
         ("poisson", "count ~ x | i^year + j^year + pair()", {}, "these fixed effects"),
         ("poisson", "count ~ x | i^year + i^j", {}, "these fixed effects"),
@@ -156,24 +157,109 @@ def test_any_other_structure_is_refused(family, formula, options, cause):
         getattr(dyadreg, family)(formula, data, **{"dyad": DYAD, "debias": True} | options)
 
 
-def test_a_tie_that_is_listed_twice_under_unit_effects_gets_a_warning():
-    data = panel(20).query("year == 2001")
-    with pytest.warns(DyadregWarning, match="removes too little"):
-        dyadreg.logit("link ~ x | unit()", data, dyad=DYAD, debias=True)
-    once = dyadreg.logit("link ~ x | unit()", data.query("i < j"), dyad=DYAD, debias=True)
-    assert "too little" not in once.to_json()
+def is_corrected(family, formula, data, **options):
+    model = getattr(dyadreg, family)
+    fit, plain = (
+        model(formula, data, dyad=DYAD, vcov="pair", debias=on, **options) for on in (None, False)
+    )
+    if fit.bias is None:
+        assert_array_equal(fit.coef, plain.coef)
+        return False
+    asked = model(formula, data, dyad=DYAD, vcov="pair", debias=True, **options)
+    assert_array_equal(fit.coef, asked.coef)
+    assert_allclose(fit.coef + fit.bias, plain.coef)
+    assert f"{plain.coef['a']:.4f}" in fit.summary()
+    return True
+
+
+def with_levels(family, rows, **levels):
+    """Every level has both outcomes, so that no row is separated."""
+    data = shocked(family, rows=rows)
+    for name, count in levels.items():
+        data[name] = np.arange(rows) % count
+    if family in ("logit", "probit"):
+        most = max(levels.values())
+        data.loc[: 2 * most - 1, "y"] = np.repeat([0.0, 1.0], most)
+    return data
+
+
+@pytest.mark.parametrize(
+    ("family", "rows", "levels", "expected"),
+    [
+        ("logit", 300, {"g": 9}, False),
+        ("logit", 300, {"g": 10}, True),
+        ("probit", 576, {"g": 12}, True),
+        ("probit", 577, {"g": 12}, False),
+        ("logit", 576, {"g": 5, "h": 7}, True),
+        ("logit", 577, {"g": 5, "h": 7}, False),
+        ("gamma", 625, {"g": 50}, True),
+        ("gamma", 626, {"g": 50}, False),
+        ("gamma", 625, {"g": 49, "h": 47}, False),
+        ("poisson", 300, {"g": 60}, False),
+        ("ols", 300, {"g": 60}, False),
+    ],
+)
+def test_by_default_it_acts_where_the_effects_are_many(family, rows, levels, expected):
+    data = with_levels(family, rows, **levels)
+    assert is_corrected(family, f"y ~ a | {' + '.join(levels)}", data) == expected
+
+
+@pytest.mark.parametrize(
+    ("family", "formula", "options", "expected"),
+    [
+        ("logit", "y ~ a", {}, False),
+        ("logit", "y ~ a | t", {}, False),
+        ("logit", "y ~ a | unit()", {}, True),
+        ("logit", "y ~ a + C(i)", {}, True),
+        ("probit", "y ~ a + C(i) + C(j)", {}, True),
+        ("probit", "y ~ a | i + j", {"weights": "w"}, True),
+        ("gamma", "y ~ a | i + j", {}, False),
+        ("poisson", "y ~ a + C(i) + C(j)", {}, False),
+    ],
+)
+def test_by_default_the_units_dummies_count_as_effects(family, formula, options, expected):
+    assert is_corrected(family, formula, shocked(family, units=10, rows=300), **options) == expected
+
+
+@pytest.mark.parametrize("family", ["ols", "poisson"])
+def test_by_default_least_squares_and_poisson_keep_their_coefficients_with_a_lag(family):
+    data = panel().assign(y=lambda d: d["count"], a=lambda d: d.x)
+    assert not is_corrected(family, "y ~ a + lag(y) | i^j", data, time="year")
+
+
+@pytest.mark.parametrize(
+    ("family", "rows", "effects", "options", "cause"),
+    [
+        ("gamma", 499, "g", {}, "fewer than 10 rows"),
+        ("logit", 510, "g", {"weights": "w"}, "weights and effects of fewer than 10 rows"),
+        ("logit", 900, "i[b] + j", {}, "varying slopes"),
+    ],
+)
+def test_the_default_refuses_a_bias_that_it_cannot_correct(family, rows, effects, options, cause):
+    data, model = with_levels(family, rows, g=50), getattr(dyadreg, family)
+    options = options | {"dyad": DYAD, "vcov": "pair"}
+    for debias in (None, True):
+        with pytest.raises(InputError, match=f"{cause}.*debias=False"):
+            model(f"y ~ a | {effects}", data, debias=debias, **options)
+    assert model(f"y ~ a | {effects}", data, debias=False, **options).bias is None
+
+
+def test_ten_rows_to_an_effect_are_enough_and_a_plain_logit_needs_fewer():
+    assert is_corrected("gamma", "y ~ a | g", with_levels("gamma", 500, g=50))
+    assert is_corrected("logit", "y ~ a | g", with_levels("logit", 200, g=50))
+
+
+def test_the_plain_fit_comes_without_a_warning():
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        fit = dyadreg.logit("link ~ x | i + j", panel(12), dyad=DYAD, debias=False)
+    assert fit.bias is None and not caught
 
 
 def test_it_is_mentioned_where_it_applies_and_credited_where_it_is_used():
     data = panel(12)
-    assert "debias=True" in poisson(THREE_SETS, data, debias=False).summary()
-    assert "debias" not in poisson("count ~ x | i + j", data, debias=False).summary()
-    with pytest.warns(DyadregWarning, match="incidental.*debias=True"):
-        dyadreg.logit("link ~ x | i + j", data, dyad=DYAD)
-    assert (
-        "incidental"
-        not in dyadreg.logit("link ~ x | i + j", data, dyad=DYAD, debias=True).to_json()
-    )
+    assert "debias=True" in poisson(THREE_SETS, data, debias=None).summary()
+    assert "debias" not in poisson(THREE_SETS, data, debias=False).summary()
+    assert "debias" not in poisson("count ~ x | i + j", data, debias=None).summary()
 
     fit = poisson(THREE_SETS, data)
     for format in ("text", "markdown", "latex", "html", "csv"):
@@ -184,12 +270,3 @@ def test_it_is_mentioned_where_it_applies_and_credited_where_it_is_used():
     assert [one["bias"] for one in record["coefficients"]] == fit.bias.tolist()
     rows = csv.DictReader(io.StringIO(fit.summary("csv")))
     assert [float(row["bias"]) for row in rows] == fit.bias.tolist()
-
-
-@pytest.mark.parametrize(
-    ("family", "formula"),
-    [("logit", "I(y > 0) ~ x + C(j) | i"), ("poisson", "count ~ x + C(j):C(year) | i^year + i^j")],
-)
-def test_the_units_dummies_among_the_terms_are_refused(family, formula):
-    with pytest.raises(InputError, match="each for the rows of one unit"):
-        getattr(dyadreg, family)(formula, panel(), dyad=DYAD, debias=True)

@@ -1,6 +1,7 @@
-"""cluster, time and ids in several columns. The oracle meets them in tests/models."""
+"""cluster, time and ids in several columns. test_cluster_column has a column that cuts across."""
 
 import json
+import warnings
 
 import dyadreg
 import numpy as np
@@ -11,7 +12,7 @@ import pytest
 from dyadreg import DyadregWarning, InputError
 from dyadreg._cli import main
 from formula.flows import assert_same_fit, assert_same_numbers, ols, panel
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from streams.sources import SANDWICHES, assert_agree, cut, stream
@@ -70,7 +71,7 @@ def test_ids_in_several_columns_are_the_ids_that_they_spell(formula):
     data = villages()
     fit = ols(formula, data, dyad=RESTARTING, vcov="all")
     expected = ols(formula.replace("village^ego", "i"), data, vcov="all")
-    assert_same_fit(fit, expected, ["jackknife", *SANDWICHES[:-1]], 1e-7)
+    assert_same_fit(fit, expected, ["jackknife", *SANDWICHES], 1e-7)
     assert list(fit.leave_one_out.index[:2]) == ["V0/0", "V0/1"]
     assert_allclose(fit.predict(data[::-3]), expected.predict(data[::-3]))
 
@@ -101,7 +102,7 @@ def test_a_missing_part_cluster_or_period_is_counted():
     with pytest.warns(DyadregWarning, match="3 for a missing cluster; 4 for a missing period"):
         fit = ols("y ~ x", data, **options)
     assert fit.sample.dropped == {"missing_id": 2, "missing_cluster": 3, "missing_period": 4}
-    assert_same_fit(fit, ols("y ~ x", data[9:], **options), ["jackknife", "dyadic_time"])
+    assert_same_fit(fit, ols("y ~ x", data[9:], **options), ["jackknife", "dyadic"])
 
 
 @pytest.mark.parametrize("route", ["memory", "parquet", "dask"])
@@ -120,18 +121,16 @@ def test_a_unit_in_two_clusters_is_an_error_among_the_rows_used(route, tmp_path)
     ("options", "message"),
     [
         ({"cluster": "i"}, r'the units themselves.*"oneway"'),
-        ({"cluster": "year"}, r"two clusters.*dyadic_time"),
         ({"cluster": ["j", "i"]}, r'units themselves.*"twoway"'),
-        ({"cluster": "~region_i"}, "must name the column"),
-        ({"cluster": "region_i + region_j"}, "must name the column"),
-        ({"cluster": np.arange(3)}, "must name the column"),
+        ({"cluster": "~region_i"}, "must name one column"),
+        ({"cluster": "region_i + region_j"}, "must name one column"),
+        ({"cluster": np.arange(3)}, "must name one column"),
         ({"cluster": "region"}, "Unknown column 'region'"),
-        ({"cluster": ("region_j", "region_i")}, "region_j must be the cluster of the first end"),
+        ({"cluster": ("region_j", "region_i")}, "region_j of the first and region_i of the second"),
         ({"cluster": REGIONS, "where": "i < 4 and j < 4"}, "2 clusters"),
         ({"time": ["year"]}, "must name the column of periods"),
         ({"time": "i"}, "ids of one end"),
-        ({"vcov": "dyadic_time"}, 'time="year"'),
-        ({"vcov": "dyadic_time", "time": "year", "where": "year == 2001"}, "only one"),
+        ({"cluster": "year", "vcov": "dyadic", "where": "year == 2001"}, "1 cluster"),
         ({"dyad": (["region_i", "i"], "j")}, "same parts"),
         ({"dyad": (["year", "i"], ["j", "year"])}, "another place"),
         ({"dyad": (["i", "j"], ["j", "i"])}, "twice"),
@@ -143,9 +142,14 @@ def test_what_would_mean_something_else_is_refused(options, message):
         ols("y ~ x", regions(), **options)
 
 
-def test_restarting_ids_are_told_the_way_out():
-    with pytest.raises(InputError, match=r'dyad=\(\["village", "ego"\], \["village", "alter"\]\)'):
-        ols("y ~ x", villages(), dyad=("ego", "alter"), cluster="village")
+def test_the_summary_says_whether_a_column_holds_the_units_or_cuts_across_them():
+    nested, crossed = (
+        ols("y ~ x", villages(), dyad=dyad, cluster="village")
+        for dyad in (RESTARTING, ("ego", "alter"))
+    )
+    assert (record(nested)["clusters"], record(nested)["cluster_column"]) == (8, None)
+    assert (record(crossed)["clusters"], record(crossed)["cluster_column"]) == (None, "village")
+    assert "cut across" in crossed.summary() and "cut across" not in nested.summary()
 
 
 def test_bipartite_units_share_their_clusters():
@@ -156,29 +160,32 @@ def test_bipartite_units_share_their_clusters():
 
 
 @pytest.mark.parametrize("route", ["parquet", "csv", "dask"])
+@settings(max_examples=settings().max_examples // 8)
 @given(cuts=st.lists(st.integers(1, 500), max_size=3, unique=True), composite=st.booleans())
-def test_batches_agree_with_memory(route, cuts, composite, tmp_path_factory):
+@pytest.mark.parametrize("cluster", [REGIONS, "day"])
+def test_batches_agree_with_memory(route, cluster, cuts, composite, tmp_path_factory):
     data = regions().assign(day=lambda d: np.arange(len(d)) % 7)
     data.loc[:3, "region_j"], data.loc[3:6, "day"] = None, np.nan
     dyad = (["region_i", "i"], ["region_j", "j"]) if composite else ("i", "j")
-    options = {"dyad": dyad, "cluster": REGIONS, "time": "day", "vcov": ["all", "onestep"]}
+    options = {"dyad": dyad, "cluster": cluster, "time": "day", "vcov": "all"}
     options["where"] = "day != 2 and i > 1 and j > 1"
     fit = ols(
         "y ~ x + C(g)", stream(route, cut(data, cuts), tmp_path_factory.mktemp("s")), **options
     )
     expected = ols("y ~ x + C(g)", data, **options)
-    assert_agree(fit, expected, ["jackknife", "dyadic_time", *SANDWICHES])
-    for key in ("units", "clusters", "periods"):
+    assert_agree(fit, expected, ["jackknife", "calibrated", *SANDWICHES])
+    for key in ("units", "clusters", "periods", "cluster_values", "cluster_blocks"):
         assert record(fit)[key] == record(expected)[key]
 
 
-def test_a_streamed_likelihood_has_both(tmp_path):
-    data, options = regions(), {"dyad": ("i", "j"), "cluster": REGIONS, "time": "year"}
+@pytest.mark.parametrize("cluster", [REGIONS, "year"])
+def test_a_streamed_likelihood_has_either_kind_of_cluster(cluster, tmp_path):
+    data, options = regions(), {"dyad": ("i", "j"), "cluster": cluster, "time": "year"}
     fits = [
-        dyadreg.poisson("count ~ x", given, vcov="dyadic_time", **options)
+        dyadreg.poisson("count ~ x", given, vcov="dyadic", **options)
         for given in (stream("parquet", cut(data, [100]), tmp_path), data)
     ]
-    assert_agree(*fits, ["dyadic_time"], 1e-7)
+    assert_agree(*fits, ["dyadic"], 1e-7)
 
 
 @pytest.mark.parametrize("formula", ["y ~ x", "y ~ x | region_i"])
@@ -206,18 +213,20 @@ def test_periods_go_by_value(form):
     dates = pd.to_datetime(data.year.astype(str))
     forms = {"date": dates, "text": dates.astype(str), "float": data.year / 4}
     data["when"] = forms.get(form, data.year.astype("category"))
-    a, b = (ols("y ~ x", data, time=name, vcov="dyadic_time") for name in ("when", "year"))
-    assert_same_numbers(a, b, ["dyadic_time"])
+    a, b = (ols("y ~ x", data, time=name, cluster=name) for name in ("when", "year"))
+    assert_same_numbers(a, b)
 
 
-def test_few_periods_get_a_warning_wherever_the_kind_is_used():
+def test_few_periods_get_a_warning_wherever_a_sandwich_is_used():
     data = panel(30).assign(day=lambda d: np.arange(len(d)) % 40)
-    with pytest.warns(DyadregWarning, match="only 3 periods"):
-        fit = ols("y ~ x", data, time="year", vcov="dyadic_time")
+    with pytest.warns(DyadregWarning, match="only 3 values of year"):
+        fit = ols("y ~ x", data, cluster="year", vcov="dyadic")
     for call in (fit.se, fit.tidy, lambda: fit.wald("x = 0")):
-        with pytest.warns(DyadregWarning, match="only 3 periods"):
+        with pytest.warns(DyadregWarning, match="only 3 values of year"):
             call()
-    assert not record(ols("y ~ x", data, time="day", vcov="dyadic_time"))["warnings"]
+    assert not record(ols("y ~ x", data, cluster="day", vcov="dyadic"))["warnings"]
+    with warnings.catch_warnings(action="error", category=DyadregWarning):
+        assert ols("y ~ x", data, cluster="year").se().notna().all()
     assert (
         "No variance here allows for shocks to periods" in ols("y ~ x", data, time="day").summary()
     )
@@ -249,16 +258,17 @@ def test_a_sandwich_warns_of_few_clusters():
     assert not fit.se("iid").attrs
 
 
-@pytest.mark.parametrize(
-    ("periods", "message"),
-    [
-        (lambda d: np.arange(len(d)), "finds few that share a period"),
-        (lambda d: np.where(d.x > 0, "2001-03-01", "2001-03-01 00:00:00"), "one spelling"),
-    ],
-)
-def test_periods_that_are_split_get_a_warning(periods, message):
-    with pytest.warns(DyadregWarning, match=message):
-        ols("y ~ x", panel().assign(t=periods), time="t", vcov="dyadic_time")
+def test_periods_that_are_split_get_a_warning():
+    data = panel()
+    data["t"] = data.year.astype(str) + np.where(data.x > 0, "-03-01", "-03-01 00:00:00")
+    with pytest.warns(DyadregWarning, match="one spelling"):
+        ols("y ~ x", data, time="t", cluster="t", vcov="dyadic")
+
+
+def test_a_column_that_no_two_rows_share_adds_nothing_to_a_sandwich():
+    data = panel().assign(row=lambda d: np.arange(len(d)))
+    fit, plain = (ols("y ~ x", data, vcov="all", cluster=one) for one in ("row", None))
+    assert_same_numbers(fit, plain, SANDWICHES)
 
 
 def test_effects_for_ids_that_restart_get_a_warning():
