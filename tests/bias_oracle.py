@@ -136,8 +136,8 @@ class Correction:
         """What `calibrated` takes its variance from."""
         (X, w, u), i, j = self._working_rows(), self.i, self.j
 
-        def shifts(masks):
-            return oracle.local_shifts(X, w, u, masks, self.D)
+        def shifts(masks, power=1):
+            return oracle.local_shifts(X, w, u, masks, self.D, power)
 
         found = kind_oracle.Estimates(
             self.coef,
@@ -145,7 +145,7 @@ class Correction:
             i,
             j,
             self.coef + shifts([(i == g) | (j == g) for g in oracle.units_of(i, j)]),
-            shifts(oracle.pairs_of(i, j)),
+            shifts(oracle.pairs_of(i, j), 2),
             remaining_bias=self.remaining,
         )
         if cluster is None:

@@ -104,13 +104,14 @@ def pairs_of(i, j):
     return [(i == a) & (j == b) | (i == b) & (j == a) for a, b in (p for p in ends if len(p) == 2)]
 
 
-def local_shifts(X, w, u, deleted, D):
-    """The local formula, for each mask of rows in `deleted`."""
+def local_shifts(X, w, u, deleted, D, power=2):
+    """The local formula, for each mask of rows in `deleted`. c_l has the dummies to that power."""
     weighted, shifts = X * w[:, None], []
     W = X.T @ weighted
     for own in deleted:
         A, T = X[own].T @ weighted[own], X[own].T @ (w * u)[own]
-        s, r, left = D[own].T @ weighted[own], D[own].T @ (w * u)[own], w[~own] @ D[~own] ** 2
+        s, r = D[own].T @ weighted[own], D[own].T @ (w * u)[own]
+        left = w[~own] @ D[~own] ** power
         c = np.divide(1, left, out=np.zeros_like(left), where=left > 0)
         # A direction that keeps next to none of its information gets no shift.
         kept, axes = scipy.linalg.eigh(W - A - s.T @ (s * c[:, None]), W)

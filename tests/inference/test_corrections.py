@@ -29,7 +29,7 @@ def correction(family, used, terms, effects, weights=None, lagged=True):
     y, X, i, j, periods = (used[name].to_numpy() for name in ("y", terms, "i", "j", "period"))
     w = used[weights].to_numpy() if weights else None
     orders = {place: ORDERS[term] for place, term in enumerate(terms) if term in ORDERS}
-    histories = used.groupby(["i", "j"]).ngroup().to_numpy()
+    histories = used.groupby(["i", "j", *["late"] * ("late" in effects)]).ngroup().to_numpy()
     lags = bias_oracle.Lags(orders, histories, periods) if orders and lagged else None
     return bias_oracle.Correction(family, y, X, SETS[effects](used), i, j, w, lags)
 
@@ -99,7 +99,7 @@ def test_a_self_row_counts_four_times_in_the_bias(family, weights):
     assert_allclose(fit.bias, correction(family, data, ["a", "b"], "unit()", weights).bias, 1e-6)
 
 
-def test_a_self_row_counts_four_times_in_the_local_formula():
+def test_a_self_row_under_unit_effects_in_the_local_formula():
     data = shocked("gamma", rows=300, seed=1)
     fit = fit_of("gamma", "y ~ a + b | unit()", data)
     assert_corrected(fit, correction("gamma", data, ["a", "b"], "unit()"))
@@ -201,6 +201,14 @@ def test_a_lag_that_was_made_beforehand_is_found(family, order):
         family, "y ~ a + last | i^j", given, time="period" if "with time" in order else None
     )
     assert_corrected(fit, correction(family, data[fit.sample.used], ["a", "last"], "i^j"))
+
+
+def test_a_lag_in_shuffled_rows_needs_the_periods():
+    data = dynamic("logit", units=9).sample(frac=1, random_state=0)
+    with pytest.raises(dyadreg.InputError, match="last looks like a lag.* time="):
+        fit_of("logit", "y ~ a + last | i^j", data, debias=None)
+    other = data.assign(last=data["last"].to_numpy()[::-1])
+    assert "lagged" not in fit_of("logit", "y ~ a + last | i^j", other, debias=None).summary()
 
 
 @pytest.mark.parametrize(("spoiled", "is_a_lag"), [(0.05, True), (0.2, False)])

@@ -127,7 +127,7 @@ def fit(
             first_order = -_by_unit(inner, scores[used]) @ fitted.bread.T
             changes = np.where(np.isnan(shifts), first_order, shifts) @ gradients.T
             changes[np.isnan(shifts) @ result.involves.T] = np.nan
-            changes = _spread(inner, outer, used, changes) - _by_unit(outer, further)
+            changes = _spread(inner, outer, used, changes) * left / total - _by_unit(outer, further)
         elif design.family.linear:
             assert shifts is not None
             changes = _linear_changes(design, inner, fitted.coef, shifts, parts, values)

@@ -156,13 +156,32 @@ def feedback_in(design: Design, fitted: Fitted) -> Feedback:
     finest = max(design.effects.distinct, key=lambda effect: effect.levels, default=None)
     series = finest.codes[0] if finest and all(_sides(design, finest)) else None
     dyads = native.Dyads(*design.ends, len(design.real_units))
-    histories = native.pair_histories(dyads, _ranks(design), series, source.threads, source.disk)
+    ranks = _ranks(design)
+    histories = native.pair_histories(dyads, ranks, series, source.threads, source.disk)
     orders = _orders_of_lag(design, histories)
     if not (order := max(int(orders.max()), design.lags_outcome)):
+        if ranks is None and series is not None:
+            _require_no_shuffled_lag(design, series)
         return Feedback()
     periods = source.rows / np.count_nonzero(histories.earlier < 0)
     bandwidth = int(periods ** (1 / 3) + 1e-9) + order - 1
     return Feedback(histories, bandwidth, tuple(np.flatnonzero(orders).tolist()))
+
+
+def _require_no_shuffled_lag(design: Design, series: Codes) -> None:
+    """In any order of the rows, a pair's ties and their lag have sums within one of each other."""
+    y, count = design.block.y, int(series.max()) + 1
+    if not design.family.biased_by_effects or not 30 <= count <= len(y) / 4:
+        return
+    for name, column in zip(design.layout.names, design.block.columns, strict=True):
+        if not np.isin(column[:_GLANCE], (0, 1)).all() or np.mean(column != y) < 0.15:
+            continue
+        if np.mean(np.abs(np.bincount(series, column - y)) <= 1) >= 0.98:
+            raise InputError(
+                f"{name} looks like a lag of the outcome, whose bias we can correct only in the "
+                "order of time. Give the periods, as numbers or dates, in time= (--time). "
+                "debias=False (--no-debias) gives the plain estimates, with their bias."
+            )
 
 
 def _ranks(design: Design) -> Codes | None:
