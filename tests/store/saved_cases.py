@@ -9,18 +9,30 @@ import dask
 import dyadreg
 import numpy as np
 import pandas as pd
+import statsmodels.api as sm
 from dyadreg._inference.kinds import KINDS
 from matplotlib.figure import Figure
-from release import foreign, grid, inputs
-from release.inputs import flows
+from store import inputs
+from store.inputs import DYAD, flows
 
 FORMATS = ("text", "markdown", "csv", "latex", "html")
-ols, poisson, logit = (partial(grid.fitted, model) for model in ("ols", "poisson", "logit"))
+
+
+def fitted(model, formula, data=flows, dyad=DYAD, **options):
+    return getattr(dyadreg, model)(formula, data(), dyad=dyad, **options)
+
+
+ols, poisson, logit = (partial(fitted, model) for model in ("ols", "poisson", "logit"))
 
 
 def grouped():
     table = flows()
     return table.assign(gi=table.i % 7, gj=table.j % 7, big=(table.x > 0.5) * 1.0)
+
+
+def with_noise():
+    table = flows()
+    return table.assign(noise=np.sin(table.index**2), batch=table.index % 9)
 
 
 def renamed(name):
@@ -30,34 +42,51 @@ def renamed(name):
     )
 
 
-def adapted(fit_with, *arguments, **options):
+def adapted(fit_with, vcov="all", **options):
     table = flows()
-    result = fit_with(*arguments, table, **options)
-    return dyadreg.from_model(result, dyad=(table.origin, table.dest), vcov="all")
+    return dyadreg.from_model(fit_with(table), (table.origin, table.dest), vcov=vcov, **options)
+
+
+def cloglog(table):
+    return sm.GLM.from_formula("link ~ x + z", table, family=CLOGLOG).fit()
+
+
+def feols(table):
+    import pyfixest
+
+    return pyfixest.feols("demand ~ x + z | year | price ~ cost", table)
 
 
 def with_failed_refits():
     fit = logit("link ~ x + z")
-    fitted = fit._inference.fitted
-    failed = dataclasses.replace(fitted, refits=np.nan * fitted.refits, failed_refits=(2,))
+    whole = fit._inference.fitted
+    failed = dataclasses.replace(whole, refits=np.nan * whole.refits, failed_refits=(2,))
     with mock.patch("dyadreg._inference.inference.Fitted.without_rows", lambda _: failed):
         return logit("link ~ x + z")
 
 
-EVERY = {"vcov": ["all", "onestep"]}
+EVERY = {"vcov": "all"}
+CLOGLOG = sm.families.Binomial(sm.families.links.CLogLog())
 CASES = {
     "ols": lambda: ols("y ~ x + z + mode", **EVERY),
     "dyadic alone": lambda: ols("y ~ x + z", vcov="dyadic"),
-    "calibrated first": lambda: ols("y ~ x + z", vcov=["calibrated", "corrected"]),
+    "calibrated first": lambda: ols("y ~ x + z", vcov="calibrated"),
+    "jackknife first": lambda: ols("y ~ x + z", vcov="jackknife"),
     "ill conditioned": lambda: ols("y ~ x + z + year + I(year**2) + I(x - z)", **EVERY),
-    "dropped rows": lambda: ols(grid.LINEAR, inputs.with_gaps, weights="size", where="j != 2"),
+    "dropped rows": lambda: ols(
+        "y ~ x + z + log(dist)", inputs.with_gaps, weights="size", where="j != 2"
+    ),
     "self rows": lambda: ols("y ~ x + z | unit()^year", inputs.with_self_rows, **EVERY),
     "bipartite": lambda: ols("y ~ x + z | unit()", bipartite=True),
     "instruments": lambda: ols(
         "demand ~ z | year | price + x ~ cost + tax + I(x + cost**2)", **EVERY
     ),
     "cluster": lambda: ols("y ~ x + z | origin", grouped, cluster=("gi", "gj"), **EVERY),
-    "time": lambda: ols("y ~ x + z", time="year", vcov=["dyadic_time", "jackknife"]),
+    "time": lambda: ols("y ~ x + z", time="year", cluster="year", vcov=["dyadic", "jackknife"]),
+    "cluster column": lambda: poisson("trade ~ x + z", with_noise, cluster="batch", **EVERY),
+    "weak instrument": lambda: ols("demand ~ x + z | price ~ noise", with_noise),
+    "two instrumented terms": lambda: ols("demand ~ z | price + x ~ cost + noise", with_noise),
+    "dynamic logit": lambda: logit("link ~ x + z + lag(link) | origin + dest", time="year"),
     "event study": lambda: ols("y ~ x + z + i(year, big, ref=2002) + i(mode) | origin", grouped),
     "slopes": lambda: ols("y ~ x + z | origin[cost] + dest"),
     "pair trends": lambda: ols("y ~ x + z | pair()[year]"),
@@ -69,10 +98,12 @@ CASES = {
     "poisson": lambda: poisson("trade ~ x + z", offset="log(size)", **EVERY),
     "separated": lambda: poisson("trade ~ x + z | origin", inputs.with_a_silent_origin),
     "tolerance": lambda: poisson("trade ~ x + z | origin + dest", tolerance=0.05),
-    "three-way debias": lambda: poisson(f"trade ~ x + z | {grid.THREE_SETS}", debias=True),
+    "three-way debias": lambda: poisson(
+        "trade ~ x + z | origin^year + dest^year + origin^dest", debias=True
+    ),
     "logit debias": lambda: logit("link ~ x + z | origin + dest", debias=True),
-    "probit": lambda: grid.fitted("probit", "link ~ x + z", **EVERY),
-    "gamma": lambda: grid.fitted("gamma", "size ~ x + z", **EVERY),
+    "probit": lambda: fitted("probit", "link ~ x + z", **EVERY),
+    "gamma": lambda: fitted("gamma", "size ~ x + z", **EVERY),
     "ids in two columns": lambda: ols("y ~ x + z | unit()", dyad=(["year", "i"], ["year", "j"])),
     "integer ids": lambda: ols("y ~ x + z | i", dyad=("i", "j")),
     "huge ids": lambda: ols("y ~ x + z | origin", renamed(lambda n: (-1) ** n * 10**30 + n)),
@@ -80,14 +111,15 @@ CASES = {
     "mixed ids": lambda: ols(
         "y ~ x + z", renamed(lambda n: ["a", "A", 7, "07"][n] if n < 4 else 9 + n)
     ),
-    "files": lambda: ols(
-        "y ~ x + z + mode", grid.scanned("parts"), where="i != 2 and j != 2", **EVERY
+    "files": lambda: ols("y ~ x + z + mode", inputs.as_files, where="i != 2 and j != 2", **EVERY),
+    "streamed instruments": lambda: ols(
+        "demand ~ x + z | price ~ cost + tax", inputs.as_files, **EVERY
     ),
-    "streamed instruments": lambda: ols(grid.IV, grid.scanned("parts"), **grid.STREAMED),
-    "dask": lambda: poisson("trade ~ x + z", inputs.as_dask, **grid.STREAMED),
-    "statsmodels": lambda: adapted(foreign.statsmodels, "ols", "y ~ z + x"),
-    "scores alone": lambda: adapted(foreign.glm, "cloglog", "link ~ x + z"),
-    "pyfixest": lambda: adapted(foreign.feols, "demand ~ x + z | year | price ~ cost"),
+    "dask": lambda: poisson("trade ~ x + z", inputs.as_dask, **EVERY),
+    "statsmodels": lambda: adapted(lambda t: sm.OLS.from_formula("y ~ z + x", t).fit()),
+    "scores alone": lambda: adapted(cloglog),
+    "dyadic_t by a column": lambda: adapted(cloglog, vcov="dyadic_t", cluster=flows().year),
+    "pyfixest": lambda: adapted(feols),
 }
 
 
@@ -152,6 +184,7 @@ def everything(fit):
         "band": lambda: fit.confint(level=0.9, simultaneous=True),
         "whole term": lambda: fit.wald("mode"),
         "function": lambda: fit.estimate(lambda coef: coef.sum() ** 2),
+        "confidence set": lambda: fit.anderson_rubin(level=0.9),
         "json": lambda: fit.to_json(tests=tests),
         "terms": lambda: fit._inference.term_columns,
         "coefficients plot": lambda: drawn(fit.plot_coefficients),
@@ -167,5 +200,6 @@ def everything(fit):
             f"nonlinear {kind}": partial(fit.wald, "x / z = -1", kind=kind),
             f"estimate {kind}": partial(fit.estimate, "exp(x) - z", kind=kind),
             f"first stage {kind}": partial(fit.first_stage, kind=kind),
+            f"anderson rubin {kind}": partial(fit.anderson_rubin, -1, kind=kind),
         }
     return {name: outcome(call) for name, call in calls.items()}

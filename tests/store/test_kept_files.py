@@ -9,7 +9,7 @@ from pathlib import Path
 import dyadreg
 import pytest
 from numpy.testing import assert_allclose
-from release.inputs import DYAD, flows
+from store.inputs import DYAD, flows
 
 KEPT = Path(__file__).parent / "kept"
 pytestmark = pytest.mark.filterwarnings("ignore::dyadreg.DyadregWarning")
@@ -25,11 +25,12 @@ def test_a_saved_fit_of_format_1():
     assert (kept.sample.used == fit.sample.used).all()
     assert_allclose(kept.leave_one_out, fit.leave_one_out, 1e-6)
     assert_allclose(kept.fixef()["origin"], fit.fixef()["origin"], 1e-6)
-    for kind in json.loads(fit.to_json())["coefficients"][0]["se"]:
+    # calibrated has changed since. test_kept_figures.py holds it to its old figures.
+    for kind in json.loads(fit.to_json())["coefficients"][0]["se"].keys() - {"calibrated"}:
         found, expected = (one.estimate(["z", "price / z"], kind=kind) for one in (kept, fit))
         assert_allclose(found, expected, 1e-4)
     assert kept.first_stage()["price"].statistic == pytest.approx(
-        fit.first_stage()["price"].statistic
+        fit.first_stage(kind="jackknife")["price"].statistic
     )
     assert kept.iplot().get_xlabel() == "year"
 

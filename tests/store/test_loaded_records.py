@@ -13,8 +13,8 @@ from dyadreg._report.formats import render
 from dyadreg._report.stored import as_json
 from store.saved_cases import CASES, FORMATS, drawn, everything, made, outcome
 
-RELEASED = json.loads((Path(__file__).parents[1] / "release/0.1.0/fits.json").read_text("utf-8"))
-OLD = {name: case["result"] for name, case in RELEASED.items() if "format" in case["result"]}
+# What 0.1.0 (commit 509b101) wrote for fits of flows.csv. Never write it again.
+OLD = json.loads((Path(__file__).parent / "first_release" / "records.json").read_text("utf-8"))
 LACKS = "refused: This fit was loaded from a JSON record, which lacks"
 
 
@@ -51,7 +51,10 @@ def test_each_result_is_the_fits_own_or_is_refused(name, load):
         assert found[key][0].startswith(LACKS) or expected[key][0].startswith("refused")
     shown = json.loads(text)["coefficients"][0]["se"] if tests else ()
     held = {f"{what} {kind}" for kind in shown for what in ("se", "wald")}
-    held |= {f"tidy {kind}" for kind in shown if kind != "calibrated"}
+    # It has only the headline's degrees of freedom.
+    record = json.loads(text)
+    with_own_df = {"calibrated", "dyadic_t", *["jackknife"] * bool(record["cluster_blocks"])}
+    held |= {f"tidy {kind}" for kind in set(shown) - (with_own_df - {record["headline"]})}
     assert not refused & {"coef", "bias", "diagnostics", "statistics", *held}
 
 
@@ -104,7 +107,7 @@ def test_stored_quantities(load):
     fit = made("calibrated first")
     loaded = load(as_json(report := fit._report(None, ["exp(x)", "x / z"])))
     for wanted in ("x / z", ["x / z", "exp(x)"], {"ratio": "x / z"}):
-        for kind in (None, "corrected", "dyadic"):
+        for kind in (None, "jackknife", "dyadic"):
             ours, theirs = (partial(one.estimate, wanted, kind=kind) for one in (loaded, fit))
             assert outcome(ours)[0] == outcome(theirs)[0]
     assert loaded.summary() == render(report, "text")

@@ -139,12 +139,12 @@ def test_no_value_in_a_record_gives_a_raw_error(content, load):
 @pytest.mark.parametrize(
     ("change", "fault"),
     [
-        (lambda m: m.update(version=2, written_by="9.0"), "format 2, from dyadreg 9.0.*Upgrade"),
+        (lambda m: m.update(version=3, written_by="9.0"), "format 3, from dyadreg 9.0.*Upgrade"),
         (lambda m: m.update(family="tobit"), "family 'tobit'.*Upgrade"),
         (lambda m: m["variances"]["computed"].append("boot"), "variance 'boot'.*Upgrade"),
         (lambda m: m.update(format="other"), "describes no fit"),
         (lambda m: m["equation"].pop("bread"), "equation/bread is missing"),
-        (lambda m: m["equation"].update(jackknife_shifts=None), "jackknife variance are missing"),
+        (lambda m: m["equation"].update(jackknife_shifts=None), "calibrated variance are missing"),
         (lambda m: m["equation"].update(rows=5), "counts of rows differ"),
         (lambda m: m["equation"].update(failed_refits=[99]), "failed refit has no unit"),
     ],

@@ -10,7 +10,7 @@ import dyadreg
 import numpy as np
 import pandas as pd
 import pytest
-from release.inputs import DYAD, flows
+from store.inputs import DYAD, flows
 from store.saved_cases import CASES, everything, exactly, made
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 from dyadreg._data.units import Units
 from dyadreg._engine.fitted import Fitted
+from dyadreg._engine.reduced_forms import ReducedForms
 from dyadreg._engine.request import Request
 from dyadreg._inference.inference import Setting
 from dyadreg._store import schema
@@ -14,11 +15,20 @@ from store.saved_cases import made
 
 STRUCTS = {name: one for name, one in vars(schema).items() if isinstance(one, Struct)}
 RECORDS = {"EQUATION": Fitted, "REQUEST": Request, "UNITS": Units, "CONTENTS": Setting}
+RECORDS["REDUCED_FORMS"] = ReducedForms
 # Kept elsewhere in the file, derived from it, or of use only while fitting.
 NOT_FIELDS = {
-    "EQUATION": {"units", "first_stages", "by_row", "scores"},
-    "REQUEST": {"needs", "progress"},
-    "OFFER": {"unasked", "first_of_all"},
+    "EQUATION": {
+        "units",
+        "first_stages",
+        "reduced_forms",
+        "by_row",
+        "scores",
+        "tolerance",
+        "involves",
+    },
+    "REQUEST": {"needs", "progress", "on_papers_model"},
+    "OFFER": {"unasked"},
     "UNITS": {"stored"},
     "CONTENTS": {"threads"},
 }
@@ -36,14 +46,15 @@ def test_every_field_is_saved(name):
 def test_an_inference_holds_only_what_is_saved():
     fit = made("dyadic alone")
     derived = {"real_units", "threads", "variances", "pillars", "sandwich_is_positive_definite"}
+    derived |= {"kinds", "coefficients", "forms", "instrument_tests"}
     saved = {attribute for _, attribute, _ in schema.CONTENTS.fields}
     assert {name.lstrip("_") for name in vars(fit._inference)} - saved <= derived, HOW
     assert set(vars(fit)) == {"_inference", "_predictor"}, HOW
 
 
 def test_the_reader_checks_every_sum_that_a_kind_needs():
-    checked = "INFORMATION DIRECTED ROW_MEAT DOWNDATES REFITS PAIR_DELETIONS PERIODS"
-    assert {need.name for need in schema.needs_of(schema.KINDS)} == set(checked.split())
+    checked = "INFORMATION DIRECTED ROW_MEAT REFITS PAIR_DELETIONS UNIT_SCORES"
+    assert {need.name for need in schema.needs_of(schema.OLD_KINDS)} == set(checked.split())
 
 
 def test_the_manual_specifies_every_key():
