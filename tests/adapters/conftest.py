@@ -3,10 +3,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-KINDS = [
-    *["jackknife", "dyadic", "corrected", "onestep", "pair"],
-    *["twoway", "oneway", "hetero", "iid"],
-]
+KINDS = ["jackknife", "dyadic", "calibrated", "pair", "twoway", "oneway", "hetero", "iid"]
 
 
 @pytest.fixture
@@ -59,8 +56,7 @@ def agrees():
         np.testing.assert_allclose(fit.coef, theirs, rtol=1e-5)
         terms = [(rename or {}).get(term, term) for term in fit.coef.index]
         np.testing.assert_allclose(fit.coef, ours.coef[terms], rtol=1e-6)
-        np.testing.assert_allclose(fit.se("corrected"), ours.se("corrected")[terms], rtol=1e-6)
-        for kind in set(KINDS) - {"corrected"}:
+        for kind in KINDS:
             expected = ours.vcov(kind).loc[terms, terms].to_numpy()
             assert np.isfinite(expected).all()
             np.testing.assert_allclose(fit.vcov(kind), expected, rtol=1e-6, err_msg=kind)

@@ -46,7 +46,7 @@ def test_singletons_and_infinite_values_are_matched_up(gappy):
     gappy["y"] = gappy.y.mask(gappy.z < -2, np.inf)
     used = (gappy.x.notna() & gappy.z.between(-2, 1.8)).to_numpy()
     fit = from_model(pf.feols("y ~ x | cell", gappy), (gappy.i, gappy.j), vcov="jackknife")
-    ours = dyadreg.ols("y ~ x | cell", gappy[used], dyad=("i", "j"))
+    ours = dyadreg.ols("y ~ x | cell", gappy[used], dyad=("i", "j"), vcov="jackknife")
     np.testing.assert_array_equal(fit.sample.used, used)
     np.testing.assert_allclose(fit.vcov(), ours.vcov(), rtol=1e-6)
 

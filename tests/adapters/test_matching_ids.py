@@ -21,7 +21,7 @@ INTERFACES = {
 
 
 def assert_matched(result, dyad, table):
-    expected = dyadreg.ols("y ~ x", table, dyad=("i", "j")).vcov("dyadic")
+    expected = dyadreg.ols("y ~ x", table, dyad=("i", "j")).vcov()
     np.testing.assert_allclose(from_model(result, dyad=dyad).vcov(), expected, rtol=1e-9)
 
 
@@ -121,7 +121,7 @@ def test_the_fit_reports_its_sample_and_travels(gappy):
     with pytest.warns(dyadreg.DyadregWarning, match="Dropped 4 of"):
         fit = from_model(smf.ols("y ~ x", gappy).fit(), (gappy.i, gappy.j))
     stored = pickle.dumps(fit)
-    assert pickle.loads(stored).se().equals(fit.se("dyadic"))
+    assert pickle.loads(stored).se().equals(fit.se("calibrated"))
     assert b"pandas" not in stored
     with pytest.raises(InputError, match="another library"):
         fit.predict(gappy)

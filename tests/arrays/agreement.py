@@ -12,7 +12,8 @@ from dyadreg import _native as native
 from dyadreg._sources.memory import MemorySource
 from numpy.testing import assert_allclose, assert_array_equal
 
-KINDS = ["jackknife", "onestep", *oracle.SANDWICH_KINDS, "iid"]
+KINDS = ["jackknife", *oracle.SANDWICH_KINDS, "iid"]
+WITH_CALIBRATED = [*KINDS, "calibrated"]
 ROUTES = ("tables", "factor", "downdate", "batches")
 
 
@@ -50,6 +51,11 @@ def fit(data, route=None, vcov=KINDS, **options):
 
 def reference(data):
     return oracle.LeastSquares(*data.arrays, data.weights)
+
+
+def pair_deletions(expected):
+    parts = (expected.X, expected.weights, expected.residuals, expected.i, expected.j)
+    return oracle.pair_deletions(*parts)
 
 
 def assert_same_matrix(actual, expected, tolerance=1e-9, variances=None):

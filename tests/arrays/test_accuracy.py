@@ -3,7 +3,7 @@
 import numpy as np
 import oracle
 import pytest
-from arrays.agreement import KINDS, ROUTES, fit, quietly, reference
+from arrays.agreement import KINDS, ROUTES, WITH_CALIBRATED, fit, pair_deletions, quietly, reference
 from configurations import sample
 from numpy.testing import assert_allclose
 
@@ -11,13 +11,21 @@ pytestmark = pytest.mark.parametrize("route", ROUTES)
 
 
 def assert_accurate(data, route, expected=None):
-    estimate, expected = fit(data, route), expected or reference(data)
+    estimate, expected = fit(data, route, WITH_CALIBRATED), expected or reference(data)
     for kind in KINDS:
         with quietly():
             assert_allclose(estimate.se(kind), expected.se(kind), rtol=1e-6, err_msg=kind)
-    corrected = [expected.corrected(row).se for row in np.eye(data.X.shape[1])]
-    assert_allclose(estimate.se("corrected"), corrected, rtol=1e-6)
+    assert_allclose(estimate.se("calibrated"), calibrated_errors(expected), rtol=1e-6)
     return estimate
+
+
+def calibrated_errors(expected):
+    # In orthonormal columns, since the oracle's deletions solve normal equations.
+    back = np.linalg.inv(np.linalg.qr(expected.X * np.sqrt(expected.weights)[:, None], mode="r"))
+    rows = (expected.X @ back, expected.weights, expected.residuals, expected.i, expected.j)
+    deletions = [part @ back.T for part in oracle.pair_deletions(*rows)]
+    found = (oracle.calibrated_variance(expected.shifts, *deletions, R) for R in np.eye(len(back)))
+    return np.sqrt([variance.item() for variance, _ in found])
 
 
 def conditioned(data, condition):
@@ -40,11 +48,9 @@ def test_ill_conditioned_columns(route, condition):
     for kind in KINDS:
         statistic = oracle.wald_statistic(expected.coef, expected.vcov(kind))
         assert_allclose(estimate.wald(np.eye(5), kind=kind).statistic, statistic, rtol=1e-6)
-    assert_allclose(
-        estimate.wald(M[1], kind="corrected").statistic,
-        expected.corrected(np.eye(5)[1]).statistic,
-        rtol=1e-6,
-    )
+    deletions, R = pair_deletions(expected), np.eye(5)[1]
+    statistic, _ = oracle.calibrated_test(expected.coef, expected.shifts, *deletions, R)
+    assert_allclose(estimate.wald(M[1], kind="calibrated").statistic, statistic, rtol=1e-6)
 
 
 @pytest.mark.parametrize("years", [5, 30])

@@ -213,7 +213,7 @@ def test_malformed_arrays(change):
 
 @pytest.mark.parametrize(
     "options",
-    [{"vcov": "jacknife"}, {"vcov": []}, {"vcov": None}, {"threads": 0}, {"threads": 1.5}],
+    [{"vcov": "jacknife"}, {"vcov": []}, {"vcov": 1}, {"threads": 0}, {"threads": 1.5}],
 )
 def test_malformed_options(options):
     with pytest.raises(InputError):
@@ -227,3 +227,12 @@ def test_the_callers_arrays_are_neither_changed_nor_kept():
         assert_array_equal(mine, original)
         mine[...] = 0
     assert_identical(estimate, fit(copy))
+
+
+@pytest.mark.parametrize(
+    ("kind", "instead"),
+    [("corrected", "calibrated"), ("onestep", "tolerance"), ("dyadic_time", "cluster=")],
+)
+def test_a_kind_that_is_gone_names_its_replacement(kind, instead):
+    with pytest.raises(InputError, match=f"no longer offered.*{instead}"):
+        fit(DATA, vcov=kind)

@@ -24,7 +24,6 @@ def rows(family):
     return y * 1.0, X, i, j, t, rng.uniform(0.5, 2, len(i)), offset
 
 
-@pytest.mark.filterwarnings("ignore:This .* fixed effects")
 @pytest.mark.parametrize("absorbed", [False, True])
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_family_matches_its_definition(family, absorbed):
@@ -34,7 +33,16 @@ def test_a_family_matches_its_definition(family, absorbed):
     less_offset = y - offset if family == "ols" else y
     truth = definitions.Model(family, less_offset, X, D, i, j, w, offset).solve()
     ours = arrays.fit(
-        y, X, i, j, family=family, effects=effects, weights=w, offset=offset, vcov="all"
+        y,
+        X,
+        i,
+        j,
+        family=family,
+        effects=effects,
+        weights=w,
+        offset=offset,
+        vcov="all",
+        debias=False,
     )
     assert ours.used.all()
     assert_allclose(ours.coef, truth.coef, rtol=1e-8)

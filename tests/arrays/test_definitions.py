@@ -3,7 +3,7 @@
 import numpy as np
 import oracle
 import pytest
-from arrays.agreement import KINDS, ROUTES, assert_matches, fit, quietly, reference
+from arrays.agreement import KINDS, ROUTES, assert_matches, fit, pair_deletions, quietly, reference
 from configurations import SHAPES, ragged_samples, random_pairs, sample, samples, seeds
 from hypothesis import given
 from hypothesis import strategies as st
@@ -68,33 +68,36 @@ def test_wald_tests_and_intervals(data, seed):
         assert_allclose(limits - expected.coef[:, None], np.outer(reach, [-1, 1]), rtol=1e-8)
 
 
-@given(samples(), seeds)
-def test_corrected_joint_test(data, seed):
+@given(samples(), seeds, st.sampled_from(ROUTES))
+def test_calibrated_joint_test(data, seed, route):
     rng, expected, width = np.random.default_rng(seed), reference(data), data.X.shape[1]
     R = rng.normal(size=(rng.integers(1, width + 1), width))
     r = R @ expected.coef + 0.3 * rng.normal(size=len(R))
-    test, wanted = fit(data, vcov="corrected").wald((R, r)), expected.corrected(R, r)
-    p_value = stats.f.sf(wanted.f_statistic, len(R), wanted.df_denom)
+    test, q = fit(data, route, vcov="calibrated").wald((R, r)), len(R)
+    deletions = pair_deletions(expected)
+    statistic, df = oracle.calibrated_test(expected.coef, expected.shifts, *deletions, R, r)
+    p_value = stats.f.sf(statistic * df / (df + q - 1) / q, q, df)
     assert_allclose(
-        [test.statistic, test.df_denom, test.p_value],
-        [wanted.statistic, wanted.df_denom, p_value],
-        rtol=1e-8,
+        [test.statistic, test.df_denom, test.p_value], [statistic, df, p_value], rtol=1e-8
     )
 
 
 @given(samples())
-def test_corrected_single_terms_and_their_diagnostics(data):
-    estimate, expected = fit(data, vcov="corrected"), reference(data)
-    terms = [expected.corrected(row) for row in np.eye(data.X.shape[1])]
-    errors, nu = np.array([(term.se, term.nu) for term in terms]).T
-    squares = (expected.shifts - expected.shifts.mean(axis=0)) ** 2
-    figures = estimate.diagnostics
+def test_calibrated_single_terms_and_their_diagnostics(data):
+    estimate, expected = fit(data, vcov="calibrated"), reference(data)
+    deletions, rows = pair_deletions(expected), np.eye(data.X.shape[1])
+    terms = [oracle.calibrated_variance(expected.shifts, *deletions, row) for row in rows]
+    errors, nu = np.array([(variance.item() ** 0.5, nu) for variance, nu in terms]).T
+    centred = expected.shifts - expected.shifts.mean(axis=0)
+    squares, figures = centred**2, estimate.diagnostics
     assert_allclose(estimate.se(), errors, rtol=1e-9)
     assert_allclose(estimate.confint()[:, 1] - estimate.coef, stats.t.ppf(0.975, nu) * errors)
-    assert_allclose(figures.effective_units, nu, rtol=1e-9)
-    assert_allclose(figures.within_pair_share, [term.shares[0] for term in terms], rtol=1e-9)
+    effective = [oracle.effective_units(column[:, None]) for column in centred.T]
+    assert_allclose(figures.effective_units, effective, rtol=1e-9)
+    within = (deletions[0] ** 2).sum(axis=0) / expected.se("jackknife") ** 2
+    assert_allclose(figures.within_pair_share, within, rtol=1e-9)
     assert_allclose(figures.largest_unit_share, squares.max(axis=0) / squares.sum(axis=0))
-    at_the_limit = estimate.wald((np.eye(len(nu))[0], estimate.confint()[0, 0]))
+    at_the_limit = estimate.wald((rows[0], estimate.confint()[0, 0]))
     assert at_the_limit.p_value == pytest.approx(0.05)
 
 

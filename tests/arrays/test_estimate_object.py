@@ -44,11 +44,17 @@ def test_the_first_kind_is_the_headline():
     estimate = fit(sample(), vcov=["hetero", "jackknife"])
     assert_array_equal(estimate.se(), estimate.se("hetero"))
     assert estimate.wald([0, 1, 0]).kind == "hetero"
-    assert fit(sample(), vcov="all").wald([0, 1, 0]).kind == "jackknife"
+
+
+@pytest.mark.parametrize("vcov", [None, "all"])
+@pytest.mark.parametrize(("units", "kind"), [(39, "calibrated"), (40, "jackknife")])
+def test_the_default_is_the_headline_and_heads_all(vcov, units, kind):
+    assert fit(sample(units=units), vcov=vcov).wald([0, 1, 0]).kind == kind
 
 
 @pytest.mark.parametrize(
-    ("asked", "absent"), [("dyadic", "jackknife"), ("jackknife", "twoway"), ("all", "onestep")]
+    ("asked", "absent"),
+    [("dyadic", "jackknife"), ("jackknife", "twoway"), ("jackknife", "calibrated")],
 )
 def test_a_kind_that_was_not_computed_says_how_to_get_it(asked, absent):
     with pytest.raises(InputError, match=f"vcov=.*{absent}"):

@@ -49,7 +49,7 @@ def from_scores(**changes):
     return arrays.from_scores(**given | changes)
 
 
-@pytest.mark.parametrize("kind", ["jackknife", "corrected", "onestep", "iid"])
+@pytest.mark.parametrize("kind", ["jackknife", "calibrated", "iid"])
 def test_kinds_that_scores_do_not_determine(kind):
     with pytest.raises(InputError, match="determine only"):
         from_scores(vcov=kind)

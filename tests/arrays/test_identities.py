@@ -2,7 +2,6 @@
 
 import numpy as np
 import oracle
-import pytest
 from arrays.agreement import KINDS, assert_matches, assert_same_matrix, fit, reference
 from configurations import on_network, samples, seeds
 from dyadreg import _native as native
@@ -108,16 +107,16 @@ def test_swapping_ends_changes_only_the_directed_kinds(data, seed):
         assert not np.allclose(after.vcov(kind), before.vcov(kind), rtol=1e-6, atol=0)
 
 
-@pytest.mark.filterwarnings("ignore:Few effective")
 @given(samples(), seeds)
 def test_linear_maps_of_the_columns(data, seed):
     rng, width = np.random.default_rng(seed), data.X.shape[1]
     M = (rng.normal(size=(width, width)) + 4 * np.eye(width)) * 10.0 ** rng.integers(-9, 9, width)
-    before, after, inverse = fit(data), fit(data.but(X=data.X @ M)), np.linalg.inv(M)
+    before, after = (fit(one, vcov="all") for one in (data, data.but(X=data.X @ M)))
+    inverse = np.linalg.inv(M)
     assert_allclose(after.coef, inverse @ before.coef, rtol=1e-8)
     for kind in KINDS:
         assert_same_matrix(after.vcov(kind), inverse @ before.vcov(kind) @ inverse.T, 1e-8)
-    for kind in ("jackknife", "corrected", "hetero"):
+    for kind in ("jackknife", "calibrated", "hetero"):
         assert_allclose(
             after.wald(M, kind=kind).statistic, before.wald(np.eye(width), kind=kind).statistic
         )

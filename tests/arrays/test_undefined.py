@@ -1,14 +1,23 @@
 """Where a formula is undefined, the result is NaN or an error, and never a number."""
 
 import numpy as np
+import oracle
 import pytest
-from arrays.agreement import KINDS, ROUTES, assert_matches, fit, quietly, reference
+from arrays.agreement import (
+    ROUTES,
+    WITH_CALIBRATED,
+    assert_matches,
+    fit,
+    pair_deletions,
+    quietly,
+    reference,
+)
 from configurations import on_network, random_pairs, sample
 from dyadreg import DyadregWarning, InputError, arrays
 from numpy.testing import assert_allclose, assert_array_equal
 
 # These networks are tiny or lopsided on purpose. tests/report/test_cautions.py covers the advice.
-pytestmark = pytest.mark.filterwarnings("ignore:Few effective|No kind of variance")
+pytestmark = pytest.mark.filterwarnings("ignore:No kind of variance")
 
 
 def with_columns(data, *columns):
@@ -30,9 +39,9 @@ def test_indefinite_sandwich(scales):
     assert 0 < np.isnan(expected.se("dyadic")).sum() < 6
     assert_matches(estimate, expected)
     assert_undefined(estimate, np.eye(6), "dyadic", match="jackknife")
-    with pytest.warns(DyadregWarning, match="jackknife"):
+    with pytest.warns(DyadregWarning, match="jackknife|default kind"):
         assert_allclose(estimate.se("dyadic"), expected.se("dyadic"))
-    with pytest.warns(DyadregWarning, match="jackknife"):
+    with pytest.warns(DyadregWarning, match="jackknife|default kind"):
         assert_array_equal(
             np.isnan(estimate.confint(kind="dyadic")[:, 0]), np.isnan(expected.se("dyadic"))
         )
@@ -62,12 +71,12 @@ def test_a_coefficient_that_fits_one_row_exactly_has_no_variance(kind):
 
 
 @pytest.mark.parametrize("route", ROUTES)
-@pytest.mark.parametrize("kind", ["jackknife", "corrected", "dyadic", "hetero"])
+@pytest.mark.parametrize("kind", ["jackknife", "calibrated", "dyadic", "hetero"])
 def test_the_mean_of_a_constant_group_has_no_variance(kind, route):
     data = sample(units=20)
     varying = np.arange(len(data.y)) % 3 > 0
     data = data.but(y=np.where(varying, data.y, 0.1), X=np.column_stack([data.X[:, 0], varying]))
-    estimate = fit(data, route)
+    estimate = fit(data, route, vcov=kind)
     with pytest.warns(DyadregWarning, match="column 0"):
         assert_array_equal(np.isnan(estimate.se(kind)), [True, False])
     assert_undefined(estimate, [1, 0], kind)
@@ -98,37 +107,32 @@ def test_scores_that_sum_to_zero_in_the_only_cluster():
     assert_undefined(estimate, [1], "oneway")
 
 
-@pytest.mark.parametrize("kind", [*KINDS, "corrected"])
+@pytest.mark.parametrize("kind", WITH_CALIBRATED)
 def test_an_outcome_of_zeros_has_no_variance(kind):
     data = sample()
-    estimate = fit(data.but(y=0 * data.y))
+    estimate = fit(data.but(y=0 * data.y), vcov=kind)
     with pytest.warns(DyadregWarning):
         assert np.isnan(estimate.se(kind)).all()
     assert_undefined(estimate, [0, 1, 0], kind)
 
 
 def test_more_restrictions_than_the_units_allow():
-    estimate = fit(random_pairs(200, 5, 6))
+    estimate = fit(random_pairs(200, 5, 6), vcov="calibrated")
     assert estimate.wald(np.eye(6)[:4], kind="jackknife").defined
     assert_undefined(estimate, np.eye(6)[:5], "jackknife")
-    assert estimate.wald(np.eye(6)[:3], kind="corrected").defined
-    assert_undefined(estimate, np.eye(6)[:4], "corrected")
+    assert estimate.wald(np.eye(6)[:3], kind="calibrated").defined
+    assert_undefined(estimate, np.eye(6)[:4], "calibrated")
 
 
-@pytest.mark.parametrize("kind", ["jackknife", "corrected"])
+@pytest.mark.parametrize("kind", ["jackknife", "calibrated"])
 def test_singular_jackknife(kind):
     # Two copies of one data set, each with its own columns, move together under every deletion.
     one = sample(width=2)
     data = one.take(np.tile(np.arange(len(one.y)), 2)).but(X=np.kron(np.eye(2), one.X))
-    estimate = fit(data)
+    estimate = fit(data, vcov=kind)
     assert_undefined(estimate, np.eye(4)[[1, 3]], kind)
     assert_undefined(estimate, [0, 1, 0, -1], kind)
     assert estimate.wald([0, 1, 0, 1], kind=kind).defined
-
-
-def test_corrected_has_no_matrix():
-    with pytest.raises(InputError, match="floor"):
-        fit(sample()).vcov("corrected")
 
 
 @pytest.mark.parametrize("route", [None, "batches"])
@@ -150,14 +154,16 @@ def test_a_coefficient_that_needs_one_unit(route, shift, inverted):
     data = data.but(X=data.X + np.array([0, shift, 0]))
     data = with_columns(data, ((data.i == 4) | (data.j == 4)) ^ inverted)
     with pytest.warns(DyadregWarning, match=r"column 3 \(unit 4\)"):
-        estimate = fit(data, route)
+        estimate = fit(data, route, vcov=WITH_CALIBRATED)
     expected = reference(data)
     assert_array_equal(np.isnan(estimate.se()), [inverted, False, False, True])
     assert_matches(estimate, expected, 1e-8)
     R = np.eye(4)[1:3]
-    assert_allclose(estimate.wald(R, kind="corrected").statistic, expected.corrected(R).statistic)
+    deletions = pair_deletions(expected)
+    statistic, _ = oracle.calibrated_test(expected.coef, expected.leave_one_out, *deletions, R)
+    assert_allclose(estimate.wald(R, kind="calibrated").statistic, statistic)
     assert estimate.wald(R).defined
-    for kind in ("jackknife", "corrected"):
+    for kind in ("jackknife", "calibrated"):
         assert_undefined(estimate, [0, 1, 0, 1e-8], kind)
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 import dyadreg
 import pandas as pd
 import pytest
+from formula.flows import panel, quietly
 
 EXPECTED = Path(__file__).parents[1] / "expected"
 GRAVITY = (
@@ -83,12 +84,12 @@ def test_the_command_prints_what_python_returns(fit_case, cases, format):
         "abs(flow) ~ gdp",
         cases / "clean.csv",
         dyad=("origin", "dest"),
-        vcov=["corrected", "twoway"],
+        vcov=["calibrated", "twoway"],
         bipartite=True,
         **options,
     )
     flags = [f"--{name}={value}" for name, value in options.items()]
-    flags += shlex.split("--model poisson --vcov corrected --vcov twoway --bipartite --threads 1")
+    flags += shlex.split("--model poisson --vcov calibrated --vcov twoway --bipartite --threads 1")
     run = fit_case(*flags, "--test", "gdp = 0", "--format", format, formula="abs(flow) ~ gdp")
     tests = ["gdp = 0"]
     expected = fit.to_json(tests=tests) if format == "json" else fit.summary(format, tests=tests)
@@ -134,3 +135,25 @@ def test_replicate_help_lists_every_table(command):
 
     assert all(table in command("replicate", "--help").out for table in TABLES)
     assert command("replicate", "directed_se", "--reps", "1").status == 2
+
+
+@pytest.mark.parametrize(
+    ("flags", "options"),
+    [
+        ("", {}),
+        ("--no-debias", {"debias": False}),
+        ("--cluster year", {"cluster": "year"}),
+        ("--cluster year --time year", {"cluster": "year", "time": "year"}),
+    ],
+)
+def test_the_defaults_and_the_flags_that_change_them(command, tmp_path, flags, options):
+    # With so many periods, time changes the blocks.
+    data = panel(10).assign(year=lambda d: 2000 + d.index % 9)
+    data.to_parquet(path := tmp_path / "rows.parquet")
+    formula = "link ~ x | i + j"
+    with quietly():
+        fit = dyadreg.logit(formula, data, dyad=("i", "j"), **options)
+    assert (fit.bias is None) == ("debias" in options)
+    run = command("fit", path, formula, "--dyad", "i", "j", "--model=logit", *flags.split())
+    assert (run.status, run.out) == (0, fit.summary() + "\n")
+    assert fit.wald("x = 0").kind == "calibrated"

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 DYAD = ("i", "j")
 # The panel has so few units that advice about that is right, and beside the point.
-small_network = pytest.mark.filterwarnings("ignore:Few effective|A few units|No kind of variance")
+small_network = pytest.mark.filterwarnings("ignore:A few units|No kind of variance")
 
 
 def panel(units=8, seed=0):

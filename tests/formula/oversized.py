@@ -32,7 +32,8 @@ def interrupted():
     """Refits that would take many minutes. Python raises in this handler as it does for Ctrl-C."""
     signal.signal(signal.SIGALRM, signal.default_int_handler)
     signal.setitimer(signal.ITIMER_REAL, 1)
-    dyadreg.poisson("y ~ x | k + j", LONG | {"i": rows % 49_999}, dyad=("i", "j"), threads=1)
+    data = LONG | {"i": rows % 49_999}
+    dyadreg.poisson("y ~ x | k + j", data, dyad=("i", "j"), tolerance=1e-6, threads=1)
 
 
 def groups(count, joiner, brackets="()"):

@@ -16,7 +16,8 @@ DATA = panel(12).assign(
     a=lambda d: d.x, b=lambda d: d.z, c=lambda d: d.q, **{"a-b": lambda d: d.w, "2020": 1.0}
 )
 DATA["2020"] = DATA.link
-FIT = ols("y ~ a + b + c + `a-b` + `2020` + log(size) + C(year):size + I(g == 'a')", DATA)
+TERMS = "a + b + c + `a-b` + `2020` + log(size) + C(year):size + I(g == 'a')"
+FIT = ols(f"y ~ {TERMS}", DATA, vcov="jackknife")
 
 FORMS = {
     "a = b, c = Intercept": [({"a": 1, "b": -1}, 0), ({"c": 1, "Intercept": -1}, 0)],
@@ -101,7 +102,7 @@ def test_a_dropped_term_cannot_be_tested():
     ),
 )
 def test_tidy_agrees_with_the_wald_test_of_each_term(seed, units, model):
-    kinds = ["jackknife", "corrected", "onestep", "iid", *oracle.SANDWICH_KINDS]
+    kinds = ["jackknife", "calibrated", "iid", *oracle.SANDWICH_KINDS]
     with quietly():
         fit = getattr(dyadreg, model[0])(
             model[1], panel(units, seed), dyad=DYAD, vcov=kinds, threads=1
@@ -110,4 +111,7 @@ def test_tidy_agrees_with_the_wald_test_of_each_term(seed, units, model):
             table = fit.tidy(kind=kind)
             tests = [fit.wald(f"{term} = 0", kind=kind) for term in table.index]
             assert_allclose([test.p_value for test in tests], table.p_value, rtol=1e-8)
-            assert_allclose([test.statistic for test in tests], table.statistic**2, rtol=1e-8)
+            squares = table.statistic**2
+            if kind == "calibrated" and "x ~ q" in model[1]:
+                squares["x"] = fit.anderson_rubin(kind=kind).statistic
+            assert_allclose([test.statistic for test in tests], squares, rtol=1e-8)

@@ -67,7 +67,7 @@ def test_columns_are_formulaics_own(terms):
     X = matrix[list(fit.coef.index)].to_numpy(dtype=float)
     expected = oracle.LeastSquares(data.y.to_numpy(), X, data.i.to_numpy(), data.j.to_numpy())
     assert_allclose(fit.coef, expected.coef, rtol=1e-8)
-    assert_allclose(fit.se(), expected.se("jackknife"), rtol=1e-8)
+    assert_allclose(fit.se("jackknife"), expected.se("jackknife"), rtol=1e-8)
     if "mean()" not in terms:
         assert_allclose(fit.predict(DATA[:5]), X[:5] @ expected.coef, rtol=1e-8)
 
@@ -117,7 +117,7 @@ def test_weights_by_name_or_expression(weights):
     X = np.column_stack([np.ones(len(DATA)), DATA.x])
     expected = oracle.LeastSquares(DATA.y, X, DATA.i, DATA.j, DATA.w)
     fit = ols("y ~ x", DATA.assign(**{"my w": DATA.w}), weights=weights)
-    assert_allclose(fit.se(), expected.se("jackknife"), rtol=1e-9)
+    assert_allclose(fit.se("jackknife"), expected.se("jackknife"), rtol=1e-9)
 
 
 @pytest.mark.parametrize("wrap", [np.array, list, lambda w: w.set_axis(w.index[::-1])])

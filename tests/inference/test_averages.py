@@ -24,6 +24,7 @@ TERMS = "a + b + a:b + I(a**2)"
 
 def fit_of(family, data, effects, **options):
     formula = " | ".join(filter(None, [f"y ~ {TERMS}", effects]))
+    options = {"vcov": "jackknife", "tolerance": 1e-6, "debias": False} | options
     options |= {"offset": "o"} if family in WITH_OFFSET else {}
     return getattr(dyadreg, family)(formula, data, dyad=DYAD, weights="w", **options)
 
@@ -143,31 +144,31 @@ def test_a_sandwich_sums_each_rows_influence(family, effects):
     data["y"] *= (data.i != 5) | (family in ("ols", "gamma"))  # these rows are separated
     truth, everything, w = Truth(family, data, effects), np.ones(len(data), bool), data.w.to_numpy()
     with mock.patch.object(definitions, "separated_rows") as separated:
-        fit = fit_of(family, data, effects, time="t")
+        fit = fit_of(family, data, effects)
         separated.return_value = ~fit.sample.used
         steps = np.diag(1e-3 * w)
         influences = (
             np.array([truth(everything, w + s) - truth(everything, w - s) for s in steps]) / 2e-3
         )
-    variances = {
-        kind: oracle.meat(kind, influences, data.i, data.j) for kind in oracle.SANDWICH_KINDS
-    }
-    variances["dyadic_time"] = oracle.dyadic_time(influences, np.eye(5), data.i, data.j, data.t)
-    gross = variances["hetero"].diagonal()
-    for kind, variance in variances.items():
+    cases = [(fit, kind, None) for kind in oracle.SANDWICH_KINDS]
+    cases.append((fit_of(family, data, effects, vcov="dyadic", cluster="t"), "dyadic", data.t))
+    gross = oracle.meat("hetero", influences, data.i, data.j).diagonal()
+    for fit, kind, cluster in cases:
+        variance = oracle.meat(kind, influences, data.i, data.j, cluster)
         errors = averages_of(fit, data, kind=kind)[1]
         expected = np.where(variance.diagonal() > 0, variance.diagonal(), np.nan)
         assert_allclose(errors**2 / gross, expected / gross, atol=1e-4, err_msg=kind)
 
 
 @pytest.mark.parametrize("formula", ["y ~ x + z", "y ~ x | i + j", "y ~ z | year | x ~ q"])
-@pytest.mark.parametrize(
-    "kind", ["jackknife", "corrected", "calibrated", "dyadic", "twoway", "iid"]
-)
+@pytest.mark.parametrize("kind", ["jackknife", "calibrated", "dyadic", "twoway", "iid"])
 def test_a_linear_terms_slope_is_its_coefficient(formula, kind):
     data = panel(12)
     fit = ols(formula, data, vcov=kind, weights="w")
-    assert_allclose(fit.avg_slopes(data, "x"), fit.tidy().loc[["x"]], rtol=1e-6)
+    # The table has Anderson and Rubin's test for an instrumented term, and a quantity has a t test.
+    is_tested_apart = kind == "calibrated" and "x ~ q" in formula
+    expected = fit.estimate("1 * x") if is_tested_apart else fit.tidy().loc[["x"]]
+    assert_allclose(fit.avg_slopes(data, "x"), expected, rtol=1e-6)
 
 
 def test_iid_is_the_delta_method():
@@ -291,8 +292,7 @@ def test_a_slope_that_the_fit_does_not_give(formula, variable, message):
         ({}, {"at": {"g": "d"}}, "No row has the value"),
         ({}, {"at": {"sise": 1}}, "Unknown variable"),
         ({}, {"at": ["size"]}, "at must give"),
-        ({}, {"kind": "onestep"}, "but onestep"),
-        ({"debias": True}, {}, "bias of its own"),
+        ({}, {"kind": "onestep"}, "no longer offered"),
         ({"weights": np.ones(168)}, {}, "weights were an array"),
     ],
 )

@@ -31,7 +31,7 @@ def test_equal_correlations_have_a_known_coverage(count, rho, level):
     assert_allclose(1 - integrate.quad(given_the_common_part, -9, 9)[0], 1 - level, rtol=0.04)
 
 
-@pytest.mark.parametrize("kind", ["jackknife", "dyadic", "corrected", "calibrated", "iid"])
+@pytest.mark.parametrize("kind", ["jackknife", "dyadic", "calibrated", "iid"])
 def test_a_band_has_the_coverage_of_the_kinds_own_correlations(kind):
     fit = fit_of()
     band, table = fit.confint(kind=kind, simultaneous=True), fit.tidy(kind=kind)
@@ -61,7 +61,7 @@ def test_an_undefined_term_is_left_out():
     assert_allclose(band.loc["x"], fit.confint().loc["x"])
 
 
-@pytest.mark.filterwarnings("ignore:Few effective|A few units|.*far below|.*is NaN for")
+@pytest.mark.filterwarnings("ignore:A few units|.*far below|.*is NaN for")
 def test_an_indefinite_sandwich_has_no_band():
     fit = next(
         fit

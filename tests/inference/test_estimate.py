@@ -27,15 +27,13 @@ pytestmark = pytest.mark.filterwarnings("ignore::dyadreg.DyadregWarning")
     factors=st.lists(st.integers(-9, 9), min_size=3, max_size=3).filter(any),
 )
 def test_a_linear_quantity_agrees_with_wald_under_every_kind(seed, model, factors):
-    fit = getattr(dyadreg, model[0])(
-        model[1], panel(9, seed), dyad=DYAD, vcov=list(KINDS), time="year"
-    )
+    fit = getattr(dyadreg, model[0])(model[1], panel(9, seed), dyad=DYAD, vcov="all")
     text = (
         " + ".join(f"{factor} * {term}" for factor, term in zip(factors, "xzq", strict=True))
         + " - 1"
     )
     forms = [text, f"log(exp({text}))", lambda b: b[list("xzq")] @ factors - 1]
-    for kind in KINDS:
+    for kind in sorted(KINDS.keys() - {"dyadic_t"}):  # which is for scores alone
         test = fit.wald(f"{text} = 0", kind=kind)
         for row in fit.estimate(forms, kind=kind).itertuples():
             expected = [test.statistic, test.p_value]
@@ -69,7 +67,7 @@ def test_the_jackknife_evaluates_it_and_a_sandwich_differentiates_it(text, funct
 
 
 def test_a_joint_nonlinear_test():
-    fit = ols("y ~ x + z + q", panel(14))
+    fit = ols("y ~ x + z + q", panel(14), vcov="jackknife")
 
     def gaps(b):
         return np.array([b.x * b.z + 0.1, np.exp(b.q) - 1]).T
@@ -171,7 +169,7 @@ def test_the_command_line(tmp_path, capsys):
         return capsys.readouterr().out
 
     (row,) = json.loads(printed("json"))["estimates"]
-    assert (row["estimate"], row["se"]["jackknife"]) == (expected.estimate, expected.std_error)
+    assert (row["estimate"], row["se"]["calibrated"]) == (expected.estimate, expected.std_error)
     last = pd.Series(list(csv.DictReader(io.StringIO(printed("csv"))))[-1])
     assert (last["type"], float(last.conf_low)) == ("estimate", expected.conf_low)
     assert f"exp(x) - 1  {expected.estimate:8.4f}" in printed("text")

@@ -127,9 +127,9 @@ def assert_matches(family, data, effects, instrumented=False, clustered=False):
             data,
             dyad=("i", "j"),
             weights="w",
-            vcov=["all", "onestep"],
+            vcov=["jackknife", "all"],
+            debias=False,
             cluster=("group_i", "group_j") if clustered else None,
-            time="period",
             **options,
         )
     np.testing.assert_array_equal(fit.sample.used, truth.used)
@@ -148,11 +148,6 @@ def assert_matches(family, data, effects, instrumented=False, clustered=False):
         for kind in oracle.SANDWICH_KINDS
     }
     variances["jackknife"] = oracle.jackknife(truth.leave_one_out)
-    variances["onestep"] = oracle.jackknife(truth.one_steps)
-    periods = data.period[truth.used]
-    variances["dyadic_time"] = oracle.dyadic_time(
-        truth.scores, truth.bread, truth.i, truth.j, periods
-    )
     variances["iid"] = truth.bread
     if family in ("ols", "gamma"):
         absorbed = np.linalg.matrix_rank(D) if sets else 0
@@ -160,22 +155,24 @@ def assert_matches(family, data, effects, instrumented=False, clustered=False):
     for kind, variance in variances.items():
         assert_close(fit.vcov(kind), variance, np.outer(scale, scale))
 
-    within = oracle.within_pair_variance(truth.scores, truth.bread, truth.i, truth.j)
     R = np.eye(len(terms))[terms.index("a")]
     deletions = oracle.pair_deletions(*truth.working_rows, truth.i, truth.j, truth.D)
     with warnings.catch_warnings(action="ignore", category=dyadreg.DyadregWarning):
-        if corrected := oracle.corrected_test(truth.coef, truth.leave_one_out, within, R):
-            assert_close(fit.wald("a = 0", kind="corrected").statistic, corrected.statistic, 1)
         # The local formula has its slopes centred on the rows used.
         for rows in (R, np.eye(len(terms))[-2:]) if effects in EFFECTS or truth.used.all() else ():
-            ours = fit.wald(rows, kind="calibrated")
+            rows = np.atleast_2d(rows)
+            if instrumented:  # wald would give Anderson and Rubin's test, or none
+                ours = fit._inference.variance("calibrated").test(rows, rows @ fit.coef.to_numpy())
+            else:
+                test = fit.wald(rows, kind="calibrated")
+                ours = (test.statistic, test.df_denom) if test.defined else None
             if expected := oracle.calibrated_test(
                 truth.coef, truth.leave_one_out, *deletions, rows
             ):
                 # Both are ratios of several powers of the refits, which are within 1e-6.
-                np.testing.assert_allclose([ours.statistic, ours.df_denom], expected, 1e-4, 1e-9)
+                np.testing.assert_allclose(ours, expected, 1e-4, 1e-9)
             else:
-                assert not ours.defined
+                assert ours is None
     return fit
 
 

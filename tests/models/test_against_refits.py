@@ -51,7 +51,7 @@ def test_first_stage_is_the_test_of_the_instruments_in_their_own_regression(data
     options = {"dyad": ("i", "j"), "weights": "w", "vcov": "all"}
     fit = dyadreg.ols(f"y ~ b{effects} | a ~ z1 + z2", data, **options)
     stage = dyadreg.ols(f"a ~ b + z1 + z2{effects}", data, **options)
-    for kind in ("jackknife", "dyadic", "corrected", "calibrated", "iid"):
+    for kind in ("jackknife", "dyadic", "calibrated", "iid"):
         ours, direct = fit.first_stage(kind=kind)["a"], stage.wald("z1 = z2 = 0", kind=kind)
         assert ours.df == 2
         np.testing.assert_allclose(ours.statistic, direct.statistic, rtol=1e-7)

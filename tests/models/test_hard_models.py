@@ -117,14 +117,13 @@ def test_a_refit_that_fails_spoils_the_whole_jackknife(monkeypatch):
     monkeypatch.setattr(native, "jackknife", lambda *given: real(*given)._replace(failed=[4]))
     with pytest.warns(DyadregWarning, match="without unit 4 did not converge"):
         fit = dyadreg.poisson("y ~ x", flows(), **DYAD)
-    assert fit.se().isna().all()
+    assert fit.se().isna().all() and fit.se("jackknife").isna().all()
     assert fit.se("pair").notna().all()
 
 
-def test_a_logit_with_many_effects_warns_and_one_with_few_does_not():
-    with pytest.warns(DyadregWarning, match="incidental-parameter"):
-        dyadreg.logit("link ~ x | i + j", flows(periods=4), **DYAD)
-    dyadreg.logit("link ~ x | t", flows(), **DYAD)
+def test_a_logit_with_many_effects_is_debiased_and_one_with_few_is_not():
+    assert dyadreg.logit("link ~ x | i + j", flows(periods=4), **DYAD).bias is not None
+    assert dyadreg.logit("link ~ x | t", flows(), **DYAD).bias is None
 
 
 def test_the_refits_show_progress(capsys):
@@ -158,9 +157,9 @@ def test_a_model_without_an_estimate_is_refused(formula, cause):
 def test_results_are_bit_identical_for_any_number_of_threads(model, formula):
     data = flows(units=20, periods=200).sample(frac=0.9, random_state=0)
     data = data.assign(t=data.t % 4)
-    one, three = (model(formula, data, vcov=["all", "onestep"], threads=n, **DYAD) for n in (1, 3))
+    one, three = (model(formula, data, vcov="all", threads=n, **DYAD) for n in (1, 3))
     assert one.coef.equals(three.coef)
-    for kind in ("jackknife", "onestep", "dyadic", "twoway", "hetero", "iid"):
+    for kind in ("jackknife", "calibrated", "dyadic", "twoway", "hetero", "iid"):
         assert one.vcov(kind).equals(three.vcov(kind))
 
 

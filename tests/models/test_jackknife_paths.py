@@ -1,5 +1,7 @@
 """Each way to a unit's shift against the oracle's real refits, and that it was the way taken."""
 
+from functools import partial
+
 import dyadreg
 import model_oracle as definitions
 import numpy as np
@@ -48,7 +50,7 @@ def test_the_expansion_and_its_bound(family, effects):
     expected = oracle.refits(coefficients, i, j)
     errors = np.sqrt(np.diag(oracle.jackknife(expected)))
     for tolerance in (1e-6, 1e-3):
-        options = {"dyad": DYAD, "weights": "w", "tolerance": tolerance}
+        options = {"dyad": DYAD, "weights": "w", "vcov": "jackknife", "tolerance": tolerance}
         fit, paths = with_paths(fit_with, f"y ~ a + b{effects}", data, **options)
         assert "expansion" in paths and "single refits" not in paths
         assert fit.diagnostics.refits < fit.diagnostics.units
@@ -124,6 +126,7 @@ def test_the_bits_do_not_depend_on_the_threads(family, formula, tolerance):
 def test_units_of_one_row_come_first_and_last(family, effects):
     data = hub_network(family, 250, 2500, seed=0)
     data.loc[:5, "i"] = [-3, -2, -1, 300, 301, 302]
-    arguments = getattr(dyadreg, family), f"y ~ a + b{effects}", data
-    expected, _ = without_closed_forms(*arguments, dyad=DYAD)
-    assert np.abs(arguments[0](*arguments[1:], dyad=DYAD).se() / expected.se() - 1).max() < 2e-6
+    options = {"dyad": DYAD, "vcov": "jackknife", "debias": False}
+    fitted = partial(getattr(dyadreg, family), f"y ~ a + b{effects}", data, **options)
+    expected, _ = without_closed_forms(fitted)
+    assert np.abs(fitted().se() / expected.se() - 1).max() < 2e-6

@@ -74,7 +74,8 @@ def rows_of(case, folder):
 def fit_of(case, folder, formula=None):
     model, own, options = CASES[case]
     data = rows_of(case, folder) if "intl" in own else folder / options["data"]
-    return getattr(dyadreg, model)(formula or own, **options | {"data": data})
+    plain = {"vcov": "jackknife", "tolerance": 1e-6, "debias": False}
+    return getattr(dyadreg, model)(formula or own, **options | plain | {"data": data})
 
 
 def assert_derived(table, estimates, errors):
@@ -83,7 +84,7 @@ def assert_derived(table, estimates, errors):
     np.testing.assert_allclose(table.std_error, errors, rtol=1e-5)
 
 
-@pytest.mark.filterwarnings("ignore:Dropped .* rows|Few effective")
+@pytest.mark.filterwarnings("ignore:Dropped .* rows")
 def test_the_total_effect_of_agreements(data_folder):
     table = fit_of("wto_lags", data_folder).estimate(
         ["rta + lag(rta, 4)", "exp(rta + lag(rta, 4)) - 1"]
@@ -91,7 +92,7 @@ def test_the_total_effect_of_agreements(data_folder):
     assert_derived(table, [0.761267993, 1.14098926], [0.205732128, 0.453853515])
 
 
-@pytest.mark.filterwarnings("ignore:Dropped .* rows|This logit has")
+@pytest.mark.filterwarnings("ignore:Dropped .* rows")
 @pytest.mark.parametrize(
     ("rest", "estimates", "errors"),
     [

@@ -140,7 +140,7 @@ def test_effects_alone(family):
     data = panel().assign(y=lambda d: d["size"] if family == "gamma" else d.link * (d.i != 2))
     options = {"dyad": DYAD, "weights": "w"} | ({"offset": "z"} if family == "poisson" else {})
     fit = getattr(dyadreg, family)("y ~ 1 | i + j", data, vcov="all", **options)
-    dummies = getattr(dyadreg, family)("y ~ C(j) | i", data, vcov="pair", **options)
+    dummies = getattr(dyadreg, family)("y ~ C(j) | i", data, vcov="pair", debias=False, **options)
     used = data[fit.sample.used]
     assert fit.sample.dropped == dummies.sample.dropped
     assert_allclose(fit.predict(used), dummies.predict(used), atol=1e-8)

@@ -106,7 +106,7 @@ def test_a_tolerance_refits_a_sample():
     fit, paths = with_paths(ols, "y ~ a | i[t] + j", data, tolerance=0.05)
     assert paths == {"sampled refits", "single refits"}
     assert fit.diagnostics.refits < exact.diagnostics.refits
-    assert_allclose(fit.se(), exact.se(), rtol=0.05)
+    assert_allclose(fit.se("jackknife"), exact.se("jackknife"), rtol=0.05)
 
 
 def test_debias_refuses_them():

@@ -2,17 +2,15 @@
 
 import json
 import os
+from functools import partial
 
 import dyadreg
 import model_oracle as definitions
 import numpy as np
 import oracle
 import pytest
-from dyadreg import DyadregWarning, InputError
+from dyadreg import InputError
 from dyadreg._cli import main
-from dyadreg._engine import refits
-from dyadreg._engine.request import scores_alone
-from dyadreg._inference.kinds import request
 from models.networks import hub_network, with_paths
 
 DESIGNS = 100 if os.environ.get("HYPOTHESIS_PROFILE") == "thorough" else 20
@@ -34,7 +32,7 @@ def test_against_the_oracles_refits():
     fit, paths = with_paths(dyadreg.ols, FORMULA, data, dyad=DYAD, weights="w", tolerance=0.01)
     assert paths == {"sampled refits", "packed refits"}
     assert fit.diagnostics.refits < fit.diagnostics.units
-    np.testing.assert_allclose(fit.se(), errors, rtol=0.01)
+    np.testing.assert_allclose(fit.se("jackknife"), errors, rtol=0.01)
 
 
 def test_the_error_is_within_the_tolerance_in_19_of_20_designs():
@@ -45,8 +43,8 @@ def test_the_error_is_within_the_tolerance_in_19_of_20_designs():
         units = int(rng.integers(300, 600))
         data = hub_network(family, units, units * rng.choice([5, 8, 15]), seed)
         formula = FORMULA if seed % 3 else "y ~ a + b | unit() + t"
-        fit_with = getattr(dyadreg, family)
-        exact = fit_with(formula, data, dyad=DYAD)
+        fit_with = partial(getattr(dyadreg, family), vcov="jackknife", debias=False)
+        exact = fit_with(formula, data, dyad=DYAD, tolerance=1e-6)
         fit, paths = with_paths(fit_with, formula, data, dyad=DYAD, tolerance=0.01)
         assert "sampled refits" in paths
         assert fit.diagnostics.jackknife_error <= 0.01
@@ -63,8 +61,8 @@ def test_instruments_and_a_contrast_of_nearly_collinear_terms():
         dyadreg.ols("y ~ a + near | i + j | b ~ z", data, dyad=DYAD, tolerance=tolerance)
         for tolerance in (1e-6, 0.01)
     )
-    np.testing.assert_allclose(fit.se(), exact.se(), rtol=0.01)
-    for kind in ("jackknife", "corrected"):
+    np.testing.assert_allclose(fit.se("jackknife"), exact.se("jackknife"), rtol=0.01)
+    for kind in ("jackknife", "calibrated"):
         ours, theirs = (one.wald("a + near = 0", kind=kind).statistic for one in (fit, exact))
         assert ours == pytest.approx(theirs, rel=0.04)
     assert fit.first_stage()["b"].tolerance == 0.01
@@ -80,14 +78,18 @@ def test_every_output_labels_it(tmp_path, capsys):
     assert record["tolerance"] == 0.02
     assert record["diagnostics"]["refits"] == fit.diagnostics.refits
     assert 1e-6 < record["diagnostics"]["jackknife_error"] <= 0.02
-    label = "jackknife (tolerance 0.02)"
+    label = "calibrated (our extension, backed by simulation only; tolerance 0.02)"
     assert label in str(fit.wald("a = 0"))
     assert "tolerance" not in str(fit.wald("a = 0", kind="dyadic"))
     assert fit.__maketables_stat__("se_type") == label
-    for table in (fit.tidy(), fit.se(), fit.vcov(), fit.leave_one_out, fit.influence("a")):
+    for table in (fit.tidy(), fit.se(), fit.vcov()):
         assert table.attrs["variance"] == label
-    assert label in [text.get_text() for text in fit.plot_coefficients().get_legend().get_texts()]
-    assert label in fit.plot_influence("a").get_ylabel()
+    legend = fit.plot_coefficients().get_legend().get_texts()
+    assert label in [text.get_text().replace("\n", " ") for text in legend]
+    of_refits = "jackknife (tolerance 0.02)"
+    for table in (fit.se("jackknife"), fit.leave_one_out, fit.influence("a")):
+        assert table.attrs["variance"] == of_refits
+    assert of_refits in fit.plot_influence("a").get_ylabel()
 
     data.to_csv(path := tmp_path / "rows.csv", index=False)
     main(["fit", str(path), FORMULA, "--dyad", *DYAD, "--model=poisson", "--tolerance=0.02"])
@@ -98,17 +100,7 @@ def test_every_output_labels_it(tmp_path, capsys):
     assert label in repr(estimate)
 
 
-@pytest.mark.parametrize("tolerance", [0, 1e-8, 1, 5, -0.01, np.nan, "0.01", None, True])
+@pytest.mark.parametrize("tolerance", [0, 1e-8, 1, 5, -0.01, np.nan, "0.01", True])
 def test_a_bad_tolerance(tolerance):
     with pytest.raises(InputError, match="relative error"):
         dyadreg.ols(FORMULA, hub_network("ols", 9, 99, 0), dyad=DYAD, tolerance=tolerance)
-
-
-def test_a_slow_job_names_the_tolerance_first_and_tells_the_time(monkeypatch):
-    clock = iter(range(10**6))
-    monkeypatch.setattr(refits.time, "monotonic", lambda: next(clock))
-    pace = refits._Pace(lambda done, total: None, request("pair", scores_alone("")))
-    with pytest.warns(DyadregWarning, match=r"about 4 min\. tolerance=0\.01.*dyadic") as caught:
-        for done in range(0, 2000, 10):  # ten a second
-            pace(done, 2000)
-    assert len(caught) == 1

@@ -82,7 +82,7 @@ def test_a_refit_of_least_squares_is_right_or_warns_of_its_rounding(formula, con
     data["w"] = np.where(is_light, 10.0**-orders, 1)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        fit = dyadreg.ols(formula, data, dyad=DYAD, weights="w")
+        fit = dyadreg.ols(formula, data, dyad=DYAD, weights="w", vcov="jackknife")
     told = [str(one.message) for one in caught if "Rounding error" in str(one.message)]
     if orders > 10:
         assert len(told) == 1
@@ -128,7 +128,8 @@ def test_a_nearly_separated_logit_converges():
 
 def test_weights_do_not_change_which_refits_exist():
     formula, path = "y ~ dist + same + rare | i + j", CASES / "sparse_weighted.csv"
-    plain, weighted = (dyadreg.logit(formula, path, dyad=DYAD, weights=w) for w in (None, "w"))
+    options = {"dyad": DYAD, "vcov": "jackknife", "debias": False}
+    plain, weighted = (dyadreg.logit(formula, path, weights=w, **options) for w in (None, "w"))
     assert plain.se().notna().any()
     pd.testing.assert_frame_equal(weighted.leave_one_out.isna(), plain.leave_one_out.isna())
 

@@ -10,7 +10,7 @@ from dyadreg import DyadregWarning, InputError
 from numpy.testing import assert_allclose
 
 DYAD = ("i", "j")
-pytestmark = pytest.mark.filterwarnings("ignore:Dropped .* rows|Few effective")
+pytestmark = pytest.mark.filterwarnings("ignore:Dropped .* rows")
 
 
 def network():

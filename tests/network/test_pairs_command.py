@@ -39,7 +39,7 @@ def test_matrices(ids, source, output, corner, capsys):
     found = json.loads(capsys.readouterr().out)
     expected = dyadreg.ols("y ~ x", dyadreg.pairs(given), dyad=("i", "j"))
     assert (found["rows"], found["units"]) == (42, 7)
-    assert [one["se"]["jackknife"] for one in found["coefficients"]] == pytest.approx(
+    assert [one["se"]["calibrated"] for one in found["coefficients"]] == pytest.approx(
         list(expected.se())
     )
 

@@ -21,10 +21,12 @@ def main():
     for family, y in outcomes.items():
         model, rows = getattr(dyadreg, family), flows.assign(y=y)
         for formula in ("y ~ x", "y ~ x | i + j"):
-            fit = model(formula, rows, dyad=("i", "j"), vcov="all")
+            assert model(formula, rows, dyad=("i", "j")).se()["x"] > 0, (family, formula)
+            plain = {"dyad": ("i", "j"), "debias": False}
+            fit = model(formula, rows, vcov="all", **plain)
             for unit in (0, 24):
                 rest = f"i != {unit} and j != {unit}"
-                refit = model(formula, rows, dyad=("i", "j"), where=rest, vcov="dyadic")
+                refit = model(formula, rows, where=rest, vcov="dyadic", **plain)
                 gap = fit.leave_one_out.loc[unit, "x"] - refit.coef["x"]
                 assert abs(gap) < 1e-5 * fit.se()["x"], (family, formula, unit)
     # Large enough for the stream's copy to be in files.

@@ -9,13 +9,12 @@ import dyadreg
 import pytest
 from dyadreg import arrays, simulate
 
-MODEL = (
-    "where=None, vcov='jackknife', tolerance=1e-06, cluster=None, time=None, debias=False, "
-    "bipartite=False, threads=None, progress=None"
-)
+CHOICES = "vcov=None, tolerance=None, cluster=None, time=None, debias=None"
+MODEL = f"where=None, {CHOICES}, bipartite=False, threads=None, progress=None"
 OPTIONS = "bipartite=False, threads=None"
 FILE = "sep=None, decimal=None, thousands=None, encoding=None"
 INFERENCE = {
+    "bias": None,
     "coef": None,
     "confint": "self, *, level=0.95, kind=None, simultaneous=False",
     "diagnostics": None,
@@ -28,6 +27,7 @@ INFERENCE = {
 SURFACE = {
     dyadreg: dict.fromkeys(
         [
+            "AndersonRubinTest",
             "DyadregWarning",
             "Fit",
             "InputError",
@@ -45,7 +45,7 @@ SURFACE = {
         "logit": f"formula, data, *, dyad, weights=None, {MODEL}",
         "probit": f"formula, data, *, dyad, weights=None, {MODEL}",
         "gamma": f"formula, data, *, dyad, weights=None, offset=None, {MODEL}",
-        "from_model": f"result, dyad, *, vcov='dyadic', tolerance=1e-06, {OPTIONS}",
+        "from_model": f"result, dyad, *, {CHOICES}, {OPTIONS}",
         "join_units": "edges, units, *, dyad, key=None, by=None, suffixes=('_i', '_j')",
         "pairs": "network, *, units=None, dyad=None, key=None, directed=None, by=None, "
         "self_pairs=False, bipartite=False, non_ties=None, seed=0",
@@ -57,11 +57,11 @@ SURFACE = {
     },
     arrays: {
         "Estimate": None,
-        "ols": f"y, X, i, j, *, weights=None, vcov='jackknife', {OPTIONS}",
+        "ols": f"y, X, i, j, *, weights=None, vcov=None, {OPTIONS}",
         "fit": f"y, X, i, j, *, family='ols', effects=(), weights=None, offset=None, "
-        f"vcov='jackknife', tolerance=1e-06, {OPTIONS}",
-        "ols_batches": f"batches, *, vcov='jackknife', {OPTIONS}",
-        "from_scores": f"coef, scores, hessian, i, j, *, vcov='dyadic', {OPTIONS}",
+        f"{CHOICES}, {OPTIONS}",
+        "ols_batches": f"batches, *, vcov=None, {OPTIONS}",
+        "from_scores": f"coef, scores, hessian, i, j, *, vcov=None, {OPTIONS}",
     },
     simulate: {
         "directed": (
@@ -78,10 +78,10 @@ SURFACE = {
             "return_omega=False"
         ),
     },
-    arrays.Estimate: INFERENCE | {"units": None, "sides": None, "used": None},
+    arrays.Estimate: INFERENCE | {"kind": None, "units": None, "sides": None, "used": None},
     dyadreg.Fit: INFERENCE
     | {
-        "bias": None,
+        "anderson_rubin": "self, value=0, *, level=0.95, kind=None",
         "dropped_terms": None,
         "first_stage": "self, *, kind=None",
         "influence": "self, term",

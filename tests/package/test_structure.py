@@ -72,11 +72,12 @@ def test_a_family_has_its_function_and_its_flag(family, tmp_path, capsys):
 def test_every_kind_is_in_the_type_and_in_the_help(capsys):
     assert set(typing.get_args(kinds.KindName)) == set(kinds.KINDS)
     main(["fit", "--help"])
-    assert set(kinds.KINDS) <= set(re.findall(r"\w+", capsys.readouterr().out))
+    # dyadic_t is for scores alone, which the command never has.
+    assert kinds.KINDS.keys() - {"dyadic_t"} <= set(re.findall(r"\w+", capsys.readouterr().out))
 
 
 def test_a_kind_is_refused_unless_its_needs_are_offered():
-    offer = Offer(Need.ROW_MEAT, "For a reason.", Need.NOTHING)
-    assert kinds.request("all", offer).kinds == ("dyadic", "pair", "hetero")
-    with pytest.raises(dyadreg.InputError, match=r"For a reason.*dyadic, pair, hetero"):
+    offer = Offer(Need.ROW_MEAT | Need.UNIT_SCORES, "For a reason.", Need.NOTHING)
+    assert kinds.request("all", offer).kinds == ("dyadic_t", "dyadic", "pair", "hetero")
+    with pytest.raises(dyadreg.InputError, match=r"For a reason.*dyadic, dyadic_t, pair, hetero"):
         kinds.request("ordered_pair", offer)

@@ -31,5 +31,6 @@ def awkward(flows):
 @pytest.fixture
 def undefined(flows):
     flows["only"] = flows["origin"] == 3
+    kinds = ["jackknife", "calibrated"]
     with pytest.warns(dyadreg.DyadregWarning, match="not identified"):
-        return dyadreg.ols("y ~ s + only", flows.astype({"only": float}), dyad=DYAD)
+        return dyadreg.ols("y ~ s + only", flows.astype({"only": float}), dyad=DYAD, vcov=kinds)

@@ -32,7 +32,7 @@ def heard(call):
     return result, " ".join(str(one.message) for one in caught)
 
 
-@pytest.mark.parametrize("vcov", ["pair", "jackknife", "onestep"])
+@pytest.mark.parametrize("vcov", ["pair", "jackknife", "calibrated"])
 @pytest.mark.parametrize(
     ("model", "formula", "named"),
     [
@@ -79,7 +79,7 @@ def test_a_stream_finds_such_a_term_too(tmp_path):
 
 
 @pytest.mark.parametrize("formula", ["y ~ x", "y ~ x | i + j"])
-@pytest.mark.parametrize("vcov", ["jackknife", "pair"])
+@pytest.mark.parametrize("vcov", [None, "jackknife", "pair"])
 def test_a_healthy_fit_says_nothing(formula, vcov):
     fit = dyadreg.ols(formula, panel(), dyad=DYAD, vcov=vcov)
     fit.se(), fit.tidy(), fit.wald("x = 0")
@@ -103,14 +103,7 @@ def test_a_sandwich_that_has_nearly_cancelled():
     assert not heard(lambda: fit.tidy(kind="pair"))[1]
 
 
-def test_few_effective_units_reach_tidy_and_wald():
-    fit = dyadreg.ols("y ~ x", panel(6), dyad=DYAD)
-    for take in (fit.tidy, lambda kind: fit.wald("x = 0", kind=kind)):
-        assert "Few effective units" in heard(lambda take=take: take(kind="jackknife"))[1]
-        assert not heard(lambda take=take: take(kind="corrected"))[1]
-
-
-@pytest.mark.parametrize("kind", ["jackknife", "corrected", "dyadic"])
+@pytest.mark.parametrize("kind", ["jackknife", "calibrated", "dyadic"])
 def test_more_restrictions_than_units(kind):
     data = panel(8)
     names = [f"x{k}" for k in range(9)]

@@ -46,7 +46,7 @@ def test_cells_hold_the_fits_figures(fit, flows):
     assert table[:2] == [["", "A", "B"], ["", "y", "c"]]
     assert [cell.rstrip("*") for cell in table[2]] == ["s", *(f"{f.coef['s']:.4f}" for f in both)]
     assert table[3][1:] == [f"({one.se('pair')['s']:.4f})" for one in both]
-    assert table[4][1:] == [f"[{one.se()['s']:.4f}]" for one in both]
+    assert table[4][1:] == [f"[{one.se('jackknife')['s']:.4f}]" for one in both]
     assert ["Model", "Least squares", "Poisson"] in table
     assert ["origin effects", "no", "yes"] in table
     assert ["Units", "40", "40"] in table
@@ -70,13 +70,13 @@ def test_stars_follow_the_kind_that_is_named(awkward, kinds, starred):
 def test_notes_carry_credits_and_caveats_by_column(fit, flows):
     flows = flows.assign(a=flows.origin // 2, b=flows.destination // 2, up=flows.y > 0)
     flows["noise"] = np.random.default_rng(0).normal(size=len(flows))
-    ours = dyadreg.ols("y ~ s", flows, dyad=DYAD, vcov="corrected", cluster=("a", "b"))
+    ours = dyadreg.ols("y ~ s", flows, dyad=DYAD, vcov="calibrated", cluster=("a", "b"))
     formula = "up ~ noise | origin + destination"
-    rough = dyadreg.logit(formula, flows, dyad=DYAD, tolerance=0.01, debias=True)
+    rough = dyadreg.logit(formula, flows, dyad=DYAD, vcov="jackknife", tolerance=0.01, debias=True)
     text = words([fit, ours, rough])
     for part in (
-        "use jackknife in (1), (3); corrected in (2).",
-        "In (2): corrected is our extension of the paper, backed by simulation only.",
+        "use jackknife in (1), (3); calibrated in (2).",
+        "In (2): calibrated is our extension of the paper, backed by simulation only.",
         "by a and b (our extension) in (2)",
         "allowed a relative error of 0.01",
         "for debiased estimates",

@@ -33,7 +33,7 @@ def limits(bars):
     return np.array(bars.get_segments())[:, :, 1]
 
 
-@pytest.mark.parametrize("kind", ["jackknife", "pair", "corrected", "calibrated", "onestep"])
+@pytest.mark.parametrize("kind", ["jackknife", "pair", "calibrated"])
 def test_the_band_covers_only_the_term(panel, kind):
     fit = dyadreg.ols("y ~ s + i(year, d, ref=1990) + z1_origin", panel, dyad=DYAD, vcov=kind)
     names = [f"year::{year}:d" for year in (1986, 1994, 2006)]

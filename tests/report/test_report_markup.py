@@ -53,12 +53,13 @@ def test_latex_compiles_within_the_page(awkward, flows, tmp_path):
 def test_maketables_sets_fits_side_by_side(fit, awkward, flows):
     maketables = pytest.importorskip("maketables")
     dyad = ("origin", "destination")
-    other = dyadreg.ols("y ~ s | destination", flows, dyad=dyad, vcov="onestep")
+    other = dyadreg.ols("y ~ s | destination", flows, dyad=dyad)
     table = maketables.ETable([fit, other, awkward], coef_fmt="b:.3f (se:.3f)")
     cells = table.df.droplevel(0)
     assert cells.loc["s"].iloc[0] == f"{fit.coef['s']:.3f} ({fit.se()['s']:.3f})"
     assert cells.loc["Units"].tolist() == ["40"] * 3
-    assert cells.loc["S.E. type"].tolist()[:2] == ["jackknife", "onestep (approximate)"]
+    ours = "calibrated (our extension, backed by simulation only)"
+    assert cells.loc["S.E. type"].tolist()[:2] == ["jackknife", ours]
     assert cells.loc["destination"].tolist() == ["-", "x", "-"]
     page = Page(table.make("gt").as_raw_html())
     assert "<b>&amp;" in page.text

@@ -35,7 +35,7 @@ def test_intervals_are_those_of_confint(fit):
 
 
 def test_caveats_and_undefined_intervals_are_marked(undefined):
-    ax = undefined.plot_coefficients(terms=["only"], kinds=["corrected"])
+    ax = undefined.plot_coefficients(terms=["only"], kinds=["calibrated"])
     assert "simulation only" in ax.get_legend().get_texts()[0].get_text()
     assert [text.get_text() for text in ax.texts] == ["undefined"]
     with pytest.raises(dyadreg.InputError, match="without unit 3"):

@@ -7,12 +7,12 @@ import json
 import dyadreg
 import pytest
 
-KEYS = """format version model formula outcome dyad bipartite cluster time debias where weights
-    offset effects instruments rows_in rows units clusters periods dropped dropped_terms headline
-    level tolerance coefficients estimates tests first_stages diagnostics statistics methods
-    caveats notes advice warnings"""
+KEYS = """format version model formula outcome dyad bipartite cluster cluster_column time debias
+    where weights offset effects instruments rows_in rows units clusters cluster_values
+    cluster_blocks periods dropped dropped_terms headline level tolerance coefficients estimates
+    tests first_stages effective_f diagnostics statistics methods caveats notes advice warnings"""
 COEFFICIENT = """term estimate bias se statistic df_denom p_value conf_low conf_high effective_units
-    within_pair_share largest_unit_share"""
+    within_pair_share largest_unit_share test confidence_set"""
 TEST = "hypothesis kind statistic df df_denom p_value defined"
 DIAGNOSTICS = """pairs max_degree min_degree max_multiplicity same_pair_count dependent_count
     self_rows units_in_both_columns reciprocity delta multiplicity_ratio kappa

@@ -55,7 +55,7 @@ def test_the_sample_effects_and_first_stage_are_described(flows):
         "copy (collinear)",
         "destination (40 levels)",
         "First stage of s",
-        f"jackknife {fit.first_stage()['s'].statistic:.2f}",
+        f"calibrated {fit.first_stage()['s'].statistic:.2f}",
         "do not cover instruments, fixed effects or weights",
     ):
         assert part in text
@@ -67,9 +67,9 @@ def test_separate_sides_are_pointed_out(flows, fit):
     assert "No id occurs in both columns" in str(dyadreg.ols("y ~ s", flows, dyad=DYAD))
 
 
-def test_advice_is_shown():
-    few = dyadreg.simulate.directed(units=8, density=1, seed=0)
-    assert "Few effective units" in str(dyadreg.ols("y ~ s", few, dyad=DYAD))
+def test_advice_is_shown(flows):
+    flows.loc[flows.origin == 17, "y"] += 40
+    assert "Unit 17 dominates" in str(dyadreg.ols("y ~ s", flows, dyad=DYAD))
 
 
 @pytest.mark.parametrize("format", FORMATS)
@@ -83,9 +83,8 @@ def test_undefined_entries_are_named_and_printing_does_not_warn(undefined, forma
 @pytest.mark.parametrize("format", FORMATS)
 def test_caveats_are_in_every_format(flows, format):
     flows["count"] = np.exp(flows["y"] / 4)
-    fit = dyadreg.poisson("count ~ s", flows, dyad=DYAD, vcov=["onestep", "corrected"])
+    fit = dyadreg.poisson("count ~ s", flows, dyad=DYAD, vcov=["jackknife", "calibrated"])
     text = prose(fit.summary(format))
-    assert "onestep is approximate" in text
     assert "our extension of the paper, backed by simulation only" in text
     assert "do not cover Poisson" in text
 
@@ -93,7 +92,7 @@ def test_caveats_are_in_every_format(flows, format):
 @given(
     stem=st.text("aZ_ 国é\t", max_size=120),
     power=st.integers(-60, 60),
-    vcov=st.sampled_from(["jackknife", "corrected", "all"]),
+    vcov=st.sampled_from(["jackknife", "calibrated", "all"]),
 )
 def test_any_names_and_magnitudes_fit_80_columns_and_stay_distinct(stem, power, vcov):
     flows = dyadreg.simulate.directed(units=12, density=1, seed=0)

@@ -6,11 +6,11 @@ import dask
 import dask.dataframe as dd
 import dyadreg
 import numpy as np
-from formula.flows import assert_same_fit, panel
+from formula.flows import assert_same_fit, panel, quietly
 from hypothesis import strategies as st
 
-SANDWICHES = ["dyadic", "pair", "ordered_pair", "twoway", "oneway", "hetero", "iid", "onestep"]
-EVERY_KIND = ["jackknife", *SANDWICHES]
+SANDWICHES = ["dyadic", "pair", "ordered_pair", "twoway", "oneway", "hetero", "iid"]
+EVERY_KIND = ["jackknife", "calibrated", *SANDWICHES]
 
 
 def cut(frame, cuts):
@@ -62,4 +62,8 @@ def assert_agree(fit, expected, kinds=EVERY_KIND, tolerance=1e-9):
     assert fit.dropped_terms == expected.dropped_terms
     if "jackknife" in kinds:
         assert list(fit.leave_one_out.index) == list(expected.leave_one_out.index)
-        np.testing.assert_allclose(fit.se("corrected"), expected.se("corrected"), rtol=tolerance)
+    if "calibrated" in kinds:
+        with quietly():
+            found, wanted = (one.tidy(kind="calibrated").df_denom for one in (fit, expected))
+        # They rest on the fourth powers of the shifts.
+        np.testing.assert_allclose(found, wanted, rtol=100 * tolerance)

@@ -9,6 +9,7 @@ import numpy as np
 import oracle
 import pandas as pd
 import pytest
+from arrays.agreement import pair_deletions
 from dyadreg import _native as native
 from dyadreg._sample import from_stream
 from dyadreg._sources import source
@@ -75,8 +76,12 @@ def test_a_stream_matches_the_definitions(tmp_path):
     fit = ols("y ~ 0 + x + z", data, weights="w", vcov=EVERY_KIND)
     arrays = (DATA[name].to_numpy() for name in ("y", ["x", "z"], "i", "j", "w"))
     expected = oracle.LeastSquares(*arrays)
-    for kind in EVERY_KIND:
+    for kind in ("jackknife", *SANDWICHES):
         assert_allclose(fit.vcov(kind), expected.vcov(kind), rtol=1e-9)
+    deletions = pair_deletions(expected)
+    wanted = oracle.calibrated_test(expected.coef, expected.shifts, *deletions, np.eye(2))
+    test = fit.wald(np.eye(2), kind="calibrated")
+    assert_allclose([test.statistic, test.df_denom], wanted, rtol=1e-9)
 
 
 def test_files_folders_and_globs(tmp_path):
@@ -84,7 +89,7 @@ def test_files_folders_and_globs(tmp_path):
     paths = [*write(parts[:2], tmp_path), *write(parts[2:], tmp_path, "csv")]
     expected = ols("y ~ x + g", DATA, vcov="all")
     for named in (paths, paths[::-1], tmp_path, f"{tmp_path}/part*"):
-        assert_agree(ols("y ~ x + g", dyadreg.scan(named), vcov="all"), expected, EVERY_KIND[:-1])
+        assert_agree(ols("y ~ x + g", dyadreg.scan(named), vcov="all"), expected)
 
 
 MIXED = DATA.astype({"i": str, "j": str}).replace({"7": "rest"})
@@ -164,4 +169,4 @@ def test_a_row_with_neither_id_does_not_change_how_the_numbers_are_read(tmp_path
     data = panel().astype({"i": object, "j": object})
     data.loc[3, ["i", "j"]], data.loc[5, "x"] = None, np.nan
     data.to_csv(path := tmp_path / "rows.csv", index=False, sep=";", decimal=",")
-    assert_agree(ols("y ~ x", dyadreg.scan(path)), ols("y ~ x", data), ["jackknife"])
+    assert_agree(ols("y ~ x", dyadreg.scan(path)), ols("y ~ x", data), ["jackknife", "calibrated"])

@@ -71,7 +71,9 @@ def test_any_model_split_and_order(model, split, effects, route, separated, weig
         data.loc[data.eval(separated, engine="python"), ["count", "link"]] = 0
         parts = [data.loc[part.index] for part in parts]
     formula = formula.format(effects and f" | {effects}")
-    compare(family, formula, data, parts, route, weights=weights, bipartite=bipartite, **options)
+    # The correction would refuse most of these small groups, and leave nothing to compare.
+    options = options | {"weights": weights, "bipartite": bipartite, "debias": False}
+    compare(family, formula, data, parts, route, **options)
 
 
 @pytest.mark.parametrize("effects", EFFECTS)
@@ -93,6 +95,7 @@ MIXED = DATA.astype({"i": str, "j": str}).replace({"7": "rest"})
 IS_REST = (MIXED.i == "rest") | (MIXED.j == "rest")
 GROUPED = DATA.assign(ci=DATA.i // 2, cj=DATA.j // 2)
 LAST_CLUSTER = (GROUPED.ci == 3) | (GROUPED.cj == 3)
+PERIODS = DATA.assign(t=DATA.index % 6)
 SEPARATED = {
     "a level": ("v ~ x + g", DATA, DATA.g == "c", {}),
     "the reference level": ("v ~ x + g | year", DATA, DATA.g == "a", {}),
@@ -100,7 +103,7 @@ SEPARATED = {
     "a term": ("v ~ x + I(size * (g == 'c')) | i", DATA, DATA.g == "c", {}),
     "the only text id": ("v ~ x | unit()", MIXED, IS_REST, {}),
     "a cluster": ("v ~ x | i + j", GROUPED, LAST_CLUSTER, {"cluster": ("ci", "cj")}),
-    "a period": ("v ~ x | year", DATA, DATA.year == 2002, {"time": "year"}),
+    "a period": ("v ~ x | t", PERIODS, PERIODS.t == 2, {"time": "t", "cluster": "t"}),
     "so much that another set is largest": ("v ~ x | i + j", DATA, DATA.i < 3, {}),
 }
 
@@ -110,8 +113,7 @@ SEPARATED = {
 def test_what_only_separated_rows_had_goes_with_them(case, route):
     formula, data, rows, options = SEPARATED[case]
     data = data.assign(v=(data["count"] + 1) * ~rows)
-    kinds = EVERY_KIND + ["dyadic_time"] * ("time" in options)
-    found, _ = compare("poisson", formula, data, cut(data, [80]), route, kinds, **options)
+    found, _ = compare("poisson", formula, data, cut(data, [80]), route, **options)
     assert found.sample.dropped == {"separated": rows.sum()}
 
 
@@ -134,7 +136,7 @@ def test_a_sandwich_makes_a_copy_only_once_it_meets_separation(model, route, fil
         ("ols", "y ~ i(year, x, ref=2002) + I(2 * z) + z + year | year^g", {}),
         ("ols", "y ~ x + I(i == 0) | j", {}),
         ("ols", "y ~ x | I(z > 0)^I(size // 1)", {}),
-        ("logit", "link ~ x | i + j", {"weights": "10 ** (4 * z)"}),
+        ("logit", "link ~ x | i + j", {"weights": "10 ** (4 * z)", "debias": False}),
     ],
 )
 def test_other_formulas(model, formula, options, route):
@@ -183,7 +185,8 @@ def test_a_tolerance_refits_the_same_sample(tmp_path):
     expected = dyadreg.poisson(formula, data, **options)
     assert found.diagnostics.refits == expected.diagnostics.refits < 300
     assert_allclose(found.se(), expected.se(), rtol=1e-6)
-    assert_allclose(found.se(), dyadreg.poisson(formula, data, dyad=DYAD).se(), rtol=0.01)
+    exact = dyadreg.poisson(formula, data, dyad=DYAD, vcov="jackknife", tolerance=1e-6)
+    assert_allclose(found.se("jackknife"), exact.se(), rtol=0.01)
 
 
 def test_threads_do_not_change_a_bit(tmp_path):

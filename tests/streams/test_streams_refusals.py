@@ -48,9 +48,7 @@ ACROSS_ROWS = [
         ("ols", "y ~ x", {"weights": "w / w.sum()"}, "other rows"),
         ("ols", "y ~ x", {"weights": DATA.w}, "must be a column"),
         ("ols", "y ~ x | I(x > x.mean())", {}, "other rows"),
-        ("ols", "y ~ x | year", {"vcov": "calibrated"}, '"corrected", or load'),
-        ("poisson", "count ~ x", {"debias": True}, "Load the data"),
-        ("logit", "link ~ x | i + j", {"debias": True}, "Load the data"),
+        ("ols", "y ~ x | year", {"vcov": "corrected"}, 'Use "calibrated"'),
         ("ols", "y ~ x | yaer", {}, "Did you mean 'year'"),
         ("ols", "y ~ szie", {}, "Did you mean 'size'"),
     ],
@@ -74,12 +72,10 @@ def test_what_dask_does_to_a_column_is_named():
 
 
 @small_network
-def test_all_is_led_by_the_dyadic_sandwich_where_it_always_was(tmp_path):
+def test_all_is_led_by_the_default_and_a_stream_cannot_be_predicted(tmp_path):
     data = stream("parquet", [DATA], tmp_path)
     fit = dyadreg.poisson("count ~ x", data, dyad=DYAD, vcov="all")
-    assert fit.wald("x = 0").kind == "dyadic" and fit.se("jackknife").notna().all()
-    with pytest.raises(InputError, match="in memory"):
-        fit.se("calibrated")
+    assert fit.wald("x = 0").kind == "calibrated" and fit.se("jackknife").notna().all()
     with pytest.raises(InputError, match="in memory"):
         fit.predict(data)
 
@@ -88,10 +84,11 @@ def test_all_is_led_by_the_dyadic_sandwich_where_it_always_was(tmp_path):
     ("formula", "vcov", "count"),
     [
         ("y ~ x", "jackknife", 2),
-        ("y ~ x", "all", 3),
+        ("y ~ x", "calibrated", 3),
+        ("y ~ x", "all", 4),
         ("y ~ x + g", "jackknife", 3),
         ("y ~ x + I(x + 1e-4 * z)", "jackknife", 4),
-        ("y ~ z | x ~ q", "dyadic", 5),
+        ("y ~ z | x ~ q", "dyadic", 9),
         ("y ~ g | i^year | x ~ q", "all", 1),
     ],
 )

@@ -23,35 +23,30 @@ def test_a_dominant_unit_is_named_once():
     messages = advice(data)
     (dominant,) = about("dominates", messages)
     assert dominant.startswith("Unit 17 ")
-    (few,) = about("Few effective units", messages)
-    assert few.count("column ") <= 3
+    assert dominant.count("column ") <= 3
 
 
-def test_independent_rows_make_the_jackknife_conservative():
-    data = simulate.directed(unit_scale=0, pair_scale=0, seed=0)
-    (message,) = about("conservative", advice(data))
-    assert 'vcov="calibrated"' in message
-    for kind in ("corrected", "calibrated"):
-        assert not about("conservative", advice(data, vcov=kind))
-
-
-@pytest.mark.parametrize("vcov", ["jackknife", "dyadic", "onestep"])
-def test_an_indefinite_sandwich_is_reported_with_or_without_the_jackknife(vcov):
-    messages = advice(simulate.directed(units=8, seed=0), vcov=vcov)
+@pytest.mark.parametrize("vcov", ["dyadic", ["jackknife", "dyadic"]])
+def test_an_indefinite_sandwich_is_reported_only_if_it_was_asked_for(vcov):
+    data = simulate.directed(units=8, seed=0)
+    messages = advice(data, vcov=vcov)
     assert len(about("not positive definite", messages)) == 1
-    assert vcov == "jackknife" or len(messages) == 1
+    assert "jackknife" in vcov or len(messages) == 1
+    assert not about("not positive definite", advice(data))
 
 
 def test_coefficients_without_a_jackknife_are_passed_over():
     data = simulate.directed(units=8, density=1, seed=0)
     data.insert(3, "only_unit_1", (data.origin == 1).astype(float))
+    data.loc[data.origin == 5, "y"] += 40
     with pytest.warns(DyadregWarning, match="not identified"):
         messages = advice(data)
-    assert about("Few effective units", messages)
+    assert about("dominates", messages)
     assert not about("column 0", messages) and not about("nan", messages)
 
 
 def test_advice_is_free_of_the_columns_scales():
     data = simulate.directed(units=15, seed=0)
+    data.loc[data.origin == 5, "y"] += 40
     rescaled = data.assign(s=data.s * 1e6, y=np.pi * data.y)
     assert advice(data) == advice(rescaled) != []

@@ -48,10 +48,10 @@ def test_the_comparison_notices_a_wrong_variance(results):
 
 
 @pytest.mark.parametrize("hypothesis", ["joint", "single"])
-def test_the_corrected_test_holds_its_size(results, hypothesis):
+def test_the_calibrated_test_holds_its_size(results, hypothesis):
     allowance = 0.015 + 3 * np.sqrt(0.05 * 0.95 / REPS)
     for own in results.values():
-        assert abs((p_values(own, hypothesis, "corrected") < 0.05).mean() - 0.05) < allowance
+        assert abs((p_values(own, hypothesis, "calibrated") < 0.05).mean() - 0.05) < allowance
 
 
 @pytest.mark.filterwarnings("ignore::dyadreg.DyadregWarning")
