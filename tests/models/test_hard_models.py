@@ -116,7 +116,7 @@ def test_a_refit_that_fails_spoils_the_whole_jackknife(monkeypatch):
     real = native.jackknife
     monkeypatch.setattr(native, "jackknife", lambda *given: real(*given)._replace(failed=[4]))
     with pytest.warns(DyadregWarning, match="without unit 4 did not converge"):
-        fit = dyadreg.poisson("y ~ x", flows(), **DYAD)
+        fit = dyadreg.poisson("y ~ x", flows(), vcov=["calibrated", "jackknife"], **DYAD)
     assert fit.se().isna().all() and fit.se("jackknife").isna().all()
     assert fit.se("pair").notna().all()
 
