@@ -203,9 +203,26 @@ def test_a_lag_that_was_made_beforehand_is_found(family, order):
     assert_corrected(fit, correction(family, data[fit.sample.used], ["a", "last"], "i^j"))
 
 
+def test_an_outcome_in_changes_gets_the_correction_of_its_level():
+    data = dynamic("ols").eval("change = y - last")
+    level, change = (fit_of("ols", f"{y} ~ a + last | i^j", data) for y in ("y", "change"))
+    assert_allclose(change.coef, level.coef - [0, 1])
+    assert_allclose(change.se(), level.se())
+    plain = fit_of("ols", "y ~ a + last | i^j", data, time="period", debias=None)
+    assert "Nickell" in plain.summary()
+
+
+@pytest.mark.filterwarnings("ignore::dyadreg.DyadregWarning")
+def test_the_units_dummies_are_fitted_again_as_effects_are():
+    data = static("logit")
+    absorbed, dummies = (fit_of("logit", f"y ~ a {f}", data) for f in ("| i + j", "+ C(i) + C(j)"))
+    assert_allclose(dummies.predict(data), absorbed.predict(data), atol=1e-7)
+    assert_allclose(dummies.avg_slopes(data, "a").estimate, absorbed.avg_slopes(data).estimate)
+
+
 def test_a_lag_in_shuffled_rows_needs_the_periods():
     data = dynamic("logit", units=9).sample(frac=1, random_state=0)
-    with pytest.raises(dyadreg.InputError, match="last looks like a lag.* time="):
+    with pytest.raises(dyadreg.InputError, match=r"last looks like a lag.* time="):
         fit_of("logit", "y ~ a + last | i^j", data, debias=None)
     other = data.assign(last=data["last"].to_numpy()[::-1])
     assert "lagged" not in fit_of("logit", "y ~ a + last | i^j", other, debias=None).summary()

@@ -123,11 +123,12 @@ def fit(
         found = Refits(values, failed, *errors, fitted.refit_count, values)
         if is_corrected:
             assert shifts is not None and result.involves is not None
-            # A unit's own dummy has no shift, and takes the first-order one.
-            first_order = -_by_unit(inner, scores[used]) @ fitted.bread.T
-            changes = np.where(np.isnan(shifts), first_order, shifts) @ gradients.T
+            changes = shifts @ gradients.T * left[_places(inner, outer, used)] / total
+            # Without a unit, its own dummy has no shift. All the terms then move to first order.
+            first_order = -_by_unit(inner, scores[used]) @ fitted.bread.T @ gradients.T
+            changes = np.where(np.isnan(changes), first_order, changes)
             changes[np.isnan(shifts) @ result.involves.T] = np.nan
-            changes = _spread(inner, outer, used, changes) * left / total - _by_unit(outer, further)
+            changes = _spread(inner, outer, used, changes) - _by_unit(outer, further)
         elif design.family.linear:
             assert shifts is not None
             changes = _linear_changes(design, inner, fitted.coef, shifts, parts, values)

@@ -16,12 +16,13 @@ from dyadreg._engine.fitted import Bias, ByRow, EffectErrors, Fitted
 from dyadreg._engine.likelihood import working_rows
 from dyadreg._engine.panel import (
     Feedback,
+    as_sets,
     copies_in_level,
+    dummy_places,
     feedback_in,
     has_only_sides,
     rows_in_level,
     three_way_sets,
-    unit_dummies,
 )
 from dyadreg._engine.request import Need, Request
 from dyadreg._errors import InputError
@@ -44,6 +45,7 @@ class Correction:
     remainder: Floats | None = None  # of the bias, as it is thought to be
     left: float = 0  # the share that remains of an average's own bias
     rows: BiasRows | None = None
+    dummies: Sequence[int] = ()  # the places of the terms that are effects in all but name
 
 
 def require_correctable(debias: object, instruments: bool = False) -> None:
@@ -56,6 +58,13 @@ def require_correctable(debias: object, instruments: bool = False) -> None:
 
 def estimate(design: Design, fitted: Fitted, debias: bool | None) -> Correction | None:
     family, keeps = design.family, _keeps_its_coefficients(design.family)
+    if design.given and debias is None:
+        count = len(dummy_places(design))
+        if _matters(native.FAMILIES["logit"], [count], fitted.rows):
+            raise InputError(
+                f"{count:,} terms are dummies for units, which bias a nonlinear model, and we have "
+                f"no correction for this one. {_PLAIN}"
+            )
     if not (debias or (debias is None and not keeps)):
         return None
     if family.linear and not design.effects:
@@ -65,7 +74,8 @@ def estimate(design: Design, fitted: Fitted, debias: bool | None) -> Correction 
             raise NeedsCopy
         return None
     design = _with_terms(design, fitted)
-    dummies = () if family.linear else unit_dummies(design)
+    places = {} if family.linear else dummy_places(design)
+    dummies = as_sets(design, places)
     if not debias and not _matters(family, _levels(design, dummies), fitted.rows):
         return None
     sets = (*design.effects.distinct, *dummies)
@@ -73,7 +83,8 @@ def estimate(design: Design, fitted: Fitted, debias: bool | None) -> Correction 
         raise InputError(
             f"debias corrects a {family.title} for its fixed effects, and this one has none."
         )
-    histories, bandwidth, lags = feedback_in(design, fitted) if sets else Feedback()
+    feedback = feedback_in(design, fitted) if sets else Feedback()
+    histories, bandwidth = feedback[:2]
     has_slopes = design.effects.have_slopes or any(map(_is_slopes, dummies))
     if has_slopes and (bandwidth or not family.linear):
         raise _refusal(family, "varying slopes")
@@ -107,17 +118,18 @@ def estimate(design: Design, fitted: Fitted, debias: bool | None) -> Correction 
     if bandwidth:
         # The feedback's bias can hide behind the other, and reaches past the bandwidth if it lasts.
         assert rows.feedback is not None
-        beyond = _persistence(design, fitted, bias.values, lags) ** bandwidth if lags else 0
+        beyond = _persistence(design, fitted, bias.values, feedback) ** bandwidth
         own = _regress(design, rows._replace(response=rows.feedback))
         own *= math.hypot(left, beyond / (1 - beyond))
         remainder = np.where(np.abs(own) > np.abs(remainder), own, remainder)
-    return Correction(bias, remainder, left, rows)
+    return Correction(bias, remainder, left, rows, list(places))
 
 
-def _persistence(design: Design, fitted: Fitted, bias: Floats, lags: Sequence[int]) -> float:
+def _persistence(design: Design, fitted: Fitted, bias: Floats, feedback: Feedback) -> float:
     """How far the mean rises on average as the lags go from 0 to 1, at their corrected slopes."""
     assert fitted.by_row is not None
-    slope, places = (fitted.coef - bias)[list(lags)].sum(), list(lags)
+    places = list(feedback.lags)
+    slope = (fitted.coef - bias)[places].sum() + feedback.has_level
 
     def rise(block: Block, _: int) -> float:
         without = block.linear_index - block.select(places).combine(fitted.coef[places])
@@ -134,8 +146,16 @@ def subtracted(design: Design, fitted: Fitted, found: Correction, request: Reque
     if not bias.credit:
         return replace(fitted, bias=bias)
     design, coef = _with_terms(design, fitted), fitted.coef - bias.values
-    design = design.with_columns(index=_index_at(design, coef))
-    errors = _effect_errors(design, found) if Need.SCORES in request.needs else None
+    nuisance = list(found.dummies)
+    if nuisance:  # a constant belongs to their reference level
+        nuisance += [at for at, column in enumerate(design.block.columns) if not np.ptp(column)]
+    coef[nuisance], index = _effects_at(design, coef, nuisance)
+    design, bias = design.with_columns(index=index), replace(bias, values=fitted.coef - coef)
+    errors = (
+        _effect_errors(design.only(sorted(nuisance)), found)
+        if Need.SCORES in request.needs
+        else None
+    )
     by_row = ByRow(design.block.linear_index, errors=errors)
     fitted = replace(fitted, coef=coef, bias=bias, by_row=by_row)
     if not request.needs & (Need.PAIR_DELETIONS | Need.SCORES):
@@ -160,7 +180,8 @@ def with_advice(design: Design, fitted: Fitted) -> Fitted:
     """For the families that keep their coefficients unless they are asked."""
     if design.strict or not _keeps_its_coefficients(design.family) or design.effects.have_slopes:
         return fitted
-    if design.lags_outcome and not fitted.instruments:
+    may_lag = design.periods is not None and not fitted.instruments
+    if may_lag and feedback_in(_with_terms(design, fitted), fitted).bandwidth:
         cause = "A lag of the outcome beside fixed effects biases the coefficients (Nickell)."
     elif not design.family.linear and design.block.weights is None and three_way_sets(design):
         cause = "These three sets of effects give the coefficients a small bias."
@@ -196,7 +217,7 @@ def _note(independent: str, bandwidth: int) -> str:
     return (
         f"The estimates are less their bias from the fixed effects.{lagged} The correction assumes "
         f"{'otherwise ' * bool(bandwidth)}{_EXOGENOUS}, and {independent} that are independent "
-        "given the effects."
+        "given the effects. The statistics of fit are the plain model's."
     )
 
 
@@ -250,29 +271,34 @@ def _regress(design: Design, rows: BiasRows) -> Floats:
     return solution.coef
 
 
-def _index_at(design: Design, coef: Floats) -> Floats:
+def _effects_at(design: Design, coef: Floats, dummies: list[int]) -> tuple[Floats, Floats]:
+    """The dummies' coefficients and the index, with the other terms held at `coef`."""
+    held = coef.copy()
+    held[dummies] = 0
     offset = design.held.column(
-        lambda b, threads: b.combine(coef, threads) + (0 if b.offset is None else b.offset)
+        lambda b, threads: b.combine(held, threads) + (0 if b.offset is None else b.offset)
     )
-    if not design.effects:
-        return offset
+    if not design.effects and not dummies:
+        return np.empty(0), offset
     # The core needs a column, and passes over one of zeros.
-    no_terms = replace(design.block, x=[np.broadcast_to(0.0, len(offset))]).rows()
-    found = native.fit_likelihood(
-        design.family, no_terms, design.sorted_effects, offset, design.source.threads, None
-    )
+    columns = design.block.select(dummies).x or [np.broadcast_to(0.0, len(offset))]
+    rows, threads = replace(design.block, x=columns).rows(), design.source.threads
+    found = native.fit_likelihood(design.family, rows, design.sorted_effects, offset, threads, None)
     if not found.converged:
         raise _unstable()
-    return found.linear_index
+    return found.coef[: len(dummies)], found.linear_index
 
 
-def _effect_errors(design: Design, found: Correction) -> EffectErrors | None:
+def _effect_errors(dummies: Design, found: Correction) -> EffectErrors | None:
+    """The design has only the terms that count as effects."""
     if (rows := found.rows) is None:
         return None
     assert rows.variance is not None and rows.feedback is not None
-    mean = -rows.feedback
-    if design.effects:
-        biased = native.Rows([rows.response], rows.response, rows.weights)
-        rest = native.partial_out(biased, design.sorted_effects, None, design.source.threads)
-        mean += rows.response - rest[:, 0]
-    return EffectErrors(mean, rows.variance, found.left)
+    biased = dummies.with_columns(y=rows.response, weights=rows.weights)
+    if not found.dummies:
+        biased = biased.with_columns(x=[rows.response])
+    absorbed = biased.absorbed()[0]
+    rest = absorbed.block.y
+    if found.dummies:
+        rest = rest - absorbed.block.combine(_regress(dummies, rows))
+    return EffectErrors(rows.response - rest - rows.feedback, rows.variance, found.left)

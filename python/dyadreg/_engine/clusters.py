@@ -28,7 +28,8 @@ def applied(design: AnyDesign, refits: bool, may_nest: bool = True) -> AnyDesign
     """Acts on the design's `clusters`, once. With `refits`, a further column gets its blocks."""
     if (clusters := design.clusters) is None:
         return design
-    lowest, highest, is_used = _clusters_of_units(design.source, len(clusters))
+    lows, highs, is_used = _clusters_of_units(design.source, len(clusters))
+    lowest, highest = lows.min(axis=0), highs.max(axis=0)
     design, is_seen = replace(design, clusters=None), highest >= 0
     crossing = is_seen & (lowest != highest)
     assert design.description.cluster is not None
@@ -64,21 +65,28 @@ def applied(design: AnyDesign, refits: bool, may_nest: bool = True) -> AnyDesign
         lambda b, _: replace(b, first_cluster=codes.take(_values(b)), second_cluster=None)
     )
     description = replace(design.description, cluster=None, shared=column)
+    for end in np.flatnonzero((lows >= highs).all(axis=1))[:1]:
+        note = (
+            f"{column} depends on {description.dyad[end]} alone, so only that end's groups count. "
+            "If the other end has groups too, name a column for each end in cluster."
+        )
+        description = replace(description, notes=tuple(dict.fromkeys((*description.notes, note))))
     blocks = _blocks(clusters, column, column == description.time) if refits else None
     return replace(design, source=source, description=description, shared=clusters, blocks=blocks)
 
 
 def _clusters_of_units(source: Source, count: int) -> tuple[Codes, Codes, Mask]:
-    """The lowest and the highest that each unit is seen in, and which are seen at all."""
+    """By end, the lowest and the highest that each unit is seen in; and which are seen at all."""
     units = len(source.units)
 
     def task(block: Block, _: int) -> tuple[Codes, Codes, Mask]:
-        lowest, highest = np.full(units, count, np.int32), np.full(units, -1, np.int32)
+        lowest, highest = np.full((2, units), count, np.int32), np.full((2, units), -1, np.int32)
         is_used = np.zeros(count, bool)
-        for end, own in ((block.first, block.first_cluster), (block.second, block.second_cluster)):
+        ends = (block.first, block.first_cluster), (block.second, block.second_cluster)
+        for at, (end, own) in enumerate(ends):
             assert own is not None
-            np.minimum.at(lowest, end, own)
-            np.maximum.at(highest, end, own)
+            np.minimum.at(lowest[at], end, own)
+            np.maximum.at(highest[at], end, own)
             is_used[own] = True
         return lowest, highest, is_used
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dyadreg import _native as native
+from dyadreg._data.block import has_fractions
 from dyadreg._data.disk import Disk, empty, spans
 from dyadreg._engine.design import Design
 from dyadreg._engine.effects import determines
@@ -41,6 +42,7 @@ class Feedback(NamedTuple):
     histories: Histories | None = None
     bandwidth: int = 0  # how many rows back it is followed
     lags: tuple[int, ...] = ()  # the places of the terms that are the outcome, some rows earlier
+    has_level: bool = False  # whether one is a level, of which the outcome is the change
 
 
 def three_way_sets(design: Design) -> ThreeWay | None:
@@ -80,14 +82,19 @@ def _count(codes: Integers, other: Integers, other_levels: int, disk: Disk | Non
     return len(seen)
 
 
-def unit_dummies(design: Design) -> tuple[Effect, ...]:
-    """The columns that are each for the rows of one unit, as sets whose values they are."""
+def dummy_places(design: Design) -> dict[int, int]:
+    """The columns that are each for the rows of one unit, if they are many; each with its end."""
+    ends = (_end_of_one_unit(design, column) for column in design.block.columns)
+    found = {place: end for place, end in enumerate(ends) if end is not None}
+    return found if len(found) >= _MANY_DUMMIES else {}
+
+
+def as_sets(design: Design, places: dict[int, int]) -> tuple[Effect, ...]:
+    """Of effects, whose values are those columns."""
     by_end: dict[int, list[Floats]] = {}
-    for column in design.block.columns:
-        if (end := _end_of_one_unit(design, column)) is not None:
-            by_end.setdefault(end, []).append(column)
-    if sum(map(len, by_end.values())) < _MANY_DUMMIES:
-        return ()
+    for place, column in enumerate(design.block.columns):
+        if place in places:
+            by_end.setdefault(places[place], []).append(column)
     sets: list[Effect] = []
     disk, count = design.held.disk, design.source.rows
     for columns in by_end.values():
@@ -111,16 +118,21 @@ def _is_of_one_unit(design: Design, column: Floats) -> bool:
 
 def _end_of_one_unit(design: Design, column: Floats) -> int | None:
     """0 or 1 if its rows have one unit at that end, and 2 if they have one at either."""
-    end = None
-    for part in (column[:_GLANCE], column):
-        if not len(rows := np.flatnonzero(part)):
+    # By end, and then at either: the units that every row so far has there.
+    common: list[set[int]] | None = None
+    for span in [slice(_GLANCE), *spans(design.held.disk, len(column))]:
+        if not len(rows := np.flatnonzero(column[span])):
             continue
-        first, second = (own[rows] for own in design.ends)
-        at_either = any(((first == g) | (second == g)).all() for g in (first[0], second[0]))
-        if not at_either:
+        first, second = (own[span][rows] for own in design.ends)
+        common = common or [{first[0]}, {second[0]}, {first[0], second[0]}]
+        ends = (first, first), (second, second), (first, second)
+        common = [
+            {g for g in units if ((one == g) | (other == g)).all()}
+            for units, (one, other) in zip(common, ends, strict=True)
+        ]
+        if not common[2]:
             return None
-        end = 0 if (first == first[0]).all() else 1 if (second == second[0]).all() else 2
-    return end
+    return next((end for end, units in enumerate(common or ()) if units), None)
 
 
 def rows_in_level(design: Design, effect: Effect) -> float:
@@ -158,25 +170,29 @@ def feedback_in(design: Design, fitted: Fitted) -> Feedback:
     dyads = native.Dyads(*design.ends, len(design.real_units))
     ranks = _ranks(design)
     histories = native.pair_histories(dyads, ranks, series, source.threads, source.disk)
-    orders = _orders_of_lag(design, histories)
+    orders, has_level = _orders_of_lag(design, histories)
     if not (order := max(int(orders.max()), design.lags_outcome)):
         if ranks is None and series is not None:
             _require_no_shuffled_lag(design, series)
         return Feedback()
     periods = source.rows / np.count_nonzero(histories.earlier < 0)
     bandwidth = int(periods ** (1 / 3) + 1e-9) + order - 1
-    return Feedback(histories, bandwidth, tuple(np.flatnonzero(orders).tolist()))
+    return Feedback(histories, bandwidth, tuple(np.flatnonzero(orders).tolist()), has_level)
 
 
 def _require_no_shuffled_lag(design: Design, series: Codes) -> None:
-    """In any order of the rows, a pair's ties and their lag have sums within one of each other."""
     y, count = design.block.y, int(series.max()) + 1
-    if not design.family.biased_by_effects or not 30 <= count <= len(y) / 4:
-        return
-    for name, column in zip(design.layout.names, design.block.columns, strict=True):
+
+    def looks_like_one(column: Floats) -> bool:
+        if not design.family.biased_by_effects:  # by values that no other column would have
+            return has_fractions(y) and np.isin(column[:_GLANCE], y[y % 1 > 0]).mean() > 0.5
         if not np.isin(column[:_GLANCE], (0, 1)).all() or np.mean(column != y) < 0.15:
-            continue
-        if np.mean(np.abs(np.bincount(series, column - y)) <= 1) >= 0.98:
+            return False
+        # In any order of the rows, a pair's ties and their lag have sums within one of each other.
+        return bool(np.mean(np.abs(np.bincount(series, column - y)) <= 1) >= 0.98)
+
+    for name, column in zip(design.layout.names, design.block.columns, strict=True):
+        if 30 <= count <= len(y) / 4 and looks_like_one(column):
             raise InputError(
                 f"{name} looks like a lag of the outcome, whose bias we can correct only in the "
                 "order of time. Give the periods, as numbers or dates, in time= (--time). "
@@ -193,11 +209,11 @@ def _ranks(design: Design) -> Codes | None:
     return None
 
 
-def _orders_of_lag(design: Design, histories: Histories) -> Integers:
-    """By column, how many rows earlier it was the outcome, or zero. It may be made beforehand."""
+def _orders_of_lag(design: Design, histories: Histories) -> tuple[Integers, bool]:
+    """By column, how many rows earlier it was the outcome, or zero; and `Feedback.has_level`."""
     y, columns = design.block.y, design.block.columns
     rows: Integers = np.linspace(0, len(y) - 1, min(len(y), 4 * _GLANCE)).astype(np.int64)
-    before = rows
+    before, has_level = rows, False
     matches = np.zeros((len(columns), _LONGEST_LAG + 1))
     matches[:, 0] = _MATCHING
     for lag in range(1, _LONGEST_LAG + 1):
@@ -209,4 +225,8 @@ def _orders_of_lag(design: Design, histories: Histories) -> Integers:
             counted = ((own := column[rows]) != 0) | (earlier != 0)
             if counted.sum() >= 20 and np.ptp(own):
                 matches[at, lag] = (own == earlier)[counted].mean()
-    return np.asarray(matches.argmax(axis=1))
+                if lag == 1 and design.family.linear:
+                    is_change = np.isclose(own - column[before], earlier, 1e-6, 0) & (earlier != 0)
+                    if is_change.sum() > _MATCHING * max(int(np.count_nonzero(earlier)), 20):
+                        matches[at, lag], has_level = 1, True
+    return np.asarray(matches.argmax(axis=1)), has_level

@@ -212,7 +212,7 @@ def _statistics(columns: list[_Column]) -> list[Row]:
 def _first_stages(columns: list[_Column]) -> dict[str, list[Line | None]]:
     found = [one.inference.effective_f(one.starred) for one in columns]
     return {
-        f"First-stage F, {term}": [
+        f"Effective F, {term}": [
             Figure(figures.statistic(own[term])) if term in own else None for own in found
         ]
         for term in dict.fromkeys(term for own in found for term in own)
@@ -244,7 +244,8 @@ def _caveats(columns: list[_Column]) -> list[str]:
     for one in columns:
         bias = one.inference.fitted.bias
         own = [*map(one.inference.caveat, one.kinds), *([bias.note] if bias else [])]
-        if term := one.inference.anderson_rubin_term(one.starred):
+        term = one.inference.anderson_rubin_term(one.starred)
+        if term and one.inference.confidence_set(0.95, one.starred) is not None:
             own.append(f"The stars of {term} are from Anderson and Rubin's test.")
         elif one.inference.without_t_test(one.starred).any():
             own.append("A term with a weak first stage has no test, and so no stars.")

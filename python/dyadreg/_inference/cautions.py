@@ -222,8 +222,15 @@ def few_groups(inference: Inference, kind: str) -> str | None:
 
 def weak_instruments(inference: Inference, kind: str, among: Mask | None = None) -> str | None:
     """For the terms that get no p-value."""
+    if among is None and (term := inference.anderson_rubin_term(kind)):
+        if inference.anderson_rubin(np.zeros(1), kind).defined:
+            return None
+        return (
+            f"There is no test or interval for {term}: Anderson and Rubin's is undefined. Use "
+            f"fewer instruments, and none that rests on one {inference.fitted.units.noun}."
+        )
     lacking = inference.without_t_test(kind) & (True if among is None else among)
-    if not lacking.any() or (among is None and inference.anderson_rubin_term(kind)):
+    if not lacking.any():
         return None
     tests = inference.instrument_tests(kind)
     figures = listing(f"{tests.effective_f[term]:.3g} for {term}" for term in tests.weak)

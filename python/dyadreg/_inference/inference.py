@@ -301,9 +301,9 @@ class Inference:
             return None
         return tests.forms.terms[0]
 
-    def confidence_set(self, level: float) -> Intervals | None:
-        """Of that term, under the headline."""
-        return self.instrument_tests(None).confidence_set(1 - level)
+    def confidence_set(self, level: float, kind: str | None = None) -> Intervals | None:
+        """Of that term."""
+        return self.instrument_tests(kind).confidence_set(1 - level)
 
     def without_t_test(self, kind: str | None) -> Mask:
         """By term, whether it has a weak first stage, or is a quantity made from such a term."""

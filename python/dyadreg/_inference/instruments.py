@@ -92,7 +92,8 @@ class InstrumentTests:
     @property
     def leads(self) -> bool:
         """Whether this test takes the Wald test's place. Spare instruments cost it power."""
-        return len(self.forms.instruments) == 1 or bool(self.weak)
+        is_exact = self.forms.own[1].perfect  # then the two tests are the same
+        return (len(self.forms.instruments) == 1 and not is_exact) or bool(self.weak)
 
     def test(self, values: Floats) -> tuple[float, float] | None:
         """W and its denominator's degrees of freedom, for a value of each instrumented term."""

@@ -89,13 +89,13 @@ def coefficients(
         ax = new_axes(1.3 + _LINE * len(tables) + row * len(places), on_screen)
 
     ax.axvline(0, color="0.6", linewidth=0.8)
+    unbounded = []
     for order, (kind, table) in enumerate(tables.items()):
         rows = np.arange(len(places)) + 0.7 * (order - (len(tables) - 1) / 2) / len(tables)
         centres, colour = table.estimate[places], f"C{order}"
         ax.hlines(rows, table.conf_low[places], table.conf_high[places], color=colour)
-        if (is_unbounded := np.isinf(table.conf_low[places])).any():
-            whole: dict[str, Any] = {"transform": ax.get_yaxis_transform(), "linestyles": "dotted"}
-            ax.hlines(rows[is_unbounded], 0, 1, color=colour, **whole)
+        for at in np.flatnonzero(np.isinf(table.conf_low[places])):
+            unbounded.append((rows[at], inference.confidence_set(level, kind) or (), colour))
         ax.plot(
             centres,
             rows,
@@ -108,6 +108,12 @@ def coefficients(
             point = (centres[lost], rows[lost])
             style: dict[str, Any] = {"color": colour, "fontsize": "x-small", "va": "center"}
             ax.annotate(UNDEFINED, point, (5, 0), textcoords="offset points", **style)
+    for row, intervals, colour in unbounded:  # as far as the axes reach
+        ax.update_datalim([(end, row) for end in np.ravel(intervals) if np.isfinite(end)])
+        ax.autoscale_view()
+        lows, highs = np.clip(intervals, *ax.set_xlim(ax.get_xlim())).T
+        label = "Anderson and Rubin's set, which has no bound"
+        ax.hlines([row] * len(lows), lows, highs, colour, "dotted", label=label)
     ax.set_yticks(range(len(places)), labels, **AS_TYPED)
     ax.set_ylim(len(places) - 0.5, -0.5)
     outcome = inference.description.outcome

@@ -99,6 +99,8 @@ def gather(
             warnings.append(cautions.undefined_test(stage, hypothesis, test))
             if test.kind in asked:
                 doubts.append(cautions.large_statistic(stage, hypothesis, test))
+        if not tests[0].defined:
+            doubts.append(cautions.weak_instruments(stage, headline, hypothesis.involved))
         return tests
 
     tests = tuple(under_each_kind(*hypothesis) for hypothesis in hypotheses)
@@ -108,7 +110,10 @@ def gather(
     }
     diagnostics = inference.diagnostics()
     if quantities:
-        doubts += cautions.weak_terms(quantities)
+        doubts += [
+            *cautions.weak_terms(quantities),
+            cautions.weak_instruments(quantities, headline),
+        ]
     advice = [*cautions.weak_terms(inference), *doubts, *advise(inference)]
     return Report(
         inference=inference,
@@ -150,12 +155,12 @@ def _anderson_rubin(inference: Inference) -> list[str]:
         return []
     intervals = inference.confidence_set(LEVEL)
     note = (
-        f"The p-value and the interval of {term} are from Anderson and Rubin's test, which holds "
-        "however weak the instruments are."
+        f"The {inference.headline} tests and interval of {term} are Anderson and Rubin's, which "
+        "hold however weak the instruments are."
     )
     if intervals is None:
-        note += " It is undefined here: use fewer instruments, and none that rests on one unit."
-    elif not intervals:
+        return []
+    if not intervals:
         note += " It rejects every value: the instruments disagree, so some are not valid."
     elif len(intervals) > 1 or math.isinf(intervals[0][0]):
         note += f" The first stage is too weak to bound {term}. Its set is {in_words(intervals)}."

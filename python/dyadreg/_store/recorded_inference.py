@@ -167,7 +167,7 @@ class RecordedInference(Inference):
         terms = (entry.term for entry in self._entries if entry.test == "anderson_rubin")
         return next(terms, None) if self.kind(kind) == self.headline else None
 
-    def confidence_set(self, level: float) -> Intervals | None:
+    def confidence_set(self, level: float, kind: str | None = None) -> Intervals | None:
         (ends, *_) = (one.confidence_set for one in self._entries if one.test == "anderson_rubin")
         return ends and tuple(
             (-math.inf if math.isnan(low) else low, math.inf if math.isnan(high) else high)
