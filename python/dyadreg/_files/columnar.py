@@ -20,6 +20,7 @@ class ParquetFile(DataFile):
     def __init__(self, path: FilePath) -> None:
         with naming_faults(path), pq.ParquetFile(os.fspath(path)) as file:
             self._schema = file.schema_arrow
+            self.attrs = pandas_attrs(self._schema)
             super().__init__(path, column_names(self._schema.names))
 
     def stored_type(self, position: int) -> pa.DataType:
@@ -54,6 +55,7 @@ class FeatherFile(DataFile):
     def __init__(self, path: FilePath) -> None:
         with naming_faults(path), pa.OSFile(os.fspath(path)) as file:
             self._schema = pa.ipc.open_file(file).schema
+            self.attrs = pandas_attrs(self._schema)
             super().__init__(path, column_names(self._schema.names))
 
     def stored_type(self, position: int) -> pa.DataType:
@@ -70,6 +72,10 @@ class FeatherFile(DataFile):
                 return
             batches = map(reader.get_batch, range(reader.num_record_batches))
             yield from regrouped(_common(pa.Table.from_batches([b]).select(order)) for b in batches)
+
+
+def pandas_attrs(schema: pa.Schema) -> dict[str, object]:
+    return dict((schema.pandas_metadata or {}).get("attributes") or {})
 
 
 def _common(table: pa.Table) -> pa.Table:

@@ -39,6 +39,7 @@ class DataFile(ABC):
     typed = True  # whether the format stores each column's type
     streams = True
     notes: tuple[str, ...] = ()
+    attrs: Mapping[str, object] = {}  # of the pandas frame that was saved
     folder_columns: tuple[str, ...] = ()
     former_names: tuple[str, ...] = ()  # the header as it is written, with a comment's #
     # Whether `1.5` among a column's numbers shows that `1,234` beside it is over a thousand.

@@ -55,6 +55,7 @@ class FileSet:
     def __init__(self, sources: list[DataFile], options: ReadOptions) -> None:
         self.sources = sources
         self.names = list(sources[0].names)
+        self.attrs = {key: value for source in sources for key, value in source.attrs.items()}
         self.notes: tuple[str, ...] = ()
         self._options = options
         self._plans: dict[Request, Plan] = {}

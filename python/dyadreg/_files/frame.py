@@ -102,6 +102,7 @@ def frame_of(files: FileSet, paths: object, ids: Collection[str] = ()) -> pd.Dat
         if name or column.null_count < len(column)
     ]
     frame = pd.concat(columns, axis=1) if columns else pd.DataFrame()
+    frame.attrs = dict(files.attrs)
     if units := {
         name: meaning.date_unit for name, meaning in meanings.items() if meaning.date_unit
     }:

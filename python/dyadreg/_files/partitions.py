@@ -48,7 +48,7 @@ class PartitionFile(DataFile):
         super().__init__(file.path, [*file.names, *added])
         self._file = file
         self._added = dict(enumerate(added.values(), len(file.names)))
-        self.folder_columns = tuple(added)
+        self.folder_columns, self.attrs = tuple(added), file.attrs
         self.typed, self.streams, self.notes = file.typed, file.streams, file.notes
         self.one_style_a_column, self.point_is_usual = file.one_style_a_column, file.point_is_usual
         self.former_names = file.former_names

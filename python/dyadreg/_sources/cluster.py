@@ -40,7 +40,7 @@ class DaskSource(StreamSource):
         self._frame = frame
         self._task_threads = task_threads
         self._progress = progress
-        self.names = list(frame.columns)
+        self.names, self.attrs = list(frame.columns), frame._meta.attrs
 
     def select(self, columns: list[str], uses: Uses) -> Self:
         """The columns have types already, so their uses do not matter."""

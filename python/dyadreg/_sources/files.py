@@ -27,7 +27,7 @@ class FileSource(LocalSource):
         self._batch_threads = max(1, threads - 1)
         self._stamps = {path: _stamp(path) for path in paths}
         self._files = open_files(list(paths), options)
-        self.names = self._files.names
+        self.names, self.attrs = self._files.names, self._files.attrs
 
     @property
     def notes(self) -> tuple[str, ...]:
