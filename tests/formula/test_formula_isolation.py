@@ -15,7 +15,7 @@ pytestmark = small_network
 
 MODELS = [
     ("ols", "y ~ x + g + center(z) + bs(q, df=4) + poly(size, 2) + between(x)"),
-    ("ols", "y ~ scale(z) | pair() + year | x ~ q"),
+    ("ols", "y ~ scale(z, fixed=True) | pair() + year | x ~ q"),
     ("poisson", "count ~ x + C(year) | unit()"),
     ("logit", "link ~ x"),
 ]

@@ -10,7 +10,7 @@ import pytest
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's resource limits")
 
 REFUSALS = {
-    "many levels": "behind | as a fixed effect: y ~ x | pair_id",
+    "many levels": "behind the bar: | pair_id",
     "crossed levels": "the limit is 2,000",
     "memory": "GB of memory",
     "wide spline": "the limit is 2,000",

@@ -203,36 +203,53 @@ def test_a_nan_from_any_transform_drops_its_row(d, text, meant):
 
 
 @pytest.mark.parametrize(
-    ("method", "text"),
+    ("text", "meant"),
     [
-        ("shift", "x.groupby([i, j]).shift(1).fillna(0)"),
-        ("diff", "x.diff().fillna(0)"),
-        ("cumsum", "np.cumsum(x)"),
-        ("rolling", "x.rolling(2, min_periods=1).mean()"),
+        ("x.groupby([i, j]).shift()", lambda d: d.groupby(["i", "j"]).x.shift()),
+        ("x.groupby(g).transform('diff')", lambda d: d.groupby("g").x.diff()),
+        ("log(x).shift()", lambda d: np.log(d.x.where(d.x > 0)).shift()),
+        ("np.cumsum(z)", lambda d: d.z.cumsum()),
+        ("x.ffill()", lambda d: d.x.ffill()),
+        ("z[::-1].cumsum()[::-1]", lambda d: d.z[::-1].cumsum()),
+        ("z * z.rolling(2).mean()", lambda d: d.z * d.z.rolling(2).mean()),
+        (
+            "z.groupby(g).rolling(2).mean()",
+            lambda d: d.groupby("g").z.rolling(2).mean().droplevel(0),
+        ),
     ],
 )
-def test_order_matters_only_once_rows_were_dropped(d, method, text):
-    assert ols(f"y ~ I({text})", d).sample.rows_used == len(d)
-    with pytest.warns(DyadregWarning, match=f"{method} saw only the rows"):
-        ols(f"y ~ I({text})", d, where="year != 2002")
+def test_neighbours_are_those_of_the_rows_given(d, text, meant):
+    d["x"] = d.x.mask(d.index % 7 == 3)
+    d["v"] = meant(d)
+    with quietly():
+        fit, expected = (ols(f"y ~ I({one})", d, where="year != 2002") for one in (text, "v"))
+    assert fit.sample.dropped == expected.sample.dropped
+    assert_same(fit, expected)
 
 
 @pytest.mark.parametrize(
-    "where", ["g != 'B'", "g not in ['a', 'B']", "~g.isin(['B'])", "g.ne('B')"]
+    "where", ["g != '{}'", "g not in ['a', '{}']", "~g.isin(['{}'])", "g.ne('{}')"]
 )
 def test_text_that_no_row_has_is_named(d, route, where):
-    with pytest.warns(DyadregWarning, match="No row has 'B',"):
-        ols("y ~ x", route(d), where=where)
+    with pytest.warns(DyadregWarning, match="No row has 'e',"):
+        ols("y ~ x", route(d), where=where.format("e"))
+    with pytest.raises(InputError, match=r"No row has 'B ',.* some have 'b'"):
+        ols("y ~ x", route(d), where=where.format("B "))
 
 
 def test_text_that_only_a_late_row_has_is_no_fault(d, route):
-    d.loc[len(d) - 1, "g"] = "last"
-    assert ols("y ~ x", route(d), where="g != 'last'").sample.rows_used == len(d) - 1
+    d.loc[len(d) - 1, "g"] = "B"
+    assert ols("y ~ x", route(d), where="g != 'B'").sample.rows_used == len(d) - 1
+
+
+def test_both_spellings_may_be_sought(d):
+    with pytest.warns(DyadregWarning, match="No row has 'B',"):
+        assert_array_equal(ols("y ~ x", d, where="g == 'b' or g == 'B'").sample.used, d.g == "b")
 
 
 def test_a_misspelling_that_leaves_no_row_is_named(d, route):
-    with pytest.raises(InputError, match="No row has 'B'"):
-        ols("y ~ x", route(d), where="g == 'B'")
+    with pytest.raises(InputError, match="No row has 'e'"):
+        ols("y ~ x", route(d), where="g == 'e'")
 
 
 @pytest.mark.parametrize("formula", ["y ~ g", "y ~ x:C(g)", "y ~ x | g", "y ~ x | year^g"])

@@ -46,7 +46,7 @@ def test_fixed_effects_predict_as_their_dummies_do(effects):
     "terms",
     [
         "x*g + C(year)",
-        "center(x) + scale(z) + scale(center(q)**2)",
+        "center(x) + scale(z, fixed=True) + scale(center(q, fixed=True)**2, fixed=True)",
         "bs(x, df=5) + poly(z, 2)",
         "between(x) + within(x) + within(z, directed=True)",
         "C(i) + x",

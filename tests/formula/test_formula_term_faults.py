@@ -4,7 +4,8 @@ import re
 
 import pytest
 from dyadreg import InputError
-from dyadreg._formula.split import name_of, parse
+from dyadreg._formula.expression import name_of
+from dyadreg._formula.split import parse
 from formula.flows import ols, panel
 
 

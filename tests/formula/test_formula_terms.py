@@ -51,7 +51,7 @@ def test_names_and_order(terms):
         "g:C(year)",
         "g/x",
         "(x + z + q)**2",
-        "center(x) + scale(z) + center(x):g",
+        "center(x) + scale(z, scale=False) + scale(q, 1, 2):g",
         "bs(x, df=4) + poly(z, 3):q",
         "0 + cr(x, df=4)",
         "C(g, levels=['c', 'a', 'b']) + C(year, Helmert)",
@@ -120,8 +120,8 @@ def test_weights_by_name_or_expression(weights):
     assert_allclose(fit.se("jackknife"), expected.se("jackknife"), rtol=1e-9)
 
 
-@pytest.mark.parametrize("wrap", [np.array, list, lambda w: w.set_axis(w.index[::-1])])
-def test_weights_and_offsets_as_arrays_match_by_position(wrap):
+@pytest.mark.parametrize("wrap", [np.array, list, pd.Series.sort_values])
+def test_weights_and_offsets_match_by_position_or_by_their_index(wrap):
     options = {"dyad": DYAD, "where": "z < 1"}
     fit = poisson("count ~ x", DATA, weights=wrap(DATA.w), offset=wrap(DATA.q), **options)
     assert_same_numbers(fit, poisson("count ~ x", DATA, weights="w", offset="q", **options))
@@ -158,7 +158,7 @@ def test_weights_and_offsets_as_arrays_match_by_position(wrap):
         ("y ~ C(g, 'b')", "write Treatment('b')"),
         ("y ~ C(g, levels=3)", "a list"),
         ("y ~ I([x, 1])", "gives a list"),
-        ("y ~ log(center(x))", "not finite"),
+        ("y ~ log(center(x, fixed=True))", "not finite"),
     ],
 )
 def test_faults_name_the_way_out(formula, message):

@@ -15,10 +15,9 @@ import pandas as pd
 from dyadreg._data.block import ones
 from dyadreg._errors import InputError, listing
 from dyadreg._formula import indicators
-from dyadreg._formula.expression import Expression, Term
+from dyadreg._formula.expression import Expression, Term, name_of
 from dyadreg._formula.functions import Categories
 from dyadreg._formula.levels import level_index
-from dyadreg._formula.split import name_of
 from dyadreg._types import Floats
 
 _STAND_IN = re.compile("\0([0-9]+)\0")
@@ -48,17 +47,28 @@ class _Level:
         return self.text
 
 
-def columns_of(terms: Sequence[Term], values: dict[Expression, Any], rows: int) -> list[TermColumn]:
-    """The values of categories must be categoricals."""
+def columns_of(
+    terms: Sequence[Term], values: dict[Expression, Any], rows: int, after: Sequence[Term] = ()
+) -> list[TermColumn]:
+    """A category leaves out the level that the terms of `after` span, or any of a lower order.
+
+    That is R's rule, wherever the lower one is written. Categories must be categoricals.
+    """
+    places = {term: place for place, term in enumerate(terms)}
+    columns = _in_turn([*sorted(after, key=len), *sorted(terms, key=len)], values, rows)
+    return sorted((one for one in columns if one.term in places), key=lambda one: places[one.term])
+
+
+def _in_turn(terms: Sequence[Term], values: dict[Expression, Any], rows: int) -> list[TermColumn]:
     dummies = [term for term in terms if term and term[0].is_indicators]
     if dummies:
-        others = columns_of([term for term in terms if term not in dummies], values, rows)
+        others = _in_turn([term for term in terms if term not in dummies], values, rows)
         has_constant = () in terms
         for term in dummies:
             own = values[term[0]]
             others += [TermColumn(*one, term) for one in indicators.columns(own, has_constant)]
             has_constant |= not own.indicators.by_name and not own.indicators.references
-        return sorted(others, key=lambda column: terms.index(column.term))
+        return others
     used = [values[factor] for term in terms for factor in term]
     if not all(type(value) is np.ndarray and value.ndim == 1 for value in used):
         return _coded(terms, values, rows)

@@ -55,6 +55,7 @@ class Comparer:
     """Keeps each text that it looked for in a column, and whether some row had it."""
 
     found: dict[str, bool] = field(default_factory=dict)
+    alike: dict[str, str] = field(default_factory=dict)  # a row's text, but for case or spaces
 
     def compare(self, operation: Operation, left: Side, right: Side) -> Any:
         left, right = _plain(left, operation), _plain(right, operation)
@@ -69,9 +70,10 @@ class Comparer:
         if operation in _EQUALITIES and (days := _spelt_days(*sides)):
             met = operation(*days).where(days[0].notna() & days[1].notna(), flags(met, False))
         result = flags(met, np.asarray(pd.isna(left.value)) | np.asarray(pd.isna(right.value)))
-        for text in (a, b) if operation in _EQUALITIES else ():
+        for text, column in ((a, b), (b, a)) if operation in _EQUALITIES else ():
             if isinstance(text, str):
-                self._note(text, bool((result if operation is operator.eq else ~result).any()))
+                is_met = (result if operation is operator.eq else ~result).any()
+                self._note([text], {text} if is_met else set(), column)
         return result
 
     def among(self, side: Side, members: Any) -> Any:
@@ -93,9 +95,7 @@ class Comparer:
         values = [_like(member, side, operator.eq).value for member in members]
         met = side.value.isin(values)
         if sort_of(side.value) == "text":
-            present = set(side.value[met].unique())
-            for text in values:
-                self._note(text, text in present)
+            self._note(values, set(side.value[met].unique()), side.value)
         return flags(met, side.value.isna().to_numpy())
 
     @staticmethod
@@ -108,8 +108,14 @@ class Comparer:
         exact = {"whole": (int,), "real": (int, float)}.get(sort or "", ())
         return bool(exact) and all(type(one) in exact and abs(one) < 2**53 for one in values)
 
-    def _note(self, text: str, present: bool) -> None:
-        self.found[text] = self.found.get(text, False) or present
+    def _note(self, texts: list[str], present: set[str], column: pd.Series) -> None:
+        self.found |= {text: self.found.get(text, False) or text in present for text in texts}
+        absent = {text.strip().lower(): text for text in texts if not self.found[text]}
+        if absent and sort_of(column) == "text":
+            held = pd.Series(column.unique(), dtype="string")
+            plain = held.str.strip().str.lower()
+            near = plain.isin(list(absent))
+            self.alike.update(zip(plain[near].map(absent), held[near], strict=True))
 
 
 def _among_column(side: Side, members: Side) -> pd.Series:

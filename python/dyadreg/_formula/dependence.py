@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterator
 
 from dyadreg._formula import functions
-from dyadreg._formula.grammar import called, method, receiver
+from dyadreg._formula.grammar import called, indicator_arguments, method, receiver
 from dyadreg._formula.syntax import columns_in
 
 _OPERATIONS = ast.BinOp | ast.UnaryOp | ast.BoolOp | ast.Compare
@@ -63,12 +63,12 @@ def _is_row_wise_call(node: ast.Call, learning: bool) -> bool:
 
 def row_wise_parts(node: ast.AST) -> Iterator[ast.expr]:
     """The largest parts that can be evaluated before the sample is known, such as a log."""
-    if isinstance(node, ast.Name) or not columns_in(node):
+    if not columns_in(node) or takes_neighbours(node):
         return
-    if _is_a_value(node) and is_row_wise(node):
+    if isinstance(node, ast.Name) or (_is_a_value(node) and is_row_wise(node)):
         assert isinstance(node, ast.expr)
         yield node
-    elif not _is_a_value(node) or _learns(node) or not _chooses(node):
+    elif not _is_a_value(node) or learns(node) or not _chooses(node):
         for part in ast.iter_child_nodes(node):
             yield from row_wise_parts(part)
 
@@ -77,17 +77,41 @@ def cross_row_parts(node: ast.AST) -> Iterator[ast.expr]:
     """The largest parts that need other rows, but nothing that a fit learns, such as a shift."""
     if is_row_wise(node):
         return
-    if isinstance(node, ast.expr) and _is_a_value(node) and not _learns(node):
+    if isinstance(node, ast.expr) and _is_a_value(node) and not learns(node):
         yield node
     else:
         for part in ast.iter_child_nodes(node):
             yield from cross_row_parts(part)
 
 
-def order_methods(node: ast.AST) -> list[str]:
-    """Those of its calls that depend on which rows are next to each other."""
-    names = (method(part) for part in ast.walk(node))
-    return list(dict.fromkeys(name for name in names if name and name in functions.BY_ORDER))
+def takes_neighbours(node: ast.AST) -> bool:
+    """Whether it is a chain of methods of which one, such as shift, looks at adjacent rows."""
+    while isinstance(node, ast.Call | ast.Attribute | ast.Subscript):
+        name = method(node)
+        if isinstance(node, ast.Call) and name in ("transform", "apply", "agg") and node.args:
+            name = getattr(node.args[0], "value", None)
+        if name in functions.BY_ORDER:
+            return True
+        node = node.func if isinstance(node, ast.Call) else node.value
+    return False
+
+
+def measured_parts(node: ast.AST, measured: bool = True) -> Iterator[ast.AST]:
+    """Those whose size reaches the value: all but what is only compared or grouped."""
+    if isinstance(node, ast.Call) and called(node) == "i":
+        by = indicator_arguments(node).get("var")
+        yield from measured_parts(by) if by else ()
+        return
+    measured = measured and called(node) != "C"
+    if measured:
+        yield node
+    if called(node) in functions.LEARNING | functions.OVER_PAIRS:
+        measured = True
+    elif isinstance(node, ast.Compare) or called(node) == "same":
+        measured = False
+    for part in ast.iter_child_nodes(node):
+        is_key = method(node) == "groupby" and not isinstance(part, ast.Attribute)
+        yield from measured_parts(part, measured and not is_key)
 
 
 def _is_a_value(node: ast.AST) -> bool:
@@ -99,7 +123,7 @@ def _is_a_value(node: ast.AST) -> bool:
     )
 
 
-def _learns(node: ast.AST) -> bool:
+def learns(node: ast.AST) -> bool:
     return any(called(part) in functions.LEARNING | functions.OVER_PAIRS for part in ast.walk(node))
 
 

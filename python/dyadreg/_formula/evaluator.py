@@ -26,11 +26,12 @@ from dyadreg._formula.arithmetic import (
     widened,
 )
 from dyadreg._formula.comparison import Comparer, Side, as_datetimes, as_labelled, time_between
-from dyadreg._formula.dependence import is_row_wise
+from dyadreg._formula.dependence import is_row_wise, learns, takes_neighbours
 from dyadreg._formula.grammar import (
     SUMMARIES,
     called,
     indicator_arguments,
+    literal,
     method,
     periods_back,
     receiver,
@@ -74,6 +75,8 @@ class Evaluator:
     def value(self, node: ast.expr) -> Any:
         if self.known and (key := ast.dump(node)) in self.known:
             return self.known[key]
+        if self.table.given is not self.table and takes_neighbours(node):
+            return self._on_rows_given(node)
         try:
             return getattr(self, f"_{type(node).__name__.lower()}")(node)
         except (InputError, MemoryError):
@@ -83,7 +86,22 @@ class Evaluator:
 
     def column(self, node: ast.expr) -> Any:
         """A value that is to be matched with the rows."""
-        value = self.value(node)
+        return self._by_row(node, self.value(node))
+
+    def _on_rows_given(self, node: ast.expr) -> Any:
+        """So that a shift does not jump over the rows that were dropped."""
+        if learns(node):
+            raise InputError(
+                f"{shown(node)} is computed on all the rows given, but a part of it is learnt on "
+                "the rows used. Put that part outside, as in center(x.shift())"
+            )
+        whole = Evaluator(self.table.given, {}, self.comparer, {}, None)
+        value = whole.value(node)
+        if np.shape(value) != (whole.table.rows,):
+            return value
+        return self.table.aligned(whole._by_row(node, value), shown(node))
+
+    def _by_row(self, node: ast.expr, value: Any) -> Any:
         if isinstance(value, pd.Series) and not isinstance(node, ast.Name):
             if _reorders(node):  # matching by label would undo it
                 value = value.reset_index(drop=True)
@@ -282,7 +300,7 @@ class Evaluator:
     def _indicators(self, node: ast.Call) -> functions.Categories:
         parts = indicator_arguments(node)
         side, by = self._side(parts["factor_var"]), parts.get("var")
-        named = ast.literal_eval(parts["ref"]) if "ref" in parts else ()
+        named = literal(parts["ref"]) if "ref" in parts else ()
         references = tuple(named) if isinstance(named, list | tuple | set) else (named,)
         times = (self.column(by), shown(by)) if by else ()
         indicators = functions.Indicators(side.name, references, *times)
@@ -333,6 +351,7 @@ class Evaluator:
         function = getattr(self.pairs, name, None) or functions.namespace()[name]
         if given and is_number(first := as_column(given[0])):
             given[0] = real(first)
+        named.pop("fixed", None)  # it is for the check in standardizing.py
         place = self._places.setdefault(node, len(self._places) + 1)
         return function(*given, **named, _state=self.state.setdefault(place, {}))
 

@@ -6,7 +6,7 @@ import ast
 import re
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,7 @@ from dyadreg._formula.comparison import Comparer
 from dyadreg._formula.evaluator import Evaluator
 from dyadreg._formula.grammar import called, indicator_arguments, method, subject
 from dyadreg._formula.pair_means import RowPairs
-from dyadreg._formula.table import Table, require_no_stray_text
+from dyadreg._formula.table import Table, by_index, require_no_stray_text
 from dyadreg._limits import require_text
 
 
@@ -28,6 +28,14 @@ class Memo:
 
     parts: dict[str, Any] = field(default_factory=dict)  # values, by their trees
     comparer: Comparer = field(default_factory=Comparer)
+
+
+class Part(NamedTuple):
+    """A part of an expression, in which a gap drops the row."""
+
+    key: str  # in the memo
+    values: Any
+    must_be_finite: bool  # what is only compared or grouped may be infinite
 
 
 @dataclass(frozen=True)
@@ -44,6 +52,13 @@ class Expression:
     def columns(self) -> tuple[str, ...]:
         return (self.text,) if self.bare else syntax.parse(self.source).columns
 
+    @property
+    def written(self) -> str:
+        """As it could stand inside another expression."""
+        if self.bare:
+            return self.text if self.text.isidentifier() else f"`{self.text}`"
+        return self.source if isinstance(self.tree, ast.Call) else f"I({self.source})"
+
     def required_values(self, table: Table) -> dict[object, pd.Series]:
         """The columns in which a gap drops the row: all but those that it tests for gaps itself."""
         handled = {
@@ -52,12 +67,12 @@ class Expression:
             if isinstance(node, ast.Call) and (called(node) or method(node)) in functions.GAP_TESTS
             if (tested := subject(node))
         }
-        own = self.columns if self.bare else _in_own_row(self._tree)
+        own = self.columns if self.bare else _in_own_row(self.tree)
         return {name: table.series(name) for name in own if name not in handled}
 
     @property
     def is_indicators(self) -> bool:
-        return not self.bare and called(self._tree) == "i"
+        return not self.bare and called(self.tree) == "i"
 
     @property
     def uses_periods(self) -> bool:
@@ -79,11 +94,11 @@ class Expression:
     @property
     def variables(self) -> dict[str, Expression | None]:
         """What an average can change: its columns, and parts such as same(a) as wholes."""
-        return {self.text: None} if self.bare else dict(_variables(self._tree))
+        return {self.text: None} if self.bare else dict(_variables(self.tree))
 
     @property
     def is_label(self) -> bool:
-        return self.role == "label" or (not self.bare and called(self._tree) == "C")
+        return self.role == "label" or (not self.bare and called(self.tree) == "C")
 
     @property
     def label_columns(self) -> set[str]:
@@ -94,9 +109,9 @@ class Expression:
 
         if self.bare:
             return set(self.columns if self.is_label else ())
-        categories = [self._tree] if self.is_label else []
+        categories = [self.tree] if self.is_label else []
         if self.is_indicators:
-            categories.append(indicator_arguments(self._tree)["factor_var"])
+            categories.append(indicator_arguments(self.tree)["factor_var"])
         # In C(distance > 500), the category is what comes of a number.
         computed = columns_in(filter(_is_about_numbers, self._nodes))
         return columns_in(categories) - computed | columns_in(filter(_is_about_text, self._nodes))
@@ -104,38 +119,35 @@ class Expression:
     @property
     def measured_columns(self) -> set[str]:
         """The columns whose rounding reaches its value: all but those that it only compares."""
-        if self.is_label:
-            return set()
-        if self.is_indicators:
-            by = indicator_arguments(self._tree).get("var")
-            return set(_measured(by) if by else ())
-        return set(self.columns if self.bare else _measured(self._tree))
+        if self.bare:
+            return set(() if self.is_label else self.columns)
+        return {name for node in self._measured if (name := syntax.column_of(node)) is not None}
+
+    @property
+    def _measured(self) -> set[ast.AST]:
+        return set(dependence.measured_parts(self.tree, not self.is_label))
 
     @property
     def is_row_wise(self) -> bool:
         """Whether a row's value is the same whatever the other rows are."""
-        return self.bare or dependence.is_row_wise(self._tree)
+        return self.bare or dependence.is_row_wise(self.tree)
 
     @property
     def is_repeatable(self) -> bool:
         """Whether what it takes from the other rows is kept, so that new rows can be predicted."""
-        return self.bare or dependence.is_row_wise(self._tree, learning=True)
-
-    @property
-    def order_methods(self) -> list[str]:
-        return [] if self.bare else dependence.order_methods(self._tree)
+        return self.bare or dependence.is_row_wise(self.tree, learning=True)
 
     @property
     def uses_pairs(self) -> bool:
         return any(called(node) in functions.OVER_PAIRS for node in self._nodes)
 
     @property
-    def _tree(self) -> ast.expr:
+    def tree(self) -> ast.expr:
         return syntax.parse(self.source).tree
 
     @property
     def _nodes(self) -> Iterator[ast.AST]:
-        return iter(()) if self.bare else ast.walk(self._tree)
+        return iter(()) if self.bare else ast.walk(self.tree)
 
     def refuse_habits(self, columns: Collection[Any]) -> None:
         """Only the data can tell L.x, which is Stata's lag, from a column of that name."""
@@ -177,22 +189,26 @@ class Expression:
     ) -> Any:
         if self.bare:
             return table.series(self.text)
-        value = self._run(self._tree, table, {} if state is None else state, pairs)
+        value = self._run(self.tree, table, {} if state is None else state, pairs)
         is_long = sort_of(value) == "whole" and getattr(value, "dtype", None) == np.dtype(object)
         return real(value) if is_long and not self.is_label else value
 
-    def row_wise_parts(self, table: Table) -> Iterator[Any]:
-        for node in () if self.bare else dependence.row_wise_parts(self._tree):
-            yield self._kept(node, table)
+    def row_wise_parts(self, table: Table) -> Iterator[Part]:
+        return self._parts(() if self.bare else dependence.row_wise_parts(self.tree), table)
 
-    def cross_row_parts(self, table: Table) -> Iterator[tuple[str, Any]]:
-        """Each with its key in the memo."""
-        for node in () if self.bare else dependence.cross_row_parts(self._tree):
-            yield ast.dump(node), self._kept(node, table)
+    def cross_row_parts(self, table: Table) -> Iterator[Part]:
+        return self._parts(() if self.bare else dependence.cross_row_parts(self.tree), table)
 
-    def _kept(self, node: ast.expr, table: Table) -> Any:
-        value = self.memo(table).parts[ast.dump(node)] = self._run(node, table, {}, None)
-        return value
+    def _parts(self, nodes: Iterable[ast.expr], table: Table) -> Iterator[Part]:
+        for node in nodes:
+            key, value = ast.dump(node), self._run(node, table, {}, None)
+            if not isinstance(node, ast.Name):
+                self.memo(table).parts[key] = value
+            elif sort_of(value) == "real":
+                value = value.fillna(0)  # its gaps are for `required_values` to judge
+            else:
+                continue
+            yield Part(key, value, node in self._measured)
 
     def _run(
         self, node: ast.expr, table: Table, state: dict[int, Any], pairs: RowPairs | None
@@ -235,7 +251,7 @@ def _is_about_numbers(node: ast.AST) -> bool:
 def _in_own_row(node: ast.AST) -> Iterator[str]:
     if (name := syntax.column_of(node)) is not None:
         yield name
-    elif called(node) not in functions.OTHER_ROWS:
+    elif called(node) not in functions.OTHER_ROWS and not dependence.takes_neighbours(node):
         for part in ast.iter_child_nodes(node):
             yield from _in_own_row(part)
 
@@ -250,18 +266,14 @@ def _variables(node: ast.AST) -> Iterator[tuple[str, Expression | None]]:
             yield from _variables(part)
 
 
-def _measured(node: ast.AST) -> Iterator[str]:
-    if (name := syntax.column_of(node)) is not None:
-        yield name
-    elif not isinstance(node, ast.Compare) and called(node) != "same":
-        for part in ast.iter_child_nodes(node):
-            yield from _measured(part)
-
-
 # A product of factors. The intercept is the empty product.
 Term: TypeAlias = tuple[Expression, ...]
 
 UNIT, PAIR = Expression("unit()", "unit"), Expression("pair()", "pair")
+
+
+def name_of(term: Term) -> str:
+    return ":".join(factor.text for factor in term) or "Intercept"
 
 
 @dataclass(frozen=True)
@@ -281,7 +293,7 @@ class GivenArray(Expression):
     def evaluate(
         self, table: Table, state: dict[int, Any] | None = None, pairs: RowPairs | None = None
     ) -> Any:
-        return table.aligned(self.values, self.argument)
+        return table.aligned(by_index(self.values, table.given.index, self.argument), self.argument)
 
 
 def expression(text: str, role: str = "number", what: str = "expression") -> Expression:

@@ -21,7 +21,7 @@ class Indicators:
     """What i(...) adds to its categories."""
 
     name: str
-    references: tuple[Any, ...]  # True stands for the first level, unless it is one
+    references: tuple[Any, ...]  # True stands for the first level
     by: Any = None  # the column that each dummy is multiplied by
     by_name: str = ""
 
@@ -85,8 +85,8 @@ BY_ORDER = frozenset(
 GAP_TESTS = frozenset({*_GAP_METHODS, "isnan", "isfinite", "nan_to_num"})
 
 # These learn from the rows used, and keep what they learn for predictions.
-_BASES = ("poly", "bs", "cr", "cc")
-LEARNING = frozenset({"center", "scale", *_BASES})
+BASES = ("poly", "bs", "cr", "cc")
+LEARNING = frozenset({"center", "scale", *BASES})
 OVER_PAIRS = frozenset({"between", "within"})
 # These take a value from the pair's row in another period or direction, among all the rows given.
 OVER_PERIODS = frozenset({"lag", "lead"})
@@ -106,7 +106,7 @@ def namespace() -> dict[str, Any]:
     from formulaic.transforms import TRANSFORMS
 
     borrowed = {name: TRANSFORMS[name] for name in LEARNING | CONTRASTS}
-    borrowed |= {name: _within_limits(borrowed[name]) for name in _BASES}
+    borrowed |= {name: _within_limits(borrowed[name]) for name in BASES}
     return {"np": np, "C": Categories, **TYPES, **ROW_WISE, **borrowed}
 
 

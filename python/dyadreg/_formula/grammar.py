@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -49,7 +50,7 @@ def subject(node: ast.Call) -> ast.expr | None:
 def indicator_arguments(node: ast.expr) -> dict[str, ast.expr]:
     """Of i(), by fixest's names. As there, a constant in second place is the reference."""
     assert isinstance(node, ast.Call)
-    is_constant = len(node.args) == 2 and _literal(node.args[1]) is not None
+    is_constant = len(node.args) == 2 and literal(node.args[1]) is not None
     places = ("factor_var", "ref") if is_constant else ("factor_var", "var", "ref")
     found = dict(zip(places, node.args, strict=False))
     found |= {option.arg or "": option.value for option in node.keywords}
@@ -59,7 +60,7 @@ def indicator_arguments(node: ast.expr) -> dict[str, ast.expr]:
             "i() takes a category, a column to multiply it by, and ref=, as in "
             "i(year, treated, ref=2000). To bin or to keep levels, make a column."
         )
-    if "ref" in found and _literal(found["ref"]) is None:
+    if "ref" in found and literal(found["ref"]) is None:
         raise InputError(
             "In i(), ref must be a number, text in quotes, True, or a list such as [1, 2]."
         )
@@ -69,7 +70,7 @@ def indicator_arguments(node: ast.expr) -> dict[str, ast.expr]:
 def periods_back(node: ast.Call) -> int:
     """Of lag() and lead()."""
     given = [*node.args[1:], *(option.value for option in node.keywords)]
-    count = _literal(given[0]) if given else 1
+    count = literal(given[0]) if given else 1
     is_whole = node.args and len(given) < 2 and type(count) is int and abs(count) < 2**62
     if not is_whole or any(option.arg != "k" for option in node.keywords):
         raise InputError(
@@ -79,9 +80,14 @@ def periods_back(node: ast.Call) -> int:
     return int(count if called(node) == "lag" else -count)
 
 
-def _literal(node: ast.expr) -> Any:
+class _Infinities(ast.NodeTransformer):
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        return ast.Constant(np.inf) if ast.unparse(node) == "np.inf" else node
+
+
+def literal(node: ast.expr) -> Any:
     try:
-        return ast.literal_eval(node)
+        return ast.literal_eval(_Infinities().visit(copy.deepcopy(node)))
     except (ValueError, TypeError):
         return None
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -21,7 +22,12 @@ def with_levels_meant(indicators: Indicators, levels: Levels, factor: Expression
     known = levels.sorted()
 
     def meant(named: Any) -> Any:
-        if named is True and not isinstance(known[0], bool):
+        if named is True and isinstance(known[0], bool):
+            raise InputError(
+                f"In {factor.text}, True is a level, but fixest reads ref=TRUE as the first level. "
+                "Write ref='TRUE' or ref='FALSE'."
+            )
+        if named is True:
             return known[0]
         for level in known:
             same_sort = isinstance(level, bool) or not isinstance(named, bool)
@@ -52,7 +58,8 @@ def described(factor: Expression, value: Categories, names: list[str]) -> TermCo
     for level in value.values.cat.categories.tolist():
         name = _name(value.indicators, level)
         is_number = type(level) in (int, float) and abs(level) < 2**53
-        levels.append((level if is_number else _spelt(level), name if name in names else None))
+        if level not in (-math.inf, math.inf):  # the never treated have no place on an axis
+            levels.append((level if is_number else _spelt(level), name if name in names else None))
     return TermColumns(factor.text, tuple(names), value.indicators.name, tuple(levels))
 
 
@@ -66,6 +73,8 @@ def _spelt(level: Any) -> str:
     """As R would print it."""
     if isinstance(level, bool):
         return str(level).upper()
+    if level in (-math.inf, math.inf):
+        return "Inf" if level > 0 else "-Inf"
     if isinstance(level, float):
         return str(np.float32(level) if np.float32(level) == level < 2**24 else level).removesuffix(
             ".0"

@@ -25,23 +25,24 @@ class Levels:
     seen: Counter[Any]  # each one's rows
     order: tuple[Any, ...] | None
     aliases: frozenset[tuple[str, Any]] = frozenset()  # as in `Categories`
+    way_out: str = ""  # if there are too many
 
     @classmethod
-    def of(cls, factor: Expression, categories: Categories) -> Levels:
+    def of(cls, factor: Expression, categories: Categories, way_out: str) -> Levels:
         values, order = categories.values, categories.levels
         counts = values.value_counts()
         counts = counts[counts > 0]
         seen = Counter(dict(zip(counts.index.tolist(), counts.tolist(), strict=True)))
         if order is None and isinstance(values.dtype, pd.CategoricalDtype):
             order = values.cat.categories
-        levels = cls(seen, None if order is None else tuple(order), categories.aliases)
+        levels = cls(seen, None if order is None else tuple(order), categories.aliases, way_out)
         if order is not None and (extra := set(seen) - set(map(levels.meant, order))):
             raise InputError(f"The levels given in {factor.text} leave out {listing(extra)}.")
         return levels.within_limit(factor)
 
     def merge(self, other: Levels) -> Levels:
         order = self.order if self.order == other.order else None
-        return Levels(self.seen + other.seen, order, self.aliases | other.aliases)
+        return Levels(self.seen + other.seen, order, self.aliases | other.aliases, self.way_out)
 
     def meant(self, named: Any) -> Any:
         """The level that a label or a date in quotes stands for. Any other is itself."""
@@ -60,8 +61,7 @@ class Levels:
             self.intended(factor)
             raise InputError(
                 f"{factor.text} has {len(self.seen):,} levels or more, and a model can have "
-                f"{MOST_COLUMNS:,} columns. Move it behind | as a fixed effect: "
-                f"y ~ x | {' ^ '.join(factor.columns)}."
+                f"{MOST_COLUMNS:,} columns. {self.way_out}"
             )
         return self
 

@@ -10,7 +10,8 @@ from dataclasses import dataclass, replace
 
 from dyadreg._formula import effect_syntax, syntax
 from dyadreg._formula.brackets import is_group, outline, split, unreadable
-from dyadreg._formula.expression import PAIR, UNIT, Expression, Term, expression
+from dyadreg._formula.endogeneity import require_exogenous
+from dyadreg._formula.expression import PAIR, UNIT, Expression, Term, expression, name_of
 from dyadreg._formula.term_faults import NUMBER, NUMBER_AS_TERM, require_terms
 from dyadreg._limits import MOST_COLUMNS, MOST_NESTING, require_text
 
@@ -77,6 +78,7 @@ def _parse(text: str) -> Formula:
         raise unreadable(
             text, "it needs an instrumented term, and an instrument that is no regressor"
         )
+    require_exogenous(instrumented, exogenous + instruments, effects)
     if not instrumented and not exogenous:
         raise unreadable(text, "it has no term to estimate")
     outcome = _outcome(sides[0])
@@ -86,10 +88,6 @@ def _parse(text: str) -> Formula:
     if outcome.is_indicators:
         raise unreadable(text, "i() makes terms, and cannot be the outcome")
     return Formula(text, outcome, exogenous, effects, instrumented, instruments)
-
-
-def name_of(term: Term) -> str:
-    return ":".join(factor.text for factor in term) or "Intercept"
 
 
 def _outcome(text: str) -> Expression:

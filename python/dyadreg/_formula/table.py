@@ -1,4 +1,4 @@
-"""One view of pandas, polars and Arrow tables and dicts. Rows are matched by position only."""
+"""One view of pandas, polars and Arrow tables and dicts. Rows are matched by position."""
 
 from __future__ import annotations
 
@@ -27,6 +27,8 @@ _NUMBER_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boo
 
 class Table:
     other_rows: OtherRows | None = None  # of the rows given, for lag() and reverse()
+    index: pd.Index | None = None  # pandas' labels of the rows given
+    _given: Table | None = None
     changed: frozenset[str] = frozenset()  # columns, and parts such as same(a), with other values
 
     def __init__(
@@ -52,12 +54,14 @@ class Table:
     def of(cls, data: Any) -> Table:
         if isinstance(data, pd.DataFrame):
             units = data.attrs.get(STATA_DATES, {})
-            return cls(
+            table = cls(
                 list(data.columns),
                 data.__getitem__,
                 len(data),
                 meaning=lambda name: Meaning(date_unit=units.get(name)),
             )
+            table.index = data.index
+            return table
         if isinstance(data, pa.Table | pa.RecordBatch):
             return cls(
                 data.column_names,
@@ -66,7 +70,10 @@ class Table:
                 meaning=lambda name: Meaning.of(data.field(name)),
             )
         if isinstance(data, Mapping):
-            return cls(list(data), data.__getitem__, _common_length(data))
+            rows, index = _common_length(data), _common_index(data)
+            table = cls(list(data), lambda name: by_index(data[name], index, name), rows)
+            table.index = index
+            return table
         if hasattr(data, "get_column"):
             return cls(data.columns, data.get_column, len(data))
         if hasattr(data, "__arrow_c_stream__") and not hasattr(data, "dtype"):
@@ -76,6 +83,11 @@ class Table:
             "data must be a pandas, polars or Arrow table, a dict of arrays, a file's path, "
             f"dyadreg.scan(paths) or a Dask DataFrame, not {type(data).__name__}.{hint}"
         )
+
+    @property
+    def given(self) -> Table:
+        """The table with all the rows."""
+        return self._given or self
 
     def stored(self, name: str) -> Any:
         require_one_column(name, self.names)
@@ -113,7 +125,7 @@ class Table:
     def with_columns(self, makers: Mapping[str, Callable[[], Any]]) -> Table:
         """Add or replace columns, each made only if it is used."""
         names = self.names + [name for name in makers if name not in self.names]
-        return Table(
+        other = Table(
             names,
             lambda name: makers[name]() if name in makers else self._fetch(name),
             self.rows,
@@ -121,6 +133,8 @@ class Table:
             self._meaning,
             self.dates,
         )
+        other.index = self.index
+        return other
 
     def with_stand_ins(self, names: Iterable[str], values: Floats) -> Table:
         """The same table, with all that it has computed, but for these columns."""
@@ -145,7 +159,7 @@ class Table:
 
         count = int(np.count_nonzero(kept))
         part = Table(self.names, column, count, (*self._taken, kept), self._meaning, dates)
-        part.other_rows, part.changed = self.other_rows, self.changed
+        part.other_rows, part.changed, part._given = self.other_rows, self.changed, self.given
         return part
 
     def with_values(self, columns: Mapping[str, pd.Series]) -> Table:
@@ -158,8 +172,7 @@ class Table:
 
     def aligned(self, values: Any, name: str) -> pd.Series:
         """These rows' entries of a column that has one for each row given."""
-        given = len(self._taken[0]) if self._taken else self.rows
-        if len(values) != given:
+        if len(values) != (given := self.given.rows):
             raise InputError(f"The data has {given:,} rows, but {name} has {len(values):,}.")
         series = _as_series(values)
         for kept in self._taken:
@@ -189,6 +202,38 @@ def _common_length(data: Mapping[Any, Any]) -> int:
         told = ", ".join(f"{name} has {length or 'no'} rows" for name, length in lengths.items())
         raise InputError(f"The columns must be arrays of one length, but {told}.")
     return next(iter(lengths.values()), 0) or 0
+
+
+def _common_index(data: Mapping[Any, Any]) -> pd.Index | None:
+    indexes = [values.index for values in data.values() if isinstance(values, pd.Series)]
+    if len(indexes) < len(data) and not all(index.equals(indexes[0]) for index in indexes):
+        raise InputError(
+            "The Series in data have different indexes, so it is not clear which rows the other "
+            "columns belong to. Make them one DataFrame first."
+        )
+    return next(iter(indexes), None)
+
+
+def by_index(values: Any, index: pd.Index | None, name: str) -> Any:
+    """A Series in the order of the data's rows. Anything else is in that order already."""
+    if not isinstance(values, pd.Series):
+        return values
+    if values.index.equals(pd.RangeIndex(len(values)) if index is None else index):
+        return values
+    if index is None:
+        fault = "the data has none"
+    elif not (values.index.is_unique and index.is_unique):
+        fault = "labels repeat"
+    elif index.nlevels > 1 and values.index.names != index.names:
+        fault = "their levels differ"
+    elif (places := values.index.get_indexer(index)).min(initial=0) < 0:
+        fault = "it lacks some of the data's labels"
+    else:
+        return values.take(places)
+    raise InputError(
+        f"The index of {name} is not the data's, and cannot be matched with it: {fault}. Make it "
+        "a column of the data. If it is in the order of the rows, pass its .to_numpy()."
+    )
 
 
 def _is_arrow(values: Any) -> bool:

@@ -13,13 +13,15 @@ import pandas as pd
 from dyadreg._data.block import Layout, TermColumns, has_fractions
 from dyadreg._errors import InputError, listing
 from dyadreg._formula import indicators
+from dyadreg._formula.absorbing import absorbing_advice
 from dyadreg._formula.columns import TermColumn, columns_of
+from dyadreg._formula.conditions import Margins, absent_margins
 from dyadreg._formula.evaluator import is_single
-from dyadreg._formula.expression import Expression, Term
+from dyadreg._formula.expression import Expression, Term, name_of
 from dyadreg._formula.functions import Categories
 from dyadreg._formula.levels import Levels, level_index
 from dyadreg._formula.pair_means import RowPairs
-from dyadreg._formula.split import Formula, name_of
+from dyadreg._formula.split import Formula
 from dyadreg._formula.table import Table, as_floats, is_numeric, require_no_stray_text
 from dyadreg._limits import require_columns, require_memory
 from dyadreg._types import Floats, Mask
@@ -99,6 +101,7 @@ class TermEncoder:
     states: dict[Expression, dict[int, Any]] = field(default_factory=dict)
     settled: bool = False
     single: dict[str, bool] = field(default_factory=dict)  # as `single_columns` gives them
+    margins: Margins = field(default_factory=dict)
     # The columns of each term that has one for its named reference, and not as its last.
     exposed_references: dict[Term, list[str]] = field(default_factory=dict)
     references_last: frozenset[Term] = frozenset()
@@ -141,6 +144,7 @@ class TermEncoder:
         values = {factor: self.value(factor, table, pairs) for factor in self.factors(instruments)}
         if not self.settled:
             self.single = single_columns(values, table)
+            self.margins = absent_margins(self.formula, table)
         return self.expand(values, table.rows, instruments)
 
     def expand(
@@ -154,7 +158,8 @@ class TermEncoder:
                 raise mixed_types_error(factor)
             if isinstance(value, Categories):
                 if learning:
-                    self.levels[factor] = Levels.of(factor, value).intended(factor)
+                    way_out = absorbing_advice(factor, self.formula, factors)
+                    self.levels[factor] = Levels.of(factor, value, way_out).intended(factor)
                 levels = level_index(self.levels[factor].sorted())
                 places, distinct = value.values.factorize()
                 codes = np.append(levels.get_indexer(level_index(distinct.tolist())), -1)[places]
@@ -177,7 +182,7 @@ class TermEncoder:
         exogenous = columns_of(formula.exogenous, values, rows)
         # Coded after the exogenous terms, so that a category leaves out the level that they span.
         parts = [exogenous] + [
-            columns_of(formula.exogenous + terms, values, rows)[len(exogenous) :] if terms else []
+            columns_of(terms, values, rows, after=formula.exogenous) if terms else []
             for terms in extras
         ]
         if formula.absorbs_intercept:
@@ -220,14 +225,13 @@ class TermEncoder:
 
         widths = {term: math.prod(map(width, term)) for term in terms}
         widest = max(widths, key=widths.__getitem__)
-        way_out = (
-            f"The widest term is {name_of(widest)}, with {widths[widest]:,}. If you do not need "
-            "its coefficients, move it behind | as a fixed effect."
-        )
+        way_out = f"The widest term is {name_of(widest)}, with {widths[widest]:,}."
+        if factor := max(widest, key=width, default=None):
+            way_out += f" {absorbing_advice(factor, self.formula, values)}"
         require_columns(sum(widths.values()), way_out)
         built = sum(count for term, count in widths.items() if count > 1 or len(term) > 1)
         require_memory(
             24.0 * rows * built,
             f"Building {built:,} columns of {rows:,} rows",
-            f"{way_out} Or read the data in batches, with dyadreg.scan.",
+            f"Read the data in batches, with dyadreg.scan. {way_out}",
         )

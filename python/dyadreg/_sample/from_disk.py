@@ -141,11 +141,11 @@ def _design(
         for coder in census.coders
     )
 
-    def rows() -> dict[str, Any]:
+    def rows(encoder: TermEncoder) -> dict[str, Any]:
         layout = encoder.expand(copy.found.example or {}, 1)[0]
         y, weights, offset = (columns.get(key) for key in OUTCOME_COLUMNS)
         assert y is not None
-        x = _term_columns(copy, encoder, columns, width)
+        x = _term_columns(copy, encoder, columns, len(layout.names))
         block = Block(y, x, pairs.first, pairs.second, pairs.units, weights, offset)
         first, second = map(columns.get, CLUSTERS)
         block = replace(
@@ -164,7 +164,7 @@ def _design(
     )
     design = DiskDesign(
         family=spec.family,
-        **rows(),
+        **rows(encoder),
         clusters=copy.ids.clusters,
         periods=census.periods,
         description=spec.describe(copy.notes, warnings),
@@ -178,12 +178,9 @@ def _design(
         columns=columns,
         first_codes=census.first_codes,
     )
-
-    def rebuild(last: frozenset[Term]) -> DiskDesign:
-        encoder.references_last = last
-        return replace(design, **rows())
-
-    return with_references(design, encoder, rebuild)
+    return with_references(
+        design, encoder, lambda other: replace(design, encoder=other, **rows(other))
+    )
 
 
 def _encoder(copy: Copy, census: _Census) -> TermEncoder:
@@ -192,7 +189,7 @@ def _encoder(copy: Copy, census: _Census) -> TermEncoder:
         counts = census.counts[Key("category", factor)].tolist()
         seen = +Counter(dict(zip(labels, counts, strict=True)))
         levels[factor] = replace(copy.found.levels[factor], seen=seen).intended(factor)
-    return TermEncoder(copy.ids.spec.formula, levels, settled=True, single=copy.found.single)
+    return copy.found.encoder(copy.ids.spec.formula, levels)
 
 
 def _sorted(copy: Copy, census: _Census, parts: Parts) -> tuple[Part, dict[Term, Codes]]:

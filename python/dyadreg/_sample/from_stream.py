@@ -46,10 +46,8 @@ def stream_design(stream: Surveyed) -> FormulaDesign:
             encoder=encoder,
         )
 
-    encoder = TermEncoder(spec.formula, levels, settled=True, single=found.single)
-    return with_references(
-        design(encoder), encoder, lambda last: design(replace(encoder, references_last=last))
-    )
+    encoder = found.encoder(spec.formula, levels)
+    return with_references(design(encoder), encoder, design)
 
 
 def _survey_terms(stream: Surveyed) -> Findings:

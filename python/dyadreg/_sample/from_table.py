@@ -9,11 +9,10 @@ from dyadreg._data.units import Units, code_units
 from dyadreg._engine.design import Design
 from dyadreg._engine.effects import Effects
 from dyadreg._formula.effects import EffectCoder, effect_coders
-from dyadreg._formula.expression import Term
 from dyadreg._formula.pair_means import RowPairs
 from dyadreg._formula.table import Table
 from dyadreg._formula.terms import TermEncoder
-from dyadreg._sample.cautions import lookalike_warnings, order_warnings, pooling_warnings
+from dyadreg._sample.cautions import lookalike_warnings, pooling_warnings
 from dyadreg._sample.references import with_references
 from dyadreg._sample.screen import Screened, TextIds, screen
 from dyadreg._sample.spec import Spec
@@ -50,12 +49,12 @@ def _design(spec: Spec, screened: Screened, notes: tuple[str, ...]) -> FormulaDe
     clusters, *ends = _clusters(screened, threads)
     periods, period_codes = _periods(screened, threads)
 
-    def rows() -> dict[str, Any]:
+    def rows(encoder: TermEncoder) -> dict[str, Any]:
         layout, block = block_in_place(spec, encoder, screened, pairs)
         block = replace(block, periods=period_codes, first_cluster=ends[0], second_cluster=ends[1])
         return {"source": MemorySource(block, units, threads), "layout": layout}
 
-    built = rows()
+    built = rows(encoder)
     coders = effect_coders(spec.formula, spec.dyad.whole)
     effects = tuple(coder.effect(screened.table, pairs, threads) for coder in coders)
     design = FormulaDesign(
@@ -77,12 +76,9 @@ def _design(spec: Spec, screened: Screened, notes: tuple[str, ...]) -> FormulaDe
         coders=coders,
         screened=screened,
     )
-
-    def rebuild(last: frozenset[Term]) -> FormulaDesign:
-        encoder.references_last = last
-        return replace(design, **rows())
-
-    design = with_references(design, encoder, rebuild)
+    design = with_references(
+        design, encoder, lambda other: replace(design, encoder=other, **rows(other))
+    )
     if not screened.pinned:  # the terms' own values would stay beside their columns
         screened.table.evaluated.clear()
     return design
@@ -105,9 +101,4 @@ def _warnings(
     levels = {factor: list(one.seen) for factor, one in encoder.levels.items()}
     for coder in coders:
         levels |= coder.text_labels
-    saw_fewer = screened.dropped and not screened.pinned_on_all_rows
-    return (
-        *screened.sought.warnings(),
-        *lookalike_warnings(spec, levels),
-        *(order_warnings(spec) if saw_fewer else ()),
-    )
+    return (*screened.sought.warnings(), *lookalike_warnings(spec, levels))

@@ -6,7 +6,7 @@ import functools
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,7 @@ from dyadreg._data.sample import narrowed, require_outcomes
 from dyadreg._data.selection import Selection
 from dyadreg._errors import BadRow, InputError
 from dyadreg._formula.arithmetic import NoCondition, truth
-from dyadreg._formula.expression import Expression
+from dyadreg._formula.expression import Expression, Part
 from dyadreg._formula.other_rows import OtherRows
 from dyadreg._formula.pair_means import RowPairs
 from dyadreg._formula.table import Table, as_floats, exact_integers
@@ -53,7 +53,6 @@ class Screened:
     sought: Sought = field(default_factory=Sought)
     # Values that dropped rows by their own gaps, as a shift does, and so are not computed again.
     pinned: dict[tuple[Expression, str], pd.Series] = field(default_factory=dict)
-    pinned_on_all_rows: bool = False
     last_taken: Selection | None = None
 
     @property
@@ -143,7 +142,7 @@ def screen(spec: Spec, table: Table, threads: int, text_ids: TextIds | None = No
         time = (spec.time.names[0], periods) if spec.time and periods else None
         table.other_rows = OtherRows.of(table, (first, second), time, threads)
     # The ids' gaps are known already.
-    needed = (used for used in spec.values if not (used.bare and used.text in spec.dyad.whole))
+    needed = [used for used in spec.values if not (used.bare and used.text in spec.dyad.whole)]
     missing, infinite = column_gaps(needed, table, threads)
     used = np.ones(table.rows, dtype=bool)
     everything = Screened(
@@ -159,7 +158,7 @@ def screen(spec: Spec, table: Table, threads: int, text_ids: TextIds | None = No
         }
     )
     # Transforms see only these rows, since x.astype(int) would fail on a gap.
-    missing, overflowed = transform_gaps(spec.values, screened.table, threads)
+    missing, overflowed = transform_gaps(needed, screened.table, threads)
     if infinite is not None:
         overflowed = infinite[screened.used] | (False if overflowed is None else overflowed)
     screened = replace(screened, sought=sought_on(table, filter(None, [spec.where])))
@@ -186,29 +185,32 @@ def _without_cross_row_gaps(
     """Parts without gaps, such as x - x.mean(), are computed again on the rows that are left."""
     while expressions and (rows := screened.table.rows):
         parts = {
-            (used, key): pd.Series(values, copy=False)
+            (used, part.key): part
             for used in expressions
-            for key, values in used.cross_row_parts(screened.table)
-            if np.shape(values) == (rows,)
+            for part in used.cross_row_parts(screened.table)
         }
         screened = screened.with_sought(expressions)
         missing, infinite = _gaps(parts.values(), rows, threads)
         if missing is None and infinite is None:
             break
         pinned = {
-            key: values
-            for key, values in parts.items()
-            if key[0].order_methods or any(g is not None for g in _gaps([values], rows, threads))
+            key: pd.Series(part.values, copy=False)
+            for key, part in parts.items()
+            if any(gaps is not None for gaps in _gaps([part], rows, threads))
         }
-        on_all_rows = screened.pinned_on_all_rows or not screened.dropped
-        screened = replace(
-            screened, pinned=screened.pinned | pinned, pinned_on_all_rows=on_all_rows
-        ).without({"missing_value": missing, "infinite": infinite})
+        screened = replace(screened, pinned=screened.pinned | pinned)
+        screened = screened.without({"missing_value": missing, "infinite": infinite})
     return screened
 
 
 def column_gaps(expressions: Iterable[Expression], table: Table, threads: int) -> Gaps:
-    columns = {k: v for used in expressions for k, v in used.required_values(table).items()}
+    """An infinite value counts only where the column is the finished term."""
+    columns: dict[object, Part] = {}
+    for used in expressions:
+        is_term = used.bare and not used.is_label
+        for key, values in used.required_values(table).items():
+            if is_term or key not in columns:
+                columns[key] = Part("", values, must_be_finite=is_term)
     return _gaps(columns.values(), table.rows, threads)
 
 
@@ -217,14 +219,14 @@ def transform_gaps(expressions: Iterable[Expression], table: Table, threads: int
     return _gaps(parts, table.rows, threads) if table.rows else (None, None)
 
 
-def _gaps(parts: Iterable[Any], rows: int, threads: int) -> Gaps:
+def _gaps(parts: Iterable[Part], rows: int, threads: int) -> Gaps:
     floats: list[Floats] = []
     absent: list[Mask] = []
     for part in parts:
-        if np.shape(part) != (rows,):
+        if np.shape(part.values) != (rows,):
             continue
-        values = pd.Series(part, copy=False)
-        if values.dtype.kind == "f":
+        values = pd.Series(part.values, copy=False)
+        if values.dtype.kind == "f" and part.must_be_finite:
             floats.append(as_floats(values))
         elif values.hasnans:
             absent.append(values.isna().to_numpy())

@@ -13,6 +13,7 @@ from dyadreg._errors import InputError
 from dyadreg._files import Uses
 from dyadreg._formula import split
 from dyadreg._formula.expression import Expression, GivenArray, expression
+from dyadreg._formula.standardizing import require_known_scales
 from dyadreg._formula.table import is_column
 from dyadreg._inference.kinds import Vcov, request
 from dyadreg._native.records import Family
@@ -32,6 +33,7 @@ class Spec:
     where: Expression | None
     request: Request
     threads: int
+    weighted_non_ties: int = 0  # of a table that has only a sample of them
 
     @classmethod
     def checked(
@@ -84,6 +86,7 @@ class Spec:
             raise InputError("reverse() needs a row from j to i, and a bipartite pair has none.")
         if in_batches:
             spec._require_batchwise()
+        require_known_scales(formula, spec.offset)
         return spec
 
     @property

@@ -11,10 +11,13 @@ import numpy as np
 from dyadreg._data.ids import IdColumn
 from dyadreg._data.sample import require_some_rows
 from dyadreg._data.units import Units
+from dyadreg._formula.absorbing import absorbing_advice
+from dyadreg._formula.conditions import Margins, absent_margins
 from dyadreg._formula.expression import Expression
 from dyadreg._formula.functions import Categories
 from dyadreg._formula.levels import Levels
 from dyadreg._formula.pair_means import RowPairs
+from dyadreg._formula.split import Formula
 from dyadreg._formula.table import Table
 from dyadreg._formula.terms import TermEncoder, single_columns
 from dyadreg._sample.cautions import Sought
@@ -112,6 +115,7 @@ class Findings:
     single: dict[str, bool] = field(default_factory=dict)
     example: dict[Expression, Any] | None = None  # each factor in one row that is used
     has_period: Mask = np.False_  # type: ignore[assignment]
+    margins: Margins = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -119,10 +123,16 @@ class Findings:
     ) -> Findings:
         found = cls(screened.dropped, screened.sought)
         if screened.table.rows:
-            levels = {f: Levels.of(f, v) for f, v in values.items() if isinstance(v, Categories)}
+            formula = ids.spec.formula
+            levels = {
+                factor: Levels.of(factor, value, absorbing_advice(factor, formula, values))
+                for factor, value in values.items()
+                if isinstance(value, Categories)
+            }
+            margins = absent_margins(formula, screened.table)
             example = {factor: _first_row(value) for factor, value in values.items()}
             single = single_columns(values, screened.table)
-            found = replace(found, levels=levels, single=single, example=example)
+            found = replace(found, levels=levels, single=single, example=example, margins=margins)
         if ids.periods and (codes := ids.period_codes(screened, threads)) is not None:
             found = replace(found, has_period=np.bincount(codes, minlength=len(ids.periods)) > 0)
         return found
@@ -137,7 +147,11 @@ class Findings:
             | {name: has or self.single.get(name, False) for name, has in other.single.items()},
             self.example or other.example,
             self.has_period | other.has_period,
+            self.margins | other.margins,
         )
+
+    def encoder(self, formula: Formula, levels: dict[Expression, Levels]) -> TermEncoder:
+        return TermEncoder(formula, levels, settled=True, single=self.single, margins=self.margins)
 
     @property
     def is_final(self) -> bool:
