@@ -23,7 +23,7 @@ from dyadreg._errors import InputError
 from dyadreg._files import cells
 from dyadreg._files.conversion import CODED_TEXT
 from dyadreg._files.datafile import DataFile, FilePath, ReadAgain, Role, naming_faults, regrouped
-from dyadreg._files.encoding import byte_encoding, open_bytes
+from dyadreg._files.encoding import encoding_of, open_bytes
 from dyadreg._files.layout import BLANK, HEAD_BYTES, LONG_LINE, Record, detect_layout, records
 from dyadreg._files.options import ReadOptions
 
@@ -200,7 +200,7 @@ class DelimitedFile(DataFile):
                 if decoder:
                     quotes += decoder.decode(block).count('"')
                     continue
-                encoding = encoding or byte_encoding(block)
+                encoding = encoding or encoding_of(block)
                 quotes += block.count(b'"') if b'"' in block else 0
         if decoder:
             decoder.decode(b"", final=True)

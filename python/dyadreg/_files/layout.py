@@ -13,13 +13,13 @@ from itertools import islice
 
 from dyadreg._errors import InputError
 from dyadreg._files.cells import is_number
-from dyadreg._files.encoding import head_encoding
+from dyadreg._files.encoding import encoding_of
 from dyadreg._files.header import HEAD_ROWS, column_names, find_header, header_above_numbers
 from dyadreg._files.options import ReadOptions, is_separator
 
 HEAD_BYTES = 1 << 20
 BLANK = " \t\r\n\xa0\x1a"  # the last is the end-of-file mark of old Windows programs
-_ANY_SEPARATOR = re.compile("[,;\t|]")
+_SNIFFED_CHARACTERS = 20_000
 _COMMENT = re.compile(r"[#%]+(?: |[-=]*\s*$)")
 _COMMENT_MARK = re.compile(r"^#+ *(?=\S)(?!#|of )")  # "# of trips" is a name
 LONG_LINE = "has a line or a value past the limit of about 1 MB. Shorten it, or save it as Parquet."
@@ -61,7 +61,7 @@ def records(lines: Iterable[str], sep: str) -> Iterator[Record]:
 
 def detect_layout(head: bytes, options: ReadOptions, file: str) -> TextLayout:
     """The layout of a file that begins with `head`, which is all of it if under `HEAD_BYTES`."""
-    encoding = options.encoding or head_encoding(head)
+    encoding = options.encoding or encoding_of(head)
     decoder = codecs.getincrementaldecoder(encoding or "utf-8")("replace")
     text = decoder.decode(head).removeprefix("\ufeff")
     if (nul := text.find("\0", 0, 4096)) >= 0:
@@ -154,20 +154,15 @@ def _usual_width(rows: list[list[str]]) -> int:
 
 
 def _separator(lines: list[str]) -> str:
-    """The separator that yields most cells that are numbers or hold no other separator."""
-    scores = {}
-    for sep in ",\t;|":
-        rows = [record.cells for record in _head_records(lines, sep)]
-        split = [row for row in rows if len(row) > 1]
-        width = _usual_width(split)
-        table = [row for row in split if len(row) == width]
-        if table and (len(rows[-1]) > 1 or 2 * len(split) >= len(rows)):
-            cells = (cell for row in table for cell in row)
-            scores[sep] = sum(is_number(c) or not _ANY_SEPARATOR.search(c) for c in cells)
-    if scores:
-        return max(scores, key=lambda sep: scores[sep])
-    spaced = [record.cells for record in _head_records(lines, " ")]
-    return " " if _usual_width(spaced) > 2 or {len(row) for row in spaced} == {2} else ","
+    """From the last lines of the head, which are below any title."""
+    import clevercsv
+
+    unquoted = re.sub('"[^"]*"', "a", "".join(islice(filter(str.strip, lines), HEAD_ROWS)))
+    sample = unquoted[-_SNIFFED_CHARACTERS:].splitlines()
+    usual = [sep for sep in "\t;|," if 2 * sum(sep in line for line in sample) >= len(sample)]
+    # Spaces also stand within values, and so are the last resort.
+    dialect = clevercsv.Detector().detect("\n".join(sample), delimiters=usual or " ")
+    return (dialect and dialect.delimiter) or next(iter(usual), ",")
 
 
 def _fitted_to_body(header: list[str], body: list[list[str]]) -> list[str]:
