@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
-from dyadreg._averages import Averager
+from dyadreg._averages import Averager, Tables
 from dyadreg._data.raw_arrays import as_floats
 from dyadreg._data.sample import Sample
 from dyadreg._engine.fitted import Statistics
@@ -158,7 +158,7 @@ class Fit(Frozen):
     def avg_slopes(
         self,
         data: Any,
-        variables: str | Sequence[str] | None = None,
+        variables: str | Sequence[str] | Mapping[str, Any] | None = None,
         *,
         at: Mapping[str, Any] | None = None,
         level: float = 0.95,
@@ -170,15 +170,15 @@ class Fit(Frozen):
         ----------
         data
             The rows that the model was fitted on.
-        variables : str or list of str, optional
+        variables : str, list of str or dict, optional
             Columns of the data; by default, all that are in the terms. For a column of 0 and 1 or
-            a category, the effect is the change from the reference.
+            a category, the effect is the change from the reference. With {"x": [0, 2]}, it is the
+            change from the first value to the second.
         at : dict, optional
             As for `avg_predictions`.
         """
         averager = Averager(self._inference, self._require_formula("avg_slopes"), data, kind)
-        inference, labels = averager.slopes(variables, at)
-        return _table(inference, level, None).set_axis(labels)
+        return _joined(averager.slopes(variables, at), level)
 
     def avg_predictions(
         self,
@@ -198,8 +198,7 @@ class Fit(Frozen):
             Values to give every row, such as {"x": [0, 1]}. Each combination gets a row.
         """
         averager = Averager(self._inference, self._require_formula("avg_predictions"), data, kind)
-        inference, labels = averager.predictions(at)
-        return _table(inference, level, None).set_axis(labels)
+        return _joined(averager.predictions(at), level)
 
     def wald(self, hypothesis: Any, *, kind: KindName | None = None) -> WaldTest:
         """Test restrictions on the coefficients.
@@ -304,9 +303,9 @@ class Fit(Frozen):
     def predict(self, data: Any, scale: Literal["response", "link"] = "response") -> Floats:
         """Fitted values, one for each row of `data`: of the outcome, or the linear index.
 
-        A row with a missing value gets NaN. So, with a warning, does a row with a category or a
-        combination of fixed effects that the fit did not estimate. The effects are held fixed, so
-        the prediction for a changed regressor is no equilibrium.
+        A separated row gets its limit, such as 0. A row with a missing value gets NaN. So, with a
+        warning, does a row that the fit does not determine. The effects are held fixed, so the
+        prediction for a changed regressor is no equilibrium.
         """
         return self._require_formula("predict").predict(data, scale)
 
@@ -522,6 +521,10 @@ def _table(
         warn(*cautions.for_intervals(inference, kind, simultaneous))
     terms = pd.Index(inference.fitted.terms, name="term")
     return _labelled(inference, pd.DataFrame(asdict(table), terms), kind)
+
+
+def _joined(tables: Tables, level: float) -> pd.DataFrame:
+    return pd.concat(_table(one, level, None).set_axis(labels) for one, labels in tables)
 
 
 def _labelled(inference: Inference, table: Any, kind: str | None) -> Any:

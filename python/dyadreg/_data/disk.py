@@ -98,6 +98,16 @@ def spans(disk: Disk | None, rows: int, width: int = 1) -> list[slice]:
     return [slice(start, start + step) for start in range(0, rows, step)]
 
 
+def rows_of(disk: Disk | None, values: NDArray[Any], kept: NDArray[np.bool_]) -> NDArray[Any]:
+    """values[..., kept], in the same kind of storage."""
+    found, done = empty(disk, (*values.shape[:-1], int(np.count_nonzero(kept))), values.dtype), 0
+    for span in spans(disk, len(kept)):
+        part = values[..., span].compress(kept[span], axis=-1)
+        found[..., done : done + part.shape[-1]] = part
+        done += part.shape[-1]
+    return found
+
+
 def computed_by_span(
     disk: Disk,
     rows: int,

@@ -1,25 +1,37 @@
 """Averages of the mean or its slope over the rows, as a `Fitted` whose coefficients they are.
 
-docs/methods.md has the formulas. Separated rows count, at their outcome and with no slope.
+docs/methods.md has the formulas. A row whose index is infinite counts at its limit, with no slope.
 """
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from dyadreg import _native as native
 from dyadreg._data.block import Block, ones
-from dyadreg._engine import clusters, given_scores, refits
-from dyadreg._engine.design import Design, GivenFit
-from dyadreg._engine.fitted import EffectErrors, Fitted
+from dyadreg._engine import clusters, given_scores, lifting, refits
+from dyadreg._engine.design import Design
+from dyadreg._engine.fitted import Fitted
 from dyadreg._engine.request import Need, Request
 from dyadreg._errors import InputError
 from dyadreg._native.records import AveragePart, Averages, Effect, Refits
 from dyadreg._sources.memory import MemorySource
 from dyadreg._types import Floats, Integers, Mask
+
+
+@dataclass(frozen=True)
+class Quantities:
+    """The averages that are wanted."""
+
+    names: tuple[str, ...]
+    parts: Sequence[AveragePart]  # on the rows used, and those that are `lifted`
+    limits: Floats  # for each row given and each average, what its infinite indices add
+    lifted: lifting.Lifted | None
 
 
 @dataclass(frozen=True)
@@ -33,33 +45,32 @@ class RowTerms:
 
 
 def fit(
-    given: Design,
-    design: Design,
-    fitted: Fitted,
-    request: Request,
-    parts: Sequence[AveragePart],
-    names: tuple[str, ...],
+    given: Design, design: Design, fitted: Fitted, request: Request, wanted: Quantities
 ) -> Fitted:
     """`given` has the separated rows too."""
-    errors = fitted.by_row.errors if fitted.by_row else None
     is_corrected = fitted.linearised is not None
     if fitted.linearised:
         kept = {name: getattr(fitted, name) for name in ("by_row", "dispersion", "shares")}
         fitted = replace(fitted.linearised, **kept)
     assert given.used is not None and design.used is not None and fitted.scores is not None
     given = _with_blocks_of(design, given)
-    everything, used = given.block, design.used[given.used]
+    everything, used, names, parts = (
+        given.block,
+        design.used[given.used],
+        wanted.names,
+        wanted.parts,
+    )
     block = design.only(list(map(design.layout.names.index, fitted.terms))).block
     weights, total = everything.prior_weights, everything.prior_weights.sum()
-    own = _row_terms(design, block, fitted, parts, len(names), errors)
+    # The rows that have a finite index in some average, with their design and their fit.
+    finite, wide, widely = used, design.with_columns(x=block.x), fitted
+    if wanted.lifted:
+        finite = wanted.lifted.rows
+        wide, widely, parts = lifting.carried(given, design, fitted, wanted.lifted, parts)
+    own = _row_terms(wide, widely, parts, len(names))
 
-    terms = np.zeros((len(everything), len(names)))
-    terms[used] = own.terms
-    for part in parts:
-        if not part.order and not used.all():
-            terms[~used, part.average] += (
-                part.factor.at_estimate[0] * (weights * everything.y)[~used]
-            )
+    terms = wanted.limits * weights[:, None]
+    terms[finite] += own.terms
     values = terms.sum(axis=0) / total
     if not np.isfinite(values).all():
         raise InputError("An average is not finite: some row's mean is too large at these values.")
@@ -70,10 +81,12 @@ def fit(
     columns = np.column_stack(working.columns)
     columns = columns if fitted.scores.basis is None else columns @ fitted.scores.basis
     residuals = working.y - columns @ fitted.scores.coef
-    through_effects = _through_effects(design, fitted, working, own.by_index)
-    unexplained = own.by_index - through_effects * working.prior_weights[:, None]
-    gradients = own.by_coefficient + np.column_stack([x @ unexplained for x in block.columns])
-    further = deviations.copy()
+    curvatures = np.full(len(wide.block), lifting.SLIGHT * working.prior_weights.mean())
+    curvatures[used[finite]] = working.prior_weights
+    through_effects = _through_effects(wide, widely, curvatures, own.by_index)
+    unexplained = own.by_index - through_effects * curvatures[:, None]
+    gradients = own.by_coefficient + unexplained.T @ np.column_stack(wide.block.columns)
+    further, through_effects = deviations.copy(), through_effects[used[finite]]
     further[used] += through_effects * (working.prior_weights * residuals)[:, None]
 
     scores = np.zeros((len(everything), columns.shape[1]))
@@ -92,9 +105,9 @@ def fit(
         bread=bread / total,
         gram=gram,
         dispersion=fitted.dispersion,
-        involves=np.array([_moved(parts, q, len(fitted.terms)) for q in range(len(names))]),
+        involves=_moved(parts, len(names), len(fitted.terms)),
     )
-    if errors and fitted.remainder is not None:
+    if fitted.by_row and (errors := fitted.by_row.errors) and fitted.remainder is not None:
         remainder = gradients @ fitted.remainder + errors.left * own.bias
         result = replace(result, remainder=remainder / total)
     if Need.PAIR_DELETIONS in request.needs:
@@ -116,7 +129,7 @@ def fit(
 
     def without_each(whole: Design, part: Design, shifts: Floats | None) -> Refits:
         """The averages' shifts, given the coefficients' where those are all that it takes."""
-        outer, inner = whole.block, replace(part.block, x=block.x)
+        outer, inner = whole.block, part.block
         left = total - _by_unit(outer, weights[:, None])
         left[left < 1e-12 * total] = np.nan
         failed, errors = list(fitted.failed_refits), (fitted.tolerance, fitted.jackknife_error)
@@ -131,22 +144,27 @@ def fit(
             changes = _spread(inner, outer, used, changes) - _by_unit(outer, further)
         elif design.family.linear:
             assert shifts is not None
-            changes = _linear_changes(design, inner, fitted.coef, shifts, parts, values)
+            changes = _linear_changes(
+                design, replace(inner, x=block.x), fitted.coef, shifts, parts, values
+            )
         else:
-            influences = _by_unit(inner, further[used])
+            apart = deviations.copy()  # what no refit sees
+            apart[finite] -= own.terms - np.outer(wide.block.prior_weights, values)
+            influences = _by_unit(inner, (further - apart)[finite])
             averages = Averages(list(parts), values, gradients, influences, reaches)
-            found = refits.run(fitted, part, request, averages)
-            changes = _spread(inner, outer, used, found.shifts[:, len(fitted.terms) :])
-            changes -= _by_unit(outer, deviations * ~used[:, None])
-            found = found._replace(failed=_places(inner, outer, used)[found.failed].tolist())
+            found = refits.run(widely, part, request, averages)
+            changes = _spread(inner, outer, finite, found.shifts[:, len(fitted.terms) :])
+            changes -= _by_unit(outer, apart)
+            found = found._replace(failed=_places(inner, outer, finite)[found.failed].tolist())
         return found._replace(shifts=changes / left * (np.nan if found.failed else 1))
 
-    found = without_each(given, design, fitted.refits)
+    refitted = wide if wanted.lifted and not is_corrected else design
+    found = without_each(given, refitted, fitted.refits)
     result = refits.holding(result, found, found.shifts)
-    if design.blocks is None or given.blocks is None:
+    if refitted.blocks is None or given.blocks is None:
         return result
     given = replace(given, source=clusters.by_block(given.source, given.blocks))
-    blocked = replace(design, source=clusters.by_block(design.source, design.blocks))
+    blocked = replace(refitted, source=clusters.by_block(refitted.source, refitted.blocks))
     return replace(result, block_refits=without_each(given, blocked, fitted.block_refits).shifts)
 
 
@@ -164,13 +182,9 @@ def _spread(block: Block, everything: Block, used: Mask, by_unit: Floats) -> Flo
 
 
 def _row_terms(
-    design: Design,
-    block: Block,
-    fitted: Fitted,
-    parts: Sequence[AveragePart],
-    count: int,
-    errors: EffectErrors | None,
+    design: Design, fitted: Fitted, parts: Sequence[AveragePart], count: int
 ) -> RowTerms:
+    block, errors = design.block, fitted.by_row and fitted.by_row.errors
     index = block.combine(fitted.coef) if fitted.by_row is None else fitted.by_row.linear_index
     terms, by_index = np.zeros((2, count, len(block)))
     by_coefficient, weights = np.zeros((count, len(fitted.terms))), block.prior_weights
@@ -188,17 +202,17 @@ def _row_terms(
             bias[average] += slope @ errors.mean + (bend * factor.at_estimate) @ errors.variance / 2
         for form, values in ((move, slope), (factor, level)):
             for place, column in form.columns.items():
-                by_coefficient[average, place] += (values * column).sum()
+                by_coefficient[average, place] += values @ column
     return RowTerms(terms.T, by_index.T, by_coefficient, bias)
 
 
-def _through_effects(design: Design, fitted: Fitted, working: Block, by_index: Floats) -> Floats:
+def _through_effects(design: Design, fitted: Fitted, weights: Floats, by_index: Floats) -> Floats:
     """How far each row's score moves the sums, by way of the effects alone."""
     if not design.effects or not by_index.any():
         return np.zeros_like(by_index)
     assert fitted.by_row is not None
-    pull = by_index / working.prior_weights[:, None]
-    rows, threads = replace(working, x=[pull]).rows(), design.source.threads
+    pull = by_index / weights[:, None]
+    rows, threads = native.Rows([pull], None, weights), design.source.threads
     rest = native.partial_out(rows, design.sorted_effects, fitted.by_row.stiff, threads)
     return pull - rest[:, : pull.shape[1]]
 
@@ -206,7 +220,7 @@ def _through_effects(design: Design, fitted: Fitted, working: Block, by_index: F
 def _with_scores(given: Design, scores: list[Floats], needs: Need) -> Fitted:
     source = given.source.mapped(lambda b, _: replace(b, x=scores, y=ones(len(b)), weights=None))
     width = sum(part.shape[1] for part in scores)
-    found = given_scores.fit(source, [""] * width, GivenFit(np.zeros(width), np.eye(width)), needs)
+    found = given_scores.summed(source, [""] * width, np.zeros(width), np.eye(width), needs)
     assert found.scores is not None
     return replace(found, meats=clusters.with_shared_sums(found.meats, found.scores, given))
 
@@ -237,11 +251,11 @@ def _with_separated(effect: Effect, used: Mask) -> Effect:
     return Effect(effect.name, codes, effect.levels + 1, values)
 
 
-def _moved(parts: Sequence[AveragePart], average: int, width: int) -> Mask:
-    own = [part for part in parts if part.average == average]
-    return np.isin(
-        range(width), [k for part in own for k in part.move.columns | part.factor.columns]
-    )
+def _moved(parts: Sequence[AveragePart], count: int, width: int) -> Mask:
+    moved = np.zeros((count, width), dtype=bool)
+    for part in parts:
+        moved[part.average, [*part.move.columns, *part.factor.columns]] = True
+    return moved
 
 
 def _by_unit(block: Block, values: Floats) -> Floats:
@@ -265,21 +279,20 @@ def _linear_changes(
     values: Floats,
 ) -> Floats:
     """Each term is linear in β. With effects, the fitted values add up to the outcomes."""
-    weights, changes = block.prior_weights, np.zeros((block.units, len(values)))
+    weights, actual = block.prior_weights, {} if design.effects else dict(enumerate(block.columns))
     index = block.y if design.effects else block.combine(coef)
-    for average, value in enumerate(values):
-        terms, columns = np.full(len(block), -value), dict[int, Floats]()
-        for part in (part for part in parts if part.average == average):
-            form, sign = (
-                (part.factor, 1.0) if part.order else (part.move, part.factor.at_estimate[0])
-            )
-            terms += sign * (form.at_estimate + (0 if part.order else index))
-            plain = {} if part.order or design.effects else dict(enumerate(block.columns))
-            for place, column in (*form.columns.items(), *plain.items()):
-                columns[place] = columns.get(place, 0) + sign * column
-        changes[:, average] = -_by_unit(block, (weights * terms)[:, None])[:, 0]
+    terms, sums = np.tile(-values[:, None], len(block)), dict[int, Floats]()
+    left = [defaultdict[int, Any](float) for _ in values]  # of each column's sum, without each unit
+    for part in parts:
+        form, sign = (part.factor, 1.0) if part.order else (part.move, part.factor.at_estimate[0])
+        terms[part.average] += sign * (form.at_estimate + (0 if part.order else index))
+        for place, column in (*form.columns.items(), *(() if part.order else actual.items())):
+            if id(column) not in sums:  # parts share their columns
+                weighted = weights * column
+                sums[id(column)] = weighted.sum() - _by_unit(block, weighted[:, None])[:, 0]
+            left[part.average][place] += sign * sums[id(column)]
+    changes = -_by_unit(block, (terms * weights).T)
+    for average, columns in enumerate(left):
         for place, column in columns.items():
-            if (weighted := weights * column).any():
-                left = weighted.sum() - _by_unit(block, weighted[:, None])[:, 0]
-                changes[:, average] += left * shifts[:, place]
+            changes[:, average] += column * shifts[:, place] if column.any() else 0
     return changes

@@ -59,6 +59,7 @@ class Design:
     effects: Effects = NO_EFFECTS
     dropped: Mapping[str, int] = field(default_factory=dict)  # before the source, by reason
     used: Mask | None = None  # among the rows given, if they were in memory
+    separations: tuple[tuple[Self, Mask], ...] = ()  # each earlier design, and the rows it lost
     strict: bool = False  # whether a collinear column is an error, and is not dropped
     given: GivenFit | None = None
     clusters: Units | None = None  # that the blocks' codes stand for, until they are applied

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dyadreg import _native as native
-from dyadreg._data.disk import Disk, empty
+from dyadreg._data.disk import Disk, empty, rows_of
 from dyadreg._native.records import Effect
-from dyadreg._types import Codes
+from dyadreg._types import Codes, Mask
 
 
 class EffectRank(NamedTuple):
@@ -48,6 +48,16 @@ class Effects:
 
     def only_distinct(self) -> Effects:
         return self if len(self.distinct) == len(self) else replace(self, sets=self.distinct)
+
+    def of_rows(self, kept: Mask) -> Effects:
+        """The levels keep their codes, so some may have no row."""
+
+        def taken(effect: Effect) -> Effect:
+            name, codes, levels, *slopes = effect
+            values = (one if one is None else rows_of(self.disk, one, kept) for one in slopes)  # type: ignore[arg-type]
+            return Effect(name, rows_of(self.disk, codes, kept), levels, *values)
+
+        return replace(self, sets=tuple(map(taken, self.sets)))
 
     @property
     def have_slopes(self) -> bool:

@@ -68,7 +68,9 @@ def _estimated(design: AnyDesign, needs: Need) -> tuple[AnyDesign, Fitted]:
         fitted = _estimate(design.without_columns(rounded), needs)
         if not isinstance(fitted, Fitted):
             design.effects.release()
-            design = clusters.applied(design.without_separated(fitted), refits, not given.shared)
+            separations = (*design.separations, (design, fitted))
+            design = replace(design.without_separated(fitted), separations=separations)
+            design = clusters.applied(design, refits, not given.shared)
         elif more := collinear_in_float32(design.without_columns(rounded), fitted):
             rounded |= more
         else:

@@ -18,10 +18,15 @@ from dyadreg._types import Floats
 
 def fit(source: Source, names: Sequence[str], given: GivenFit, needs: Need) -> Fitted:
     """The source's columns are the scores and its outcome is 1, so x(y - x'0) is the score."""
-    width = len(names)
     require_units(source.units)
-    require_rows(source.rows, width)
-    bread = _invert(given.hessian, names)
+    require_rows(source.rows, len(names))
+    return summed(source, names, given.coef, _invert(given.hessian, names), needs)
+
+
+def summed(
+    source: Source, names: Sequence[str], coef: Floats, bread: Floats, needs: Need
+) -> Fitted:
+    width = len(names)
     # Summing in the coordinates of the estimate keeps an ill-conditioned bread out of the squares.
     basis, zero = np.ascontiguousarray(bread.T), np.zeros(width)
     meats, _ = source.meats(basis, zero, Need.DIRECTED in needs)
@@ -30,7 +35,7 @@ def fit(source: Source, names: Sequence[str], given: GivenFit, needs: Need) -> F
         raise InputError("The scores are too large to square safely. Rescale the parameters.")
     if Need.ROW_MEAT in needs:
         meats = replace(meats, row_meat=source.row_meat(basis, zero))
-    parts = tuple(names), given.coef.copy(), source.units, source.rows, meats, np.eye(width), basis
+    parts = tuple(names), coef.copy(), source.units, source.rows, meats, np.eye(width), basis
     return Fitted(*parts, scores=Scores(source, basis, zero))
 
 

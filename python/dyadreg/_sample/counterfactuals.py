@@ -2,154 +2,226 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
-from collections.abc import Mapping
-from typing import Any
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from dyadreg._data.sample import narrowed
+from dyadreg._data.selection import Selection
 from dyadreg._engine.fitted import Fitted
-from dyadreg._errors import InputError, listing, unknown
-from dyadreg._formula.arithmetic import as_column
-from dyadreg._formula.expression import Expression
+from dyadreg._engine.lifting import Lifted
+from dyadreg._errors import InputError, listing
+from dyadreg._formula.expression import Expression, Term, name_of
 from dyadreg._formula.pair_means import RowPairs
-from dyadreg._formula.table import Table, as_floats, is_numeric
-from dyadreg._native.records import LinearForm
+from dyadreg._formula.table import as_floats
+from dyadreg._formula.terms import TermEncoder
+from dyadreg._native.records import AveragePart, LinearForm
 from dyadreg._sample.from_table import FormulaDesign
-from dyadreg._sample.screen import column_gaps, numbers, transform_gaps
-from dyadreg._types import Floats
+from dyadreg._sample.limits import Limits, is_zero, null_weights, outcome_sides
+from dyadreg._sample.screen import numbers
+from dyadreg._sample.variables import Changes, NoAverage, Variables
+from dyadreg._types import Floats, Mask
 
-Changes = Mapping[str, pd.Series]  # each has all the rows given, so that lags follow
+Columns = dict[str, Floats]
+Parts = tuple[list[AveragePart], Floats]  # and what the rows at a limit add
+
 _OFFSET = "the offset"
+_UNSEEN = "some term is missing or infinite, or has a level that the fit did not see."
 _STEP, _NOISE = 1e-5, 64 * np.finfo(float).eps
 
 
-class NoAverage(InputError):
-    """The fit does not say what changing this variable does."""
-
-
 class Counterfactuals:
-    def __init__(self, design: FormulaDesign, fitted: Fitted) -> None:
-        assert design.screened is not None
-        self._design, self._fitted, self._screened = design, fitted, design.screened
-        self._factors = design.encoder.factors(instruments=False)
-        self._expressions = [*self._factors, *filter(None, [design.spec.offset])]
-        self._pairs = RowPairs(*design.ends, len(design.real_units))
-        # same(a) and the like are variables of their own. A row's reverse is held as it is.
-        self._wholes = {
-            name: whole
-            for used in self._expressions
-            for name, whole in used.variables.items()
-            if whole is not None
-        }
-        given = self._screened.given
-        self._values = {name: as_column(one.evaluate(given)) for name, one in self._wholes.items()}
-        self._actual = self._columns({})
+    def __init__(
+        self, given: FormulaDesign, design: FormulaDesign, fitted: Fitted, variables: Variables
+    ) -> None:
+        """`given` has the separated rows too."""
+        assert given.used is not None and design.used is not None
+        self._given, self._design, self._fitted, self._variables = given, design, fitted, variables
+        self._used = design.used[given.used]
+        self._places = {term: place for place, term in enumerate(fitted.terms)}
+        self._sides = np.where(self._used, 0, outcome_sides(given))
+        self._null: Columns = {}
+        self._limits: Limits | None = None
+        if fitted.dropped_terms:
+            self._null = _nonzero(design, null_weights(design, 1, fitted.dropped_terms))
+        if design.separations and (self._null or design.layout.names != given.layout.names):
+            self._limits = Limits.of(given, ~self._used, design, fitted)
+            self._all = _Encoded(given, given, np.ones_like(self._used), variables)
+            self._given_null = _nonzero(given, self._limits.null.weights)
+            self._null_sums = self._limits.of_own_rows(given)
 
-    @property
-    def variables(self) -> list[str]:
-        """Those in the terms."""
-        return list(dict.fromkeys(name for factor in self._factors for name in factor.variables))
+    def prepare(self, settings: Sequence[Changes]) -> None:
+        """Finds the rows that have a finite index under any of these changes."""
+        self._finite = self._used.copy()
+        for changes in settings if self._limits else ():
+            with contextlib.suppress(NoAverage):
+                self._finite |= self._sides_at(changes) == 0
+        self._rows = _Encoded(self._given, self._design, self._finite, self._variables)
+        columns = [self._rows.actual[term] for term in self._fitted.terms]
+        self.lifted = Lifted(self._finite, columns) if (self._finite > self._used).any() else None
 
-    def used_values(self, name: str) -> pd.Series:
-        if name in self._values:
-            return pd.Series(self._values[name].array[self._screened.used], copy=False)
-        return self._screened.table.series(name)
+    def mean(self, changes: Changes, *references: Changes) -> Parts:
+        """Less that at a reference."""
+        parts, limits, family = [], np.zeros(len(self._used)), self._design.family
+        for sign, own in zip((1.0, -1.0), (changes, *references), strict=False):
+            sides = self._sides_at(own)
+            is_finite = sides[self._finite] == 0
+            factor = np.broadcast_to(sign, len(is_finite)) if is_finite.all() else sign * is_finite
+            parts.append(AveragePart(0, 0, self._move(own, is_finite), LinearForm(factor, {})))
+            for side, bound in ((-1, family.lower_bound), (1, family.upper_bound)):
+                limits[sides == side] += sign * bound
+        return parts, limits
 
-    def _given_values(self, name: str) -> pd.Series:
-        return self._values[name] if name in self._values else self._screened.given.series(name)
+    def slope(self, name: str, changes: Changes) -> Parts:
+        is_finite = self._sides_at(changes)[self._finite] == 0
+        slopes, spread = self._rows.slopes(name, changes)
+        slopes = {key: slope * is_finite for key, slope in slopes.items()}
+        self._require_determined(
+            {key: one * spread for key, one in slopes.items()}, [name], is_finite
+        )
+        part = AveragePart(0, 1, self._move(changes, is_finite), self._form(slopes))
+        return [part], np.zeros(len(self._used))
 
-    def require_changeable(self, name: str) -> None:
-        spec = self._design.spec
-        absorbed = {one for f in spec.formula.effect_factors for one in (*f.columns, *f.variables)}
-        if name in absorbed or (spec.formula.effects and name in spec.dyad.columns):
-            raise NoAverage(f"{name} is in the fixed effects, which stay as they were fitted.")
-        known = [one for used in self._expressions for one in (*used.variables, *used.columns)]
-        if name not in known:
-            raise unknown("variable of the model", str(name), dict.fromkeys(known))
-        for used in self._expressions:
-            if name in (*used.columns, *used.variables) and used.uses_pairs:
-                raise NoAverage(f"{name} is in {used.text}, whose pair means would have to move.")
+    def _sides_at(self, changes: Changes) -> Floats:
+        """For each row given: 1 or -1 if its index is infinite, and else 0."""
+        if not self._limits:
+            return self._sides
+        moves = self._all.moves(changes)
+        shift = _combined(moves, self._given_null, self._null_sums.shape)
+        sides, moved = self._sides.copy(), ~is_zero(shift)
+        sides[moved] = self._limits.sides(self._null_sums[moved], shift[moved])
+        is_unbounded = np.isnan(self._design.family.upper_bound) and (sides == 1).any()
+        if np.isnan(sides).any() or is_unbounded:
+            raise self._no_coefficient(moves, changes, self._given_null)
+        return sides
 
-    def levels(self, name: str) -> list[Any] | None:
-        """With the reference first, if the variable is categories or is only ever 0 or 1."""
-        values, encoder = self.used_values(name), self._design.encoder
-        for factor in self._factors:
-            if factor not in encoder.levels or name not in self._category_columns(factor):
-                continue
-            known = encoder.levels[factor].sorted()
-            value = encoder.value(factor, self._screened.table, self._pairs).values
-            both = pd.DataFrame({"level": value.array, "own": values.array}).drop_duplicates()
-            if len(both) == len(known) == values.nunique():
-                own = dict(zip(both.level.tolist(), both.own.tolist(), strict=True))
-                first = encoder.references.get(factor, known[0])
-                return [own[level] for level in dict.fromkeys([first, *known])]
-        if not is_numeric(values):
-            return sorted(values.dropna().unique().tolist())
-        distinct = values.dropna().unique()
-        return sorted(distinct.tolist()) if len(distinct) == 2 and set(distinct) == {0, 1} else None
-
-    def constant(self, name: str, value: Any) -> pd.Series:
-        """With the column's own type, if some row has that value."""
-        given = self._given_values(name)
-        if np.ndim(value) or pd.isna(value):
-            raise InputError(f"The values for {name} must be single values, and none missing.")
-        is_dated = isinstance(value, str) and name not in self._values
-        dates = self._screened.given.dates(name) if is_dated else None
-        try:
-            found = (given == value) if dates is None else (dates == pd.Timestamp(value))
-        except (TypeError, ValueError):
-            found = pd.Series([False])
-        if (rows := np.flatnonzero(found.to_numpy(dtype=bool, na_value=False))).size:
-            return pd.Series(given.array.take(np.full(len(given), rows[0])), copy=False)
-        if is_numeric(given) and isinstance(value, int | float | np.number):
-            return pd.Series(np.full(len(given), float(value)), copy=False)
-        hint = " Give numbers, and not the name of a summary." * is_numeric(given)
-        raise InputError(f"No row has the value {value!r} for {name}.{hint}")
-
-    def move(self, changes: Changes) -> LinearForm:
+    def _move(self, changes: Changes, is_finite: Mask) -> LinearForm:
         """Of the index, from the actual rows to those with the changes."""
-        columns = self._columns(changes) if changes else self._actual
-        return self._form({k: v - self._actual[k] for k, v in columns.items()}, changes)
+        moves = self._rows.moves(changes, is_finite)
+        self._require_determined(moves, changes, is_finite & self._used[self._finite])
+        return self._form(moves)
 
-    def slope(self, name: str, changes: Changes) -> LinearForm:
-        """Of the index in a variable, by central differences."""
-        given = changes[name] if name in changes else self._given_values(name)
-        values, used = as_floats(given), as_floats(self.used_values(name))
-        spread = float(np.nanstd(used)) or 1.0
-        limits = np.nanmin(used), np.nanmax(used)
+    def _require_determined(self, moves: Columns, names: Collection[str], rows: Mask) -> None:
+        if not is_zero(_combined(moves, self._null, (len(rows), 1)))[rows].all():
+            raise self._no_coefficient(moves, names, self._null)
+
+    def _no_coefficient(self, moves: Columns, names: Collection[str], null: Columns) -> NoAverage:
+        lost = [name for name in null if name not in self._places]
+        why = "separates some rows" if self._limits else "was dropped as collinear"
+        lost = [name for name in lost if name in moves] or lost or list(null)
+        return NoAverage(
+            f"The fit has no estimate for this change in {listing(names)}, since {listing(lost)} "
+            f"{why}, and has no coefficient. Choose other values, or fit without that term."
+        )
+
+    def _form(self, columns: Columns) -> LinearForm:
+        by_place = {self._places[k]: one for k, one in columns.items() if k in self._places}
+        offset = columns.get(_OFFSET, np.broadcast_to(0.0, np.count_nonzero(self._finite)))
+        total = offset.copy() if by_place else offset
+        for place, column in by_place.items():
+            total += self._fitted.coef[place] * column
+        return LinearForm(total, by_place)
+
+
+def _nonzero(design: FormulaDesign, weights: Floats) -> Columns:
+    return {name: own for name, own in zip(design.layout.names, weights, strict=True) if own.any()}
+
+
+def _combined(columns: Columns, weights: Columns, shape: tuple[int, ...]) -> Floats:
+    parts = (np.outer(one, weights[name]) for name, one in columns.items() if name in weights)
+    return sum(parts, np.zeros(shape))
+
+
+class _Encoded:
+    """A design's columns on some of the rows given. A change encodes only the terms it reaches."""
+
+    def __init__(
+        self, given: FormulaDesign, design: FormulaDesign, rows: Mask, variables: Variables
+    ) -> None:
+        assert given.screened is not None
+        screened, units, formula = given.screened, design.real_units, design.encoder.formula
+        self._design, self._variables, self._given = design, variables, screened.given
+        self._rows = Selection(narrowed(screened.used, rows))
+        ends = (
+            units.encode(ids, side, 1) for side, ids in enumerate((screened.first, screened.second))
+        )
+        self._pairs = RowPairs(*(codes[rows] for codes in ends), len(units))  # type: ignore[call-arg, arg-type]
+        table = variables.changed({}).take(self._rows)
+        values = {
+            f: design.encoder.value(f, table, self._pairs) for f in design.encoder.factors(False)
+        }
+        self._plain = {f for f, one in values.items() if type(one) is np.ndarray and one.ndim == 1}
+        layout, columns, _ = design.encoder.expand(values, table.rows, instruments=False)
+        self.actual = dict(zip(layout.names, columns, strict=True))
+        self._names = {term.name: term.columns for term in layout.terms}
+        if design.spec.offset:
+            self.actual[_OFFSET] = numbers(design.spec.offset, table, "offset", self._pairs)
+        self._terms = defaultdict[Expression, list[Term]](list)
+        for term in (*formula.exogenous, *formula.instrumented):
+            for factor in term:
+                self._terms[factor].append(term)
+        self._encoders: dict[tuple[str, ...], tuple[TermEncoder, list[str]]] = {}
+        self._to_constants: dict[tuple[str, float], Floats | None] = {}
+
+    def moves(self, changes: Changes, needed: Mask | None = None) -> Columns:
+        """The columns that change, and by how much. Equal moves are one array, for the core."""
+        columns, unseen = self._columns(changes)
+        if unseen is not None and (unseen if needed is None else unseen & needed).any():
+            raise InputError(f"At these values of {listing(changes)}, {_UNSEEN}")
+
+        def move(name: str, column: Floats) -> Floats | None:
+            if not np.isfinite(column).all():
+                raise InputError(f"At these values of {listing(changes)}, {_UNSEEN}")
+            difference = column - self.actual[name]
+            return difference if difference.any() else None
+
+        moves = {}
+        for name, column in columns.items():
+            if len(column) > 1 and (column != column[0]).any():
+                moves[name] = move(name, column)
+                continue
+            if (key := (name, column[0])) not in self._to_constants:
+                self._to_constants[key] = move(name, column)
+            moves[name] = self._to_constants[key]
+        return {name: one for name, one in moves.items() if one is not None}
+
+    def slopes(self, name: str, changes: Changes) -> tuple[Columns, float]:
+        """Of the columns in a variable, by central differences; and the variable's spread."""
+        used = as_floats(self._variables.values(name))
+        used = used[np.isfinite(used)]
+        values = as_floats(changes[name] if name in changes else self._variables.given(name))
+        values, spread = np.broadcast_to(values, self._given.rows), float(np.std(used)) or 1.0
+        limits = used.min(), used.max()
         difference = functools.partial(self._difference, name, changes, values, limits)
         # A step in proportion to the value suits a log, and one to the spread suits a sum.
-        small = _STEP * np.where(values == 0, spread, np.minimum(np.abs(values), spread))
+        small = _STEP * np.where(values == 0, spread, np.fmin(np.abs(values), spread))
         if self._is_lagged(name):  # a row's lags must take the same step as the row
-            assert self._screened.given.other_rows is not None
-            pairs, least = (
-                self._screened.given.other_rows.pair_codes,
-                np.full(len(values) + 1, np.inf),
-            )
+            assert self._given.other_rows is not None
+            pairs, least = self._given.other_rows.pair_codes, np.full(len(values) + 1, np.inf)
             np.fmin.at(least, pairs, small)
             small = least[pairs]
         (slopes, noise), (doubled, _) = difference(small), difference(2 * small)
         wide, _ = difference(np.full(len(values), _STEP * spread))
         for column, slope in slopes.items():
-            if not (
-                np.abs(slope - doubled[column]) <= 1e-3 * np.abs(slope).max() + noise[column]
-            ).all():
+            room = 1e-3 * np.abs(slope).max() + noise[column]
+            if not (np.abs(slope - doubled[column]) <= room).all():
                 raise NoAverage(f"{column} has no slope in {name} at some rows' values.")
             agree = np.abs(wide[column] - slope) <= noise[column]
             slopes[column] = np.where(agree, wide[column], slope)
-        if not any(slope.any() for slope in slopes.values()):
+        if not (slopes := {column: slope for column, slope in slopes.items() if slope.any()}):
             raise NoAverage(
-                f"The model moves only in steps of {name}. Compare avg_predictions at two values."
+                f"The model moves only in steps of {name}. Name the two values that it changes "
+                f'between, as in variables={{"{name}": [0, 1]}}.'
             )
-        return self._form(slopes, {name: given})
+        return slopes, spread
 
     def _is_lagged(self, name: str) -> bool:
-        return any(
-            used.uses_periods and name in (*used.columns, *used.variables)
-            for used in self._expressions
-        )
+        return any(used.uses_periods for used in self._variables.uses[name])
 
     def _difference(
         self,
@@ -158,11 +230,14 @@ class Counterfactuals:
         values: Floats,
         limits: tuple[float, float],
         steps: Floats,
-    ) -> tuple[dict[str, Floats], dict[str, Floats]]:
-        """Each column's slope, and the rounding error in that."""
+    ) -> tuple[Columns, Columns]:
+        """Each column's slope, and the rounding error in that. A gap that is filled has none."""
 
-        def at(moved: Floats) -> dict[str, Floats]:
-            return self._columns({**changes, name: pd.Series(moved, copy=False)}, checked=False)
+        def at(moved: Floats) -> Columns:
+            columns, unseen = self._columns({**changes, name: pd.Series(moved, copy=False)})
+            if unseen is not None:
+                raise NoAverage(f"{name} is both a number and categories in this model.")
+            return columns
 
         low, high = values - steps, values + steps
         try:
@@ -173,56 +248,55 @@ class Counterfactuals:
             inside = (limits[0] <= values) & (values <= limits[1])
             low, high = (np.where(inside, np.clip(end, *limits), end) for end in (low, high))
             below, above = at(low), at(high)
-        span = (high - low)[self._screened.used]
         with np.errstate(all="ignore"):
+            span = np.where(np.isfinite(values), high - low, 2 * steps)[self._rows.kept]
             slopes = {key: (above[key] - below[key]) / span for key in above}
             noise = {key: _NOISE * np.abs(above[key]).max() / span for key in above}
         return slopes, noise
 
-    def _columns(self, changes: Changes, checked: bool = True) -> dict[str, Floats]:
-        design, table = self._design, self._changed(changes)
-        layout, columns, unseen = design.encoder.encode(table, self._pairs, instruments=False)
-        found = dict(zip(layout.names, columns, strict=True))
-        if design.spec.offset:
-            found[_OFFSET] = numbers(design.spec.offset, table, "offset", self._pairs)
-        if unseen is not None and not checked:
-            raise NoAverage(f"{listing(changes)} is both a number and categories in this model.")
-        gaps = (
-            (
-                *column_gaps(self._expressions, table, 1),
-                *transform_gaps(self._expressions, table, 1),
+    def _columns(self, changes: Changes) -> tuple[Columns, Mask | None]:
+        """Those that the changes reach, and the rows with a level that the fit did not see."""
+        if not changes:
+            return {}, None
+        (encoder, names), offset = self._encoder(tuple(changes)), self._design.spec.offset
+        table, found, unseen = self._variables.changed(changes), {}, None
+        if any(offset in self._variables.uses[name] for name in changes):
+            assert offset is not None
+            found[_OFFSET] = numbers(offset, table.take(self._rows), "offset", self._pairs)
+        if names:
+            constants = {name for name, values in changes.items() if len(values) == 1}
+            one_will_do = all(
+                constants.issuperset(factor.variables) and not factor.uses_other_rows
+                for factor in encoder.factors()
             )
-            if checked
-            else ()
-        )
-        if unseen is not None or any(rows is not None for rows in gaps):
-            raise InputError(
-                f"At these values of {listing(changes)}, some term is missing or infinite, or has "
-                "a level that the fit did not see."
+            rows = Selection(np.arange(table.rows) == 0) if one_will_do else self._rows
+            layout, columns, unseen = encoder.encode(table.take(rows), self._pairs)
+            by_name = dict(zip(layout.names, columns, strict=True))
+            found |= {name: by_name[name] for name in names}
+        return found, unseen
+
+    def _encoder(self, variables: tuple[str, ...]) -> tuple[TermEncoder, list[str]]:
+        """For the terms that use the variables, and any that decide how those are coded."""
+        if variables not in self._encoders:
+            formula, uses = self._design.encoder.formula, self._variables.uses
+            reached = {term for v in variables for used in uses[v] for term in self._terms[used]}
+            kept = {(), *reached}
+            for term in reached:
+                if plain := self._plain.intersection(term):
+                    others = self._terms[min(plain, key=lambda one: len(self._terms[one]))]
+                else:
+                    others = [other for factor in term for other in self._terms[factor]]
+                    others += () if () in formula.exogenous else formula.exogenous
+                kept.update(others if len(plain) < len(term) else ())
+            parts = {
+                part: tuple(filter(kept.__contains__, getattr(formula, part)))
+                for part in ("exogenous", "instrumented")
+            }
+            encoder = replace(
+                self._design.encoder, formula=replace(formula, **parts, instruments=())
             )
-        return found
-
-    def _changed(self, changes: Changes) -> Table:
-        screened = self._screened
-        held = {name: self._values[name] for name in self._wholes if name.startswith("reverse(")}
-        return screened.given.with_values({**held, **changes}).take(screened.among_given)
-
-    def _form(self, columns: dict[str, Floats], changes: Changes) -> LinearForm:
-        fitted, rows = self._fitted, self._screened.table.rows
-        moved = {name: column for name, column in columns.items() if column.any()}
-        if lost := moved.keys() - {*fitted.terms, _OFFSET}:
-            raise NoAverage(
-                f"Changing {listing(changes)} moves {listing(sorted(lost))}, which was dropped and "
-                "has no coefficient."
-            )
-        offset = moved.pop(_OFFSET, np.broadcast_to(0.0, rows))
-        by_place = {fitted.terms.index(name): column for name, column in moved.items()}
-        return LinearForm(sum((fitted.coef[k] * x for k, x in by_place.items()), offset), by_place)
-
-    @staticmethod
-    def _category_columns(factor: Expression) -> set[str]:
-        return set(factor.variables) if factor.bare or factor.is_label else factor.label_columns
-
-
-def fixed(value: float, rows: int) -> LinearForm:
-    return LinearForm(np.broadcast_to(value, rows), {})
+            names = [
+                name for term in sorted(map(name_of, reached)) for name in self._names.get(term, ())
+            ]
+            self._encoders[variables] = encoder, names
+        return self._encoders[variables]

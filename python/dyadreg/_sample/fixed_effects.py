@@ -39,7 +39,7 @@ class _Set:
 
 
 def labelled_effects(predictor: Predictor) -> LabelledEffects:
-    sets = [_labelled(predictor, coder, values) for coder, values in predictor.effects]
+    sets = [_labelled(predictor, coder, values) for coder, values in predictor.model.effects]
     for own in sets:
         if own.coder.slope and own.coder.has_intercepts:
             intercepts = next(
@@ -59,7 +59,7 @@ def labelled_effects(predictor: Predictor) -> LabelledEffects:
 
 
 def _labelled(predictor: Predictor, coder: EffectCoder, values: Floats) -> _Set:
-    units = predictor.units
+    units = predictor.model.units
     columns: dict[str, object] = {}
     for factor, labels in coder.level_labels(np.arange(len(units))):
         names = _names(factor)
