@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+from dataclasses import replace
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -16,31 +17,33 @@ from dyadreg._formula import split
 from dyadreg._inference.inference import Inference
 from dyadreg._inference.kinds import Vcov
 from dyadreg._limits import thread_count
-from dyadreg._sample.cautions import check_use_of_pairs
 from dyadreg._sample.ends import IdColumns
 from dyadreg._sample.from_disk import disk_design
 from dyadreg._sample.from_stream import stream_design
 from dyadreg._sample.from_table import FormulaDesign, table_design
 from dyadreg._sample.inputs import in_batches, load, open_stream, open_whole
+from dyadreg._sample.networks import Network, SampleOffset, require_enough_non_ties
 from dyadreg._sample.predict import Predictor
 from dyadreg._sample.spec import Spec
 from dyadreg._sample.survey import Surveyed, surveyed
+from dyadreg._sources.stream import StreamSource
 
 
 def _fit_formula(family: str, formula: str, data: Any, threads: int | None, **options: Any) -> Fit:
     """Spec, Design, Fitted, Inference, Fit. Each model passes on its own arguments, by name."""
     model = native.FAMILIES[family], split.parse(formula)
     options["threads"] = thread_count(threads)
-    if in_batches(data):
-        stream = open_stream(data, threads, options["progress"])
-        spec = Spec.checked(*model, columns=stream.names, in_batches=True, **options)
+    is_stream = in_batches(data)
+    opened = open_stream(data, threads, options["progress"]) if is_stream else open_whole(data)
+    network = Network.of(data, opened, options["dyad"])
+    options["bipartite"] = options["bipartite"] or "bipartite" in network.marks
+    spec = Spec.checked(*model, columns=opened.names, in_batches=is_stream, **options)
+    if isinstance(opened, StreamSource):
         if spec.needs_whole_rows:
             temporary_folder()  # so that a bad one costs no pass
-        return _fit_stream(surveyed(spec, stream))
-    whole = open_whole(data)
-    spec = Spec.checked(*model, columns=whole.names, in_batches=False, **options)
-    check_use_of_pairs(data, whole, spec)
-    table, notes = load(whole, spec.columns, spec.uses, spec.bipartite)
+        return _fit_stream(surveyed(network.settled(spec), opened))
+    spec = network.settled(spec)
+    table, notes = load(opened, spec.columns, spec.uses, spec.bipartite)
     return _result(table_design(spec, table, notes))
 
 
@@ -53,8 +56,12 @@ def _fit_stream(stream: Surveyed) -> Fit:
 
 
 def _result(design: FormulaDesign) -> Fit:
+    require_enough_non_ties(design)
     design, fitted, request = fit(design, design.spec.request)
-    return Fit(Inference(design, fitted, request), Predictor.of(design, fitted))
+    predictor = Predictor.of(design, fitted)
+    if isinstance(design.spec.offset, SampleOffset):
+        predictor = replace(predictor, spec=replace(predictor.spec, offset=None))
+    return Fit(Inference(design, fitted, request), predictor)
 
 
 def ols(
@@ -86,7 +93,8 @@ def ols(
         The two id columns. For ids in several columns, two lists, such as
         (["village", "ego"], ["village", "alter"]).
     weights : str or array, optional
-        A column, an expression or an array. Not negative, and never frequencies.
+        A column, an expression or an array. Not negative, and never frequencies. A table from
+        `pairs` with sampled non-ties needs none: the fit allows for the sample by itself.
     where : str, optional
         A condition on the columns, such as "year >= 1990".
     vcov : str or list of str, optional
@@ -104,7 +112,8 @@ def ols(
         Whether to subtract the bias that fixed effects cause. By default, a logit, a probit or a
         gamma model is corrected where that matters, or refused if we have no correction for it.
     bipartite : bool
-        Whether the two id columns name different units even where their ids are equal.
+        Whether the two id columns name different units even where their ids are equal. A table
+        from `pairs` says so itself.
     threads : int, optional
         By default, the cores that this process may use. The result does not depend on it.
     progress : bool, optional
@@ -184,7 +193,7 @@ def logit(
     threads: int | None = None,
     progress: bool | None = None,
 ) -> Fit:
-    """Logit, for an outcome of 0 or 1.
+    """Logit, for an outcome from 0 to 1.
 
     Rows that are separated, by the fixed effects or by the terms, are dropped and counted.
 
@@ -224,7 +233,7 @@ def probit(
     threads: int | None = None,
     progress: bool | None = None,
 ) -> Fit:
-    """Probit, for an outcome of 0 or 1.
+    """Probit, for an outcome from 0 to 1.
 
     Rows that are separated, by the fixed effects or by the terms, are dropped and counted. Every
     variance uses the observed Hessian.
@@ -266,7 +275,7 @@ def gamma(
     threads: int | None = None,
     progress: bool | None = None,
 ) -> Fit:
-    """Gamma pseudo-likelihood with the log link, for a positive outcome.
+    """Gamma pseudo-likelihood with the log link, for an outcome that is not negative.
 
     Every variance uses the observed Hessian, and `iid` carries Pearson's dispersion.
 

@@ -31,6 +31,21 @@ def test_an_unmatched_id_is_named_and_integers_stay_exact():
     assert joined.gdp_i.tolist() == [pd.NA, 2**60 + 1, pd.NA]
 
 
+def test_dates_match_as_moments():
+    days = pd.to_datetime(["2020-01-01", "2021-01-01"])
+    zoned = days.tz_localize("UTC")
+
+    def joined(ours, theirs):
+        units = {"id": [1, 1, 2, 2], "day": [*theirs, *theirs], "gdp": range(4)}
+        return join(pd.DataFrame({"i": 1, "j": 2, "day": ours}), pd.DataFrame(units), by="day")
+
+    for theirs in (days.as_unit("s"), days.date, days.strftime("%Y-%m-%d")):
+        assert joined(days.as_unit("ns"), theirs).gdp_j.tolist() == [2, 3]
+    assert joined(zoned, zoned.tz_convert("Asia/Tokyo")).gdp_j.tolist() == [2, 3]
+    with pytest.raises(InputError, match="time zone to all or to none"):
+        joined(zoned, days)
+
+
 def test_files_keep_namibia(tmp_path):
     (tmp_path / "edges.csv").write_text("i,j\nNA,FR\nFR,NA\n")
     (tmp_path / "units.csv").write_text("id,gdp\nFR,3\nNA,1\n")

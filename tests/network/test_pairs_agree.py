@@ -61,6 +61,7 @@ def forms(shape, first, second, ties, rng):
     two = shape == "bipartite"
     units = {"units": (first, second) if two else first, "key": "id"}
     labelled = pd.DataFrame(ties, first.id, second.id)
+    units |= {"directed": True} if shape == "directed" else {}  # it may have no cycle
     yield ties, units
     yield {"tie": sparse.coo_matrix(ties)}, units
     yield labelled.iloc[rng.permutation(len(first)), rng.permutation(len(second))], units
@@ -101,15 +102,15 @@ def test_every_form_gives_the_table_and_the_fit_made_by_hand(network):
         return
 
     def fit(formula, table):
-        return dyadreg.ols(formula, table, dyad=("i", "j"), bipartite=two)
+        return dyadreg.ols(formula, table, dyad=("i", "j"), bipartite=two and table is expected)
 
     with warnings.catch_warnings(action="ignore"):
-        truth = fit("tie ~ I(clan_i == clan_j) + abs(age_i - age_j) + age_i", expected)
+        truth = fit("tie ~ I(clan_i == clan_j) + abs(age_i - age_j) + I(age_i + age_j)", expected)
         for form, options in forms(shape, first, second, ties, rng):
             table = dyadreg.pairs(form, bipartite=two, self_pairs=self_pairs, **options)
             assert list(table) == list(expected)
             assert table.to_numpy().tolist() == expected.to_numpy().tolist()
-            found = fit("tie ~ same(clan) + absdiff(age) + age_i", table)
+            found = fit("tie ~ same(clan) + absdiff(age) + total(age)", table)
             assert_allclose([found.coef, found.se()], [truth.coef, truth.se()], 1e-9, 1e-12)
 
 
@@ -208,9 +209,24 @@ def test_villages_from_the_units_and_years_from_the_ties():
 
 def test_a_bipartite_graph_of_networkx():
     graph = nx.davis_southern_women_graph()
-    table = dyadreg.pairs(graph, bipartite=True)
+    table = dyadreg.pairs(graph)
     assert (len(table), table.tie.sum(), table.i.nunique()) == (18 * 14, 89, 18)
     assert table.tie.tolist() == list(map(graph.has_edge, table.i, table.j))
+    assert len(dyadreg.pairs(graph, bipartite=False)) == 32 * 31 / 2
+    units = pd.DataFrame({"letters": list(map(len, graph))}, list(graph))
+    table = dyadreg.pairs(igraph.Graph.from_networkx(graph), units=units, bipartite=False)
+    assert table.letters_j.tolist() == list(map(len, table.j))
+    assert dyadreg.pairs(graph, units=units).letters_j.max() == len("E14")
+
+
+@pytest.mark.parametrize(
+    "attributes",
+    [{"id": ["2", "0", "1"]}, {"id": [2.0, 0.0, 1.0], "name": [*"abc"]}, {"person": [2, 0, 1]}],
+)
+def test_the_ids_of_a_graph_from_a_file(attributes):
+    graph = igraph.Graph([(0, 1)], n=3, vertex_attrs=attributes)
+    table = dyadreg.pairs(graph, units={"person": [0, 1, 2], "age": [10, 11, 12]}, key="person")
+    assert table.loc[table.tie == 1, ["age_i", "age_j"]].to_numpy().tolist() == [[10, 12]]
 
 
 @pytest.mark.filterwarnings("ignore:Dropped")

@@ -49,7 +49,7 @@ def test_ties_and_units(capsys):
     pd.DataFrame({"code": CODES, "gdp": range(7)}).to_stata("units.dta", write_index=False)
     line = "pairs ties.csv --dyad from to --undirected --units units.dta --key code --by year"
     assert run(f"{line} --non-ties 1 --output p.csv") == 0
-    assert "dyadreg fit p.csv FORMULA --dyad i j --weights weight" in capsys.readouterr().out
+    assert "dyadreg fit p.csv FORMULA --dyad i j\n" in capsys.readouterr().out
     table = dyadreg.read("p.csv")
     assert len(table) == 42
     assert table[table.tie == 1].to_numpy().tolist() == [

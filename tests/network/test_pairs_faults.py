@@ -2,7 +2,6 @@
 
 import re
 
-import dyadreg
 import networkx as nx
 import numpy as np
 import pandas as pd
@@ -31,7 +30,8 @@ KEYED = {"units": PEOPLE, "key": "id"}
         (np.zeros((2, 3)), {}, "bipartite=True"),
         (pl.DataFrame({"x": [0, 1], "y": [1, 0]}), {}, "without labels for its rows"),
         ([("a", "b"), ("b", "c")], {"directed": False}, "name its two ends"),
-        (LABELLED.assign(Sum=1), {}, "Only one of them has Sum"),
+        (LABELLED.assign(d=1), {}, "Only one of them has d"),
+        (pd.DataFrame(ONE_WAY, *[["a", "b", "Total"]] * 2), {}, "Total looks like a total"),
         (np.ones(3), {}, "squareform"),
         (LABELLED, {"directed": False}, "from a to b it has 1, and back 0"),
         (sparse.csr_array(ONE_WAY), {"directed": False}, "is not symmetric"),
@@ -78,14 +78,7 @@ def test_errors(network, options, message):
         (LABELLED, {"units": [*"abcd"]}, "not in the matrices: d", 4),
         (nx.path_graph([1, 2, 3]), KEYED, "not in the graph: 4", 2),
         ([(1, 2), (2, 1)], TIES, "Every pair is a tie", 2),
-        (np.tri(3, k=-1), {}, "only one side of its diagonal", 3),
-        (np.where(np.tri(3, k=-1), 1, np.nan), {}, "If they mean no tie", 3),
-        (np.where(np.tri(3, k=-1), 2, np.nan), {"directed": True}, "taken to be symmetric", 12),
-        (np.array([[1, 2], [np.nan] * 2]), {"bipartite": True}, "1 has no value", 3),
-        (nx.complete_bipartite_graph(2, 3), {}, "has two sides", 6),
-        (np.tri(6, k=-1), {}, "only one side of its diagonal", 15),
         ([("FR", "de"), ("DE", "FR")], TIES, "differ only in letter case", 2),
-        (pd.DataFrame(ONE_WAY, *[["a", "b", "Total"]] * 2), {}, "Total is taken as a unit", 4),
         ({"a": [1, 1], "b": [2, 3], "t": [1, 2]}, TIES | {"by": "t"}, "only the ids with a tie", 2),
         ({"a": [1], "b": [2], "weight": [3]}, TIES | {"non_ties": 1}, "is now tie_weight", 1),
     ],
@@ -108,28 +101,3 @@ def test_an_undirected_graph_can_be_listed_both_ways_with_its_attributes():
     table = pairs(graph, directed=True).set_index(["i", "j"])
     assert table.tie.tolist() == [1, 0, 1, 1, 0, 1]
     assert table.years.dropna().to_dict() == {(1, 2): 2**60 + 1, (2, 1): 2**60 + 1}
-
-
-def test_a_fit_that_ignores_how_the_pairs_were_made(tmp_path):
-    ties = np.random.default_rng(0).random((20, 30)) < 0.2
-    with pytest.warns(DyadregWarning, match="Pass bipartite=True"):
-        dyadreg.ols("tie ~ 1", pairs(ties, bipartite=True), dyad=("i", "j"))
-    sample = pairs(nx.gnp_random_graph(30, 0.2, 0), non_ties=0.5).assign(t=1)
-    sample.to_csv(tmp_path / "pairs.csv")
-    for rows in (sample, tmp_path / "pairs.csv"):
-        with pytest.warns(DyadregWarning, match='needs weights="weight"'):
-            dyadreg.ols("tie ~ 1", rows, dyad=("i", "j"))
-    dyadreg.ols("tie ~ 1", pairs(nx.karate_club_graph()), dyad=("i", "j"))  # its edges' own weight
-    with pytest.raises(InputError, match="each period has its own sample"):
-        dyadreg.ols("tie ~ lag(tie)", sample, dyad=("i", "j"), time="t", weights="weight")
-
-
-def test_matrices_as_people_save_them(tmp_path):
-    LABELLED.to_excel(tmp_path / "m.xlsx", startcol=1)
-    assert pairs(tmp_path / "m.xlsx").equals(pairs(LABELLED))
-    (path := tmp_path / "m.csv").write_text(",a,b,c\na,-,1,2\nb,1,-,3\nc,2,3,-\n")
-    with pytest.raises(InputError, match="holds '-'"):
-        pairs(path)
-    path.write_text("oak,ash,elm\n1.5,0,2\n3.2,4,0\n0,7,1\n")
-    with pytest.warns(DyadregWarning, match="under 'oak' are taken as the rows' labels"):
-        pairs(path, bipartite=True)

@@ -48,7 +48,7 @@ SURFACE = {
         "from_model": f"result, dyad, *, {CHOICES}, {OPTIONS}",
         "join_units": "edges, units, *, dyad, key=None, by=None, suffixes=('_i', '_j')",
         "pairs": "network, *, units=None, dyad=None, key=None, directed=None, by=None, "
-        "self_pairs=False, bipartite=False, non_ties=None, seed=0",
+        "self_pairs=False, bipartite=None, non_ties=None, seed=0",
         "read": f"path, *, {FILE}, sheet=None, names=None",
         "scan": f"paths, *, {FILE}, names=None",
         "load": "path",

@@ -18,8 +18,8 @@ from dyadreg._errors import InputError
 from dyadreg._files import expand
 from dyadreg._files.atomic import as_target, check_writable, write_whole
 from dyadreg._network.pairs import pairs as make_pairs
-from dyadreg._network.ties import TIE
 from dyadreg._sample.inputs import Files
+from dyadreg._sample.networks import TIE
 
 _SUFFIXES = (".csv", ".tsv", ".parquet")
 
@@ -49,8 +49,10 @@ def pairs(arguments: argparse.Namespace) -> None:
         seed=arguments.seed,
     )
     write_whole({output: _content(table, output)})
+    # A text file keeps no attrs, and a fit then knows a sample by its column of ties.
+    is_unknown_sample = arguments.non_ties is not None and TIE not in table
     options = ["--dyad", "i", "j"] + ["--bipartite"] * arguments.bipartite
-    options += ["--weights", "weight"] * (arguments.non_ties is not None)
+    options += ["--weights", "weight"] * is_unknown_sample
     console.show(
         f"Wrote {len(table):,} pairs, with the columns {', '.join(table.columns)}.\n"
         f"To fit them: dyadreg fit {shlex.quote(str(output))} FORMULA {' '.join(options)}"

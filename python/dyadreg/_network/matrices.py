@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import math
 import os
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -16,15 +14,15 @@ from scipy import sparse
 from dyadreg._data.units import Units
 from dyadreg._errors import InputError, listing, warn
 from dyadreg._native.records import PairList
-from dyadreg._network import rows
-from dyadreg._network.matrix_file import read_matrix
+from dyadreg._network import halves, rows
+from dyadreg._network.margins import margin_row
+from dyadreg._network.matrix_file import DASHES, has_dashes, read_matrix
 from dyadreg._network.rows import Nodes, Pairing
 from dyadreg._network.sheets import INDEX, Sheet, coded, require_one_row_each, taken
 from dyadreg._sample.inputs import Files
 from dyadreg._types import Integers
 
 _AXES = ("row", "column")
-_TOTALS = re.compile(r"\b(totals?|totale|gesamt|insgesamt|summe)\b|^(sum|all|world)$", re.I)
 
 
 @dataclass(frozen=True)
@@ -32,18 +30,22 @@ class Matrix:
     name: str
     values: Any  # numpy's, or scipy's sparse rows
     labels: tuple[Sheet, Sheet] | None = None
+    has_dashes: bool = False  # among its blanks
 
     @classmethod
-    def of(cls, name: Any, given: Any) -> Matrix:
+    def of(cls, name: Any, given: Any, bipartite: bool) -> Matrix:
         if not isinstance(name, str):
             raise InputError(
                 f"A matrix needs a name, and not {name!r}. For several networks or years, add by=."
             )
+        is_dashed = False
         if isinstance(given, str | os.PathLike | Files):
-            given = read_matrix(given)
+            given, is_dashed = read_matrix(given, bipartite)
         if isinstance(given, pd.DataFrame):
+            if has_dashes(given):
+                given, is_dashed = _without_dashes(given), True
             labels = tuple(_labels(axis, name) for axis in given.axes)
-            return cls(name, _values(name, given), labels)  # type: ignore[arg-type]
+            return cls(name, _values(name, given), labels, is_dashed)  # type: ignore[arg-type]
         if hasattr(given, "schema"):
             raise InputError(
                 f"{name} is a table without labels for its rows. For a matrix, make it a pandas "
@@ -71,26 +73,9 @@ class Matrix:
         found = self.values[first, second] if len(first) else np.empty(0, self.values.dtype)
         return np.asarray(found).ravel()
 
-    @property
-    def is_triangle(self) -> bool:
-        """Whether one side of the diagonal is blank, as distances are often printed."""
-        if sparse.issparse(self.values) or not (gaps := pd.isna(self.values)).any():
-            return False
-        is_one_sided = not (np.triu(~gaps, 1).any() and np.tril(~gaps, -1).any())
-        return is_one_sided and not self.is_ones_and_blanks
-
-    @property
-    def is_ones_and_blanks(self) -> bool:
-        if sparse.issparse(self.values) or self.values.dtype.kind != "f":
-            return False
-        gaps = np.isnan(self.values)
-        return bool(gaps.sum() > len(gaps) and (self.values[~gaps] == 1).all())
-
     def asymmetry(self) -> tuple[int, int] | None:
         """A cell that differs from its mirror by more than rounding."""
         values, kind = self.values, self.values.dtype.kind
-        if self.is_triangle:
-            return None
         first, second = (values != values.T).nonzero()
         there, back = self.at(first, second), self.at(second, first)
         alike = pd.isna(there) & pd.isna(back)
@@ -111,13 +96,9 @@ class Aligned:
         return len(self.sides) == 1 and any(one.asymmetry() for one in self.matrices)
 
     def table(self, pairing: Pairing) -> pd.DataFrame:
-        for one in self.matrices:
-            _warn_of_blanks(one, self.sides)
-        matrices = (
-            self.matrices
-            if pairing.bipartite
-            else [self._square(m, pairing) for m in self.matrices]
-        )
+        matrices = self.matrices
+        for one in () if pairing.bipartite else matrices:
+            self._check_square(one, pairing)
         first = second = np.empty(0, dtype=np.int32)
         if pairing.non_ties is not None:
             if matrices[0].values.dtype.kind not in "biuf":
@@ -133,21 +114,11 @@ class Aligned:
 
         return rows.table(self.sides, (first, second), values, pairing)
 
-    def _square(self, matrix: Matrix, pairing: Pairing) -> Matrix:
+    def _check_square(self, matrix: Matrix, pairing: Pairing) -> None:
         diagonal = pd.Series(matrix.values.diagonal()).dropna()
         if not pairing.self_pairs and not _is_filler(diagonal, len(self.sides[0].ids)):
             count = int((diagonal != 0).sum())
             rows.warn_of_self_pairs(count, f"values on the diagonal of {matrix.name}")
-        if matrix.is_triangle:
-            if pairing.directed:
-                warn(f"Half of {matrix.name} is blank, so it is taken to be symmetric.")
-            values = matrix.values
-            return replace(matrix, values=np.where(pd.isna(values), values.T, values))
-        if pairing.directed and _is_half_zero(matrix):
-            warn(
-                f"{matrix.name} has values on only one side of its diagonal, and the pairs are "
-                "directed. If it is half of a symmetric matrix, fill in the other half."
-            )
         if not pairing.directed and (cell := matrix.asymmetry()):
             one, other = self.sides[0].ids.iloc[list(cell)]
             there, back = matrix.at(np.array(cell), np.array(cell[::-1]))
@@ -155,35 +126,68 @@ class Aligned:
                 f"The pairs are undirected, but {matrix.name} is not symmetric: from {one} to "
                 f"{other} it has {there}, and back {back}. Make it so, or pass directed=True."
             )
-        return matrix
-
-
-def _warn_of_blanks(matrix: Matrix, sides: list[Nodes]) -> None:
-    if matrix.is_ones_and_blanks:
-        warn(f"The blanks of {matrix.name} are missing values. If they mean no tie, make them 0.")
-    elif len(sides) == 2 and not sparse.issparse(matrix.values):
-        for axis, side in zip((1, 0), sides, strict=True):
-            if len(empty := side.ids[pd.isna(matrix.values).all(axis=axis)]):
-                warn(f"{listing(empty)} has no value in {matrix.name}, but is taken as a unit.")
 
 
 def _is_filler(diagonal: pd.Series, size: int) -> bool:
-    return bool((diagonal == 0).all() or (len(diagonal) == size and (diagonal == 1).all()))
+    rounding = 16 * np.finfo(diagonal.dtype).eps if diagonal.dtype.kind == "f" else 0
+
+    def is_all(value: int) -> bool:
+        near = (
+            diagonal.between(value - rounding, value + rounding) if rounding else diagonal == value
+        )
+        return bool(near.all())
+
+    return is_all(0) or (len(diagonal) == size and is_all(1))
 
 
-def _is_half_zero(matrix: Matrix) -> bool:
-    if matrix.values.dtype.kind not in "biuf":
-        return False
-    first, second = matrix.values.nonzero()
-    above, below = int((first < second).sum()), int((first > second).sum())
-    is_full = max(above, below) == math.comb(matrix.values.shape[0], 2) > 1
-    return min(above, below) == 0 and (is_full or max(above, below) > 10)
+def _without_margins(matrix: Matrix) -> Matrix:
+    name, values, labels = matrix.name, matrix.values, matrix.labels
+    texts = [list(map(str, own.frame[INDEX])) for own in labels] if labels else [[], []]
+    places = [margin_row(name, *own) for own in zip((values, values.T), texts, strict=True)]
+    if places == [None, None]:
+        return matrix
+    found = [f"{axis} {at}" for axis, at in zip(_AXES, places, strict=True) if at is not None]
+    warn(f"Left out the totals of {name}: {' and '.join(found)} (counting from 0).")
+    kept = [np.arange(size) != at for size, at in zip(values.shape, places, strict=True)]
+    if labels:
+        first, second = (
+            _labels(pd.Index(own.frame[INDEX][rows]), name)
+            for own, rows in zip(labels, kept, strict=True)
+        )
+        labels = first, second
+    return replace(matrix, values=values[np.ix_(*kept)], labels=labels)
+
+
+def _filled(
+    matrix: Matrix, places: Integers, sides: list[Nodes], pairing: Pairing, leads: bool
+) -> Matrix:
+    """With values for the blanks that have one meaning."""
+    values = matrix.values
+    if isinstance(values, np.ndarray) and values.dtype.kind == "f":
+        gaps, ones = np.isnan(values), values == 1
+        if not pairing.bipartite:
+            np.fill_diagonal(gaps, False)
+            np.fill_diagonal(ones, True)
+        if gaps.any() and (values == 1).any() and (gaps | ones).all():  # only the ties are marked
+            values = np.where(gaps, 0, values)
+    if not pairing.bipartite:
+        values = halves.completed(matrix.name, values, places, pairing.directed, leads)
+    if matrix.has_dashes:
+        first, second = pd.isna(values).nonzero()
+        if len(left := np.flatnonzero((first != second) | pairing.bipartite)):
+            raise InputError(
+                f"{matrix.name} has dashes, which may be zeros or unknown, and no value from "
+                f"{sides[0].ids.iloc[first[left[0]]]} to {sides[-1].ids.iloc[second[left[0]]]}. "
+                "Write 0 or leave a blank for each dash."
+            )
+    return replace(matrix, values=values)
 
 
 def aligned(
-    given: Mapping[Any, Any], units: Sequence[tuple[Sheet, str]], bipartite: bool
+    given: Mapping[Any, Any], units: Sequence[tuple[Sheet, str]], pairing: Pairing
 ) -> Aligned:
-    matrices = [Matrix.of(*named) for named in given.items()]
+    bipartite = pairing.bipartite
+    matrices = [_without_margins(Matrix.of(*named, bipartite)) for named in given.items()]
     if not matrices:
         raise InputError("There is no matrix.")
     lead = matrices[0]
@@ -208,7 +212,11 @@ def aligned(
         sides.append(nodes)
         for own, more in zip(orders, found, strict=True):
             own += more
-    return Aligned([_reordered(*one) for one in zip(matrices, orders, strict=True)], sides)
+    filled = [
+        _filled(_reordered(one, own), own[0], sides, pairing, one is lead)
+        for one, own in zip(matrices, orders, strict=True)
+    ]
+    return Aligned(filled, sides)
 
 
 def _side(
@@ -235,8 +243,6 @@ def _side(
     present = np.sort(found[0])
     labels = pd.Series(ids.labels[present])
     warn(ids.lookalike_warning())
-    if totals := [one for one in map(str, labels) if _TOTALS.search(one)]:
-        warn(f"{listing(totals)} is taken as a unit. If it is a total, remove it from the matrix.")
     nothing = pd.DataFrame(index=range(size))
     attributes = attributes_of(ids, present, units, found[-1], "matrices") if units else nothing
     orders = iter(map(np.argsort, found))
@@ -293,6 +299,12 @@ def _labels(axis: pd.Index, name: str) -> Sheet:
     if axis.nlevels > 1:
         raise InputError(f"The labels of {name} have {axis.nlevels} levels. Keep only the ids.")
     return Sheet.of(pd.DataFrame({INDEX: axis}), (), "labels")
+
+
+def _without_dashes(frame: pd.DataFrame) -> pd.DataFrame:
+    blanked = frame.mask(frame.isin(DASHES))
+    numbers = blanked.apply(pd.to_numeric, errors="coerce")
+    return numbers if numbers.isna().equals(blanked.isna()) else blanked
 
 
 def _values(name: str, frame: pd.DataFrame) -> Any:

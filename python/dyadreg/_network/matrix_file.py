@@ -1,46 +1,147 @@
-"""A matrix in a file: the first column has the rows' labels, and the header the columns'."""
+"""A matrix in a file: the header has the columns' labels, and the first column the rows'."""
 
 from __future__ import annotations
 
+import csv
+import io
 import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import zip_longest
 from typing import Any
 
+import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from dyadreg._errors import DyadregWarning, InputError, warn
-from dyadreg._files import FileSet
+from dyadreg._files import FileSet, cells, open_files
+from dyadreg._files.datafile import DataFile, FilePath, Role, naming_faults
+from dyadreg._files.encoding import encoding_of, open_bytes
+from dyadreg._files.header import HEAD_ROWS, column_names
+from dyadreg._files.layout import records
 from dyadreg._network.sheets import Sheet, coded
-from dyadreg._sample.inputs import open_whole
+from dyadreg._sample.inputs import Files, as_files
+
+DASHES = ("-", "--", "–", "—", "−")
+_MOST_BYTES = 1 << 27  # of text whose rows are squared in Python
 
 
-def read_matrix(path: Any) -> pd.DataFrame:
-    files = open_whole(path)
-    assert isinstance(files, FileSet)
-    name, first = files.sources[0].path, files.names[0]
-    with warnings.catch_warnings(record=True) as notes:  # those on stray text give way to an error
+class _Cells(DataFile):
+    """Columns of text with blanks for their dashes, to be typed as any file's are."""
+
+    typed = False
+
+    def __init__(self, path: FilePath, names: list[str], columns: list[Any], usual: bool) -> None:
+        super().__init__(path, names)
+        self.point_is_usual = usual
+        self.has_dashes = any(cells.is_among(own, DASHES).true_count for own in columns)
+        self._columns = [cells.blanked(own, DASHES).fill_null("") for own in columns]
+
+    def decimal_marks(self) -> set[str]:
+        return cells.decimal_marks(own[:HEAD_ROWS].to_pylist() for own in self._columns)
+
+    def tables(self, wanted: Mapping[int, Role], *, whole: bool) -> Iterator[pa.Table]:
+        yield pa.table({str(at): self._columns[at] for at in wanted})
+
+
+def read_matrix(path: Any, bipartite: bool) -> tuple[pd.DataFrame, bool]:
+    """Also whether some of its blanks were dashes."""
+    given = as_files(path)
+    assert given is not None
+    try:
+        files = open_files(list(given.paths), given.options)
+        sheet, notes = _sheet(files)
+    except InputError:
+        if (squared := _squared(given)) is None:
+            raise
+        sheet, notes = _sheet(files := FileSet([squared], given.options))
+    source = files.sources[0]
+    if not source.typed and has_dashes(sheet.frame):
+        (table,) = source.tables(dict.fromkeys(range(len(source.names)), Role.LABEL), whole=True)
+        texts = [own.cast(pa.string()).combine_chunks() for own in table.columns]
+        source = _Cells(source.path, source.names, texts, source.point_is_usual)
+        sheet, notes = _sheet(FileSet([source, *files.sources[1:]], given.options))
+    frame = _labelled(sheet, files.names[0], source.path, bipartite)
+    warn(*notes)
+    return frame, isinstance(source, _Cells) and source.has_dashes
+
+
+def has_dashes(frame: pd.DataFrame) -> bool:
+    return bool(frame.select_dtypes(exclude=["number", "bool"]).isin(DASHES).any(axis=None))
+
+
+def _sheet(files: FileSet) -> tuple[Sheet, list[str]]:
+    """With its warnings held back, since those on stray text give way to an error."""
+    first = files.names[0]
+    with warnings.catch_warnings(record=True) as notes:
         warnings.simplefilter("always", DyadregWarning)
-        sheet = Sheet.of(path, [first] * (files.names.count(first) == 1), "matrix")
+        sheet = Sheet.of(files, [first] * (files.names.count(first) == 1), "matrix")
+    return sheet, [str(note.message) for note in notes if note.category is DyadregWarning]
+
+
+def _squared(given: Files) -> _Cells | None:
+    """Text whose header lacks its corner, as write.table's does, or whose rows form a triangle."""
+    path, options = given.paths[0], given.options
+    if len(given.paths) > 1 or options.names:
+        return None
+    with naming_faults(path), open_bytes(path) as stream:
+        content = stream.read(_MOST_BYTES)
+    if len(content) == _MOST_BYTES:
+        return None
+    encoding = options.encoding or encoding_of(content) or "utf-8"
+    try:
+        text = content.decode(encoding).removeprefix("\ufeff")
+        for sep in options.sep or ",\t;| ":
+            rows = [row.cells for row in records(io.StringIO(text, newline=""), sep)]
+            if len(rows) > 2 and (names := _names_above(rows[0], rows[1:])):
+                columns = [
+                    pa.array(own[1:], pa.string())
+                    for own in zip_longest(names, *rows[1:], fillvalue="")
+                ]
+                return _Cells(path, column_names(names), columns, sep != ";")
+    except (UnicodeError, csv.Error):
+        pass  # the first error names it
+    return None
+
+
+def _names_above(header: list[str], rows: Sequence[list[str]]) -> list[str] | None:
+    widths = np.array([len(row) for row in rows])
+    steps = set(np.diff(widths))
+    if steps == {0} and widths[0] == len(header) + 1 > 2:
+        return ["", *header]
+    if steps == {1} and widths[0] <= 2:
+        names = ["", *header] if len(header) == len(rows) else header
+        return names if len(names) == len(rows) + 1 else None
+    return None
+
+
+def _labelled(sheet: Sheet, first: str, name: FilePath, bipartite: bool) -> pd.DataFrame:
     if not sheet.has(first):  # after empty columns
         first = sheet.frame.columns[0]
-    ids, (codes,) = coded([(sheet, first)])
-    frame = sheet.frame.drop(columns=[first, *["Unnamed: 0"] * (not first)], errors="ignore")
-    if (codes < 0).any():
-        raise InputError(f"In {name}, row {codes.argmin()} (counting from 0) has no label.")
-    labels = ids.labels[codes]
+    frame = sheet.frame.drop(columns=["Unnamed: 0"] * (not first), errors="ignore")
+    numbers = pd.to_numeric(frame[first], errors="coerce")
+    is_named = bool(first) and not first.startswith("Unnamed")
+    may_be_values = is_named and numbers.notna().equals(frame[first].notna())
+    is_square = len(frame) == len(frame.columns)
+    if may_be_values and not bipartite and is_square:  # the header alone has the labels
+        labels, frame = frame.columns.to_numpy(), frame.assign(**{first: numbers})
+    else:
+        are_numbered = (numbers % 1 == 0).all() and (numbers.diff().iloc[1:] > 0).all()
+        if bipartite and may_be_values and not are_numbered:
+            raise InputError(
+                f"In {name}, the numbers under {first!r} may be values or the rows' labels. If "
+                "they are labels, empty that header. If not, save the matrix with its rows' names."
+            )
+        ids, (codes,) = coded([(sheet, first)])
+        if (codes < 0).any():
+            raise InputError(f"In {name}, row {codes.argmin()} (counting from 0) has no label.")
+        labels, frame = ids.labels[codes], frame.drop(columns=first)
     others = [label for label, kind in frame.dtypes.items() if kind.kind not in "biuf"]
     for label in others:
-        if len(cells := frame[label].dropna()):
-            cell = cells.iloc[int(pd.to_numeric(cells, errors="coerce").isna().argmax())]
+        if len(texts := frame[label].dropna()):
+            cell = texts.iloc[int(pd.to_numeric(texts, errors="coerce").isna().argmax())]
             raise InputError(
                 f"In {name}, the column {label!r} holds {cell!r}. A matrix has numbers or blanks, "
                 "also on its diagonal. For a list of ties, name the id columns (dyad=, --dyad)."
             )
-    warn(*(str(note.message) for note in notes))
-    are_numbers = pd.to_numeric(pd.Series(labels), errors="coerce").notna().all()
-    is_named = first and not first.startswith("Unnamed")
-    if is_named and are_numbers and set(map(str, labels)) != set(frame.columns):
-        warn(
-            f"In {name}, the numbers under {first!r} are taken as the rows' labels. If they are "
-            "values, save the matrix with its rows' names."
-        )
     return frame.astype(dict.fromkeys(others, float)).set_axis(labels)

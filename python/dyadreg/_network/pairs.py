@@ -16,8 +16,8 @@ from dyadreg._errors import DyadregWarning, InputError, listing, warn
 from dyadreg._network import graphs, matrices, ties
 from dyadreg._network.rows import Pairing
 from dyadreg._network.sheets import Sheet, coded, column_names, keyed, require_present
-from dyadreg._sample.cautions import MADE_BY_PAIRS
 from dyadreg._sample.ends import dyad_ends
+from dyadreg._sample.networks import MARKS, TIE
 
 UnitTables = list[tuple[Sheet, str]]
 
@@ -31,7 +31,7 @@ def pairs(
     directed: bool | None = None,
     by: str | Sequence[str] | None = None,
     self_pairs: bool = False,
-    bipartite: bool = False,
+    bipartite: bool | None = None,
     non_ties: float | None = None,
     seed: int = 0,
 ) -> pd.DataFrame:
@@ -57,10 +57,10 @@ def pairs(
         graphs, `network` may then be a dict with a network for each value.
     self_pairs : bool
         Whether to pair each unit with itself too.
-    bipartite : bool
-        Whether the two ends are different sets of units.
+    bipartite : bool, optional
+        Whether the two ends are different sets of units. By default, only if a graph says so.
     non_ties : float, optional
-        The share to keep of the pairs with no tie in either direction. Fit with `weights="weight"`.
+        The share to keep of the pairs with no tie in either direction. A fit allows for it.
     seed : int
         Of that sample.
 
@@ -75,22 +75,29 @@ def pairs(
     1  Ada  Cy    1     31     28
     2   Bo  Cy    0     45     28
     """
-    pairing = _checked(Pairing(directed, self_pairs, bipartite, non_ties, seed))
     groups = column_names(by, "by")
+    is_stack = bool(groups) and isinstance(network, Mapping) and dyad is None
+    networks = list(network.values()) if is_stack else [network]
+    if bipartite is None:
+        bipartite = bool(networks) and all(map(graphs.has_two_sides, networks))
+    pairing = _checked(Pairing(directed, self_pairs, bipartite, non_ties, seed))
     if dyad is not None:
         result = _from_ties(
-            network, dyad, _unit_tables(units, key, groups, pairing), groups, pairing
+            network, dyad, _unit_tables(units, key, groups, bipartite), groups, pairing
         )
     else:
-        tables = _unit_tables(units, key, groups, pairing, _has_no_labels(network))
-        if groups and isinstance(network, Mapping):
-            result = _stacked(network, tables, groups, pairing)
+        # A graph knows its nodes' sides, so one table can serve both.
+        is_shared = all(map(graphs.library_of, networks)) and not isinstance(units, tuple)
+        tables = _unit_tables(
+            units, key, groups, bipartite and not is_shared, _has_no_labels(network)
+        )
+        if is_stack:
+            result, pairing = _stacked(network, tables, groups, pairing)
         else:
             opened = _opened(network, tables, groups, pairing)
-            result = opened.table(_directed_as(pairing, [opened]))
-    shares_ids = bipartite and result["i"].drop_duplicates().isin(result["j"].unique()).any()
-    if flags := ["sampled"] * (non_ties is not None) + ["bipartite"] * bool(shares_ids):
-        result.attrs[MADE_BY_PAIRS] = flags
+            result = opened.table(pairing := _directed_as(pairing, [opened]))
+    marks = {"undirected": pairing.is_unordered, "bipartite": bipartite, "sampled": non_ties}
+    result.attrs[MARKS] = [mark for mark, holds in marks.items() if holds]
     return result
 
 
@@ -114,13 +121,13 @@ def _is_share(value: Any) -> bool:
 
 
 def _unit_tables(
-    units: Any, key: Any, by: list[str], pairing: Pairing, by_position: bool = False
+    units: Any, key: Any, by: list[str], two_sides: bool, by_position: bool = False
 ) -> UnitTables:
     if units is None:
         if key is not None:
             raise InputError("key names the id column of units, and there are none.")
         return []
-    if not pairing.bipartite:
+    if not two_sides:
         return [keyed(list(units) if isinstance(units, tuple) else units, key, by, by_position)]
     if not isinstance(units, tuple) or len(units) != 2:
         raise InputError("A bipartite network needs a table for each side: units=(first, second).")
@@ -169,13 +176,13 @@ def _opened(
             f"With by, give a dict that has a network for each {listing(by)}. For a list of ties, "
             "name its two id columns with dyad=."
         )
-    named = network if isinstance(network, Mapping) else {ties.TIE: network}
+    named = network if isinstance(network, Mapping) else {TIE: network}
     if any(map(graphs.library_of, named.values())):
         raise InputError(
             'For a dict of graphs, say what its keys are, as in by="village". For several '
             "relations among the same units, give their labelled adjacency matrices."
         )
-    return matrices.aligned(named, units, pairing.bipartite)
+    return matrices.aligned(named, units, pairing)
 
 
 def _directed_as(pairing: Pairing, networks: Sequence[graphs.Graph | matrices.Aligned]) -> Pairing:
@@ -186,7 +193,7 @@ def _directed_as(pairing: Pairing, networks: Sequence[graphs.Graph | matrices.Al
 
 def _stacked(
     networks: Mapping[Any, Any], units: UnitTables, by: list[str], pairing: Pairing
-) -> pd.DataFrame:
+) -> tuple[pd.DataFrame, Pairing]:
     labels = [label if isinstance(label, tuple) else (label,) for label in networks]
     if not labels or any(len(label) != len(by) for label in labels):
         raise InputError(f"The dict needs a network for each {listing(by)}, with that as its key.")
@@ -209,7 +216,7 @@ def _stacked(
         for place, name in enumerate(by):
             part.insert(2 + place, name, groups.frame[name].array.take(np.full(len(part), at)))
         parts.append(part)
-    return pd.concat(parts, ignore_index=True)
+    return pd.concat(parts, ignore_index=True), pairing
 
 
 def _by_group(units: tuple[Sheet, str], groups: Sheet, by: list[str]) -> UnitTables:

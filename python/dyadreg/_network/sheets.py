@@ -37,7 +37,7 @@ class Sheet:
             return cls(data, Table.of(data), called)
         if in_batches(data):
             raise InputError(f"The {called} must be in memory, and not in batches.")
-        opened = open_whole(data)
+        opened = data if isinstance(data, FileSet) else open_whole(data)
         if not isinstance(opened, FileSet):
             table, _ = load(opened, opened.names, {})
             return cls(pd.DataFrame({n: table.series(n) for n in table.names}), table, called)
@@ -51,6 +51,7 @@ class Sheet:
             if name not in frame or not np.array_equal(
                 *(_by_row(_ids(one, name)) for one in (Table.of(frame), table))
             ):
+                frame = frame.copy()  # in one block, since pandas warns of adding to many
                 frame[name] = as_pandas(table.raw(name).cast("string"))
         return cls(frame, table, called)
 
@@ -198,6 +199,20 @@ def _by_row(column: IdColumn) -> Any:
     return np.array(ids, dtype=object)[places]
 
 
+def _moments(columns: Sequence[tuple[Sheet, str]]) -> list[IdColumn] | None:
+    """If one column has a type for dates, they all go by the moment, in any resolution or zone."""
+    if not any(sheet.frame[name].dtype.kind == "M" for sheet, name in columns):
+        return None
+    dates = [own for sheet, name in columns if (own := sheet.ids.dates(name)) is not None]
+    if len(dates) < len(columns) or len({own.dt.tz is None for own in dates}) > 1:
+        raise InputError(
+            f"{listing(f'{name!r} of the {sheet.called}' for sheet, name in columns)} cannot be "
+            "matched. Make them all dates, and give a time zone to all or to none."
+        )
+    in_utc = (own.dt.tz_convert("UTC") if own.dt.tz else own for own in dates)
+    return [read_ids(own.astype("category"), "a column of dates") for own in in_utc]
+
+
 def _comparable(columns: Sequence[tuple[Sheet, str]]) -> list[IdColumn]:
     """By label, where Stata's codes do not mean the same in all the columns."""
     for sheet, name in columns:
@@ -205,6 +220,8 @@ def _comparable(columns: Sequence[tuple[Sheet, str]]) -> list[IdColumn]:
             raise InputError(
                 f"In the {sheet.called}: {unknown('column', name, map(str, sheet.frame.columns))}"
             )
+    if moments := _moments(columns):
+        return moments
     read = [_ids(sheet.ids, name) for sheet, name in columns]
     labels = [sheet.ids.value_labels(name) for sheet, name in columns]
     if not any(labels):

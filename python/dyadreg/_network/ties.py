@@ -23,9 +23,9 @@ from dyadreg._network.sheets import (
     spelt,
     taken,
 )
+from dyadreg._sample.networks import TIE, WEIGHT
 from dyadreg._types import Integers
 
-TIE = "tie"
 _ID, _UNIT_ROW, _TIE_ROW = -1, -2, -3  # beside the columns of `by`, which go by their places
 
 
@@ -200,7 +200,7 @@ def _values(values: pd.DataFrame, pairing: Pairing) -> pd.DataFrame:
                 "ties, and if it is their strength, rename it."
             )
         values = values.drop(columns=TIE)
-    ours = ["i", "j", *[rows.WEIGHT] * (pairing.non_ties is not None)]
+    ours = ["i", "j", *[WEIGHT] * (pairing.non_ties is not None)]
     renamed = {name: f"{TIE}_{name}" for name in ours if name in values}
     warn(*(f"The ties' column {old} is now {new}." for old, new in renamed.items()))
     return values.rename(columns=renamed)
