@@ -4,7 +4,7 @@ import dyadreg
 import numpy as np
 import pandas as pd
 import pytest
-from dyadreg import DyadregWarning, InputError
+from dyadreg import InputError
 from same_fits import assert_same, fit, units
 
 
@@ -84,9 +84,12 @@ def test_one_label_for_two_codes_cannot_be_matched(tmp_path):
         fit(path)
 
 
-def test_read_warns_that_codes_differ(flows, tmp_path):
-    with pytest.warns(DyadregWarning, match="different codes"):
-        dyadreg.read(encoded(flows[flows.i != "ARG"], tmp_path / "a.dta"))
+@pytest.mark.parametrize("where", ["i != 'ARG'", "i < 'C' and j > 'AUS'"])
+def test_read_gives_the_labels_where_codes_differ(flows, where, tmp_path):
+    flows = flows.query(where)
+    frame = dyadreg.read(encoded(flows, tmp_path / "a.dta", ["i", "j", "kind"]))
+    assert frame[["i", "j"]].to_numpy().tolist() == flows[["i", "j"]].to_numpy().tolist()
+    assert set(frame.kind) == {0, 1, 2}
 
 
 @pytest.mark.parametrize("edge_columns", ["", "i", "ij"])

@@ -55,6 +55,8 @@ FORMS = {
     "french": "i;j;x\nFR;NA;1\u202f234,5\nCÔTE;DE;-2\nDE;FR;..\n",
     "write.csv": '"","i","j","x"\n"1","FR","NA",1234.5\n"2","CÔTE","DE",-2\n"3","DE","FR",NA\n',
     "write.table": '"i" "j" "x"\n"1" "FR" "NA" 1234.5\n"2" "CÔTE" "DE" -2\n"3" "DE" "FR" NA\n',
+    "write.table with commas": '"i" "j" "x" "k"\n"FR" "NA" 1234.5 "a, b"\n"CÔTE" "DE" -2 "a, b"\n'
+    '"DE" "FR" NA "a, b"\n',
     "stata": "i\tj\tx\nFR\tNA\t1.2345e+03\nCÔTE\tDE\t-2\nDE\tFR\t.a\n",
     "spaced quotes": '"i", "j", "x"\n"FR", "NA", 1234.5\n"CÔTE", "DE", -2\n"DE", "FR", \n',
     "unused faults": b"i,j,x,z,z\nFR,NA,1234.5,\xff,1\nC\xc3\x94TE,DE,-2,2,oops\nDE,FR,,3,\n",

@@ -96,16 +96,6 @@ def test_ids_compared_with_the_other_type(coded, tmp_path):
         fit(coded, where="i != '3'")
 
 
-def test_codes_that_are_one_number(coded, tmp_path):
-    spelled = coded.assign(**{end: "1." + (coded[end] + 1).astype(str) for end in "ij"})
-    spelled.to_csv(path := tmp_path / "a.csv", index=False)
-    assert_same(path, coded)
-    with pytest.warns(DyadregWarning, match=r"1\.1 and 1\.10"):
-        dyadreg.read(path)
-    units = {"code": ["1." + str(n + 1) for n in range(12)], "size": range(12)}
-    assert (dyadreg.join_units(path, units, dyad=("i", "j"), key="code").size_i == coded.i).all()
-
-
 @pytest.mark.parametrize("start", [0, 2**100])
 def test_polars_long_integers(coded, start):
     def long(column):

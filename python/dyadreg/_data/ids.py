@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import datetime
 import math
 import numbers
 import re
@@ -24,6 +26,9 @@ Id: TypeAlias = int | str
 # "NA" is absent because it may be Namibia, which only the reader of a text file can judge.
 MISSING_MARKERS = frozenset({"", "N/A", "#N/A", "NaN", "NULL", ".", ".."})
 _INTEGER_TEXT = re.compile(r"(-?(?:0|[1-9][0-9]{0,999}))(?:\.0+)?")
+# As R and numpy write doubles. Without its sign, 1e5 could be a code.
+_SCIENTIFIC = re.compile(r"-?[0-9](\.[0-9]+)?[eE]\+[0-9]{2}")
+_MOMENT = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}[T ][0-9]{2}:[0-9:.]+(Z|[-+][0-9:]+)?")
 
 
 class SpelledIds(Sequence[Id]):
@@ -99,7 +104,9 @@ def read_dyad(
 def _from_texts(columns: list[TextColumn], threads: int) -> list[IdColumn]:
     coding = code_texts(columns, threads)
     texts = SortedTexts.of(coding)
-    irregular = texts.only(coding.irregular).strings()
+    # The core does not count exponents and times among the irregular.
+    has_either = b"+" in texts.data or b":" in texts.data
+    irregular = texts.only(slice(None) if has_either else coding.irregular).strings()
     if not len(texts) or any(_is_rewritten(text) for text in irregular):
         return [_from_distinct(codes, texts.strings(), "") for codes in coding.codes]
     ids, coded = SpelledIds(texts), []
@@ -150,7 +157,8 @@ def read_ids(values: Any, name: str) -> IdColumn:
     import pandas as pd
 
     try:
-        keys, distinct = pd.factorize(array)
+        # Through an index, since numpy gives some of its dates as integers.
+        keys, distinct = pd.factorize(pd.Index(array) if array.dtype.kind in "Mm" else array)
     except TypeError as error:
         raise InputError(f"{name} holds values that cannot be ids ({error}).") from None
     return _from_distinct(keys, distinct.tolist(), name)
@@ -212,9 +220,15 @@ def _by_value(value: object, name: str) -> Id | None:
         value = digits.rstrip("0").rstrip(".") if "." in digits else digits
     if isinstance(value, str):
         text = value.strip()
+        if _SCIENTIFIC.fullmatch(text):
+            return _by_value(Decimal(text), name)
+        if _MOMENT.fullmatch(text):
+            return _from_moment(text)
         if whole := _INTEGER_TEXT.fullmatch(text):
             return int(whole[1])
         return None if text in MISSING_MARKERS else text
+    if isinstance(value, datetime.timedelta):
+        return value // datetime.timedelta(microseconds=1) * 1000 + getattr(value, "nanoseconds", 0)
     if isinstance(value, numbers.Integral):
         return int(value)
     if isinstance(value, numbers.Real):
@@ -225,6 +239,16 @@ def _by_value(value: object, name: str) -> Id | None:
         # The shortest digits that give this float, which are those that a text file has.
         return int(float(value)) if float(value).is_integer() else str(value)
     return None if value is None else _by_value(str(value), name)
+
+
+def _from_moment(text: str) -> str:
+    """One spelling for each moment, whatever its resolution or its offset."""
+    import pandas as pd
+
+    with contextlib.suppress(ValueError):
+        moment = pd.Timestamp(text)
+        return str(moment.tz_convert("UTC") if moment.tz else moment).removesuffix(" 00:00:00")
+    return text
 
 
 def _from_bytes(value: bytes) -> Id | None:

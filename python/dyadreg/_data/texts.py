@@ -28,7 +28,9 @@ class SortedTexts:
     def of(cls, coding: TextCoding) -> SortedTexts:
         similar = np.zeros(len(coding.starts) - 1, dtype=bool)
         similar[coding.similar] = True
-        return cls(coding.bytes.tobytes(), coding.starts[:-1], coding.starts[1:], similar)
+        if b"." in (data := coding.bytes.tobytes()):  # for 1.1 and 1.10
+            similar[coding.irregular] = True
+        return cls(data, coding.starts[:-1], coding.starts[1:], similar)
 
     def __len__(self) -> int:
         return len(self.starts)

@@ -15,10 +15,11 @@ import numpy as np
 from dyadreg import _native as native
 from dyadreg._data.ids import Id, IdColumn, SpelledIds, holds_text
 from dyadreg._data.texts import SortedTexts
-from dyadreg._errors import listing
+from dyadreg._errors import InputError, listing
 from dyadreg._types import Codes, Integers, Labels, Mask
 
 _LEADING_ZEROS = re.compile(r"(?<![0-9])0+(?=[0-9])")
+_ENDING_ZEROS = re.compile(r"^(-?[0-9]*[.,][0-9]*[1-9])0+$")
 _FRACTION = re.compile(r"(-?[0-9]*)([.,][0-9]+)")
 
 
@@ -38,14 +39,35 @@ def _unpadded(text: str) -> str:
     return _LEADING_ZEROS.sub("", start) + ("" if decimals == ".0" else decimals)
 
 
+def _outline(text: str) -> str:
+    plain = unicodedata.normalize("NFKC", text).casefold().replace("’", "'").strip().rstrip(".,;")
+    return _unpadded(plain) if "0" in plain else plain
+
+
 def lookalikes(values: Iterable[object]) -> list[str]:
     """Each group that differs only in case, padding zeros, punctuation or encoding, in words."""
     groups: dict[str, list[str]] = defaultdict(list)
     for text in map(str, values):
-        plain = unicodedata.normalize("NFKC", text).casefold().replace("’", "'")
-        plain = plain.strip().rstrip(".,;")
-        groups[_unpadded(plain) if "0" in plain else plain].append(text)
+        groups[_outline(text)].append(text)
     return [" and ".join(map(repr, group)) for group in groups.values() if len(group) > 1]
+
+
+def _require_one_spelling(first: Iterable[Id | None], second: Iterable[Id | None]) -> None:
+    """Refuse columns that spell ids in two ways, unless one of them tells such ids apart itself."""
+    spellings: list[dict[str, Id]] = []
+    for ids in first, second:
+        own = {one for one in ids if one is not None}
+        spellings.append({_ENDING_ZEROS.sub(r"\1", _outline(str(one))): one for one in own})
+        if len(spellings[-1]) < len(own):
+            return
+    ours, theirs = spellings
+    if twins := sorted(
+        f"{one!r} and {theirs[key]!r}" for key, one in ours.items() if theirs.get(key, one) != one
+    ):
+        raise InputError(
+            f"The two columns of ids spell some differently: {listing(twins)}. Each would count "
+            "as two. Give both columns one spelling; if they do differ, code the ids as integers."
+        )
 
 
 @dataclass(frozen=True)
@@ -59,7 +81,11 @@ class Units:
     def of(cls, first: Iterable[Id | None], second: Iterable[Id | None], bipartite: bool) -> Units:
         if bipartite:
             return cls((_sorted_ids(first), _sorted_ids(second)))
-        return cls((_sorted_ids([*first, *second]),))
+        first, second = list(first), list(second)
+        ids = _sorted_ids([*first, *second])
+        if second and ids.dtype == object:
+            _require_one_spelling(first, second)
+        return cls((ids,))
 
     def __len__(self) -> int:
         return sum(map(len, self.stored))
@@ -171,7 +197,10 @@ def _code_one_set(columns: list[IdColumn], threads: int) -> tuple[Labels | Sorte
             return values, codes
         # Ids that are all integers go by value, and not by their text.
         if holds_text(SpelledIds(texts := ids.texts.only(values))):
+            if len(codes) == 2 and texts.similar.any():
+                used = (np.bincount(own, minlength=len(texts)) > 0 for own in codes)
+                _require_one_spelling(*(texts.only(own & texts.similar).strings() for own in used))
             return texts, codes
     distinct = [column.distinct(threads) for column in columns]
-    units = Units((_sorted_ids(one for own, _ in distinct for one in own),))
+    units = Units.of(distinct[0][0], distinct[1][0] if len(columns) == 2 else (), False)
     return units.sets[0], [units.look_up(own, 0)[places] for own, places in distinct]

@@ -20,6 +20,8 @@ def common_type(kind: pa.DataType) -> pa.DataType:
         return common_type(kind.value_type)
     if pa.types.is_dictionary(kind) and kind.value_type in _VIEWS:
         return pa.dictionary(pa.int32(), _VIEWS[kind.value_type], kind.ordered)
+    if pa.types.is_dictionary(kind) and pa.types.is_signed_integer(kind.value_type):
+        return pa.dictionary(pa.int32(), pa.int64(), kind.ordered)
     return _VIEWS.get(kind, kind)
 
 

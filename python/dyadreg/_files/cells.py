@@ -18,6 +18,7 @@ FALSE = ("False", "FALSE", "false")
 _SPACERS = " '’\xa0\u202f\u2009"
 # A number with a currency, a percent sign, brackets, a bound or a footnote mark: not a category.
 DECORATED = r"^[-+−(<>~ ]*[$€£¥]?[-+−( ]*[0-9.,][0-9.,' \xa0]*[$€£¥%*)]*-?$"
+EXPONENT = r"^-?[0-9]+(\.[0-9]+)?[eE]\+?[0-9]{1,2}$"
 DATE = r"^[0-9]{1,4}\.[0-9]{1,2}\.[0-9]{1,4}$"
 
 
@@ -42,14 +43,6 @@ _COMMA = re.compile(number_pattern(","))
 def is_number(cell: str) -> bool:
     """Whether a trimmed cell is a number under either decimal mark."""
     return bool(_POINT.match(cell) or _COMMA.match(cell))
-
-
-def same_number(numbers: Iterable[str]) -> tuple[str, str] | None:
-    """Two that differ only in the zeros at the end of their decimals, as 1.1 and 1.10 do."""
-    texts = set(numbers)
-    decimals = sorted(text for text in texts if not text.lstrip("-").isdigit())
-    pairs = ((text, text + zeros) for text in decimals for zeros in ("0", "00", "000"))
-    return next((pair for pair in pairs if pair[1] in texts), None)
 
 
 def decimal_marks(columns: Iterable[Sequence[str]]) -> set[str]:

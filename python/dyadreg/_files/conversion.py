@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import dataclass
+from decimal import Decimal
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -21,6 +22,7 @@ class Conversion:
     target: pa.DataType
     decimal: str = "."
     missing: tuple[str, ...] | None = cells.MISSING  # None keeps text as it is stored
+    exponents: bool = False  # whether ids are all numbers, so that 1e5 is 100000
 
     def apply(self, column: pa.ChunkedArray) -> pa.ChunkedArray | pa.Array:
         """The converted column."""
@@ -32,6 +34,8 @@ class Conversion:
         if not cells.is_text(self.target):
             return self._parsed(coded.dictionary).take(coded.indices)
         text = cells.blanked(coded.dictionary, self.missing)
+        if self.exponents:
+            text = _without_exponents(text)
         if self.target != CODED_TEXT:
             return text.take(coded.indices)
         # Trimming can make two entries equal, and a gap belongs in the codes.
@@ -83,6 +87,12 @@ def as_text(column: pa.ChunkedArray) -> pa.ChunkedArray:
     if pa.types.is_timestamp(column.type):
         return pc.replace_substring_regex(text, r"( 00:00:00)?\.0+$| 00:00:00$", "")
     return text
+
+
+def _without_exponents(text: pa.Array) -> pa.Array:
+    scientific = pc.match_substring_regex(text, cells.EXPONENT).fill_null(False)
+    digits = [f"{Decimal(one).normalize():f}" for one in text.filter(scientific).to_pylist()]
+    return pc.replace_with_mask(text, scientific, pa.array(digits, text.type))
 
 
 def _cast(text: pa.ChunkedArray, target: pa.DataType) -> pa.ChunkedArray:

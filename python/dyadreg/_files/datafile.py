@@ -55,6 +55,10 @@ class DataFile(ABC):
     def tables(self, wanted: Mapping[int, Role], *, whole: bool) -> Iterator[pa.Table]:
         """The columns at the wanted positions, in that order: as one table, or in batches."""
 
+    def rows(self) -> int:
+        """About how many rows `tables` will give, or 0 for a format that is in memory already."""
+        return 0
+
     def stored_type(self, position: int) -> pa.DataType | None:
         """The type that `tables` will give a column, if that is known without reading."""
         return None
@@ -62,10 +66,6 @@ class DataFile(ABC):
     def meaning(self, position: int) -> Meaning:
         """What the file says of a column's numbers."""
         return Meaning()
-
-    def first_cells(self, position: int) -> Sequence[str]:
-        """A column's first rows as they are written, if the file is text."""
-        return ()
 
     def decimal_marks(self) -> set[str]:
         """The decimal marks that the file's first rows prove."""

@@ -70,7 +70,9 @@ def as_dates(values: pd.Series, name: str, proofs: OrderProofs | None = None) ->
     dates = found[next(iter(proofs), "day")]
     refuse(found.dated & dates.isna(), "which is not in the calendar")
     if not proofs:
-        refuse(found.dated & (dates != found.month), "and no date that tells the day from the month")
+        refuse(
+            found.dated & (dates != found.month), "and no date that tells the day from the month"
+        )
     return dates.reindex(places).set_axis(values.index)
 
 
@@ -78,7 +80,9 @@ def has_zone(value: Any) -> bool:
     """Whether a time, or a column of them, names its zone or its offset."""
     if hasattr(value, "dropna"):
         return any(map(has_zone, _first_values(value)))
-    return bool(_HAS_ZONE.search(value) if isinstance(value, str) else getattr(value, "tzinfo", None))
+    return bool(
+        _HAS_ZONE.search(value) if isinstance(value, str) else getattr(value, "tzinfo", None)
+    )
 
 
 def as_moments(values: pd.Series, clocks: pd.Series, name: str) -> pd.Series:
@@ -164,14 +168,18 @@ def _days(days: pd.Series) -> pd.DataFrame:
     import pandas as pd
 
     in_digits = days.str.fullmatch(_IN_DIGITS).astype(bool)
-    spaced = days.str.replace(r"(?<=\d)(st|nd|rd|th|m)(?![a-z])|(?<=sep)t\b|[-/., ]", " ", regex=True)
+    spaced = days.str.replace(
+        r"(?<=\d)(st|nd|rd|th|m)(?![a-z])|(?<=sep)t\b|[-/., ]", " ", regex=True
+    )
     spaced = spaced.str.findall(r"\d+|[^\d ]+").str.join(" ")
     spaced = spaced.where(in_digits | days.str.contains(r"\d.*[a-z]|[a-z].*\d|^\d+[-/]\d+$"))
     short = ~days.str.contains(r"\d{4}").astype(bool)
     # A year of two digits is read only so that it can be refused.
     spaced = spaced.mask(short, spaced.str.replace(r" (\d\d)$", r" 20\1", regex=True))
     plain = _parsed(spaced.where(in_digits | ~short | days.str.contains("[a-z]{3}")), *_FORMATS)
-    orders = {key: plain.fillna(_parsed(spaced.where(in_digits), how)) for key, how in _ORDERS.items()}
+    orders = {
+        key: plain.fillna(_parsed(spaced.where(in_digits), how)) for key, how in _ORDERS.items()
+    }
     return pd.DataFrame({**orders, "dated": in_digits | plain.notna(), "short": short})
 
 

@@ -10,11 +10,12 @@ import codecs
 import csv
 import io
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from functools import cached_property, reduce
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv as arrow_csv
@@ -26,9 +27,17 @@ from dyadreg._files.datafile import DataFile, FilePath, ReadAgain, Role, naming_
 from dyadreg._files.encoding import encoding_of, open_bytes
 from dyadreg._files.layout import BLANK, HEAD_BYTES, LONG_LINE, Record, detect_layout, records
 from dyadreg._files.options import ReadOptions
+from dyadreg._files.spelling import may_be_codes
 
 # Each wrong guess at a type costs a read, so after this many all columns are read as text.
 _MOST_RETRIES = 4
+
+
+class _Scan(NamedTuple):
+    encoding: str
+    lines: int
+    has_quotes: bool
+    quotes_na: bool  # so that a bare NA is a gap, and never Namibia
 
 
 class DelimitedFile(DataFile):
@@ -48,8 +57,9 @@ class DelimitedFile(DataFile):
         self._failed: set[tuple[int, pa.DataType]] = set()  # what first rows wrongly promised
         self._blank_rows = False
 
-    def first_cells(self, position: int) -> Sequence[str]:
-        return self._layout.sample[position]
+    def rows(self) -> int:
+        with naming_faults(self.path, [csv.Error]):
+            return self._scanned.lines
 
     def decimal_marks(self) -> set[str]:
         return self._marks
@@ -91,8 +101,9 @@ class DelimitedFile(DataFile):
             return CODED_TEXT
         sample = [c for c in self._layout.sample[position] if c not in cells.MISSING_NUMBER]
         whole = all(re.fullmatch(r"[-+]?[0-9]+([.,]0+)?", cell) for cell in sample)
-        if role is Role.UNKNOWN and (whole or any(re.match("0[0-9]", c) for c in sample)):
-            return CODED_TEXT  # these could be ids, with leading zeros or many digits
+        padded = any(re.match("0[0-9]", cell) for cell in sample)
+        if role is Role.UNKNOWN and (whole or padded or may_be_codes(sample)):
+            return CODED_TEXT  # these could be ids, whose zeros and digits all count
         promised = []
         if sample and all(re.fullmatch("-?[0-9]{1,18}", cell) for cell in sample):
             promised.append(pa.int64())
@@ -103,7 +114,7 @@ class DelimitedFile(DataFile):
         return next((kind for kind in promised if (position, kind) not in self._failed), CODED_TEXT)
 
     def _parse(self, types: dict[str, pa.DataType], whole: bool) -> Iterator[pa.Table]:
-        encoding, quoted = self._scanned
+        encoding, _, quoted, quotes_na = self._scanned
         every = [str(at) for at in range(len(self.names))]
         if self._blank_rows:  # only the whole row shows whether it is blank
             types = dict.fromkeys(every, pa.binary()) | types
@@ -123,7 +134,9 @@ class DelimitedFile(DataFile):
             "convert_options": arrow_csv.ConvertOptions(
                 include_columns=list(types),
                 column_types=types,
-                null_values=list(cells.MISSING_NUMBER),
+                null_values=["NA"] if self._blank_rows else list(cells.MISSING_NUMBER),
+                strings_can_be_null=quotes_na,
+                quoted_strings_can_be_null=not quotes_na,
                 decimal_point=self._plain_mark or ".",
             ),
         }
@@ -139,7 +152,7 @@ class DelimitedFile(DataFile):
         return "error" if row.text.strip(BLANK + self._layout.sep + '"') else "skip"
 
     def _tidied(self, table: pa.Table, keys: list[str]) -> pa.Table:
-        blank = _blank_rows(table)
+        blank = _blank_rows(table, null_is_blank=not self._blank_rows)
         if blank is not None:
             if not self._blank_rows:
                 self._blank_rows = True
@@ -187,9 +200,10 @@ class DelimitedFile(DataFile):
         )
 
     @cached_property
-    def _scanned(self) -> tuple[str, bool]:
-        """The encoding, and whether there are quotes, from one quick pass over the bytes."""
-        encoding, quotes, size = self._layout.encoding, 0, 0
+    def _scanned(self) -> _Scan:
+        """From one quick pass over the bytes."""
+        encoding, quotes_na = self._layout.encoding, self._layout.quotes_text
+        quotes, size, lines, end = 0, 0, 0, b""
         # Arrow checks UTF-8 itself, and only in the columns that are wanted.
         decoder = None
         if encoding not in (None, "utf-8"):
@@ -197,16 +211,18 @@ class DelimitedFile(DataFile):
         with open_bytes(self.path) as stream:
             while block := stream.read(HEAD_BYTES):
                 size += len(block)
-                if decoder:
-                    quotes += decoder.decode(block).count('"')
-                    continue
                 encoding = encoding or encoding_of(block)
-                quotes += block.count(b'"') if b'"' in block else 0
+                block = decoder.decode(block).encode() if decoder else block
+                lines += int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
+                if b'"' in block:
+                    quotes += block.count(b'"')
+                    quotes_na = quotes_na or (not self._layout.wrapped and b'"NA"' in end + block)
+                end = block[-3:]
         if decoder:
             decoder.decode(b"", final=True)
         if quotes % 2 or (quotes and size <= HEAD_BYTES):
             self._check_quotes(encoding)
-        return encoding or "utf-8", quotes > 0
+        return _Scan(encoding or "utf-8", lines, quotes > 0, quotes_na)
 
     def _check_quotes(self, encoding: str | None) -> None:
         """Refuse a quote that never closes: Arrow would take the rows after it for one value."""
@@ -232,17 +248,18 @@ class DelimitedFile(DataFile):
         return io.TextIOWrapper(open_bytes(self.path), name, errors="replace", newline="")
 
     def _records(self) -> Iterator[Record]:
-        with self._text(self._scanned[0]) as lines:
+        with self._text(self._scanned.encoding) as lines:
             for record in records(lines, self._layout.sep):
                 if record.first_line > self._layout.lines_before_data:
                     yield record
 
 
-def _blank_rows(table: pa.Table) -> pa.ChunkedArray | None:
+def _blank_rows(table: pa.Table, null_is_blank: bool) -> pa.ChunkedArray | None:
     """Which rows have nothing in any column, or None if there are none."""
     masks = []
     for column in table.columns:
-        masks.append(pa.chunked_array(map(_blank_cells, column.chunks), pa.bool_()))
+        blank = pa.chunked_array(map(_blank_cells, column.chunks), pa.bool_())
+        masks.append(blank.fill_null(null_is_blank))
         if not pc.any(masks[-1]).as_py():
             return None
     blank = reduce(pc.and_, masks)
@@ -252,7 +269,9 @@ def _blank_rows(table: pa.Table) -> pa.ChunkedArray | None:
 def _blank_cells(chunk: pa.Array) -> pa.Array:
     if pa.types.is_dictionary(chunk.type):
         blank = pc.equal(pc.utf8_trim(chunk.dictionary, BLANK), "")
-        return blank.take(chunk.indices) if blank.true_count else pa.repeat(False, len(chunk))
+        if blank.true_count or chunk.null_count:
+            return blank.take(chunk.indices)
+        return pa.repeat(False, len(chunk))
     if pa.types.is_binary(chunk.type):
         return pc.match_substring_regex(chunk, r"^(?:[ \t\r\n\x1a]|\xc2\xa0)*$")
     return chunk.is_null()

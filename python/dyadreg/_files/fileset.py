@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import TypedDict
@@ -9,17 +10,27 @@ from typing import TypedDict
 import pyarrow as pa
 
 from dyadreg._errors import InputError, listing
+from dyadreg._files.cells import encoded, is_text
 from dyadreg._files.datafile import DataFile, ReadAgain, Role, naming_faults, regrouped
 from dyadreg._files.formats import open_source
+from dyadreg._files.labels import encoded_apart
 from dyadreg._files.options import ReadOptions
 from dyadreg._files.partitions import with_folder_columns
 from dyadreg._files.paths import PathName, expand
 from dyadreg._files.reconcile import ReadColumn, reconcile
 from dyadreg._files.settle import FileColumn, Plan, is_kept_as_stored, settle
+from dyadreg._files.spelling import codes_among
 from dyadreg._files.survey import CellKind, Survey
+from dyadreg._limits import require_memory
 
 Request = tuple[tuple[str, Role], ...]
 Couples = Sequence[tuple[str, str]]
+
+_ROW_BYTES = 24  # the least that a fit adds to a row's values
+_IN_BATCHES = (
+    "To fit it in batches, give the fit dyadreg.scan(paths) (--stream), of Parquet, Feather or "
+    "text files."
+)
 
 
 class Uses(TypedDict, total=False):
@@ -82,7 +93,14 @@ class FileSet:
             else [source.position(name) for name in self.names]
             for source in self.sources
         ]
-        return self._load(request, positions, _kin(request, ()), False)
+        first = self.sources[0]
+        labelled = [(name, first.meaning(at).value_labels) for at, name in enumerate(self.names)]
+        couples = [
+            (one, other)
+            for (one, own), (other, theirs) in itertools.combinations(labelled, 2)
+            if own and theirs and own != theirs and encoded_apart(own, theirs)
+        ]
+        return self._load(request, positions, _kin(request, couples), False)
 
     def batches(
         self,
@@ -109,7 +127,7 @@ class FileSet:
             in_order = [
                 [own[at] for at in ats] for own, ats in zip(surveys, positions, strict=True)
             ]
-            self._plans[request] = self._settle(request, in_order, _kin(request, couples))
+            self._plans[request] = self._settle(request, in_order, _kin(request, couples), ())
         plan = self._plans[request]
         self.notes = plan.notes
         return regrouped(self._stream(request, positions, plan))
@@ -120,6 +138,19 @@ class FileSet:
         return [[source.position(name) for name, _ in request] for source in self.sources]
 
     def _load(
+        self, request: Request, positions: list[list[int]], kin: list[str | None], bipartite: bool
+    ) -> Loaded:
+        files = listing(source.path for source in self.sources)
+        size = sum(source.rows() for source in self.sources) * (8.0 * len(request) + _ROW_BYTES)
+        require_memory(size, f"The table in {files}", _IN_BATCHES)
+        try:
+            return self._loaded(request, positions, kin, bipartite)
+        except MemoryError:
+            raise InputError(
+                f"The table in {files} is too large for memory. {_IN_BATCHES}"
+            ) from None
+
+    def _loaded(
         self, request: Request, positions: list[list[int]], kin: list[str | None], bipartite: bool
     ) -> Loaded:
         columns = [
@@ -141,7 +172,14 @@ class FileSet:
             ]
             for file, (source, ats) in enumerate(zip(self.sources, positions, strict=True))
         ]
-        plan = replace(self._settle(request, surveys, kin), meanings=meanings)
+        spelled = {
+            at: pa.chunked_array([encoded(part) for part in texts])
+            for at, column in enumerate(columns)
+            if column.role is Role.UNKNOWN
+            and (texts := [p for p in column.parts if is_text(p.type)])
+            if not all(source.typed for source in self.sources)
+        }
+        plan = replace(self._settle(request, surveys, kin, codes_among(spelled)), meanings=meanings)
         self.notes = plan.notes
         converted = [
             self._convert([column.parts[file] for column in columns], request, plan, file)
@@ -193,10 +231,22 @@ class FileSet:
             return self._survey_in_batches(source, wanted)
         return surveys
 
-    def _settle(self, request: Request, surveys: list[list[Survey]], kin: list[str | None]) -> Plan:
+    def _settle(
+        self,
+        request: Request,
+        surveys: list[list[Survey]],
+        kin: list[str | None],
+        codes: Collection[int],
+    ) -> Plan:
         files = list(zip(self.sources, surveys, strict=True))
         columns = [
-            FileColumn(name, role, kin[index], [(source, found[index]) for source, found in files])
+            FileColumn(
+                name,
+                role,
+                kin[index],
+                [(source, found[index]) for source, found in files],
+                index in codes,
+            )
             for index, (name, role) in enumerate(request)
         ]
 

@@ -17,7 +17,8 @@ from dyadreg._files.workbook import WorkbookFile
 
 _FROM_R = "In R, save the table with write.csv or arrow::write_parquet"
 _RDS, _RDATA = f"an R object (.rds). {_FROM_R}", f"an R workspace (.RData). {_FROM_R}"
-_R_SUFFIXES = {".rds": _RDS, ".rdata": _RDATA, ".rda": _RDATA}  # R also packs with xz and bzip2
+_PACKINGS = {rb"\xfd7zXZ": "xz", rb"BZh[1-9]1AY": "bz2", rb"\x28\xb5\x2f\xfd": "zstd"}
+_BINARY = rb"PAR1\x15|ARROW1\0\0|<stata_dta>|PK\x03\x04"
 _NOT_READ = {
     rb"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected workbook. Save it as .xlsx or CSV",
     rb"FEA1": "in the first Feather format. Save it again as Feather or Parquet",
@@ -31,10 +32,7 @@ _NOT_READ = {
     rb"SQLite format 3": "an SQLite database. Read the table with pandas.read_sql",
     rb'(\xef\xbb\xbf)?\s*(\{\s*"[^"]*"\s*:|\[\s*[\[{])': "JSON. Read it with pandas.read_json, "
     "or save it as CSV or Parquet",
-    rb"PAR1\x15|ARROW1\0\0|<stata_dta>|PK\x03\x04": "packed twice. Unpack it first",
-    rb"\xfd7zXZ": "packed with xz. Unpack it first",
-    rb"BZh[1-9]1AY": "packed with bzip2. Unpack it first",
-    rb"\x28\xb5\x2f\xfd": "packed with zstd. Unpack it first",
+    b"|".join([_BINARY, *_PACKINGS]): "packed twice. Unpack it first",
     rb"version https://git-lfs": "a Git LFS pointer, not the data. Run `git lfs pull`",
     rb"<!DOCTYPE": "a web page, not a table. Download the data again",
 }
@@ -47,10 +45,8 @@ def open_source(path: FilePath, options: ReadOptions) -> DataFile:
     suffix = os.path.splitext(path)[1].lower()
     if not start:
         raise InputError(f"{path} is empty.")
-    if start.startswith(b"PK\x03\x04") and not isinstance(path, UnpackedPath):
-        members = member_names(path)
-        if "mimetype" not in members and "[Content_Types].xml" not in members:
-            return open_source(UnpackedPath(path), options)
+    if not isinstance(path, UnpackedPath) and (packing := _packing(path, start)):
+        return open_source(UnpackedPath(path, packing), options)
     if start.startswith(b"PK\x03\x04"):
         if "[Content_Types].xml" in member_names(path):
             return WorkbookFile(path, options)
@@ -66,8 +62,18 @@ def open_source(path: FilePath, options: ReadOptions) -> DataFile:
         start = unpacked.read(256)
     found = (what for magic, what in _NOT_READ.items() if re.match(magic, start))
     if what := next(found, None):
-        raise InputError(f"{path} is {_R_SUFFIXES.get(suffix, what)}.")
+        raise InputError(f"{path} is {what}.")
     return DelimitedFile(path, options)
+
+
+def _packing(path: FilePath, start: bytes) -> str | None:
+    """How a file is packed, if it must be unpacked first. Text is read straight from gzip."""
+    if start.startswith(b"PK\x03\x04"):
+        return None if {"mimetype", "[Content_Types].xml"} & set(member_names(path)) else "zip"
+    if start.startswith(b"\x1f\x8b"):
+        with naming_faults(path), open_bytes(path) as unpacked:
+            return "gzip" if re.match(_BINARY, unpacked.read(32)) else None
+    return next((name for magic, name in _PACKINGS.items() if re.match(magic, start)), None)
 
 
 def _typed_reader(start: bytes, suffix: str) -> type[ParquetFile | FeatherFile | StataFile] | None:

@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-import itertools
 import os
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
 from dyadreg._errors import warn
-from dyadreg._files import cells
 from dyadreg._files.fileset import FileSet, open_files
 from dyadreg._files.meaning import STATA_DATES, Meaning
 from dyadreg._files.options import ReadOptions
@@ -35,7 +33,7 @@ def read(
 ) -> pd.DataFrame:
     """Read a CSV, TSV, Parquet, Feather, Stata or Excel file, keeping ids as they are written.
 
-    `NA` among two-letter codes is Namibia, `007` stays text, and long integers stay exact.
+    `NA` among two-letter codes is Namibia, `007` and `1.10` stay text, and integers stay exact.
     A column of numbers with stray text stays text, with a warning that names the cell.
     Dates stay as the file has them, and a fit takes them as dates where it needs to.
 
@@ -81,7 +79,7 @@ def read(
 
 
 def frame_of(files: FileSet, paths: object, ids: Collection[str] = ()) -> pd.DataFrame:
-    """`ids` are columns that the caller reads for itself, so they need no warning."""
+    """`ids` are columns that the caller reads for itself, and which are not dates."""
     import pandas as pd
 
     loaded = files.load_all()
@@ -90,12 +88,7 @@ def frame_of(files: FileSet, paths: object, ids: Collection[str] = ()) -> pd.Dat
     fixed = {key for key, value in outer.items() if not re.search(r"[*?[]", value or "")}
     table = loaded.table.drop_columns(list(fixed & set(files.sources[0].folder_columns)))
     meanings = {field.name: Meaning.of(field) for field in table.schema if field.name not in ids}
-    for note in (
-        *loaded.notes,
-        *_label_warnings(files, meanings),
-        *_merged_codes(files, table, ids),
-    ):
-        warn(note)
+    warn(*loaded.notes)
     columns = [
         as_pandas(column).rename(name or f"Unnamed: {at}")
         for at, (name, column) in enumerate(zip(table.column_names, table.columns, strict=True))
@@ -120,32 +113,3 @@ def as_pandas(column: pa.ChunkedArray) -> pd.Series:
         pa.bool_(): pd.BooleanDtype(),
     }
     return column.to_pandas(types_mapper=nullable.get if column.null_count else None)
-
-
-def _label_warnings(files: FileSet, meanings: dict[str, Meaning]) -> list[str]:
-    """Sets that share only a label or two, such as yes and no, are not ids."""
-    sets = {tuple(m.value_labels.items()) for m in meanings.values() if m.value_labels}
-    codes = [{label: code for code, label in pairs} for pairs in sets]
-    for first, second in itertools.combinations(codes, 2):
-        shared = first.keys() & second.keys()
-        if len(shared) > 2 and any(first[label] != second[label] for label in shared):
-            return [
-                f"In {files.sources[0].path}, some value labels have different codes in different "
-                "columns, and the codes were read. If those columns are ids, give the fit this "
-                "path in place of the table, and it will match them by label."
-            ]
-    return []
-
-
-def _merged_codes(files: FileSet, table: pa.Table, ids: Collection[str]) -> Iterator[str]:
-    """Where the first rows have codes such as 1.1 and 1.10, which are one number."""
-    source = files.sources[0]
-    for at, field in enumerate(table.schema):
-        if pa.types.is_floating(field.type) and field.name not in ids:
-            texts = set(source.first_cells(at))
-            if pair := cells.same_number(t for t in texts if re.search("[.,][0-9]*[1-9]", t)):
-                yield (
-                    f"In {source.path}, the column {field.name!r} holds {pair[0]} and {pair[1]}, "
-                    "which were read as one number. If they are two ids, give the fit this path "
-                    "in place of the table."
-                )

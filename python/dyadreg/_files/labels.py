@@ -57,6 +57,17 @@ def sets_conflict(first: dict[int, str], second: dict[int, str]) -> bool:
     return first != second and disagreement(both) is not None
 
 
+def encoded_apart(first: dict[int, str], second: dict[int, str]) -> bool:
+    """Whether two sets number the same things differently. Sharing yes and no is not enough."""
+    codes = [{label: code for code, label in labels.items()} for labels in (first, second)]
+    shared = codes[0].keys() & codes[1].keys()
+    from_encode = all(
+        len(own) > 2 and sorted(own) == sorted(own, key=own.__getitem__) for own in codes
+    )
+    differ = any(codes[0][label] != codes[1][label] for label in shared)
+    return differ and (len(shared) > 2 or from_encode)
+
+
 def shared_labels(columns: Sequence[LabelledValues]) -> dict[int, str] | None:
     """One set for columns that agree. A label that is in use keeps only the codes that it has."""
     used = {code: label for column in columns for code, label in column.in_use.items()}

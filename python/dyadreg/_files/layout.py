@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from itertools import islice
 
 from dyadreg._errors import InputError
-from dyadreg._files.cells import is_number
+from dyadreg._files.cells import FALSE, MISSING, TRUE, is_number
 from dyadreg._files.encoding import encoding_of
 from dyadreg._files.header import HEAD_ROWS, column_names, find_header, header_above_numbers
 from dyadreg._files.options import ReadOptions, is_separator
@@ -46,6 +46,7 @@ class TextLayout:
     sample: list[list[str]]  # the first rows, by column
     has_rows: bool
     wrapped: bool  # values come as ` "text"` or `="007"`, whose quotes Arrow would keep
+    quotes_text: bool  # every word is in quotes, as R writes them
 
 
 def records(lines: Iterable[str], sep: str) -> Iterator[Record]:
@@ -111,7 +112,18 @@ def detect_layout(head: bytes, options: ReadOptions, file: str) -> TextLayout:
         sample=[[row[column] for row in regular] for column in range(len(header))],
         has_rows=len(head) >= HEAD_BYTES or bool("".join(lines[before_data:]).strip()),
         wrapped=wrapped,
+        quotes_text=not wrapped and _quotes_text(lines[before_data : rows[-1].last_line], sep),
     )
+
+
+def _quotes_text(lines: list[str], sep: str) -> bool:
+    parts = "".join(lines).split('"')
+    bare = (
+        cell.strip() for part in parts[::2] for cell in re.split(f"[\r\n{re.escape(sep)}]", part)
+    )
+    words = {cell for cell in bare if cell[:1].isalpha() and not is_number(cell)}
+    by_choice = any(part.isalnum() for part in parts[1::2])
+    return by_choice and words <= {*MISSING, *TRUE, *FALSE}
 
 
 def _leading_comments(lines: list[str]) -> list[str]:

@@ -72,8 +72,8 @@ class PartitionFile(DataFile):
     def meaning(self, position: int) -> Meaning:
         return Meaning() if position in self._added else self._file.meaning(position)
 
-    def first_cells(self, position: int) -> Sequence[str]:
-        return () if position in self._added else self._file.first_cells(position)
+    def rows(self) -> int:
+        return self._file.rows()
 
     def decimal_marks(self) -> set[str]:
         return self._file.decimal_marks()

@@ -5,14 +5,24 @@ from __future__ import annotations
 import glob
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path, PurePath
 
 from dyadreg._errors import InputError, listing
+from dyadreg._files.datafile import naming_faults
 
 PathName = str | os.PathLike[str]
 
-_DATA_SUFFIXES = (".csv", ".tsv", ".parquet", ".pq", ".feather", ".arrow", ".dta", ".xlsx")
+_TABLE = re.compile(
+    r"\.(csv|tsv|txt|parquet|pq|feather|arrow|dta|xlsx)(\.(gz|bz2|xz|zst))?$|\.zip$"
+)
+# Documents, pictures, programs and records of a run. Any other file may be a table.
+_NO_TABLE = re.compile(
+    r"^(readme|licen[cs]e|notice|citation|change(s|log)|makefile|thumbs)(\.|$)"
+    r"|(meta|info|schema|config|manifest|package).*\.json$"
+    r"|\.(md|rst|pdf|docx?|rtf|pptx?|html?|tex|bib|png|jpe?g|gif|svg|eps|gph|py|ipynb|r|rmd|qmd"
+    r"|rproj|a?do|sas|sps|m|jl|sql|sh|log|smcl|ya?ml|toml|ini|cfg|lock|crc|md5|sha\d*|bak|fit)$"
+)
 # Each keeps a record of which files count, and leaves the others where they were.
 _TABLE_LOGS = {"_delta_log": "Delta", ".hoodie": "Hudi", "metadata/*.metadata.json": "Iceberg"}
 
@@ -64,16 +74,28 @@ def _files_at(path: Path) -> list[Path]:
     if found := _data_files(path):
         _require_no_table_log(found)
         return found
-    suffixes = listing((*_DATA_SUFFIXES, ".txt"), most=12)
-    raise InputError(f"The folder {path} holds no data files ({suffixes}).")
+    raise InputError(f"The folder {path} holds no data files, such as .csv, .parquet or .dta.")
 
 
 def _data_files(folder: Path) -> list[Path]:
-    return [
-        file
-        for file in sorted(folder.rglob("*"))
-        if file.is_file() and not is_hidden(file.relative_to(folder)) and is_data_name(file.name)
-    ]
+    files = [file for file in _files_under(folder, ()) if may_be_table(file.name)]
+    if others := [f for f in files if not (f.is_file() and _TABLE.search(f.name.lower()))]:
+        raise InputError(
+            f"The folder {folder} holds {listing(f.relative_to(folder) for f in others)}, which "
+            "would be left out: that is a broken link, or not the name of a table that can be "
+            "read. Convert or remove it, or name the files that you want, as in 'flows/*.csv'."
+        )
+    return files
+
+
+def _files_under(folder: Path, above: tuple[Path, ...]) -> Iterator[Path]:
+    """In sorted order, and through links."""
+    if folder.resolve() in above:
+        raise InputError(f"{folder} is a link to a folder that holds it. Remove the link.")
+    with naming_faults(folder):
+        entries = sorted(entry for entry in folder.iterdir() if not is_hidden(PurePath(entry.name)))
+    for entry in entries:
+        yield from _files_under(entry, (*above, folder.resolve())) if entry.is_dir() else [entry]
 
 
 def _require_no_table_log(files: list[Path]) -> None:
@@ -92,6 +114,5 @@ def is_hidden(path: PurePath) -> bool:
     return any(part.startswith((".", "_", "~$")) for part in path.parts)
 
 
-def is_data_name(name: str) -> bool:
-    name = name.lower().removesuffix(".gz")
-    return name.endswith((*_DATA_SUFFIXES, ".txt")) and not name.startswith(("readme.", "license."))
+def may_be_table(name: str) -> bool:
+    return not _NO_TABLE.search(name.lower())

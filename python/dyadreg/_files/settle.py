@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pyarrow as pa
 
@@ -12,6 +12,7 @@ from dyadreg._files import cells
 from dyadreg._files.conversion import CODED_TEXT, Conversion
 from dyadreg._files.datafile import DataFile, Role
 from dyadreg._files.meaning import Meaning
+from dyadreg._files.spelling import has_twins
 from dyadreg._files.survey import DISTINCT_KEPT, Cell, CellKind, Survey, distinct_count
 
 _MISSING_BUT_NA = tuple(marker for marker in cells.MISSING if marker != "NA")
@@ -25,6 +26,7 @@ class FileColumn:
     role: Role
     kin: str | None  # the same for columns that name the same things
     parts: list[tuple[DataFile, Survey]]
+    is_codes: bool = False  # whether its numbers need their spelling
 
     def count(self, kind: CellKind) -> int:
         """How many cells are of a kind."""
@@ -75,7 +77,8 @@ def settle(columns: Sequence[FileColumn], marks_in: Callable[[DataFile], set[str
     for column in columns:
         namibia = _na_is_namibia(column, columns)
         if column.role is Role.ID:
-            conversions.append(_ids(column, namibia))
+            words = any(one.count(CellKind.WORD) for one in columns if one.kin == column.kin)
+            conversions.append([replace(c, exponents=not words) for c in _ids(column, namibia)])
             note = "The id NA was read as a unit (Namibia), not as missing."
         else:
             conversions.append(_values(column, marks_in, namibia))
@@ -95,6 +98,10 @@ def _na_is_namibia(column: FileColumn, columns: Sequence[FileColumn]) -> bool:
         # Two columns of unknown use may be the ids if they share more words than yes and no.
         ids = [other for other in columns if other.role is column.role is Role.UNKNOWN]
         ids = [other for other in ids if len(other.words & column.words) > 2]
+    if any(
+        s.counts[CellKind.BARE_GAP] for one in [column, *ids] for f, s in one.parts if not f.typed
+    ):
+        return True  # it was in quotes, and the gaps were not
     among_ids = len(ids) > (column.role is not Role.ID)
     if among_ids and any(other.count(CellKind.TWO_LETTERS) for other in ids):
         return True
@@ -127,7 +134,7 @@ def _values(
         return [Conversion(stored, missing=None)] * len(column.parts)
     # In a file with types, NA among categories is one of them, as it is in a data frame.
     marked = any(source.typed and survey.counts[CellKind.MARKER] for source, survey in column.parts)
-    if marked and column.role is Role.LABEL:
+    if column.is_codes or (marked and column.role is Role.LABEL):
         return _as_text(column, pa.string(), namibia)
     numbers = (pa.bool_(), pa.int64(), pa.float32(), pa.float64())
     if column.count(CellKind.WORD) == 0 and stored in numbers:
@@ -229,7 +236,7 @@ def _would_merge(column: FileColumn) -> bool:
     if distinct_count(surveys, CellKind.NUMBER) >= DISTINCT_KEPT:
         return True
     texts = {text for survey in surveys for text in survey.distinct[CellKind.NUMBER]}
-    return cells.same_number(texts) is not None
+    return has_twins(pa.array(texts, pa.string()))
 
 
 def _decimal_mark(

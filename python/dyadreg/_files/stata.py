@@ -26,9 +26,13 @@ class StataFile(DataFile):
 
         with naming_faults(path, _FAULTS), pd.read_stata(path, iterator=True) as reader:
             super().__init__(path, list(reader.variable_labels()))
-            # pandas has no public way to a column's format, or to the name of its labels.
+            # pandas has no public way to the rows, a column's format, or the name of its labels.
             self._formats, self._set_names = list(reader._fmtlist), list(reader._lbllist)
+            self._rows = int(reader._nobs)
             self._label_sets = reader.value_labels()
+
+    def rows(self) -> int:
+        return self._rows
 
     def meaning(self, position: int) -> Meaning:
         labels = self._label_sets.get(self._set_names[position], {})

@@ -31,6 +31,7 @@ class CellKind(Enum):
     WORD = auto()  # none of the above, and not missing
     DECORATED = auto()  # $12
     NA = auto()
+    BARE_GAP = auto()  # in a file that puts its texts in quotes
     MARKER = auto()  # any text that can stand for a gap
     TWO_LETTERS = auto()
     COUNTRY_CODE = auto()
@@ -88,6 +89,7 @@ class Survey:
         """Take in the next rows."""
         if cells.is_text(column.type):
             self.has_text = True
+            self.counts[CellKind.BARE_GAP] += column.null_count
             self._add_text(cells.encoded(column))
         else:
             self.types.add(column.type)

@@ -6,7 +6,7 @@ import datetime
 import os
 import warnings
 from bisect import bisect_left
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from itertools import islice, zip_longest
 from typing import Any
 
@@ -69,9 +69,6 @@ class WorkbookFile(DataFile):
             f"{self.path}, {where} holds a formula that was never calculated. Open the workbook "
             "in a spreadsheet program, recalculate it, and save it."
         )
-
-    def first_cells(self, position: int) -> Sequence[str]:
-        return [_text(value, self._mark) for value in self._columns[position][:HEAD_ROWS]]
 
     def decimal_marks(self) -> set[str]:
         return self._marks

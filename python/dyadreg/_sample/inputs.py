@@ -40,7 +40,8 @@ class LazyTable:
     @staticmethod
     def accepts(data: Any) -> bool:
         kind = type(data)
-        return hasattr(kind, "to_table") or (hasattr(kind, "collect") and hasattr(kind, "lazy"))
+        is_dataset = hasattr(kind, "to_table") and not hasattr(kind, "__arrow_c_stream__")
+        return is_dataset or (hasattr(kind, "collect") and hasattr(kind, "lazy"))
 
     def load(self, columns: list[str]) -> Table:
         """In one go, since a query need not give its rows in the same order twice."""
