@@ -71,8 +71,9 @@ def test_ids_that_stata_encoded_apart_are_matched_by_label(flows, tmp_path):
     encoded.to_stata(path := tmp_path / "encoded.dta", write_index=False)
     from_file, from_text = (dyadreg.ols("y ~ s", data, **DYAD) for data in (path, named))
     pd.testing.assert_frame_equal(from_file.leave_one_out, from_text.leave_one_out)
-    with pytest.warns(dyadreg.DyadregWarning, match="match them by label"):
-        dyadreg.read(path)
+    pd.testing.assert_series_equal(
+        dyadreg.ols("y ~ s", dyadreg.read(path), **DYAD).se(), from_text.se()
+    )
 
 
 def test_a_key_of_several_columns_is_refused(flows):

@@ -111,6 +111,7 @@ def test_an_infinite_term_drops_its_row(d, terms):
         "y ~ 1 | scale(x) ~ q",
         "y ~ I((x - x.mean()) / (2 * np.std(x)))",
         "y ~ I(x - x.mean()):z",
+        "y ~ I(x / x.groupby(g).transform('std'))",
     ],
 )
 def test_an_estimated_scale_is_refused(d, formula):
@@ -136,7 +137,7 @@ def test_a_main_effect_may_follow_its_interaction(d, route, late, early):
     assert len(found) == len(expected)
 
 
-@pytest.mark.parametrize("terms", ["x:flag", "x:I(z > 0) | year", "flag + g:flag"])
+@pytest.mark.parametrize("terms", ["x:flag", "x:I(z > 0) | year", "flag + g:flag", "0 + flag + x"])
 def test_a_condition_that_r_gives_two_columns_is_refused(d, route, terms):
     with pytest.raises(InputError, match="for each of its two values"):
         ols(f"y ~ {terms}", route(d))

@@ -265,7 +265,7 @@ def test_one_regressor_of_any_type(convert):
         ("poisson", "count", "count", -1),
         ("logit", "link", "link", 2),
         ("probit", "link", "link", -1),
-        ("gamma", "size", "size", 0),
+        ("gamma", "size", "size", -1),
     ],
 )
 def test_the_first_impossible_row_is_named(model, outcome, spoilt, value):
@@ -320,6 +320,7 @@ CONDITIONS = {
     "isna(q) or q > 0": lambda d: ~(d.q <= 0),
     "code.str[:1] == 'a'": lambda d: d.g == "a",
     "code.str.startswith('b')": lambda d: d.g == "b",
+    "code.str.contains('(a|b)x')": lambda d: d.g != "c",
     "x > x.median()": lambda d: d.x > d.x.median(),
 }
 

@@ -18,7 +18,7 @@ def absent_margins(formula: Formula, table: Table) -> Margins:
     terms = formula.exogenous + formula.instrumented
     present, found = set(map(frozenset, terms)), Margins()
     for term in terms:
-        for factor in term if len(term) > 1 else ():
+        for factor in term if len(term) > 1 or len(terms) > 1 else ():
             margin = tuple(one for one in term if one != factor)
             if frozenset(margin) not in present and _is_a_condition(factor, table):
                 present.add(frozenset(margin))
@@ -33,9 +33,9 @@ def _is_a_condition(factor: Expression, table: Table) -> bool:
 
 
 def two_readings(margin: Term, term: Term, condition: Expression) -> InputError:
-    rest, flag = ":".join(factor.written for factor in margin), condition.written
+    rest, flag = "".join(f"{factor.written}:" for factor in margin), condition.written
     return InputError(
-        f"In {name_of(term)}, {flag} is true or false, so R would fit {rest} for each of its two "
-        f"values. For that, write {rest}:C({flag}), or add the term {rest}. For the product "
-        f"alone, write {rest}:I(1 * {flag})."
+        f"In {name_of(term)}, {flag} is true or false, so R would fit a coefficient for each of "
+        f"its two values. For that, write {rest}C({flag}), or add the term {rest[:-1] or 1}. For "
+        f"one column of 0 and 1, write {rest}I(1 * {flag})."
     )

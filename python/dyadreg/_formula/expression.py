@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import ast
 import re
+import threading
+import warnings
 from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
@@ -20,6 +23,8 @@ from dyadreg._formula.grammar import called, indicator_arguments, method, subjec
 from dyadreg._formula.pair_means import RowPairs
 from dyadreg._formula.table import Table, by_index, require_no_stray_text
 from dyadreg._limits import require_text
+
+_FILTERS = threading.RLock()  # Python's are global, and Dask's threads would restore each other's
 
 
 @dataclass
@@ -215,8 +220,12 @@ class Expression:
     ) -> Any:
         columns = {name: table.series(name) for name in self.columns}
         memo = self.memo(table)
+        calls_a_library = any(map(method, self._nodes))
         try:
-            with np.errstate(all="ignore"):
+            with (
+                np.errstate(all="ignore"),
+                _without_warnings() if calls_a_library else nullcontext(),
+            ):
                 value = Evaluator(table, memo.parts, memo.comparer, state, pairs).column(node)
             if isinstance(value, list | tuple):
                 raise InputError("it gives a list, and not a column")
@@ -228,6 +237,12 @@ class Expression:
             cause = str(error).rstrip(".")
             raise InputError(f"Cannot evaluate {self.text!r}: {cause}.") from error.__cause__
         return value
+
+
+@contextmanager
+def _without_warnings() -> Iterator[None]:
+    with _FILTERS, warnings.catch_warnings(action="ignore"):
+        yield
 
 
 def _is_about_text(node: ast.AST) -> bool:

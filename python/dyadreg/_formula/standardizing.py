@@ -48,10 +48,12 @@ def _estimates(node: ast.AST) -> Iterator[tuple[ast.AST, bool]]:
 
 
 def _is_a_moment(node: ast.AST) -> bool:
-    """Of a whole column, as x.std() and 2 * np.std(x) are."""
+    """Of a whole column, as x.std() and 2 * np.std(x) are; or a group's spread."""
     if isinstance(node, ast.BinOp) or "sqrt" in (called(node), method(node)):
         parts = list(filter(columns_in, ast.iter_child_nodes(node)))
         return bool(parts) and all(map(_is_a_moment, parts))
+    if isinstance(node, ast.Call) and method(node) == "transform" and node.args:
+        return getattr(node.args[0], "value", None) in ("std", "var")
     is_moment = (method(node) or "").removeprefix("nan") in _MOMENTS
     return is_moment and bool(columns_in(node)) and not takes_neighbours(node)
 
