@@ -209,7 +209,14 @@ def test_a_tolerance_holds_for_the_averages():
 
 @pytest.mark.parametrize(
     "terms",
-    ["log(size)", "center(size):x", "poly(size, 3)", "bs(size, df=4)", "i(g, size)", "I(1 / size)"],
+    [
+        "log(size)",
+        "center(size, fixed=True):x",
+        "poly(size, 3)",
+        "bs(size, df=4)",
+        "i(g, size)",
+        "I(1 / size)",
+    ],
 )
 def test_slopes_go_through_transforms_and_the_offset(terms):
     data = panel()

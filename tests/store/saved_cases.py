@@ -78,9 +78,7 @@ CASES = {
     ),
     "self rows": lambda: ols("y ~ x + z | unit()^year", inputs.with_self_rows, **EVERY),
     "bipartite": lambda: ols("y ~ x + z | unit()", bipartite=True),
-    "instruments": lambda: ols(
-        "demand ~ z | year | price + x ~ cost + tax + I(x + cost**2)", **EVERY
-    ),
+    "instruments": lambda: ols("demand ~ z | year | price + x ~ cost + tax + I(cost**2)", **EVERY),
     "cluster": lambda: ols("y ~ x + z | origin", grouped, cluster=("gi", "gj"), **EVERY),
     "time": lambda: ols("y ~ x + z", time="year", cluster="year", vcov=["dyadic", "jackknife"]),
     "cluster column": lambda: poisson("trade ~ x + z", with_noise, cluster="batch", **EVERY),

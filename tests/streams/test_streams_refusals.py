@@ -188,7 +188,7 @@ def test_a_bad_row_can_be_found(formula, route, row, message, tmp_path):
         ("y ~ x", DATA[:0], None, "empty"),
         ("y ~ 1", DATA, "i + j == 1", "2 units"),
         ("y ~ g", DATA.assign(g=DATA.x.astype(str).mask(DATA.index < 3, "see note")), None, "note"),
-        ("y ~ C(n)", panel(30).assign(n=range(2610)), None, "behind |"),
+        ("y ~ C(n)", panel(30).assign(n=range(2610)), None, "behind the bar"),
     ],
 )
 def test_unusable_rows(route, formula, data, where, message, tmp_path):
