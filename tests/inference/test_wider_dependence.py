@@ -271,10 +271,11 @@ def test_a_column_that_no_two_rows_share_adds_nothing_to_a_sandwich():
     assert_same_numbers(fit, plain, SANDWICHES)
 
 
-def test_effects_for_ids_that_restart_get_a_warning():
-    with pytest.warns(DyadregWarning, match=r"write village\^ego"):
+def test_effects_for_ids_that_restart_are_refused():
+    with pytest.raises(InputError, match=r"write village\^ego"):
         ols("y ~ x | ego", villages(), dyad=RESTARTING)
-    assert not record(ols("y ~ x | village^ego", villages(), dyad=RESTARTING))["warnings"]
+    for effects in ("village^ego", "I(ego)"):
+        assert not record(ols(f"y ~ x | {effects}", villages(), dyad=RESTARTING))["warnings"]
 
 
 def test_a_repeated_cluster_flag_is_refused(capsys):

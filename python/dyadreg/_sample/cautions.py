@@ -1,4 +1,4 @@
-"""Warnings that a call's text may not have met the data as the user meant it to."""
+"""Checks that a call's text has met the data as the user meant it to."""
 
 from __future__ import annotations
 
@@ -70,17 +70,16 @@ def lookalike_warnings(spec: Spec, levels: Mapping[Expression, Iterable[Any]]) -
     return list(dict.fromkeys(filter(None, found)))
 
 
-def pooling_warnings(spec: Spec, effects: Sequence[Effect], pairs: RowPairs) -> list[str]:
+def require_unpooled(spec: Spec, effects: Sequence[Effect], pairs: RowPairs) -> None:
     """If ids restart in each village, an effect for ego alone joins different people."""
-    dyad, found = spec.dyad, []
+    dyad = spec.dyad
     shared = [name for name in dyad.first if name in dyad.second]
     for term, effect in zip(spec.formula.effects, effects, strict=True) if shared else ():
         names = {factor.text for factor in groups_of(term)}
         for end, codes in ((dyad.first, pairs.first), (dyad.second, pairs.second)):
             if names >= set(end).difference(shared) and not determines(effect, codes):
-                found.append(
+                raise InputError(
                     f"Each effect of {effect.name} joins units from several values of "
                     f"{listing(shared)}. For the units' own effects, write "
-                    f"{'^'.join([*shared, effect.name])}."
+                    f"{'^'.join([*shared, effect.name])}. To join them, put the id in I(...)."
                 )
-    return list(dict.fromkeys(found))

@@ -23,7 +23,7 @@ from dyadreg._formula.levels import level_index
 from dyadreg._formula.pair_means import RowPairs
 from dyadreg._formula.terms import TermEncoder
 from dyadreg._progress import progress_bar
-from dyadreg._sample.cautions import lookalike_warnings, pooling_warnings
+from dyadreg._sample.cautions import lookalike_warnings, require_unpooled
 from dyadreg._sample.copied import (
     CLUSTERS,
     ENDS,
@@ -157,11 +157,8 @@ def _design(
     labels: dict[Expression, Any] = {factor: one.seen for factor, one in encoder.levels.items()}
     for coder in census.coders:
         labels |= coder.text_labels
-    warnings = (
-        *copy.found.sought.warnings(),
-        *lookalike_warnings(spec, labels),
-        *pooling_warnings(spec, effects, pairs),
-    )
+    require_unpooled(spec, effects, pairs)
+    warnings = (*copy.found.sought.warnings(), *lookalike_warnings(spec, labels))
     design = DiskDesign(
         family=spec.family,
         **rows(encoder),

@@ -12,7 +12,7 @@ from dyadreg._formula.effects import EffectCoder, effect_coders
 from dyadreg._formula.pair_means import RowPairs
 from dyadreg._formula.table import Table
 from dyadreg._formula.terms import TermEncoder
-from dyadreg._sample.cautions import lookalike_warnings, pooling_warnings
+from dyadreg._sample.cautions import lookalike_warnings, require_unpooled
 from dyadreg._sample.references import with_references
 from dyadreg._sample.screen import Screened, TextIds, screen
 from dyadreg._sample.spec import Spec
@@ -57,16 +57,14 @@ def _design(spec: Spec, screened: Screened, notes: tuple[str, ...]) -> FormulaDe
     built = rows(encoder)
     coders = effect_coders(spec.formula, spec.dyad.whole)
     effects = tuple(coder.effect(screened.table, pairs, threads) for coder in coders)
+    require_unpooled(spec, effects, pairs)
     design = FormulaDesign(
         family=spec.family,
         **built,
         clusters=clusters,
         periods=periods,
         lags_outcome=spec.lags_outcome,
-        description=spec.describe(
-            notes,
-            (*_warnings(spec, screened, encoder, coders), *pooling_warnings(spec, effects, pairs)),
-        ),
+        description=spec.describe(notes, _warnings(spec, screened, encoder, coders)),
         effects=Effects(effects, threads),
         dropped=screened.dropped,
         used=screened.used,
