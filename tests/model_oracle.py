@@ -36,7 +36,7 @@ def without_rounding(values):
 
 def separated_rows(family, y, design):
     """The most rows that some index moves towards their bound while it moves no other row."""
-    side = np.where(y == 0, -1, 1 if family in ("logit", "probit") else 0)
+    side = np.where(y == 0, -1, (y == 1) * (family in ("logit", "probit")))
     bound = side != 0
     found = np.zeros(len(y), dtype=bool)
     if not bound.any():
@@ -61,9 +61,9 @@ def derivatives(family, y, index):
     if family == "gamma":
         return np.exp(index), y * np.exp(-index) - 1, y * np.exp(-index)
     if family == "probit":
-        sign = 2 * y - 1
-        score = sign * np.exp(norm.logpdf(index) - norm.logcdf(sign * index))
-        return norm.cdf(index), score, score * (score + index)
+        one, zero = (s * np.exp(norm.logpdf(index) - norm.logcdf(s * index)) for s in (1, -1))
+        curvature = y * one * (one + index) + (1 - y) * zero * (zero + index)
+        return norm.cdf(index), y * one + (1 - y) * zero, curvature
     assert family == "logit"
     mean = 1 / (1 + np.exp(-index))
     return mean, y - mean, 1 / (2 + 2 * np.cosh(index))

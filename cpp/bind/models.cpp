@@ -194,13 +194,14 @@ py::object histories_of_pairs(const BorrowedDyads& dyads,
 
 py::object bias_of_effects(const py::object& family, const BorrowedRows& rows,
                            const Contiguous<double>& eta, const py::sequence& effects,
-                           const std::vector<double>& copies, const py::object& histories,
-                           int bandwidth, const py::object& disk) {
+                           const std::vector<double>& copies, bool is_bernoulli,
+                           const py::object& histories, int bandwidth, const py::object& disk) {
   const Index count = rows.view.count;
   const BorrowedSets sets(effects, count);
   require(eta.size() == count && copies.size() == sets.view.size(), "the effects do not fit");
-  BiasedModel model{family_of(family), rows.view.y, rows.view.weights,
-                    view(eta),         sets.view,   copies};
+  BiasedModel model{family_of(family), rows.view.y, rows.view.weights, view(eta),
+                    sets.view,         copies,      is_bernoulli};
+  require(!is_bernoulli || model.family.biased_by_effects, "expected a binary family");
   Contiguous<Index> earlier;
   Contiguous<Code> lengths;
   if (!histories.is_none()) {

@@ -94,7 +94,8 @@ void check_logit_bias() {
                                              {},
                                              view(sample.y),
                                              {{sample.first.data(), nullptr, 7}},
-                                             {1}},
+                                             {1},
+                                             true},
                                             {});
   EXPECT(close(found.weights, view(weights)) && close(found.response, view(response), 1e-6));
 }

@@ -238,7 +238,7 @@ void check_family(const Family& family) {
 void check_derivatives(const Family& family) {
   current_case = family.name;
   const double prior = 1.5, one = 1, h = 1e-4;
-  for (double y : {0.0, 1.0, 2.5}) {
+  for (double y : {0.0, 0.3, 0.8, 1.0, 2.5}) {
     for (double eta : {-7.0, -1.0, 0.3, 2.0, 7.0}) {
       if (!family.admits(y)) continue;
       const auto loss = [&](double move) { return family.loss(1, &y, &prior, &eta, &one, move); };
@@ -250,6 +250,7 @@ void check_derivatives(const Family& family) {
       };
       const auto [weight, score] = working(0);
       EXPECT(close(view({(loss(-h) - loss(h)) / (2 * h)}), view({score}), 1e-6));
+      if (family.bend < 0 && y == 0) continue;  // the loss is linear, and the weight is its floor
       EXPECT(
           close(view({(working(-h).second - working(h).second) / (2 * h)}), view({weight}), 1e-6));
       const double bend = (working(h).first - working(-h).first) / (2 * h * weight);

@@ -93,10 +93,10 @@ class UnitPanel {
 };
 
 // Each row's score, its curvature, and the slope of the curvature's logarithm in the index. For a
-// binary model without weights the last two are their expectations, which assume no more than it.
+// Bernoulli outcome the last two are their expectations, which assume no more than the model.
 struct Derivatives {
   Derivatives(const BiasedModel& model, const Space& space)
-      : are_expected(model.family.biased_by_effects && !model.prior.data),
+      : are_expected(model.is_bernoulli),
         scores(Matrix::unset(model.eta.size(), 1, space)),
         curvatures(Matrix::unset(scores.rows, 1, space)),
         slopes(Matrix::unset(scores.rows, 1, space)) {

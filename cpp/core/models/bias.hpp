@@ -31,6 +31,7 @@ struct BiasedModel {
   MatrixView eta;
   std::vector<EffectSet> sets;  // none may repeat another
   std::vector<double> copies;   // for each set, how often a level has each observation
+  bool is_bernoulli = false;    // a binary outcome with no weights, whose moments the model gives
   // If a term is a lag of the outcome: as in `Histories`, and how many rows back its feedback runs.
   const Index* earlier = nullptr;
   const Code* lengths = nullptr;

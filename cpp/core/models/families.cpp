@@ -100,11 +100,11 @@ struct Poisson {
 };
 
 struct Gamma {
-  static constexpr const char *kName = "gamma", *kTitle = "gamma", *kOutcomes = "above 0";
+  static constexpr const char *kName = "gamma", *kTitle = "gamma", *kOutcomes = "0 or more";
   static constexpr bool kLinear = false, kHasDispersion = true, kBiasedByEffects = false;
-  static constexpr double kLowerBound = kNoBound, kUpperBound = kNoBound, kSafeStep = 1, kBend = -1;
+  static constexpr double kLowerBound = 0, kUpperBound = kNoBound, kSafeStep = 1, kBend = -1;
 
-  static bool admits(double y) { return y > 0; }
+  static bool admits(double y) { return y >= 0; }
   static Run mean(RunIn eta) { return exact_exp(eta); }
   static Run deviation(const Run& mean) { return mean; }
   static Run loss(RunIn y, const Run& eta) { return y * (-eta).min(2 * kFarthest).exp() + eta; }
@@ -124,19 +124,22 @@ struct Gamma {
   }
   static void start(RunIn y, double mean_outcome, RunOut weight, RunOut eta) {
     weight = 1.0;
-    eta = y.max(1e-3 * mean_outcome).log();
+    const double mean = mean_outcome > 0 ? mean_outcome : 1;
+    eta = (y > 0).select(y.max(1e-3 * mean), mean / 2).log();
   }
 };
 
 struct Binary {
-  static constexpr const char* kOutcomes = "0 or 1";
+  static constexpr const char* kOutcomes = "from 0 to 1";
   static constexpr bool kLinear = false, kHasDispersion = false, kBiasedByEffects = true;
   static constexpr double kLowerBound = 0, kUpperBound = 1, kBend = 0;
 
-  static bool admits(double y) { return y == 0 || y == 1; }
+  static bool admits(double y) { return y >= 0 && y <= 1; }
   static Run deviation(const Run& mean) { return (mean * (1 - mean)).sqrt(); }
-  static double least_loss(double y) { return admits(y) ? 0 : -x_log_x(y) - x_log_x(1 - y); }
-  static double log_base(double) { return 0; }
+  static bool has_shares(RunIn y) { return (y * (1 - y) > 0).any(); }
+  static Run sign_of(RunIn y) { return (y < 0.5).select(Run::Constant(y.size(), -1), 1.0); }
+  static double least_loss(double y) { return y == 0 || y == 1 ? 0 : -x_log_x(y) - x_log_x(1 - y); }
+  static double log_base(double y) { return -least_loss(y); }
   static double log_likelihood(double deviance, double) { return -deviance / 2; }
 };
 
@@ -152,13 +155,13 @@ struct Logit : Binary {
     return first * (2 * rest - 1) * (1 - (order == 4 ? 12 : 0) * first);
   }
   static Run loss(RunIn y, const Run& eta) {
-    const Run against = (1 - 2 * y) * eta;
-    return against.max(0.0) + (1 + (-against.abs()).exp()).log();
+    return y * (-eta).max(0.0) + (1 - y) * eta.max(0.0) + (1 + (-eta.abs()).exp()).log();
   }
   static void working(RunIn y, RunIn eta, RunOut curvature, RunOut residual) {
-    const Run sign = 2 * y - 1, odds_against = bounded_exp(-sign * eta);
+    const Run sign = sign_of(y), odds_against = bounded_exp(-sign * eta);
     curvature = odds_against / (1 + odds_against).square();
     residual = sign * (1 + odds_against);
+    if (has_shares(y)) residual = (y - (1 + sign) / 2) / curvature + residual;
   }
   static void start(RunIn y, double, RunOut weight, RunOut eta) {
     weight = 1.0;
@@ -183,21 +186,20 @@ struct Probit : Binary {
     return order == 3 ? Run((eta.square() - 1) * density) : Run(eta * (3 - eta.square()) * density);
   }
   static Run loss(RunIn y, const Run& eta) {
-    return ((2 * y - 1) * eta).unaryExpr([](double z) {
-      if (z < kTail) return z * z / 2 + std::log(kRootTwoPi * (tail_excess(-z) - z));
-      return z > 0 ? -std::log1p(-normal_cdf(-z)) : -std::log(normal_cdf(z));
-    });
+    if (!has_shares(y)) return (sign_of(y) * eta).unaryExpr(&loss_of_one);
+    return y * eta.unaryExpr(&loss_of_one) + (1 - y) * (-eta).unaryExpr(&loss_of_one);
   }
   static void working(RunIn y, RunIn eta, RunOut curvature, RunOut residual) {
-    const Run sign = 2 * y - 1, z = (sign * eta).min(std::sqrt(2 * kFarthest));
-    const Run density = (-z.square() / 2).exp() / kRootTwoPi;
-    for (Index n = 0; n < z.size(); ++n) {
-      const double hazard =
-          z[n] < kTail ? tail_excess(-z[n]) - z[n] : density[n] / normal_cdf(z[n]);
-      const double excess = z[n] < kTail ? tail_excess(-z[n]) : hazard + z[n];
-      curvature[n] = hazard * excess;
-      residual[n] = sign[n] / excess;
-    }
+    const Run sign = sign_of(y);
+    working_of_one(sign * eta, curvature, residual);
+    residual *= sign;
+    if (!has_shares(y)) return;
+    const Run share = y.min(1 - y);  // of the other outcome
+    Run other(y.size()), against(y.size());
+    working_of_one(-sign * eta, RunOut(other.data(), y.size()), RunOut(against.data(), y.size()));
+    const Run score = (1 - share) * curvature * residual - share * sign * other * against;
+    curvature = (1 - share) * curvature + share * other;
+    residual = score / curvature;
   }
   static void start(RunIn y, double, RunOut weight, RunOut eta) {
     weight = 1.0;
@@ -214,6 +216,22 @@ struct Probit : Binary {
   static constexpr double kRootTwoPi = 2.5066282746310005, kTail = -6;
 
   static double normal_cdf(double z) { return std::erfc(-z * 0.70710678118654752) / 2; }
+  // These two are for an outcome of 1.
+  static double loss_of_one(double z) {
+    if (z < kTail) return z * z / 2 + std::log(kRootTwoPi * (tail_excess(-z) - z));
+    return z > 0 ? -std::log1p(-normal_cdf(-z)) : -std::log(normal_cdf(z));
+  }
+  static void working_of_one(const Run& eta, RunOut curvature, RunOut residual) {
+    const Run z = eta.min(std::sqrt(2 * kFarthest));
+    const Run density = (-z.square() / 2).exp() / kRootTwoPi;
+    for (Index n = 0; n < z.size(); ++n) {
+      const double hazard =
+          z[n] < kTail ? tail_excess(-z[n]) - z[n] : density[n] / normal_cdf(z[n]);
+      const double excess = z[n] < kTail ? tail_excess(-z[n]) : hazard + z[n];
+      curvature[n] = hazard * excess;
+      residual[n] = 1 / excess;
+    }
+  }
   // φ(t)/Φ(-t) - t, by its continued fraction, since far out the difference would cancel.
   static double tail_excess(double t) {
     double fraction = 0;

@@ -35,8 +35,9 @@ Newton::Outcome Newton::fit(Column offset, bool counts_steps) {
   rebuild();
   restart(in_order(offset, effects_, team_));
   const Outcome quick = start_cold() ? iterate(kFitPrecision) : Outcome::kDiverged;
-  if (quick == Outcome::kSeparated || (quick == Outcome::kConverged && is_trustworthy(true))) {
-    return quick;
+  if (quick == Outcome::kSeparated) return quick;
+  if (quick == Outcome::kConverged && is_trustworthy(true)) {
+    return may_hide_separation() && drop_separated(nullptr) ? Outcome::kSeparated : quick;
   }
   if (drop_separated(nullptr)) return Outcome::kSeparated;
   become_careful();
@@ -52,7 +53,10 @@ Newton::Outcome Newton::refit(MatrixView start, Conditioning conditioning) {
     Outcome quick = iterate(sound ? kRefitPrecision : kFitPrecision);
     if (sound && rebuilt_ && quick == Outcome::kConverged) quick = iterate(kFitPrecision);
     while (quick == Outcome::kSeparated) quick = iterate(kFitPrecision);
-    if (quick == Outcome::kConverged && is_trustworthy(!sound || rebuilt_)) return quick;
+    if (quick == Outcome::kConverged && is_trustworthy(!sound || rebuilt_) &&
+        !(may_hide_separation() && drop_separated(nullptr))) {
+      return quick;
+    }
   }
   drop_separated(nullptr);
   become_careful();
@@ -294,6 +298,20 @@ bool Newton::effects_are_at_rest() const {
     if (!(std::abs(sums(node, 0)) <= 1e-5 * sums(node, 1))) return false;
   }
   return true;
+}
+
+// Light rows that are separated run outward only until the heavy rows' rounding hides them. The
+// steps then stop, as if the fit had converged.
+bool Newton::may_hide_separation() {
+  const WeightRange prior(weights_.data, weights_.rows);
+  if (prior.most <= 1e3 * prior.least) return false;
+  update_working_values();
+  const double faint = 1e-8 * WeightRange(working_weights_.data, eta_.rows).most;
+  for (Index n = 0; n < eta_.rows; ++n) {
+    const double pull = working_weights_[n] * std::abs(residuals_[n]);
+    if (weights_[n] > 0 && outcomes_.open_side(n) && pull < faint) return true;
+  }
+  return false;
 }
 
 bool Newton::is_trustworthy(bool probe) {

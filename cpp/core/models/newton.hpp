@@ -55,6 +55,7 @@ class Newton {
   Outcome iterate(double precision);
   Outcome iterate_carefully();
   bool effects_are_at_rest() const;
+  bool may_hide_separation();
   bool is_trustworthy(bool probe);
   void become_careful();
 

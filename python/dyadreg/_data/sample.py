@@ -78,8 +78,6 @@ def require_outcomes(family: Family, y: Floats, used: Mask) -> None:
     place = None if family.linear else native.first_bad_outcome(family, y)
     if place is not None:
         fault = f"the outcome {y[place]:g}, but a {family.title} model's must be {family.outcomes}"
-        if y[place] == 0:
-            fault += ". Use poisson, which takes zeros, or leave such rows out"
         raise BadRow(int(np.flatnonzero(used)[place]), fault)
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dyadreg import _native as native
-from dyadreg._data.block import Block
+from dyadreg._data.block import Block, has_fractions
 from dyadreg._engine import deletions, least_squares, linear
 from dyadreg._engine.design import Design, NeedsCopy
 from dyadreg._engine.fitted import Bias, ByRow, EffectErrors, Fitted
@@ -101,13 +101,14 @@ def estimate(design: Design, fitted: Fitted, debias: bool | None) -> Correction 
     copies = [copies_in_level(design, effect) for effect in sets]
     shortest = min(rows_in_level(design, one) / n for one, n in zip(sets, copies, strict=True))
     is_expected = family.biased_by_effects and design.block.weights is None
+    is_expected = is_expected and not _has_shares(design)
     if not (keeps or is_expected) and shortest < _LEAST_ROWS:
-        weighted = "weights and " * (design.block.weights is not None)
+        weighted = "weights or shares, and " * family.biased_by_effects
         instead = " Poisson has no such bias." * (not family.biased_by_effects)
         few = f"{weighted}effects of fewer than {_LEAST_ROWS} rows each (in effect {shortest:.1f})"
         raise _refusal(family, few, instead)
     rows = native.effects_bias(
-        family, design.block.rows(), index, sets, copies, histories, bandwidth, disk
+        family, design.block.rows(), index, sets, copies, is_expected, histories, bandwidth, disk
     )
     credit = "; ".join([*credits, _BINARY if is_expected else _GENERAL])
     bias = Bias(values + _regress(design, rows), credit, _note("rows", bandwidth))
@@ -176,18 +177,25 @@ def subtracted(design: Design, fitted: Fitted, found: Correction, request: Reque
     return replace(fitted, linearised=local)
 
 
-def with_advice(design: Design, fitted: Fitted) -> Fitted:
+def allowed_for(design: Design, fitted: Fitted) -> Fitted:
     """For the families that keep their coefficients unless they are asked."""
-    if design.strict or not _keeps_its_coefficients(design.family) or design.effects.have_slopes:
+    if not _keeps_its_coefficients(design.family) or fitted.instruments:
         return fitted
-    may_lag = design.periods is not None and not fitted.instruments
-    if may_lag and feedback_in(_with_terms(design, fitted), fitted).bandwidth:
-        cause = "A lag of the outcome beside fixed effects biases the coefficients (Nickell)."
-    elif not design.family.linear and design.block.weights is None and three_way_sets(design):
-        cause = "These three sets of effects give the coefficients a small bias."
-    else:
-        return fitted
-    return replace(fitted, advice=(f"{cause} debias=True estimates and subtracts it.",))
+    remedy = "debias=True estimates and subtracts it."
+    if design.periods is not None and feedback_in(_with_terms(design, fitted), fitted).bandwidth:
+        found = estimate(design, fitted, True)
+        assert found is not None and found.remainder is not None
+        note = (
+            "A lag of the outcome beside fixed effects biases the coefficients (Nickell). The "
+            f"calibrated errors and intervals allow for all of that bias. {remedy}"
+        )
+        whole = found.bias.values + np.copysign(found.remainder, found.bias.values)
+        return replace(fitted, remainder=whole, notes=(*fitted.notes, note))
+    is_plain = not (design.strict or design.family.linear or design.effects.have_slopes)
+    if is_plain and design.block.weights is None and three_way_sets(design):
+        advice = f"These three sets of effects give the coefficients a small bias. {remedy}"
+        return replace(fitted, advice=(advice,))
+    return fitted
 
 
 def _keeps_its_coefficients(family: Family) -> bool:
@@ -204,6 +212,10 @@ def _matters(family: Family, levels: Sequence[int], rows: int) -> bool:
     if family.biased_by_effects:
         return sum(levels) >= max(10, math.sqrt(rows) / 2)
     return max(levels, default=0) >= max(10, 2 * math.sqrt(rows))
+
+
+def _has_shares(design: Design) -> bool:
+    return bool(design.source.total(lambda block, _: has_fractions(block.y), max))
 
 
 def _is_slopes(dummies: Effect) -> bool:

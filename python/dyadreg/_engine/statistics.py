@@ -70,7 +70,7 @@ def of_likelihood(design: Design, fitted: Fitted) -> Fitted:
     statistics = Statistics(
         rmse=math.sqrt(sums.squared_error / sums.weight),
         log_likelihood=own,
-        deviance=max(sums.deviance, 0),
+        deviance=max(sums.deviance, 0) if math.isfinite(sums.deviance) else None,
         pseudo_r2=1 - own / null if own is not None and null else None,
     )
     return replace(fitted, statistics=statistics)

@@ -181,6 +181,7 @@ def effects_bias(
     eta: Floats,
     sets: Sequence[r.Effect],
     copies: Sequence[float],
+    is_bernoulli: bool,
     histories: r.Histories | None,
     bandwidth: int,
     disk: object,
