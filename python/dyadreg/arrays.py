@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dyadreg import _native as native
-from dyadreg._data.raw_arrays import ONES, RawArrays, as_floats, read_arrays
+from dyadreg._data.raw_arrays import ONES, RawArrays, as_floats, read_arrays, require_one_index
 from dyadreg._engine import fit as engine
 from dyadreg._engine.bias import require_correctable
 from dyadreg._engine.design import Description, Design, GivenFit
@@ -29,6 +29,7 @@ from dyadreg._sources.stream import ROWS_CHANGED
 
 __all__ = ["Estimate", "fit", "from_scores", "ols", "ols_batches"]
 
+_SOLVED = 0.1  # in standard errors, which a loose optimiser comes well within
 _FROM_SCORES = scores_alone("Scores and a Hessian determine only the sandwiches.")
 
 
@@ -141,6 +142,10 @@ def fit(
     if not isinstance(family, str) or family not in native.FAMILIES:
         raise InputError(f"family must be one of {', '.join(native.FAMILIES)}, not {family!r}.")
     require_correctable(debias)
+    if cluster is not None or time is not None:
+        ends = cluster if isinstance(cluster, tuple | list) and len(cluster) == 2 else [cluster] * 2
+        given = {"y": y, "X": X, "i": i, "time": time, "cluster": ends[0], "cluster[1]": ends[1]}
+        require_one_index(given)
     wanted = request(vcov, offer_with_refits(native.FAMILIES[family]), False, tolerance, debias)
     team = thread_count(threads)
     raw = read_arrays(
@@ -244,7 +249,17 @@ def from_scores(
         )
     if not (np.isfinite(estimate).all() and np.isfinite(slope).all()):
         raise InputError("coef or the Hessian holds a NaN or an infinity.")
-    return _estimate(_design("ols", raw, bipartite, team, GivenFit(estimate, slope)), wanted)
+    design = _design("ols", raw, bipartite, team, GivenFit(estimate, slope))
+    design, fitted, wanted = engine.fit(design, wanted)
+    # The step that would solve the estimating equations, against the largest usual error.
+    errors = np.sqrt(np.maximum(fitted.meats.unit_meat.diagonal(), fitted.pair_errors() ** 2))
+    if (far := np.abs(fitted.meats.pairs.gradient) > _SOLVED * errors).any():
+        raise InputError(
+            f"The scores do not sum to zero, so coef[{far.argmax()}] does not solve the equations, "
+            "and the variance would be wrong. Pass each row's estimating function at the estimate, "
+            "with its weight, for all the rows that were fitted. Spread any penalty over the rows."
+        )
+    return Estimate(Inference(design, fitted, wanted))
 
 
 def _design(

@@ -36,12 +36,6 @@ def gappy(flows):
 
 
 @pytest.fixture
-def unconfirmed():
-    """The rows are shuffled, and a result without labels or data cannot vouch for their order."""
-    return pytest.warns(dyadreg.DyadregWarning, match="index is not increasing")
-
-
-@pytest.fixture
 def agrees():
     """Checks every kind against our own fit, and the names and order against the library's."""
 

@@ -20,10 +20,9 @@ def test_two_stages(gappy, agrees, weights):
     assert fit.wald("x = d").statistic == pytest.approx(ours.wald("x = d").statistic, rel=1e-6)
 
 
-def test_arrays_and_no_instruments(gappy, agrees, unconfirmed):
+def test_arrays_and_no_instruments(gappy, agrees):
     result = IV2SLS(gappy.y.to_numpy(), gappy.x.to_numpy(), None, None).fit()
-    with unconfirmed:
-        agrees(result, gappy, dyadreg.ols, "y ~ 0 + x", {"exog": "x"})
+    agrees(result, gappy.reset_index(drop=True), dyadreg.ols, "y ~ 0 + x", {"exog": "x"})
 
 
 @pytest.mark.parametrize("weights", [None, "w"])

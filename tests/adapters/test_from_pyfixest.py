@@ -26,10 +26,9 @@ def test_feols(gappy, agrees, formula, weights):
 
 
 @pytest.mark.parametrize("formula", ["n ~ x + z", "n ~ x + z | i + j^year"])
-def test_fepois(gappy, agrees, unconfirmed, formula):
+def test_fepois(gappy, agrees, formula):
     result = pf.fepois(formula, gappy, weights="w", offset="o", store_data=False)
-    with unconfirmed:
-        agrees(result, gappy, dyadreg.poisson, formula, weights="w", offset="o")
+    agrees(result, gappy.reset_index(drop=True), dyadreg.poisson, formula, weights="w", offset="o")
 
 
 @pytest.mark.parametrize("check", [["fe"], []])
@@ -72,12 +71,13 @@ def test_a_term_that_rests_on_one_unit_has_no_jackknife_here_either(flows):
     np.testing.assert_allclose(fit.leave_one_out, ours.leave_one_out, rtol=1e-6)
 
 
-def test_ids_are_checked_against_the_stored_data(gappy, unconfirmed):
+def test_ids_are_checked_against_the_stored_data(gappy):
     result, other = pf.feols("y ~ x", gappy), gappy.sort_index()
     with pytest.raises(InputError, match="disagree with the column 'i'"):
         from_model(result, (other.i, other.j))
-    with unconfirmed:
-        recoded = from_model(result, (gappy.i + 100, gappy.j + 100))
+    with pytest.raises(InputError, match="index is not increasing"):
+        from_model(result, (gappy.i + 100, gappy.j + 100))
+    recoded = from_model(result, (gappy.i.to_numpy() + 100, gappy.j.to_numpy() + 100))
     np.testing.assert_allclose(recoded.vcov(), from_model(result, (gappy.i, gappy.j)).vcov())
 
 
@@ -117,5 +117,5 @@ def test_results_laid_out_as_after_0_60():
 def test_reordered_ids_that_nothing_confirms():
     data = panel()
     result, moved = pf.feols("y ~ x", data, store_data=False), data.sort_values("x")
-    with pytest.warns(dyadreg.DyadregWarning, match="index is not increasing"):
+    with pytest.raises(InputError, match="index is not increasing"):
         dyadreg.from_model(result, dyad=(moved.i, moved.j))

@@ -18,12 +18,11 @@ def test_ols(gappy, agrees, bipartite):
     assert fit.sample.dropped == {"missing_value": 4}
 
 
-def test_array_interface_keeps_the_constant_in_its_place(gappy, agrees, unconfirmed):
+def test_array_interface_keeps_the_constant_in_its_place(gappy, agrees):
     X = sm.add_constant(gappy[["x", "z"]].to_numpy(), prepend=False)
     result = sm.OLS(gappy.y.to_numpy(), X, missing="drop").fit()
     names = {"x1": "x", "x2": "z", "const": "Intercept"}
-    with unconfirmed:
-        fit, _ = agrees(result, gappy, dyadreg.ols, "y ~ x + z", names)
+    fit, _ = agrees(result, gappy.reset_index(drop=True), dyadreg.ols, "y ~ x + z", names)
     assert list(fit.coef.index) == list(names)
 
 
@@ -83,15 +82,15 @@ def test_a_binary_model_with_an_offset_gets_the_jackknife(binary, flows, dyadic_
     np.testing.assert_allclose(fit.leave_one_out.loc[5], without.params, rtol=1e-6)
 
 
-def test_successes_and_failures_go_by_their_scores(flows, dyadic_by_definition):
+def test_successes_and_failures_are_shares_with_weights(flows, dyadic_by_definition):
     result = smf.glm("n + I(year + 1) ~ x", flows, family=families.Binomial()).fit()
     x, mean, trials = result.model.exog, result.mu, (flows.n + flows.year + 1).to_numpy()
     scores = x * (flows.n.to_numpy() - trials * mean)[:, None]
     hessian = (x.T * trials * mean * (1 - mean)) @ x
     expected = dyadic_by_definition(scores, hessian, flows.i, flows.j)
-    np.testing.assert_allclose(from_model(result, (flows.i, flows.j)).vcov(), expected, rtol=1e-6)
-    with pytest.raises(InputError, match="must be 0 or 1"):
-        from_model(result, (flows.i, flows.j), vcov="jackknife")
+    fit = from_model(result, (flows.i, flows.j))
+    np.testing.assert_allclose(fit.vcov("dyadic"), expected, rtol=1e-6)
+    assert fit.wald("x = 0").kind == "calibrated"
 
 
 GAMMA = families.Gamma(links.Log())

@@ -1,6 +1,5 @@
 """Separation and convergence do not depend on how uneven the weights are."""
 
-import json
 import os
 import warnings
 from collections import Counter
@@ -47,18 +46,19 @@ def test_a_refit_follows_a_term_that_only_light_rows_still_identify():
 @pytest.mark.parametrize(
     "formula", ["y ~ a + b + c | i + j + t", "y ~ a + b + C(i) + C(j) + C(t) + c"]
 )
-def test_least_squares_is_right_or_warns_of_its_rounding(formula, orders):
+def test_least_squares_is_right_or_refused_for_its_rounding(formula, orders):
     data, effects = wide_designs.draw("ols", 11)
     data = data[(data.i != 3) & (data.j != 3)]  # then the heavy rows have c == (j == 1)
     data = data.assign(w=np.where(data.w < 1, 10.0**-orders, 1))
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    if orders > 10:
+        with pytest.raises(dyadreg.InputError, match="Rounding error would show in the estimate"):
+            dyadreg.ols(formula, data, dyad=DYAD, weights="w", vcov="hetero")
+        return
+    with warnings.catch_warnings(action="ignore", category=dyadreg.DyadregWarning):
         fit = dyadreg.ols(formula, data, dyad=DYAD, weights="w", vcov="hetero")
-    assert any("Rounding error" in str(one.message) for one in caught) == (orders > 10)
-    if orders < 12:
-        y, X, w = (data[names].to_numpy() for names in ("y", wide_designs.TERMS, "w"))
-        truth = PreciseFit("ols", y, X, np.hstack(wide_designs.EFFECTS[effects](data)), w)
-        assert abs(fit.coef["c"] - truth.coef[2]) < wide_designs.TOLERANCE * fit.se()["c"]
+    y, X, w = (data[names].to_numpy() for names in ("y", wide_designs.TERMS, "w"))
+    truth = PreciseFit("ols", y, X, np.hstack(wide_designs.EFFECTS[effects](data)), w)
+    assert abs(fit.coef["c"] - truth.coef[2]) < wide_designs.TOLERANCE * fit.se()["c"]
 
 
 @pytest.mark.parametrize("orders", [6, 9, 13, 15, 17])
@@ -70,7 +70,7 @@ def test_least_squares_is_right_or_warns_of_its_rounding(formula, orders):
         ("y ~ c | i + j + t | a ~ copy", "ijt"),
     ],
 )
-def test_a_refit_of_least_squares_is_right_or_warns_of_its_rounding(formula, controls, orders):
+def test_a_refit_of_least_squares_is_right_or_refused_for_its_rounding(formula, controls, orders):
     """Without unit 3, the heavy rows have c == d, so only light rows identify c."""
     rng = np.random.default_rng(1)
     i, j = rng.integers(7, size=(2, 90))
@@ -80,16 +80,12 @@ def test_a_refit_of_least_squares_is_right_or_warns_of_its_rounding(formula, con
     data["a"] = data["copy"] = rng.normal(size=90)
     data["y"] = data.a + data.c + rng.normal(size=90)
     data["w"] = np.where(is_light, 10.0**-orders, 1)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        fit = dyadreg.ols(formula, data, dyad=DYAD, weights="w", vcov="jackknife")
-    told = [str(one.message) for one in caught if "Rounding error" in str(one.message)]
     if orders > 10:
-        assert len(told) == 1
-        assert "the jackknife of c" in told[0]
-        assert told[0] in json.loads(fit.to_json())["warnings"]
+        with pytest.raises(dyadreg.InputError, match="would show in the jackknife of c"):
+            dyadreg.ols(formula, data, dyad=DYAD, weights="w", vcov="jackknife")
         return
-    assert not told
+    with warnings.catch_warnings(action="ignore", category=dyadreg.DyadregWarning):
+        fit = dyadreg.ols(formula, data, dyad=DYAD, weights="w", vcov="jackknife")
     rest = data[~has_unit]
     dummies = np.hstack([definitions.dummies(rest[name]) for name in controls])
     y, X, w = (rest[names].to_numpy() for names in ("y", ["a", "c"], "w"))
@@ -98,7 +94,9 @@ def test_a_refit_of_least_squares_is_right_or_warns_of_its_rounding(formula, con
 
 
 def test_the_random_design_with_a_blurred_refit_says_so():
-    assert wide_designs.verdict("ols", *wide_designs.draw("ols", 11)) in ("right", "warned")
+    assert wide_designs.verdict("ols", *wide_designs.draw("ols", 11)).startswith(
+        ("right", "refused: Rounding error")
+    )
 
 
 def test_weights_do_not_hide_separation():

@@ -39,7 +39,7 @@ def draw(family, seed, orders=12):
 
 
 def verdict(family, data, effects):
-    """One of "right", "no estimate" (rightly refused), "refused: ...", "NaN: ..." and "warned".
+    """One of "right", "no estimate" (rightly refused), "refused: ..." and "NaN: ...".
 
     A wrong number is an AssertionError. ArithmeticError means that the oracle has no answer.
     """
@@ -53,7 +53,12 @@ def verdict(family, data, effects):
         warnings.simplefilter("always")
         try:
             formula = f"y ~ {' + '.join(TERMS)}{effects}"
-            options = {"weights": "w", "vcov": ["jackknife", "hetero"], "threads": 1}
+            options = {
+                "weights": "w",
+                "debias": False,
+                "vcov": ["jackknife", "hetero"],
+                "threads": 1,
+            }
             fit = getattr(dyadreg, family)(formula, data, dyad=("i", "j"), **options)
         except dyadreg.InputError as error:
             return f"refused: {error}" if exists and used.sum() > 4 else "no estimate"
@@ -87,8 +92,5 @@ def verdict(family, data, effects):
     np.testing.assert_array_equal(ours.isna(), np.isnan(refits))
     spread = np.sqrt(np.nansum((refits - truth.coef) ** 2, axis=0))
     is_off = (np.abs(ours - refits) > allowed + TOLERANCE * spread).any()
-    if is_off.any():
-        told = f"visible part of the jackknife of {', '.join(is_off.index[is_off])}:"
-        assert any(told in str(one.message) for one in caught), ours - refits
-        return "warned"
+    assert not is_off.any(), ours - refits
     return "NaN: a standard error" if lost else "right"

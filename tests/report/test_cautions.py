@@ -128,7 +128,7 @@ def test_an_outcome_that_never_varies(model, value, streamed, tmp_path):
 def test_ids_of_which_one_column_was_encoded(text, numbers, stored_as):
     data = panel().astype({numbers: stored_as})
     data[text] = "unit " + data[text].astype(str)
-    with pytest.warns(DyadregWarning, match=f"{text} holds text, and {numbers} holds numbers"):
+    with pytest.raises(InputError, match=f"{text} holds text, and {numbers} holds numbers"):
         dyadreg.ols("y ~ x", data, dyad=DYAD)
     dyadreg.ols("y ~ x", data, dyad=DYAD, bipartite=True)
 

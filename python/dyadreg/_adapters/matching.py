@@ -10,7 +10,7 @@ import pandas as pd
 
 from dyadreg._adapters.foreign import KeptRows
 from dyadreg._data.ids import IdColumn, read_ids
-from dyadreg._errors import InputError, warn
+from dyadreg._errors import InputError
 
 _WAY_OUT = (
     "Take the ids from the very table that was fitted. If you are sure that they are in its "
@@ -54,10 +54,10 @@ def match_ids(dyad: Any, cluster: Any, time: Any, rows: KeptRows) -> Ids:
     if len(unconfirmed) == 2 and not unconfirmed[0].equals(unconfirmed[1]):
         raise InputError(f"The two columns of ids have different indexes. {_WAY_OUT}")
     if rows.labels is None and not all(index.is_monotonic_increasing for index in unconfirmed):
-        warn(
+        raise InputError(
             "The ids' index is not increasing, so their rows have been reordered, and the result "
             "cannot show whether that was before the fit. In another order than the fitted rows', "
-            f"they give wrong standard errors. {_WAY_OUT}"
+            f"they would give wrong standard errors. {_WAY_OUT}"
         )
     for name, given in (("cluster", cluster), ("time", time)):
         for column in given if isinstance(given, tuple | list) and len(given) == 2 else [given]:

@@ -133,6 +133,8 @@ def read_arrays(
     threads: int = 1,
 ) -> RawArrays:
     """Check shapes, ids and weights, and leave out the rows of weight zero."""
+    given = {"y": y, x_name: x, "i": i, "j": j, "weights": weights, "offset": offset}
+    require_one_index(given, effects)
     parts, single = _as_parts(x, x_name)
     rows = len(parts[0])
     outcome = ones(rows) if y is ONES else _as_vector(y, "y")
@@ -158,6 +160,20 @@ def read_arrays(
         raise InputError(f"Row {row} (counting from 0) has a negative weight, {scale[row]}.")
     raw.require_finite()
     return raw.without("zero_weight", scale == 0)
+
+
+def require_one_index(named: Mapping[str, Any], others: Any = ()) -> None:
+    """Arrays meet by position, which is wrong if pandas labels their rows differently."""
+    listed = enumerate(others if isinstance(others, list | tuple) else ())
+    every = [*named.items(), *((f"effects[{at}]", one) for at, one in listed)]
+    indexed = [(name, one.index) for name, one in every if hasattr(one, "iloc")]
+    for name, index in indexed[1:]:
+        if len(index) == len(indexed[0][1]) and not index.equals(indexed[0][1]):
+            raise InputError(
+                f"{indexed[0][0]} and {name} have different pandas indexes, so their rows may be "
+                "in other orders. Align them, as with .loc, or if they are in one order already, "
+                "pass them with .to_numpy()."
+            )
 
 
 def _require_length(values: Any, name: str, rows: int, x_name: str) -> None:

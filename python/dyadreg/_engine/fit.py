@@ -15,6 +15,7 @@ from dyadreg._engine import (
     effects_alone,
     first_stages,
     given_scores,
+    ids,
     least_squares,
     likelihood,
     linear,
@@ -40,6 +41,7 @@ def fit(design: AnyDesign, request: Request) -> tuple[AnyDesign, Fitted, Request
     """
     try:
         design, fitted = _estimated(design, request.needs)
+        ids.require_one_type(design, fitted)
         if request.on_papers_model and _is_papers_model(design, fitted):
             request = request.on_papers_model
         if fitted.terms:
@@ -102,7 +104,7 @@ def _with_inference(design: Design, fitted: Fitted, request: Request) -> Fitted:
     if correction:
         fitted = bias.subtracted(design, fitted, correction, request)
     elif design.effects and request.debias is None:
-        fitted = bias.with_advice(design, fitted)
+        fitted = bias.allowed_for(design, fitted)
     return fitted
 
 

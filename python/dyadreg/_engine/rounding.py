@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from dyadreg._engine.fitted import Fitted
-from dyadreg._errors import listing
-from dyadreg._types import Floats
+from dyadreg._errors import InputError, listing
+from dyadreg._types import Floats, Mask
 
 _VISIBLE = 3e-6  # of a standard error. We keep to 1e-5, and the blur can be a few times too low
 _CAUSE = (
@@ -18,10 +16,11 @@ _CAUSE = (
 
 
 def judge(fitted: Fitted, blur: Floats | None) -> Fitted:
-    """With a warning, if the `blur` of the fit's own `ColumnFactor` can be seen."""
-    if blur is None or not (names := _blurred(fitted, blur, fitted.pair_errors())):
-        return fitted
-    return _warned(fitted, f"the estimate and the standard error of {names}: {_CAUSE}")
+    """Refuses the fit, if the `blur` of its own `ColumnFactor` can be seen."""
+    if blur is not None and (blurred := _blurred(fitted, blur, fitted.pair_errors())).any():
+        names = listing(np.array(fitted.terms)[blurred])
+        raise InputError(f"Rounding error would show in the estimate of {names}: {_CAUSE}")
+    return fitted
 
 
 def judge_refits(fitted: Fitted, blur: Floats | None) -> Fitted:
@@ -30,17 +29,15 @@ def judge_refits(fitted: Fitted, blur: Floats | None) -> Fitted:
     if blur is None or shifts is None or not blur.any():
         return fitted
     spread = np.sqrt(np.nansum(shifts**2, axis=0))
-    if not (names := _blurred(fitted, blur, np.maximum(spread, fitted.pair_errors()))):
-        return fitted
-    return _warned(fitted, f"the jackknife of {names}: without some {fitted.units.noun}, {_CAUSE}")
+    if (blurred := _blurred(fitted, blur, np.maximum(spread, fitted.pair_errors()))).any():
+        names = listing(np.array(fitted.terms)[blurred])
+        raise InputError(
+            f"Rounding error would show in the jackknife of {names}: "
+            f"without some {fitted.units.noun}, {_CAUSE}"
+        )
+    return fitted
 
 
-def _blurred(fitted: Fitted, blur: Floats, errors: Floats) -> str:
+def _blurred(fitted: Fitted, blur: Floats, errors: Floats) -> Mask:
     residual = np.sqrt(fitted.meats.pairs.residual_squares / fitted.rows)
-    is_blurred = residual * blur > _VISIBLE * errors
-    return listing(np.array(fitted.terms)[is_blurred]) if is_blurred.any() else ""
-
-
-def _warned(fitted: Fitted, what: str) -> Fitted:
-    warning = f"Rounding error may be a visible part of {what}"
-    return replace(fitted, warnings=tuple(dict.fromkeys((*fitted.warnings, warning))))
+    return np.asarray(residual * blur > _VISIBLE * errors)

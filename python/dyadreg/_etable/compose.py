@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
 from dyadreg._errors import InputError
-from dyadreg._etable.names import Labels, kept
+from dyadreg._etable.names import Labels, in_one_order, kept
 from dyadreg._etable.table import Cell, Comparison, Figure, Line, Row
 from dyadreg._fit import Fit
 from dyadreg._inference.inference import Inference
@@ -38,6 +38,7 @@ class _Column:
     kinds: Sequence[str]
     starred: str  # the kind behind the stars
     cells: dict[str, Cell]  # by term
+    effects: dict[str, Cell]
 
 
 def compose(
@@ -53,10 +54,11 @@ def compose(
         raise InputError(f"digits must be a whole number from 0 to {_MOST_DIGITS}, not {digits!r}.")
     names, asked = Labels(labels), _asked(kinds)
     columns = [_column(head, fit, asked, int(digits)) for head, fit in fits.items()]
+    columns = _spelled_alike(_spelled_alike(columns, "cells", ":"), "effects", "^")
     terms = kept({term: names.of_term(term) for one in columns for term in one.cells}, keep)
     term_rows, merged_terms = _by_label(columns, terms, lambda one: one.cells, ())
-    effects = {name: names.of_effect(name) for one in columns for name in _effects(one)}
-    effect_rows, merged_effects = _by_label(columns, effects, _effects, ("no",))
+    effects = {name: names.of_effect(name) for one in columns for name in one.effects}
+    effect_rows, merged_effects = _by_label(columns, effects, lambda one: one.effects, ("no",))
     shown = {
         line.number if isinstance(line, Figure) else line
         for row in term_rows
@@ -113,7 +115,14 @@ def _column(head: str, fit: Fit, asked: list[KindName], digits: int) -> _Column:
             *map(Figure, (_rounded(error, digits) for error in own), _BRACKETS),
         )
     cells |= dict.fromkeys(fit.dropped_terms, (_DROPPED,))
-    return _Column(head, inference, kinds, starred, cells)
+    effects: dict[str, Cell] = {name: ("yes",) for name, _ in inference.effects}
+    return _Column(head, inference, kinds, starred, cells, effects)
+
+
+def _spelled_alike(columns: list[_Column], field: str, separator: str) -> list[_Column]:
+    names = in_one_order((name for one in columns for name in getattr(one, field)), separator)
+    renamed: list[Any] = [{names[k]: v for k, v in getattr(one, field).items()} for one in columns]
+    return [replace(one, **{field: own}) for one, own in zip(columns, renamed, strict=True)]
 
 
 def _decimals(value: float, digits: int) -> int:
@@ -138,10 +147,6 @@ def _row(name: str, cells: Iterable[Sequence[Line]]) -> Row:
         tuple(visible(line) if isinstance(line, str) else line for line in cell)
         for cell in [(name,), *cells]
     )
-
-
-def _effects(column: _Column) -> dict[str, Cell]:
-    return {name: ("yes",) for name, _ in column.inference.effects}
 
 
 def _by_label(
@@ -247,8 +252,10 @@ def _caveats(columns: list[_Column]) -> list[str]:
         term = one.inference.anderson_rubin_term(one.starred)
         if term and one.inference.confidence_set(0.95, one.starred) is not None:
             own.append(f"The stars of {term} are from Anderson and Rubin's test.")
-        elif one.inference.without_t_test(one.starred).any():
-            own.append("A term with a weak first stage has no test, and so no stars.")
+        elif (one.inference.without_t_test(one.starred) | one.inference.untestable).any():
+            own.append(
+                "A term has no test, and so no stars, if its first stage is weak or few units carry it."
+            )
         for caveat in filter(None, own):
             heads.setdefault(caveat, []).append(one.head)
     return [

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from dyadreg._errors import InputError, listing
@@ -88,6 +88,16 @@ def _taken(labels: dict[str, str], pattern: str) -> list[str]:
     elif not any(body in text for text in texts.values()) or "!" in flags:
         hint = ""
     raise InputError(f"In keep, {pattern!r} takes none of: {listing(texts.values(), 12)}.{hint}")
+
+
+def in_one_order(names: Iterable[str], separator: str) -> dict[str, str]:
+    """Each product's first spelling, since x:z is z:x. A level's own colons are left alone."""
+    first: dict[tuple[str, ...], str] = {}
+    found = {}
+    for name in names:
+        parts = [name] if "::" in name else sorted(_split(name, separator))
+        found[name] = first.setdefault(tuple(parts), name)
+    return found
 
 
 def _key(name: str) -> str:

@@ -5,8 +5,6 @@ None of them points to a kind of variance that is no safer.
 
 from __future__ import annotations
 
-import re
-from collections import Counter
 from collections.abc import Iterable
 
 import numpy as np
@@ -23,10 +21,9 @@ from dyadreg._types import Mask
 
 _FAR_BELOW = 0.5  # of a standard error
 FEW_CLUSTERS = 30
-_MIDNIGHT = re.compile(r"[ T]0?0:00(:00(\.0*)?)?Z?$")
 _PERFECT = (
-    "The model fits perfectly, so its standard errors and tests are only rounding error. "
-    "Check that the outcome is not among the terms."
+    "The model fits perfectly, so its standard errors are only rounding error, and it has no tests "
+    "or intervals. Check that the outcome is not among the terms."
 )
 
 
@@ -39,8 +36,7 @@ def for_fit(inference: Inference) -> list[str]:
         *inference.description.warnings,
         *fitted.warnings,
         *(ids.lookalike_warning() for ids in _id_sets(inference)),
-        _lookalike_periods(inference),
-        _ids_of_two_types(inference),
+        inference.periods.lookalike_warning() if inference.periods else None,
         _PERFECT if fitted.perfect else None,
         _failed_refits(inference, *inference.request.asked),
         *weak_terms(inference),
@@ -68,11 +64,10 @@ def for_intervals(inference: Inference, kind: str | None, simultaneous: bool = F
 
 
 def checked_test(inference: Inference, restrictions: Restrictions, kind: str | None) -> WaldTest:
-    test, tested = inference.wald(restrictions, kind), restrictions.involved
+    test = inference.wald(restrictions, kind)
     warn(restrictions.warning, undefined_test(inference, restrictions, test))
     if test.defined:
         warn(
-            *weak_terms(inference, tested),
             large_statistic(inference, restrictions, test),
             few_groups(inference, test.kind),
         )
@@ -103,7 +98,7 @@ def _resting_terms(inference: Inference, among: Mask | None) -> str | None:
     )
     return (
         f"No kind of variance is valid for a term that rests on one pair or one {unit}: "
-        f"{cases}. {why}, and every sandwich rejects far too often. Other terms are "
+        f"{cases}. {why}. It gets no p-value and no interval. Other terms are "
         f"not affected. If the {unit} holds a whole reference category, choose another."
     )
 
@@ -117,8 +112,8 @@ def _thinly_carried_terms(inference: Inference, among: Mask | None) -> str | Non
         return None
     return (
         f"A few {inference.fitted.units.noun}s have nearly all the information on {cases}. "
-        "That is too few to estimate a variance from, so a test of such a term may reject far too "
-        "often, under any kind."
+        "That is too few to estimate a variance from, so such a term gets no p-value and no "
+        "interval, under any kind."
     )
 
 
@@ -153,7 +148,8 @@ def undefined_test(inference: Inference, restrictions: Restrictions, test: WaldT
     if test.defined:
         return None
     units, noun = len(inference.fitted.units), inference.fitted.units.noun
-    cause = _resting_terms(inference, restrictions.involved)
+    causes = [*weak_terms(inference, restrictions.involved), *[_PERFECT] * inference.fitted.perfect]
+    cause = causes[0] if causes else None
     if (
         inference.kinds[test.kind].by_unit
         and test.df >= units - inference.kinds[test.kind].has_own_df
@@ -258,17 +254,6 @@ def _id_sets(inference: Inference) -> list[Units]:
     return [ids for ids in (inference.real_units, clusters) if ids]
 
 
-def _lookalike_periods(inference: Inference) -> str | None:
-    texts = [] if inference.periods is None else inference.periods.labels.tolist()
-    by_day = Counter(_MIDNIGHT.sub("", text) for text in texts if isinstance(text, str))
-    if twice := [day for day, spellings in by_day.items() if spellings > 1]:
-        return (
-            f"{inference.description.time} has {listing(twice)} both with and without a time of "
-            "day, and these were kept apart as periods. Give them one spelling."
-        )
-    return inference.periods.lookalike_warning() if inference.periods else None
-
-
 def _said(*messages: str | None) -> list[str]:
     return list(dict.fromkeys(filter(None, messages)))
 
@@ -299,26 +284,6 @@ def _dropped_terms(inference: Inference) -> Iterable[str]:
     return (
         f"Dropped as {cause}: {listing(terms, 12)}." for cause, terms in by_cause.items() if terms
     )
-
-
-def _ids_of_two_types(inference: Inference) -> str | None:
-    units = inference.fitted.units
-    if units.bipartite or not units.may_mix_types:
-        return None
-    as_first, as_second, as_both = inference.fitted.meats.pairs.degrees.T
-    if as_both.any() or ((as_first > 0) & (as_second > 0)).any():
-        return None
-    is_text = np.array([isinstance(one, str) for one in units.sets[0]])
-    names = inference.description.cluster or inference.description.dyad
-    for rows, (text, numbers) in ((as_first, names), (as_second, names[::-1])):
-        if (is_text == (rows > 0)).all():
-            sides = " If the two sides are different units, pass bipartite=True."
-            return (
-                f"No id is in both columns: {text} holds text, and {numbers} holds numbers. If one "
-                f"was encoded, each {units.noun} now counts as two and the standard errors are "
-                f"wrong: give both the same ids.{'' if inference.description.cluster else sides}"
-            )
-    return None
 
 
 def _failed_refits(inference: Inference, *kinds: str) -> str | None:

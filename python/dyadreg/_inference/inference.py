@@ -79,6 +79,7 @@ class Inference:
     """It keeps nothing of the design that is as long as the data, but for the mask of rows."""
 
     is_derived = False  # whether its terms are quantities that were made from the coefficients
+    is_first_stage = False
 
     def __init__(
         self,
@@ -103,6 +104,8 @@ class Inference:
             term: Inference(setting, stage, request, kinds)
             for term, stage in fitted.first_stages.items()
         }
+        for stage in self.first_stages.values():
+            stage.is_first_stage = True
         self._threads = setting.threads
         self._variances: dict[str, Variance] = {}
         self._coefficients = fitted.terms
@@ -162,6 +165,18 @@ class Inference:
             return np.isnan(fitted.refits) if self.jackknife.undefined.any() else None
         found = None if fitted.shares is None else fitted.shares > ONE_UNIT_SHARE
         return found if found is not None and found.any() else None
+
+    @property
+    def untestable(self) -> Mask:
+        """By term, whether no kind has a valid test: few units carry it, or the fit is perfect."""
+        fitted = self.fitted
+        if not self.kinds["calibrated"].holds_size:  # saved by a release that tested them
+            return np.zeros(len(fitted.terms), bool)
+        found = np.full(len(fitted.terms), fitted.perfect and not self.is_first_stage)
+        for by_unit in (self.pillars, fitted.shares):
+            if by_unit is not None:
+                found |= by_unit.any(axis=0)
+        return found
 
     def uses_refits(self, kind: str) -> bool:
         own = self.kinds[kind]
@@ -225,6 +240,8 @@ class Inference:
             ends = limits(tests.confidence_set(2 * tail) if tail > 0 else None)
             for column, figure in zip(tested, (test.df_denom, test.p_value, *ends), strict=True):
                 column[self.fitted.terms.index(term)] = figure
+        for column in (table.statistic, *tested) if self.untestable.any() else ():
+            column[self.untestable] = math.nan
         return table
 
     def t_table(
@@ -256,10 +273,11 @@ class Inference:
 
     def wald(self, restrictions: Restrictions, kind: str | None) -> WaldTest:
         name, matrix = resolve(kind, self.request), restrictions.matrix
-        if (values := self._instrumented_values(restrictions, name)) is not None:
+        is_valid = not (restrictions.involved & self.untestable).any()
+        if is_valid and (values := self._instrumented_values(restrictions, name)) is not None:
             return self.anderson_rubin(values, name, text=restrictions.text)
         result = None
-        if not (restrictions.involved & self.without_t_test(name)).any():
+        if is_valid and not (restrictions.involved & self.without_t_test(name)).any():
             gap = matrix @ self.fitted.coef - restrictions.values
             result = self.variance(name).test(matrix, gap)
         return WaldTest(*self._test_parts(result, len(matrix), name, restrictions.text))

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import unicodedata
-
 
 def visible(text: str) -> str:
     """Spell out what would not show, or would break a line, so that names stay distinct."""
@@ -15,10 +13,9 @@ def visible(text: str) -> str:
 def width(text: str) -> int:
     if text.isascii():
         return len(text)
-    return sum(
-        0 if unicodedata.combining(char) else 2 if unicodedata.east_asian_width(char) in "WF" else 1
-        for char in text
-    )
+    from wcwidth import wcswidth
+
+    return max(wcswidth(text), 0)
 
 
 def cut(text: str, room: int) -> list[str]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from typing import TYPE_CHECKING, Any
 
@@ -43,13 +44,23 @@ def draw(
     table, band = own.table(kind, level), own.table(kind, level, simultaneous)
     warn(*cautions.for_intervals(own, kind, simultaneous))
 
-    is_numeric = not any(isinstance(one, str) or math.isinf(one) for one in levels)
+    is_numeric = not any(isinstance(one, str) for one in levels)
+    if is_numeric:  # a far reference, such as -1000 for the never treated, marks no period
+        near = [float(one) for one, is_off in zip(levels, is_reference, strict=True) if not is_off]
+        near = [one for one in near if math.isfinite(one)] or [0.0]
+        gaps = np.abs(np.subtract.outer(np.array(levels, dtype=float), near)).min(axis=1)
+        is_shown = ~is_reference | (
+            gaps <= max(2 * np.ptp(near), gaps[is_reference].min(initial=1e300))
+        )
+        levels = tuple(itertools.compress(levels, is_shown))
+        is_reference, is_estimated = is_reference[is_shown], is_estimated[is_shown]
+        is_numeric = bool(np.isfinite(np.array(levels, dtype=float)).all())
     places = np.array(levels if is_numeric else range(len(levels)), dtype=float)
     if ax is None:
         ax = new_axes(5.2)
     ax.axhline(0, color="0.6", linewidth=0.8)
     at, percent = places[is_estimated], f"{100 * level:g}%"
-    defined = ~np.isnan(table.std_error)
+    defined = ~np.isnan(table.conf_low)
     size = 5 if len(levels) <= 40 else 2.5
 
     def points(x: Floats, y: Floats, marker: str, label: str, **style: Any) -> None:

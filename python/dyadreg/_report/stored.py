@@ -54,7 +54,7 @@ def _source_of_test(report: Report, place: int) -> dict[str, Any]:
     """In a confidence set, null is an infinite end."""
     inference = report.inference
     if report.terms[place] != inference.anderson_rubin_term(None):
-        is_tested = not inference.without_t_test(None)[place]
+        is_tested = not (inference.without_t_test(None) | inference.untestable)[place]
         return {"test": "t" if is_tested else "none", "confidence_set": None}
     intervals = inference.confidence_set(LEVEL)
     ends = None if intervals is None else [list(map(_number, one)) for one in intervals]

@@ -17,6 +17,8 @@ from numpy.typing import NDArray
 from dyadreg._store.faults import Damaged, NotAFit, require
 
 MANIFEST = "dyadreg.json"
+# Only the mask of the rows used shrinks without limit. This is one for 4 billion rows.
+_MOST_MANIFEST, _MOST_MEMBER, _MOST_RATIO = 2**25, 2**29, 50
 # zipfile has no one error for bad bytes.
 _BAD_ZIP = (
     zipfile.BadZipFile,
@@ -94,6 +96,13 @@ class ZipMembers:
             raise Damaged(f"{name} is missing") from None
         is_plain = entry.compress_type in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
         require(is_plain, f"{name} has an unknown compression")
+        # zipfile stops at the size that an entry states, so that bounds what is unpacked.
+        most = _MOST_MANIFEST if name == MANIFEST else _MOST_MEMBER
+        if entry.file_size > max(most, _MOST_RATIO * entry.compress_size):
+            raise Damaged(
+                f"{name} would expand from {entry.compress_size:,} bytes to {entry.file_size:,}, "
+                f"and the limit is {most:,}, or {_MOST_RATIO} times its size"
+            )
         try:
             return self._archive.read(entry)
         except _BAD_ZIP:

@@ -147,10 +147,16 @@ class RecordedInference(Inference):
     ) -> CoefficientTable:
         table, _ = self.t_table(kind, level, simultaneous)
         if self.kind(kind) != self.headline:
+            # Only a weak first stage leaves the other kinds their tests, and it has a statistic.
+            lacking_all = ~self.has_t_test & np.isnan(self._column("statistic"))
+            for name in HEADLINE_FIGURES:
+                getattr(table, name)[lacking_all] = math.nan
             return table
         if level != self._record.level:
-            if not self.has_t_test.all():
+            if self.anderson_rubin_term(None):
                 raise lacking("the reduced form that an interval at another level needs")
+            for name in HEADLINE_FIGURES:
+                getattr(table, name)[~self.has_t_test] = self._column(name)[~self.has_t_test]
             return table
         # The record's own digits, which another release of scipy might not give.
         own = {name: self._column(name) for name in HEADLINE_FIGURES if name != "df_denom"}
@@ -176,6 +182,10 @@ class RecordedInference(Inference):
 
     def without_t_test(self, kind: str | None) -> Mask:
         return ~self.has_t_test & (self.kind(kind) == self.headline)
+
+    @property
+    def untestable(self) -> Mask:
+        return np.zeros(len(self._entries), bool)  # `without_t_test` has them
 
     def effective_f(self, kind: str | None = None) -> dict[str, float]:
         return dict(self._record.effective_f) if self.kind(kind) == self.headline else {}
