@@ -176,6 +176,13 @@ def test_a_moment_is_one_id_in_any_zone(coded):
         assert_same(coded.assign(i=first, j=second), coded)
 
 
+def test_an_accent_is_one_letter_however_it_is_stored(flows):
+    composed = flows.replace({"ARG": "C\u00f4te d'Ivoire"})
+    assert_same(
+        composed.assign(j=composed.j.str.normalize("NFD").where(flows.x > 0, composed.j)), flows
+    )
+
+
 def test_any_arrow_stream_is_a_table(flows):
     for data in duckdb.from_df(flows), pa.table(flows).to_reader():
         assert_same(data, flows, "y ~ x + kind")

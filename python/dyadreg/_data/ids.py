@@ -7,6 +7,7 @@ import datetime
 import math
 import numbers
 import re
+import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
@@ -104,9 +105,10 @@ def read_dyad(
 def _from_texts(columns: list[TextColumn], threads: int) -> list[IdColumn]:
     coding = code_texts(columns, threads)
     texts = SortedTexts.of(coding)
-    # The core does not count exponents and times among the irregular.
-    has_either = b"+" in texts.data or b":" in texts.data
-    irregular = texts.only(slice(None) if has_either else coding.irregular).strings()
+    # The core does not count exponents, times and loose accents among the irregular.
+    joined = texts.data.decode(errors="replace")
+    is_plain = "+" not in joined and ":" not in joined and unicodedata.is_normalized("NFC", joined)
+    irregular = texts.only(coding.irregular if is_plain else slice(None)).strings()
     if not len(texts) or any(_is_rewritten(text) for text in irregular):
         return [_from_distinct(codes, texts.strings(), "") for codes in coding.codes]
     ids, coded = SpelledIds(texts), []
@@ -219,7 +221,7 @@ def _by_value(value: object, name: str) -> Id | None:
         digits = format(value, "f")
         value = digits.rstrip("0").rstrip(".") if "." in digits else digits
     if isinstance(value, str):
-        text = value.strip()
+        text = unicodedata.normalize("NFC", value.strip())
         if _SCIENTIFIC.fullmatch(text):
             return _by_value(Decimal(text), name)
         if _MOMENT.fullmatch(text):

@@ -117,6 +117,8 @@ def naming_faults(path: FilePath, also: Sequence[type[Exception]] = ()) -> Itera
     except (PermissionError, FileNotFoundError) as error:
         raise InputError(f"{path} cannot be opened: {error.strerror}.") from error
     except faults as error:
+        if "Failed to launch worker thread" in str(error):  # Arrow found no room for its stack
+            raise MemoryError from error
         raise InputError(
             f"{path} cannot be read; it may be cut off or damaged ({str(error)[:200]}). "
             "Save or copy it again."

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import TypedDict
 
@@ -26,7 +27,7 @@ from dyadreg._limits import require_memory
 Request = tuple[tuple[str, Role], ...]
 Couples = Sequence[tuple[str, str]]
 
-_ROW_BYTES = 24  # the least that a fit adds to a row's values
+_ROW_BYTES = 32  # the least that a fit adds to a row's values
 _IN_BATCHES = (
     "To fit it in batches, give the fit dyadreg.scan(paths) (--stream), of Parquet, Feather or "
     "text files."
@@ -132,6 +133,17 @@ class FileSet:
         self.notes = plan.notes
         return regrouped(self._stream(request, positions, plan))
 
+    @contextmanager
+    def pointing_to_scan(self) -> Iterator[None]:
+        """For work on the whole table, whose size is known beforehand only roughly."""
+        try:
+            yield
+        except MemoryError:
+            files = listing(source.path for source in self.sources)
+            raise InputError(
+                f"The table in {files} is too large for memory. {_IN_BATCHES}"
+            ) from None
+
     def _positions(self, request: Request) -> list[list[int]]:
         if not request:
             raise InputError("No column was asked for.")
@@ -143,12 +155,8 @@ class FileSet:
         files = listing(source.path for source in self.sources)
         size = sum(source.rows() for source in self.sources) * (8.0 * len(request) + _ROW_BYTES)
         require_memory(size, f"The table in {files}", _IN_BATCHES)
-        try:
+        with self.pointing_to_scan():
             return self._loaded(request, positions, kin, bipartite)
-        except MemoryError:
-            raise InputError(
-                f"The table in {files} is too large for memory. {_IN_BATCHES}"
-            ) from None
 
     def _loaded(
         self, request: Request, positions: list[list[int]], kin: list[str | None], bipartite: bool
