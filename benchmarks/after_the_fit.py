@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator
 from functools import partial
 
+import dyadreg
+import numpy as np
 import pandas as pd
 import workloads
 from jackknife import TERMS, call
@@ -45,6 +48,24 @@ def averages(settings: Settings) -> Iterator[Figure]:
         times = race({"fit": fit, "average": average}, min(settings.rounds, 3))
         yield Figure(case, "seconds", times["average"])
         yield Figure(case, "over the fit with its jackknife", times["average"] / times["fit"])
+
+
+def many_slopes(settings: Settings) -> Iterator[Figure]:
+    """avg_slopes of every term of a three-way Poisson, over the default call that made the fit."""
+    count, panel = (
+        (8, workloads.gravity(10, 4)) if settings.tiny else (200, workloads.gravity(40, 8))
+    )
+    rng, names = np.random.default_rng(0), [f"x{k}" for k in range(count)]
+    panel = panel.join(pd.DataFrame(rng.normal(size=(len(panel), count)), columns=names))
+    panel["g"] = rng.integers(0, count + 1, len(panel))
+    for case, terms in {"numbers": " + ".join(names), "dummies": "i(g)"}.items():
+        formula = f"y ~ {terms} | i^t + j^t + i^j"
+        fit = partial(dyadreg.poisson, formula, panel, dyad=("i", "j"))
+        with warnings.catch_warnings(action="ignore", category=dyadreg.DyadregWarning):
+            slopes = partial(fit().avg_slopes, panel)
+            times = race({"fit": fit, "slopes": slopes}, min(settings.rounds, 3))
+        yield Figure(f"{count} {case}", "seconds", times["slopes"])
+        yield Figure(f"{count} {case}", "over the fit", times["slopes"] / times["fit"], "<= 5")
 
 
 def trends(settings: Settings) -> Iterator[Figure]:

@@ -47,6 +47,7 @@ SECTIONS = {
         jackknife.accuracy,
         jackknife.calibrated,
         after_the_fit.averages,
+        after_the_fit.many_slopes,
         after_the_fit.trends,
         from_ties.pairs,
         models.refits,

@@ -161,3 +161,19 @@ def test_refusals_leave_the_fit_as_it_was():
         ols("y ~ I(x - x.mean())", DATA).predict(DATA)
     with pytest.raises(InputError, match="offset was an array"):
         dyadreg.poisson("count ~ x", DATA, dyad=DYAD, offset=DATA.q).predict(DATA)
+
+
+@pytest.mark.parametrize("terms", ["x + twice", "x + own | i"])
+def test_a_dropped_term_predicts_only_where_it_is_still_collinear(terms):
+    data = DATA.assign(twice=2 * DATA.x, own=np.cos(DATA.i))
+    with pytest.warns(DyadregWarning, match="ollinear"):
+        fit = ols(f"y ~ {terms}", data)
+    new = data[:3].copy()
+    new.loc[0, ["twice", "own"]] += 1
+    with pytest.warns(DyadregWarning, match="NaN for 1 rows"):
+        assert_allclose(fit.predict(new), [np.nan, *fit.predict(data)[1:3]])
+
+
+def test_no_exposure_predicts_nothing_happening():
+    fit = dyadreg.poisson("count ~ x", DATA, dyad=DYAD, offset="log(size)")
+    assert_array_equal(fit.predict({"x": [1, 1], "size": [0, np.nan]}), [0, np.nan])

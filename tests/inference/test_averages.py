@@ -278,14 +278,14 @@ def test_the_rows_may_come_in_any_order_but_no_others():
     [
         ("y ~ x + x:year | year", "year", "in the fixed effects"),
         ("y ~ x + z | g[z]", "z", "in the fixed effects"),
-        ("y ~ x + q + I(2 * q)", "q", "was dropped"),
-        ("y ~ x + I(z > 0)", "z", "only in steps"),
+        ("y ~ x + q | i + j", "q", "was dropped"),
+        ("y ~ x + np.floor(z)", "z", "only in steps"),
         ("y ~ x + year + I(year >= 2002)", "year", "no slope"),
         ("y ~ x + between(z)", "z", "pair means"),
     ],
 )
 def test_a_slope_that_the_fit_does_not_give(formula, variable, message):
-    fit = ols(formula, data := panel())
+    fit = ols(formula, data := panel().assign(q=lambda d: np.cos(d.i)))
     with pytest.raises(InputError, match=message):
         fit.avg_slopes(data, variable)
     with pytest.warns(DyadregWarning, match=f"left out.*{message}"):

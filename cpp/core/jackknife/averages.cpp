@@ -1,6 +1,7 @@
 #include "core/jackknife/averages.hpp"
 
 #include <cmath>
+#include <map>
 
 #include "core/models/projection.hpp"
 
@@ -13,6 +14,13 @@ void evaluate_form(const LinearForm& form, const Index* rows, Index count, const
   for (const auto& [k, column] : form.columns) {
     for (Index at = 0; at < count; ++at) values[at] += shift[k] * column[rows[at]];
   }
+}
+
+bool has_column(const LinearForm& form, Index place, Column column) {
+  return std::any_of(form.columns.begin(), form.columns.end(), [&](const auto& term) {
+    return term.first == place && term.second.data == column.data &&
+           term.second.stride == column.stride;
+  });
 }
 
 }  // namespace
@@ -37,15 +45,27 @@ SortedAverages::SortedAverages(const Averages& averages, const Model& model, Col
       index_(in_order(eta, effects_, team)),
       totals_(Matrix::zeros(count())),
       parts_(averages.parts) {
+  std::map<std::pair<const double*, Index>, const double*> sorted;
   const auto sort = [&](Column& column) {
-    if (column.stride && effects_.grouped_set >= 0)
-      column = {storage_.emplace_back(in_order(column, effects_, team)).data, 1};
+    if (!column.stride || effects_.grouped_set < 0) return;
+    const double*& copy = sorted[{column.data, column.stride}];
+    if (!copy) copy = storage_.emplace_back(in_order(column, effects_, team)).data;
+    column = {copy, 1};
   };
+  const LinearForm none{}, *last = &none;
   for (AveragePart& part : parts_) {
     for (LinearForm* form : {&part.move, &part.factor}) {
       sort(form->at_estimate);
       for (auto& term : form->columns) sort(term.second);
     }
+    std::vector<Step>& steps = steps_.emplace_back();
+    for (const auto& [k, column] : last->columns) {
+      if (!has_column(part.move, k, column)) steps.push_back({k, column, -1});
+    }
+    for (const auto& [k, column] : part.move.columns) {
+      if (!has_column(*last, k, column)) steps.push_back({k, column, 1});
+    }
+    last = &part.move;
   }
   Matrix no_shift = Matrix::zeros(width_ + count());
   write_changes(index_.data, [](Index) { return Standing::kFitted; }, no_shift.data);
@@ -56,15 +76,21 @@ void SortedAverages::add(const Index* rows, const double* index, Index count, co
                          double* sums) const {
   double weights[kRun], moved[kRun], factors[kRun], means[kRun], weight = 0;
   for (Index at = 0; at < count; ++at) weight += weights[at] = weights_[rows[at]];
+  double shifted[kRun];
+  std::copy_n(index, count, shifted);
   const AveragePart* last = nullptr;
   for (const AveragePart& part : parts_) {
+    for (const auto& [k, column, sign] : steps_[&part - parts_.data()]) {
+      const double scale = std::isnan(shift[k]) ? 0 : sign * shift[k];
+      for (Index at = 0; at < count; ++at) shifted[at] += scale * column[rows[at]];
+    }
     // The slopes of several variables share one derivative.
     const auto is_still = [](const AveragePart& one) {
       return one.move.columns.empty() && !one.move.at_estimate.stride && !one.move.at_estimate[0];
     };
     if (!(last && last->order == part.order && is_still(*last) && is_still(part))) {
-      evaluate_form(part.move, rows, count, shift, moved);
-      for (Index at = 0; at < count; ++at) moved[at] += index[at];
+      for (Index at = 0; at < count; ++at)
+        moved[at] = shifted[at] + part.move.at_estimate[rows[at]];
       family_.mean_derivatives(part.order, count, moved, means);
     }
     last = &part;
@@ -72,8 +98,10 @@ void SortedAverages::add(const Index* rows, const double* index, Index count, co
     double halves[2] = {};
     for (Index at = 0; at < count; ++at) halves[at % 2] += weights[at] * factors[at] * means[at];
     sums[part.average] += halves[0] + halves[1];
-    // A bounded exponential would pass over the NaN of a coefficient that is not identified.
-    for (const auto& term : part.move.columns) sums[part.average] += 0 * shift[term.first];
+    // The steps pass over the NaN of a coefficient that is not identified.
+    for (const auto& term : part.move.columns) {
+      if (std::isnan(shift[term.first])) sums[part.average] = shift[term.first];
+    }
   }
   for (Index q = 0; q < values_.rows; ++q) sums[q] -= weight * values_[q];
 }

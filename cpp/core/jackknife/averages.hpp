@@ -82,6 +82,14 @@ class SortedAverages {
   }
 
  private:
+  // A column that a part's move has and the last one's lacks, or the reverse. The levels of a
+  // category differ in few.
+  struct Step {
+    Index place;
+    Column column;
+    double sign;
+  };
+
   void add_separated(Index n, double* sums) const;
   bool settle_groups(double* prior, double* index) const;
 
@@ -91,6 +99,7 @@ class SortedAverages {
   MatrixView values_;
   Matrix y_, weights_, index_, totals_;
   std::vector<AveragePart> parts_;
+  std::vector<std::vector<Step>> steps_;  // by part
   std::vector<Matrix> storage_;
 };
 

@@ -29,6 +29,7 @@ from dyadreg._types import Floats, Mask
 
 Columns = dict[str, Floats]
 Parts = tuple[list[AveragePart], Floats]  # and what the rows at a limit add
+_Identity = tuple[tuple[str, int], ...]
 
 _OFFSET = "the offset"
 _UNSEEN = "some term is missing or infinite, or has a level that the fit did not see."
@@ -58,24 +59,36 @@ class Counterfactuals:
     def prepare(self, settings: Sequence[Changes]) -> None:
         """Finds the rows that have a finite index under any of these changes."""
         self._finite = self._used.copy()
+        self._references: dict[_Identity, tuple[LinearForm, Floats, Floats]] = {}
+        if self._limits:
+            self._all.encode_constants(settings)
         for changes in settings if self._limits else ():
             with contextlib.suppress(NoAverage):
                 self._finite |= self._sides_at(changes) == 0
         self._rows = _Encoded(self._given, self._design, self._finite, self._variables)
+        self._rows.encode_constants(settings)
         columns = [self._rows.actual[term] for term in self._fitted.terms]
         self.lifted = Lifted(self._finite, columns) if (self._finite > self._used).any() else None
 
     def mean(self, changes: Changes, *references: Changes) -> Parts:
-        """Less that at a reference."""
-        parts, limits, family = [], np.zeros(len(self._used)), self._design.family
-        for sign, own in zip((1.0, -1.0), (changes, *references), strict=False):
-            sides = self._sides_at(own)
-            is_finite = sides[self._finite] == 0
-            factor = np.broadcast_to(sign, len(is_finite)) if is_finite.all() else sign * is_finite
-            parts.append(AveragePart(0, 0, self._move(own, is_finite), LinearForm(factor, {})))
-            for side, bound in ((-1, family.lower_bound), (1, family.upper_bound)):
-                limits[sides == side] += sign * bound
+        """Less that at a reference, which a category's levels share."""
+        move, factor, limits = self._mean(changes)
+        parts = [AveragePart(0, 0, move, LinearForm(factor, {}))]
+        for reference in references:
+            if (key := _identity(reference)) not in self._references:
+                self._references[key] = self._mean(reference, -1)
+            move, factor, less = self._references[key]
+            parts.append(AveragePart(0, 0, move, LinearForm(factor, {})))
+            limits += less
         return parts, limits
+
+    def _mean(self, changes: Changes, sign: float = 1) -> tuple[LinearForm, Floats, Floats]:
+        sides, family = self._sides_at(changes), self._design.family
+        is_finite = sides[self._finite] == 0
+        factor = np.broadcast_to(float(sign), len(is_finite))
+        limits = np.select([sides < 0, sides > 0], [family.lower_bound, family.upper_bound])
+        move = self._move(changes, is_finite)
+        return move, factor if is_finite.all() else factor * is_finite, sign * limits
 
     def slope(self, name: str, changes: Changes) -> Parts:
         is_finite = self._sides_at(changes)[self._finite] == 0
@@ -128,6 +141,10 @@ class Counterfactuals:
         return LinearForm(total, by_place)
 
 
+def _identity(changes: Changes) -> _Identity:
+    return tuple((name, id(values)) for name, values in changes.items())
+
+
 def _nonzero(design: FormulaDesign, weights: Floats) -> Columns:
     return {name: own for name, own in zip(design.layout.names, weights, strict=True) if own.any()}
 
@@ -166,7 +183,28 @@ class _Encoded:
             for factor in term:
                 self._terms[factor].append(term)
         self._encoders: dict[tuple[str, ...], tuple[TermEncoder, list[str]]] = {}
+        self._constants: dict[_Identity, tuple[Columns, Mask | None]] = {}
         self._to_constants: dict[tuple[str, float], Floats | None] = {}
+
+    def encode_constants(self, settings: Sequence[Changes]) -> None:
+        """Where a setting makes its terms constant, one row does for it, so many go together."""
+        alike, rows = defaultdict[tuple[str, ...], list[Changes]](list), self._given.rows
+        for changes in {_identity(one): one for one in settings if one}.values():
+            alike[tuple(changes)].append(changes)
+        for variables, group in alike.items():
+            (encoder, names), group = self._encoder(variables), group[:rows]
+            if not names or any(
+                one.uses_other_rows or one.variables.keys() - variables for one in encoder.factors()
+            ):
+                continue
+            turns = np.arange(rows) % len(group)
+            values = {v: pd.concat(one[v] for one in group).iloc[turns] for v in variables}
+            table = self._variables.changed(values).take(Selection(np.arange(rows) < len(group)))
+            layout, columns, unseen = encoder.encode(table, None)
+            by_name = dict(zip(layout.names, columns, strict=True))
+            for row, changes in enumerate(group):
+                own = {name: by_name[name][row : row + 1] for name in names}
+                self._constants[_identity(changes)] = own, None if unseen is None else unseen[[row]]
 
     def moves(self, changes: Changes, needed: Mask | None = None) -> Columns:
         """The columns that change, and by how much. Equal moves are one array, for the core."""
@@ -198,6 +236,8 @@ class _Encoded:
         values, spread = np.broadcast_to(values, self._given.rows), float(np.std(used)) or 1.0
         limits = used.min(), used.max()
         difference = functools.partial(self._difference, name, changes, values, limits)
+        if all(one.bare for one in self._variables.uses[name]):  # every column is linear in it
+            return difference(np.full(len(values), spread))[0], spread
         # A step in proportion to the value suits a log, and one to the spread suits a sum.
         small = _STEP * np.where(values == 0, spread, np.fmin(np.abs(values), spread))
         if self._is_lagged(name):  # a row's lags must take the same step as the row
@@ -263,15 +303,12 @@ class _Encoded:
         if any(offset in self._variables.uses[name] for name in changes):
             assert offset is not None
             found[_OFFSET] = numbers(offset, table.take(self._rows), "offset", self._pairs)
-        if names:
-            constants = {name for name, values in changes.items() if len(values) == 1}
-            one_will_do = all(
-                constants.issuperset(factor.variables) and not factor.uses_other_rows
-                for factor in encoder.factors()
-            )
-            rows = Selection(np.arange(table.rows) == 0) if one_will_do else self._rows
-            layout, columns, unseen = encoder.encode(table.take(rows), self._pairs)
-            by_name = dict(zip(layout.names, columns, strict=True))
+        if _identity(changes) in self._constants:
+            columns, unseen = self._constants[_identity(changes)]
+            found |= columns
+        elif names:
+            layout, values, unseen = encoder.encode(table.take(self._rows), self._pairs)
+            by_name = dict(zip(layout.names, values, strict=True))
             found |= {name: by_name[name] for name in names}
         return found, unseen
 
