@@ -26,7 +26,7 @@ ID_FORMS = {
     "mixed": lambda ids: [(int, float, str)[row % 3](value) for row, value in enumerate(ids)],
     "categorical": lambda ids: pd.Categorical(ids, categories=range(40, -1, -1)),
     "nullable": lambda ids: pd.Series(ids, dtype="Int64"),
-    "pandas text": lambda ids: pd.Series(ids.astype(str), index=ids),
+    "pandas text": lambda ids: pd.Series(ids.astype(str), index=-np.arange(len(ids))),
     "pandas index": pd.Index,
     "polars": pl.Series,
     "polars categorical": lambda ids: pl.Series(ids.astype(str)).cast(pl.Categorical),
@@ -162,9 +162,7 @@ LAYOUTS = {
     "unaligned": unaligned,
     "big-endian": lambda a: a.astype(">f8"),
     "lists": lambda a: a.tolist(),
-    "pandas": lambda a: pd.DataFrame(
-        a, index=np.random.default_rng(a.ndim).integers(9, size=len(a))
-    ),
+    "pandas": lambda a: pd.DataFrame(a, index=np.random.default_rng(0).integers(9, size=len(a))),
     "nullable": lambda a: pd.DataFrame(a).astype("Float64"),
     "polars": lambda a: pl.DataFrame(a) if a.ndim == 2 else pl.Series(a),
     "arrow": lambda a: pa.table(list(a.T), names=list("abcde")) if a.ndim == 2 else pa.array(a),

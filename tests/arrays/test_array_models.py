@@ -72,7 +72,7 @@ def test_a_weight_of_zero_is_marked_without_a_warning():
 
 
 @pytest.mark.parametrize(
-    ("family", "value"), [("poisson", -1), ("logit", 2), ("probit", 0.5), ("gamma", 0)]
+    ("family", "value"), [("poisson", -1), ("logit", 2), ("probit", 1.5), ("gamma", -2)]
 )
 def test_a_bad_outcome_names_its_row_among_those_given(family, value):
     y, X, i, j, _, w, _ = rows(family)

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 def test_hessian_that_is_not_symmetric(data, seed):
     rng, width = np.random.default_rng(seed), data.X.shape[1]
     scores, coef = data.X * data.y[:, None], rng.normal(size=width)
-    hessian = rng.normal(size=(width, width))
+    scores, hessian = scores - scores.mean(axis=0), rng.normal(size=(width, width))
     # Rescaling an equation changes nothing, and rescaling a parameter only its own entries.
     equations, parameters = 10.0 ** rng.integers(-8, 8, (2, width))
     estimate = arrays.from_scores(
@@ -45,7 +45,8 @@ def test_least_squares_from_its_scores(shift):
 
 def from_scores(**changes):
     data = sample()
-    given = {"coef": np.ones(3), "scores": data.X, "hessian": np.eye(3), "i": data.i, "j": data.j}
+    scores = data.X - data.X.mean(axis=0) + np.outer(data.y - data.y.mean(), [1, 0, 0])
+    given = {"coef": np.ones(3), "scores": scores, "hessian": np.eye(3), "i": data.i, "j": data.j}
     return arrays.from_scores(**given | changes)
 
 

@@ -231,7 +231,13 @@ def test_by_default_least_squares_and_poisson_keep_their_coefficients_with_a_lag
     ("family", "rows", "effects", "options", "cause"),
     [
         ("gamma", 499, "g", {}, "fewer than 10 rows"),
-        ("logit", 510, "g", {"weights": "w"}, "weights and effects of fewer than 10 rows"),
+        (
+            "logit",
+            510,
+            "g",
+            {"weights": "w"},
+            "weights or shares, and effects of fewer than 10 rows",
+        ),
         ("logit", 900, "i[b] + j", {}, "varying slopes"),
     ],
 )

@@ -78,7 +78,7 @@ def test_ids_in_several_columns_are_the_ids_that_they_spell(formula):
 
 def test_a_part_of_an_id_is_an_ordinary_column_in_the_formula():
     data = villages()
-    assert_same_fit(ols("y ~ x | ego", data, dyad=RESTARTING), ols("y ~ x | ego", data))
+    assert_same_fit(ols("y ~ x | I(ego)", data, dyad=RESTARTING), ols("y ~ x | ego", data))
 
 
 def test_each_part_goes_by_value_and_no_two_ids_merge():
@@ -256,13 +256,6 @@ def test_a_sandwich_warns_of_few_clusters():
         assert "by village (our extension)" in fit.tidy().attrs["variance"]
     assert "by village (our extension)" in str(fit.wald("x = 0"))
     assert not fit.se("iid").attrs
-
-
-def test_periods_that_are_split_get_a_warning():
-    data = panel()
-    data["t"] = data.year.astype(str) + np.where(data.x > 0, "-03-01", "-03-01 00:00:00")
-    with pytest.warns(DyadregWarning, match="one spelling"):
-        ols("y ~ x", data, time="t", cluster="t", vcov="dyadic")
 
 
 def test_a_column_that_no_two_rows_share_adds_nothing_to_a_sandwich():

@@ -161,7 +161,8 @@ def assert_matches(family, data, effects, instrumented=False, clustered=False):
         # The local formula has its slopes centred on the rows used.
         for rows in (R, np.eye(len(terms))[-2:]) if effects in EFFECTS or truth.used.all() else ():
             rows = np.atleast_2d(rows)
-            if instrumented:  # wald would give Anderson and Rubin's test, or none
+            # wald would give Anderson and Rubin's test, or none where a few units carry a term.
+            if instrumented or fit._inference.untestable.any():
                 ours = fit._inference.variance("calibrated").test(rows, rows @ fit.coef.to_numpy())
             else:
                 test = fit.wald(rows, kind="calibrated")

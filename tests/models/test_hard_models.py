@@ -164,13 +164,12 @@ def test_results_are_bit_identical_for_any_number_of_threads(model, formula):
 
 
 @pytest.mark.parametrize("formula", ["y ~ x + rare", "y ~ x + mixed | i"])
-def test_a_row_that_a_term_separates_gets_no_prediction(formula):
+def test_a_row_that_a_term_separates_is_predicted_at_its_limit(formula):
     data = flows()
     data["rare"] = (data.y == 0) & (data.t == 0)
     data["mixed"] = data.x + np.cos(data.i) + data.rare
     with pytest.warns(DyadregWarning):
         fit = dyadreg.poisson(formula, data, **DYAD)
-    with pytest.warns(DyadregWarning, match="they are separated"):
-        predicted = fit.predict(data)
-    np.testing.assert_array_equal(np.isnan(predicted), data.rare)
-    assert np.nansum(predicted) == pytest.approx(data.y.sum())
+    predicted = fit.predict(data)
+    np.testing.assert_array_equal(predicted == 0, data.rare)
+    assert predicted.sum() == pytest.approx(data.y.sum())

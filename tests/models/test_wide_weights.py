@@ -30,7 +30,8 @@ def test_no_design_gives_a_wrong_number(family):
 
 
 def test_a_fit_whose_standard_errors_would_be_rounding_is_refused():
-    assert "double precision" in wide_designs.verdict("poisson", *wide_designs.draw("poisson", 285))
+    verdict = wide_designs.verdict("poisson", *wide_designs.draw("poisson", 285))
+    assert verdict.startswith("refused: Rounding error")
 
 
 @pytest.mark.parametrize(("family", "seed"), [("probit", 143), ("probit", 223), ("logit", 320)])

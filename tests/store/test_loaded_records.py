@@ -55,7 +55,9 @@ def test_each_result_is_the_fits_own_or_is_refused(name, load):
     record = json.loads(text)
     with_own_df = {"calibrated", "dyadic_t", *["jackknife"] * bool(record["cluster_blocks"])}
     held |= {f"tidy {kind}" for kind in set(shown) - (with_own_df - {record["headline"]})}
-    assert not refused & {"coef", "bias", "diagnostics", "statistics", *held}
+    if any(one["test"] == "anderson_rubin" for one in record["coefficients"]):
+        held.remove("tidy calibrated")  # whose set it has only at its own level
+    assert refused & {"coef", "bias", "diagnostics", "statistics", *held} == set()
 
 
 @pytest.mark.parametrize("name", OLD)

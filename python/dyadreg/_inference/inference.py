@@ -240,7 +240,7 @@ class Inference:
             ends = limits(tests.confidence_set(2 * tail) if tail > 0 else None)
             for column, figure in zip(tested, (test.df_denom, test.p_value, *ends), strict=True):
                 column[self.fitted.terms.index(term)] = figure
-        for column in (table.statistic, *tested) if self.untestable.any() else ():
+        for column in (table.statistic, *tested[1:]) if self.untestable.any() else ():
             column[self.untestable] = math.nan
         return table
 

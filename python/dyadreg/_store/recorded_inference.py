@@ -25,6 +25,8 @@ from dyadreg._store.format_1 import OLD_KINDS
 from dyadreg._store.schema import needs_of
 from dyadreg._types import Floats, Mask
 
+_FIGURES = [name for name in HEADLINE_FIGURES if name != "df_denom"]
+
 
 def lacking(what: str, instead: str = "") -> InputError:
     lack = f"This fit was loaded from a JSON record, which lacks {what}."
@@ -149,17 +151,17 @@ class RecordedInference(Inference):
         if self.kind(kind) != self.headline:
             # Only a weak first stage leaves the other kinds their tests, and it has a statistic.
             lacking_all = ~self.has_t_test & np.isnan(self._column("statistic"))
-            for name in HEADLINE_FIGURES:
+            for name in _FIGURES:
                 getattr(table, name)[lacking_all] = math.nan
             return table
         if level != self._record.level:
             if self.anderson_rubin_term(None):
                 raise lacking("the reduced form that an interval at another level needs")
-            for name in HEADLINE_FIGURES:
+            for name in _FIGURES:
                 getattr(table, name)[~self.has_t_test] = self._column(name)[~self.has_t_test]
             return table
         # The record's own digits, which another release of scipy might not give.
-        own = {name: self._column(name) for name in HEADLINE_FIGURES if name != "df_denom"}
+        own = {name: self._column(name) for name in _FIGURES}
         if term := self.anderson_rubin_term(None):
             at = self.fitted.terms.index(term)
             own["conf_low"][at], own["conf_high"][at] = limits(self.confidence_set(level))
