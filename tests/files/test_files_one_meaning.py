@@ -138,14 +138,12 @@ def test_measurements_may_be_spelled_in_two_ways(tmp_path):
     assert dyadreg.read(path).x[:3].tolist() == [1.5, 0.5, 1.5]
 
 
-@pytest.mark.parametrize(
-    ("first", "second"), [("c{}", "C{}"), ("{:03}", "{}"), ("{}.5", "{}.50"), ("a{}", "a{}.")]
-)
+@pytest.mark.parametrize(("first", "second"), [("c{}", "C{}"), ("{:03}", "{}"), ("{}.5", "{}.50")])
 def test_each_column_spells_the_ids_in_its_own_way(coded, first, second, tmp_path):
     text = coded.assign(i=coded.i.map(first.format), j=coded.j.map(second.format))
     text.to_csv(path := tmp_path / "a.csv", index=False)
     for data in text, path, dyadreg.scan(path), dd.from_pandas(text, 2):
-        with pytest.raises(InputError, match="spell some differently"):
+        with pytest.raises(InputError, match="spelled in two ways"):
             fit(data)
     assert_same(text, coded, bipartite=True)
 
@@ -181,6 +179,17 @@ def test_an_accent_is_one_letter_however_it_is_stored(flows):
     assert_same(
         composed.assign(j=composed.j.str.normalize("NFD").where(flows.x > 0, composed.j)), flows
     )
+
+
+@pytest.mark.parametrize("stray", ["Côte d’Ivoire", "Côte\xa0d'Ivoire", "Côte d'Ivoire."])
+def test_a_stray_spelling_of_an_id(flows, stray, tmp_path):
+    text = flows.replace({"ARG": "Côte d'Ivoire"})
+    text.loc[0, "i"] = stray
+    text.to_csv(path := tmp_path / "a.csv", index=False)
+    for data in text, dyadreg.scan(path):
+        for bipartite in False, True:
+            with pytest.raises(InputError, match=r"spelled in two ways.*Ivoire"):
+                fit(data, bipartite=bipartite)
 
 
 def test_any_arrow_stream_is_a_table(flows):

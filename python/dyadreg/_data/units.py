@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -39,34 +39,43 @@ def _unpadded(text: str) -> str:
     return _LEADING_ZEROS.sub("", start) + ("" if decimals == ".0" else decimals)
 
 
+def _as_typed(text: str) -> str:
+    """Without the differences that no one means: special spaces and letters, and a last stop."""
+    return unicodedata.normalize("NFKC", text).replace("’", "'").strip().rstrip(".,;")
+
+
 def _outline(text: str) -> str:
-    plain = unicodedata.normalize("NFKC", text).casefold().replace("’", "'").strip().rstrip(".,;")
+    plain = _as_typed(text).casefold()
     return _unpadded(plain) if "0" in plain else plain
+
+
+def _as_number(text: str) -> str:
+    return _ENDING_ZEROS.sub(r"\1", _outline(text))
+
+
+def _twins(texts: Iterable[str], key: Callable[[str], str]) -> list[str]:
+    groups: dict[str, list[str]] = defaultdict(list)
+    for text in sorted(texts):
+        groups[key(text)].append(text)
+    return [" and ".join(map(repr, group)) for group in groups.values() if len(group) > 1]
 
 
 def lookalikes(values: Iterable[object]) -> list[str]:
     """Each group that differs only in case, padding zeros, punctuation or encoding, in words."""
-    groups: dict[str, list[str]] = defaultdict(list)
-    for text in map(str, values):
-        groups[_outline(text)].append(text)
-    return [" and ".join(map(repr, group)) for group in groups.values() if len(group) > 1]
+    return _twins(map(str, values), _outline)
 
 
-def _require_one_spelling(first: Iterable[Id | None], second: Iterable[Id | None]) -> None:
-    """Refuse columns that spell ids in two ways, unless one of them tells such ids apart itself."""
-    spellings: list[dict[str, Id]] = []
-    for ids in first, second:
-        own = {one for one in ids if one is not None}
-        spellings.append({_ENDING_ZEROS.sub(r"\1", _outline(str(one))): one for one in own})
-        if len(spellings[-1]) < len(own):
-            return
-    ours, theirs = spellings
-    if twins := sorted(
-        f"{one!r} and {theirs[key]!r}" for key, one in ours.items() if theirs.get(key, one) != one
-    ):
+def _require_one_spelling(*columns: Iterable[Id | None]) -> None:
+    """Case and zeros may tell ids apart, but only if some column itself has such twins."""
+    texts = [{str(one) for one in ids if one is not None} for ids in columns]
+    every = set().union(*texts)
+    twins = _twins(every, _as_typed)
+    if not twins and len(texts) == 2 and not any(_twins(own, _as_number) for own in texts):
+        twins = _twins(every, _as_number)
+    if twins:
         raise InputError(
-            f"The two columns of ids spell some differently: {listing(twins)}. Each would count "
-            "as two. Give both columns one spelling; if they do differ, code the ids as integers."
+            f"Some ids are spelled in two ways, and would each count as two: {listing(twins)}. "
+            "Give each one spelling, or if they do differ, code the ids as integers."
         )
 
 
@@ -80,10 +89,10 @@ class Units:
     @classmethod
     def of(cls, first: Iterable[Id | None], second: Iterable[Id | None], bipartite: bool) -> Units:
         if bipartite:
-            return cls((_sorted_ids(first), _sorted_ids(second)))
+            return cls(tuple(cls.of(ids, (), False).stored[0] for ids in (first, second)))
         first, second = list(first), list(second)
         ids = _sorted_ids([*first, *second])
-        if second and ids.dtype == object:
+        if ids.dtype == object:
             _require_one_spelling(first, second)
         return cls((ids,))
 
@@ -170,7 +179,7 @@ class Units:
         if not alike:
             return None
         return (
-            "Some ids differ only in letter case, leading zeros, punctuation or encoding, and "
+            "Some ids differ only in letter case or leading zeros, and "
             f"were kept apart: {listing(alike)}. If they are one {self.noun}, make them the same."
         )
 
@@ -197,7 +206,7 @@ def _code_one_set(columns: list[IdColumn], threads: int) -> tuple[Labels | Sorte
             return values, codes
         # Ids that are all integers go by value, and not by their text.
         if holds_text(SpelledIds(texts := ids.texts.only(values))):
-            if len(codes) == 2 and texts.similar.any():
+            if texts.similar.any():
                 used = (np.bincount(own, minlength=len(texts)) > 0 for own in codes)
                 _require_one_spelling(*(texts.only(own & texts.similar).strings() for own in used))
             return texts, codes
