@@ -54,7 +54,7 @@ class Effects:
 
         def taken(effect: Effect) -> Effect:
             name, codes, levels, *slopes = effect
-            values = (one if one is None else rows_of(self.disk, one, kept) for one in slopes)  # type: ignore[arg-type]
+            values = (one if one is None else rows_of(self.disk, one, kept) for one in slopes)
             return Effect(name, rows_of(self.disk, codes, kept), levels, *values)
 
         return replace(self, sets=tuple(map(taken, self.sets)))

@@ -43,7 +43,7 @@ def carried(
     codes = np.zeros(everything.units, np.int32)
     codes[old] = np.arange(len(old))
     shares = np.where(used, 1, SLIGHT)
-    block = Block(everything.y[rows], lifted.columns, *codes[ends], len(old), shares)  # type: ignore[call-arg, arg-type]
+    block = Block(everything.y[rows], lifted.columns, *codes[ends], len(old), shares)  # type: ignore[call-arg]
     if everything.first_cluster is not None:
         block = replace(block, first_cluster=everything.first_cluster[rows])
     wide = replace(

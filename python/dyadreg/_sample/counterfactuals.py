@@ -134,7 +134,7 @@ class Counterfactuals:
 
     def _form(self, columns: Columns) -> LinearForm:
         by_place = {self._places[k]: one for k, one in columns.items() if k in self._places}
-        offset = columns.get(_OFFSET, np.broadcast_to(0.0, np.count_nonzero(self._finite)))
+        offset = columns.get(_OFFSET, np.broadcast_to(0.0, int(self._finite.sum())))
         total = offset.copy() if by_place else offset
         for place, column in by_place.items():
             total += self._fitted.coef[place] * column
@@ -325,13 +325,12 @@ class _Encoded:
                     others = [other for factor in term for other in self._terms[factor]]
                     others += () if () in formula.exogenous else formula.exogenous
                 kept.update(others if len(plain) < len(term) else ())
-            parts = {
-                part: tuple(filter(kept.__contains__, getattr(formula, part)))
-                for part in ("exogenous", "instrumented")
-            }
-            encoder = replace(
-                self._design.encoder, formula=replace(formula, **parts, instruments=())
+            exogenous, instrumented = (
+                tuple(filter(kept.__contains__, terms))
+                for terms in (formula.exogenous, formula.instrumented)
             )
+            part = replace(formula, exogenous=exogenous, instrumented=instrumented, instruments=())
+            encoder = replace(self._design.encoder, formula=part)
             names = [
                 name for term in sorted(map(name_of, reached)) for name in self._names.get(term, ())
             ]

@@ -140,7 +140,7 @@ class Limits:
         """`given` has the separated rows, and `final` and `fitted` have none."""
         block, disk, names, kept = given.block, given.held.disk, given.layout.names, ~separated
         effects = given.effects.of_rows(kept)
-        source = given.held.with_columns(y=ones(np.count_nonzero(kept)), weights=None, offset=None)
+        source = given.held.with_columns(y=ones(int(kept.sum())), weights=None, offset=None)
         rest, weights = (
             replace(given, source=source, effects=effects),
             np.zeros((len(names), _DIRECTIONS)),
