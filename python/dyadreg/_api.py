@@ -12,6 +12,7 @@ from dyadreg import _native as native
 from dyadreg._data.disk import temporary_disk, temporary_folder
 from dyadreg._engine.design import NeedsCopy
 from dyadreg._engine.fit import fit
+from dyadreg._files import FileSet
 from dyadreg._fit import Fit
 from dyadreg._formula import split
 from dyadreg._inference.inference import Inference
@@ -44,7 +45,8 @@ def _fit_formula(family: str, formula: str, data: Any, threads: int | None, **op
         return _fit_stream(surveyed(network.settled(spec), opened))
     spec = network.settled(spec)
     table, notes = load(opened, spec.columns, spec.uses, spec.bipartite)
-    return _result(table_design(spec, table, notes))
+    with opened.pointing_to_scan() if isinstance(opened, FileSet) else contextlib.nullcontext():
+        return _result(table_design(spec, table, notes))
 
 
 def _fit_stream(stream: Surveyed) -> Fit:

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pytest
 from arrays.agreement import assert_identical, assert_matches, fit, reference
 from configurations import random_pairs, sample
-from dyadreg import DyadregWarning, InputError
+from dyadreg import InputError
 from numpy.testing import assert_allclose, assert_array_equal
 
 DATA = sample("repeated", width=5, self_rows=True, weighted=True)
@@ -64,10 +64,10 @@ def test_awkward_ids_are_exact_and_sorted(names, route):
 
 
 @pytest.mark.parametrize("alike", [("FR", "fr"), ("007", "7")])
-def test_lookalike_ids_are_kept_apart(alike):
+def test_lookalike_ids_are_refused(alike):
     names = np.array([*alike, *"abcdefghij"])
-    with pytest.warns(DyadregWarning, match=f"'{alike[0]}' and '{alike[1]}'"):
-        assert len(fit(DATA.but(i=names[DATA.i], j=names[DATA.j])).units) == 12
+    with pytest.raises(InputError, match=f"'{alike[0]}' and '{alike[1]}'"):
+        fit(DATA.but(i=names[DATA.i], j=names[DATA.j]))
 
 
 def test_no_id_in_both_columns():

@@ -138,3 +138,20 @@ def test_a_date_in_quotes_names_a_level(flows, tmp_path):
         assert_same(fit(data, "y ~ C(q, Treatment('2020-07-01'))"), expected)
         with pytest.raises(InputError, match="'2020-07-02' is not among the levels"):
             fit(data, "y ~ C(q, Treatment('2020-07-02'))")
+
+
+def test_times_with_offsets_are_compared_as_moments(flows, tmp_path):
+    leaves = flows.day.dt.tz_localize("Europe/Paris")  # with two offsets, as summer time has
+    hours = pd.to_timedelta(np.sign(flows.x.round()), "h")
+    lands = (leaves + hours).dt.tz_convert("America/New_York")
+    text = flows.assign(leaves=leaves.astype(str), lands=lands.dt.strftime("%Y-%m-%dT%H:%M%z"))
+    text.to_csv(path := tmp_path / "a.csv", index=False)
+    for data in text, text.assign(leaves=leaves), path:
+        assert_rows(data, "lands > leaves", lands > leaves)
+        assert_rows(data, "lands == leaves", lands == leaves)
+        assert_rows(data, "(lands - leaves).dt.days < 0", lands < leaves)
+        assert_rows(data, "leaves < '2020-07-01T23:00Z'", leaves < "2020-07-01T23:00Z")
+    assert_same(fit(dyadreg.scan(path), where="lands > leaves"), flows[lands > leaves])
+    text.loc[99, "lands"] = "2020-01-01T10:00"
+    with pytest.raises(InputError, match="without one"):
+        fit(text, where="lands > leaves")

@@ -161,11 +161,10 @@ def test_the_id_na_in_a_file(read, tmp_path):
 
 
 @pytest.mark.parametrize("twins", [("FR", "fr"), ("7", "007")])
-def test_lookalike_ids_are_kept_apart(twins):
-    with pytest.warns(DyadregWarning, match="kept apart") as caught:
-        fit = ols("y ~ x", with_ids([*twins, *"abcdef"]))
-    assert all(repr(twin) in str(caught[0].message) for twin in twins)
-    assert_same_fit(fit, PLAIN)
+def test_lookalike_ids_are_refused(twins):
+    with pytest.raises(InputError, match="spelled in two ways") as caught:
+        ols("y ~ x", with_ids([*twins, *"abcdef"]))
+    assert all(repr(twin) in str(caught.value) for twin in twins)
 
 
 def test_bipartite_is_the_same_as_ids_that_never_meet():

@@ -78,7 +78,6 @@ def test_errors(network, options, message):
         (LABELLED, {"units": [*"abcd"]}, "not in the matrices: d", 4),
         (nx.path_graph([1, 2, 3]), KEYED, "not in the graph: 4", 2),
         ([(1, 2), (2, 1)], TIES, "Every pair is a tie", 2),
-        ([("FR", "de"), ("DE", "FR")], TIES, "differ only in letter case", 2),
         ({"a": [1, 1], "b": [2, 3], "t": [1, 2]}, TIES | {"by": "t"}, "only the ids with a tie", 2),
         ({"a": [1], "b": [2], "weight": [3]}, TIES | {"non_ties": 1}, "is now tie_weight", 1),
     ],
@@ -86,6 +85,11 @@ def test_errors(network, options, message):
 def test_stated_rules(network, options, message, ties):
     with pytest.warns(DyadregWarning, match=message):
         assert pairs(network, **options).tie.sum() == ties
+
+
+def test_an_id_in_two_spellings_is_refused():
+    with pytest.raises(InputError, match="'DE' and 'de'"):
+        pairs([("FR", "de"), ("DE", "FR")], **TIES)
 
 
 def test_rounding_or_a_blank_half_is_no_direction():

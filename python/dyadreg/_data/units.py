@@ -39,13 +39,9 @@ def _unpadded(text: str) -> str:
     return _LEADING_ZEROS.sub("", start) + ("" if decimals == ".0" else decimals)
 
 
-def _as_typed(text: str) -> str:
-    """Without the differences that no one means: special spaces and letters, and a last stop."""
-    return unicodedata.normalize("NFKC", text).replace("’", "'").strip().rstrip(".,;")
-
-
 def _outline(text: str) -> str:
-    plain = _as_typed(text).casefold()
+    """Without case, padding zeros, special spaces and letters, and a last stop."""
+    plain = unicodedata.normalize("NFKC", text).replace("’", "'").strip().rstrip(".,;").casefold()
     return _unpadded(plain) if "0" in plain else plain
 
 
@@ -66,10 +62,10 @@ def lookalikes(values: Iterable[object]) -> list[str]:
 
 
 def _require_one_spelling(*columns: Iterable[Id | None]) -> None:
-    """Case and zeros may tell ids apart, but only if some column itself has such twins."""
+    """A last zero may tell ids apart, as in 1.1 and 1.10, if some column itself has such twins."""
     texts = [{str(one) for one in ids if one is not None} for ids in columns]
     every = set().union(*texts)
-    twins = _twins(every, _as_typed)
+    twins = lookalikes(every)
     if not twins and len(texts) == 2 and not any(_twins(own, _as_number) for own in texts):
         twins = _twins(every, _as_number)
     if twins:
@@ -168,20 +164,6 @@ class Units:
         )
         old = [self.look_up(ids.tolist(), side) for side, ids in enumerate(sets)]
         return Units(sets, self.noun), np.concatenate(old)
-
-    def lookalike_warning(self) -> str | None:
-        alike: list[str] = []
-        for ids in self.stored:
-            if isinstance(ids, SortedTexts):
-                alike += lookalikes(ids.only(ids.similar).strings())
-            elif ids.dtype == object:
-                alike += lookalikes(ids)
-        if not alike:
-            return None
-        return (
-            "Some ids differ only in letter case or leading zeros, and "
-            f"were kept apart: {listing(alike)}. If they are one {self.noun}, make them the same."
-        )
 
 
 def code_units(

@@ -254,7 +254,7 @@ def _caveats(columns: list[_Column]) -> list[str]:
             own.append(f"The stars of {term} are from Anderson and Rubin's test.")
         elif (one.inference.without_t_test(one.starred) | one.inference.untestable).any():
             own.append(
-                "A term has no test, and so no stars, if its first stage is weak or few units carry it."
+                "A term has no test and no stars if its first stage is weak or few units carry it."
             )
         for caveat in filter(None, own):
             heads.setdefault(caveat, []).append(one.head)

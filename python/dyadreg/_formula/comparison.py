@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from dyadreg._errors import InputError
-from dyadreg._files.dates import as_dates, spellings
+from dyadreg._files.dates import as_dates, as_moments, has_zone, spellings
 from dyadreg._files.labels import sets_conflict
 from dyadreg._files.meaning import stata_moments
 from dyadreg._formula.arithmetic import (
@@ -134,7 +134,7 @@ def time_between(left: Side, right: Side) -> Any:
     left, right = _on_one_scale(left, right, operator.sub)
     if not {sort_of(left.value), sort_of(right.value)} & {"text", "date"}:
         return None
-    columns = [as_datetimes(side) for side in (left, right) if np.ndim(side.value)]
+    columns = [_dates_among(side, [left, right]) for side in (left, right) if np.ndim(side.value)]
     single = [side.value for side in (left, right) if not np.ndim(side.value)]
     dated = [column for column in columns if column is not None]
     if not columns or len(dated) < len(columns) or any(map(is_number, single)):
@@ -171,6 +171,14 @@ def as_datetimes(side: Side) -> pd.Series | None:
     if side.dates:
         return side.dates()
     return as_dates(side.value, side.name) if sort == "text" else None
+
+
+def _dates_among(side: Side, both: list[Side]) -> pd.Series | None:
+    """As moments if both sides name their zones, and otherwise as times on the clock."""
+    dates = as_datetimes(side)
+    if dates is None or dates.dt.tz or not all(has_zone(one.value) for one in both):
+        return dates
+    return as_moments(side.value, dates, side.name)
 
 
 def as_labelled(side: Side) -> pd.Series:
@@ -223,7 +231,7 @@ def _spelt_days(left: Side, right: Side) -> tuple[pd.Series, pd.Series] | None:
             return None
         shapes.append(found)
     try:
-        first, second = as_datetimes(left), as_datetimes(right)
+        first, second = (_dates_among(side, [left, right]) for side in (left, right))
     except InputError:
         if shapes[0] & shapes[1]:  # spelt alike, so they can be matched without being read
             return None
@@ -268,7 +276,7 @@ def _as_days(sides: list[Side], operation: Operation) -> list[Side]:
     as_spelt = not names_a_day or any(len(_readings(text)) > 1 for text in texts)
     if "date" not in sorts and operation in _EQUALITIES and as_spelt:
         return sides
-    columns = {at: as_datetimes(side) for at, side in enumerate(sides) if np.ndim(side.value)}
+    columns = {at: _dates_among(one, sides) for at, one in enumerate(sides) if np.ndim(one.value)}
     for at, dates in columns.items():
         if dates is None:
             if "date" in sorts or (names_a_day and operation not in _EQUALITIES):

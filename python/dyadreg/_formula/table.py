@@ -285,7 +285,7 @@ def _from_arrow(column: Any) -> pd.Series:
     if pa.types.is_dictionary(kind):
         # The order of an unordered dictionary is an accident of how the data was read.
         if not kind.ordered:
-            return _as_series(column.cast(kind.value_type))
+            return _as_series(column.cast(kind.value_type)).astype("category")
         signed = pa.dictionary(pa.int32(), kind.value_type, ordered=True)  # as older Arrow needs
         return column.cast(signed).to_pandas()
     if pa.types.is_decimal(kind) and kind.scale == 0:

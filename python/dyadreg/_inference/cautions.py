@@ -10,7 +10,6 @@ from collections.abc import Iterable
 import numpy as np
 
 from dyadreg._data.sample import describe_dropped
-from dyadreg._data.units import Units
 from dyadreg._errors import listing, warn
 from dyadreg._inference import bands
 from dyadreg._inference.inference import Inference
@@ -35,8 +34,6 @@ def for_fit(inference: Inference) -> list[str]:
         *_dropped_terms(inference),
         *inference.description.warnings,
         *fitted.warnings,
-        *(ids.lookalike_warning() for ids in _id_sets(inference)),
-        inference.periods.lookalike_warning() if inference.periods else None,
         _PERFECT if fitted.perfect else None,
         _failed_refits(inference, *inference.request.asked),
         *weak_terms(inference),
@@ -247,11 +244,6 @@ def _undefined_band(inference: Inference, kind: str) -> str | None:
 def _cancelled(inference: Inference) -> str:
     way_out = " Use the default kind, which cannot cancel." * (inference.fitted.gram is not None)
     return f"Its sums have nearly cancelled, so it overstates the evidence.{way_out}"
-
-
-def _id_sets(inference: Inference) -> list[Units]:
-    clusters = inference.fitted.units if inference.description.cluster else None
-    return [ids for ids in (inference.real_units, clusters) if ids]
 
 
 def _said(*messages: str | None) -> list[str]:

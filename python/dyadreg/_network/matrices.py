@@ -242,7 +242,6 @@ def _side(
         _require_same_labels(ids, (names[0], found[0]), (name, own))
     present = np.sort(found[0])
     labels = pd.Series(ids.labels[present])
-    warn(ids.lookalike_warning())
     nothing = pd.DataFrame(index=range(size))
     attributes = attributes_of(ids, present, units, found[-1], "matrices") if units else nothing
     orders = iter(map(np.argsort, found))

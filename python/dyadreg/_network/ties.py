@@ -122,7 +122,6 @@ def _side(
     ids, found = coded(columns)
     for column, own in zip(columns, found, strict=True):
         require_present(*column, own)
-    warn(ids.lookalike_warning())
     shared = [place for place in of_ties if place in of_units]
     of_ties = _with(of_ties, _TIE_ROW, np.arange(len(of_ties)))
     if units is None:
