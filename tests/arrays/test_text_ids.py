@@ -83,7 +83,15 @@ def test_any_texts_in_any_holder(holder, names, other, bipartite):
         with quietly():
             return dyadreg.ols("y ~ x | i", data, dyad=("i", "j"), bipartite=bipartite)
 
-    ours, expected = fit(HOLDERS[holder](list(i)), HOLDERS[other](list(j))), fit(i, j)
+    held = HOLDERS[holder](list(i)), HOLDERS[other](list(j))
+    try:
+        expected = fit(i, j)
+    except dyadreg.InputError as refusal:
+        assert "spelled in two ways" in str(refusal)
+        with pytest.raises(dyadreg.InputError, match="spelled in two ways"):
+            fit(*held)
+        return
+    ours = fit(*held)
     pd.testing.assert_frame_equal(ours.leave_one_out, expected.leave_one_out)
     assert ours.to_json() == pickle.loads(pickle.dumps(ours)).to_json()
     assert ours._report(None).warnings == expected._report(None).warnings

@@ -67,9 +67,9 @@ def test_stray_text_is_an_error(fit_case):
     assert all(part in run.err for part in ("line 8", "gdp", "see note"))
 
 
-def test_mixed_case_is_a_warning(fit_case):
+def test_mixed_case_is_refused(fit_case):
     run = fit_case(file="mixed_case.csv")
-    assert run.status == 0
+    assert run.status == 2
     assert run.err.count("'FR' and 'fr'") == 1
 
 

@@ -1,6 +1,7 @@
 """Inputs that have one meaning, and get it or an error, by every route."""
 
 import bz2
+import csv
 import gzip
 import lzma
 import zipfile
@@ -98,6 +99,13 @@ def test_a_bare_na_among_quoted_texts_is_a_gap(flows, namibia, quoted, tmp_path)
     for data in path, dyadreg.scan(path), dyadreg.read(path):
         assert_same(found := fit(data, "y ~ x + kind"), frame, "y ~ x + kind")
         assert found.sample.rows_in == len(frame)
+
+
+def test_na_in_quotes_is_a_value_where_only_text_has_them(flows, tmp_path):
+    frame = flows[["i", "j", "kind", "x", "y"]].replace({"ARG": "NA", "food": "NA"})
+    frame.to_csv(path := tmp_path / "a.csv", index=False, quoting=csv.QUOTE_NONNUMERIC)
+    for data in path, dyadreg.scan(path), dyadreg.read(path):
+        assert_same(fit(data, "y ~ x + kind"), frame, "y ~ x + kind")
 
 
 @pytest.mark.parametrize("form", ["{:.0e}", "{:.18e}", "{:.1E}", "{:.0e} "])

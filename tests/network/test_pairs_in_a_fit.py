@@ -63,6 +63,22 @@ def test_a_sample_of_an_undirected_network(route, tmp_path):
         dyadreg.ols("tie ~ z_i", data, **IJ)
 
 
+def test_a_merge_that_renames_the_weights_is_refused():
+    people = pd.DataFrame({"i": range(40), "weight": np.arange(60, 100)})
+    with pytest.raises(InputError, match="A merge renames it"):
+        dyadreg.logit("tie ~ absdiff(z)", SAMPLE.merge(people, on="i"), **IJ)
+    twice = WHOLE.merge(people, on="i").merge(people.rename(columns={"i": "j"}), on="j")
+    assert dyadreg.ols("tie ~ 1", twice, **IJ).coef.iloc[0] == pytest.approx(WHOLE.tie.mean())
+
+
+@pytest.mark.parametrize("route", LOSING)
+def test_a_bipartite_table_without_its_marks(route, tmp_path):
+    table = pairs(np.random.default_rng(0).random((5, 8)), bipartite=True)
+    with pytest.raises(InputError, match="look bipartite"):
+        dyadreg.ols("tie ~ 1", data := by_route(table, route, tmp_path), **IJ)
+    assert dyadreg.ols("tie ~ 1", data, bipartite=True, **IJ).diagnostics.units == 13
+
+
 @pytest.mark.parametrize("route", KEEPING)
 def test_a_bipartite_table(route, tmp_path):
     table = pairs(np.random.default_rng(0).random((5, 8)), bipartite=True)

@@ -107,7 +107,7 @@ CASES = {
     "huge ids": lambda: ols("y ~ x + z | origin", renamed(lambda n: (-1) ** n * 10**30 + n)),
     "non-ASCII ids": lambda: ols("y ~ x + z | origin", renamed(lambda n: f"Côte 東京 🙂\n{n}")),
     "mixed ids": lambda: ols(
-        "y ~ x + z", renamed(lambda n: ["a", "A", 7, "07"][n] if n < 4 else 9 + n)
+        "y ~ x + z", renamed(lambda n: ["a", "B", 7, "08"][n] if n < 4 else 9 + n)
     ),
     "files": lambda: ols("y ~ x + z + mode", inputs.as_files, where="i != 2 and j != 2", **EVERY),
     "streamed instruments": lambda: ols(

@@ -38,6 +38,7 @@ class DataFile(ABC):
 
     typed = True  # whether the format stores each column's type
     streams = True
+    quotes_only_text = False  # as R writes, so that "NA" in quotes is a value
     notes: tuple[str, ...] = ()
     attrs: Mapping[str, object] = {}  # of the pandas frame that was saved
     folder_columns: tuple[str, ...] = ()

@@ -53,6 +53,7 @@ class DelimitedFile(DataFile):
         wide = (self._layout.encoding or "").startswith("utf-16")
         self.point_is_usual = self._layout.sep != ";" and not wide
         self.former_names = self._layout.former_names
+        self.quotes_only_text = self._layout.quotes_text and self._layout.has_bare_numbers
         self._options = options
         self._failed: set[tuple[int, pa.DataType]] = set()  # what first rows wrongly promised
         self._blank_rows = False

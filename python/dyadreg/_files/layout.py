@@ -47,6 +47,7 @@ class TextLayout:
     has_rows: bool
     wrapped: bool  # values come as ` "text"` or `="007"`, whose quotes Arrow would keep
     quotes_text: bool  # every word is in quotes, as R writes them
+    has_bare_numbers: bool
 
 
 def records(lines: Iterable[str], sep: str) -> Iterator[Record]:
@@ -103,6 +104,10 @@ def detect_layout(head: bytes, options: ReadOptions, file: str) -> TextLayout:
     if wrapped:
         header = [re.sub('^=?"(.*)"$', r"\1", cell) for cell in header]
     regular = [row for row in body if len(row) == len(header)]
+    parts = "".join(lines[before_data : rows[-1].last_line]).split('"')
+    bare = [cell.strip() for cell in re.split(f"[\r\n{re.escape(sep)}]", sep.join(parts[::2]))]
+    words = {cell for cell in bare if cell[:1].isalpha() and not is_number(cell)}
+    quotes_by_choice = not wrapped and any(part.isalnum() for part in parts[1::2])
     return TextLayout(
         encoding=encoding,
         sep=sep,
@@ -112,18 +117,9 @@ def detect_layout(head: bytes, options: ReadOptions, file: str) -> TextLayout:
         sample=[[row[column] for row in regular] for column in range(len(header))],
         has_rows=len(head) >= HEAD_BYTES or bool("".join(lines[before_data:]).strip()),
         wrapped=wrapped,
-        quotes_text=not wrapped and _quotes_text(lines[before_data : rows[-1].last_line], sep),
+        quotes_text=quotes_by_choice and words <= {*MISSING, *TRUE, *FALSE},
+        has_bare_numbers=any(cell[-1:].isdigit() for cell in bare),
     )
-
-
-def _quotes_text(lines: list[str], sep: str) -> bool:
-    parts = "".join(lines).split('"')
-    bare = (
-        cell.strip() for part in parts[::2] for cell in re.split(f"[\r\n{re.escape(sep)}]", part)
-    )
-    words = {cell for cell in bare if cell[:1].isalpha() and not is_number(cell)}
-    by_choice = any(part.isalnum() for part in parts[1::2])
-    return by_choice and words <= {*MISSING, *TRUE, *FALSE}
 
 
 def _leading_comments(lines: list[str]) -> list[str]:

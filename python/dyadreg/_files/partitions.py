@@ -50,6 +50,7 @@ class PartitionFile(DataFile):
         self._added = dict(enumerate(added.values(), len(file.names)))
         self.folder_columns, self.attrs = tuple(added), file.attrs
         self.typed, self.streams, self.notes = file.typed, file.streams, file.notes
+        self.quotes_only_text = file.quotes_only_text
         self.one_style_a_column, self.point_is_usual = file.one_style_a_column, file.point_is_usual
         self.former_names = file.former_names
 

@@ -98,9 +98,8 @@ def _na_is_namibia(column: FileColumn, columns: Sequence[FileColumn]) -> bool:
         # Two columns of unknown use may be the ids if they share more words than yes and no.
         ids = [other for other in columns if other.role is column.role is Role.UNKNOWN]
         ids = [other for other in ids if len(other.words & column.words) > 2]
-    if any(
-        s.counts[CellKind.BARE_GAP] for one in [column, *ids] for f, s in one.parts if not f.typed
-    ):
+    texts = [part for one in [column, *ids] for part in one.parts if not part[0].typed]
+    if any(file.quotes_only_text or survey.counts[CellKind.BARE_GAP] for file, survey in texts):
         return True  # it was in quotes, and the gaps were not
     among_ids = len(ids) > (column.role is not Role.ID)
     if among_ids and any(other.count(CellKind.TWO_LETTERS) for other in ids):

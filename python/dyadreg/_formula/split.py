@@ -73,7 +73,11 @@ def _parse(text: str) -> Formula:
     instruments = tuple(term for term in instruments if frozenset(term) not in included)
     for term in instrumented:
         if frozenset(term) in included | set(map(frozenset, instruments)):
-            raise unreadable(text, f"{name_of(term)} is instrumented, so it can appear only there")
+            raise unreadable(
+                text,
+                f"{name_of(term)} is instrumented, so it can appear only there. For a product with "
+                "an exogenous b, write y ~ b | x + x:b ~ z + z:b",
+            )
     if shape[-1:] == [2] and not (instrumented and instruments):
         raise unreadable(
             text, "it needs an instrumented term, and an instrument that is no regressor"

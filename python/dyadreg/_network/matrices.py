@@ -272,7 +272,8 @@ def _require_same_labels(ids: Units, *axes: tuple[str, Integers]) -> None:
     if faults:
         raise InputError(
             f"The labels disagree: {'; and '.join(faults)}. R changes a header's unless "
-            "check.names=FALSE. If rows and columns are different units, pass bipartite=True."
+            "check.names=FALSE, and prints a dist without its first row and last column: save "
+            "as.matrix of it. If rows and columns are different units, pass bipartite=True."
         )
 
 

@@ -27,9 +27,12 @@ from dyadreg._sample.from_table import FormulaDesign
 from dyadreg._sample.inputs import load
 from dyadreg._sample.spec import Spec
 from dyadreg._sources.stream import StreamSource
+from dyadreg._types import Floats, Mask
 
 MARKS = "dyadreg.pairs"  # the key of a frame's attrs
 TIE, WEIGHT = "tie", "weight"
+_MERGED_WEIGHTS = ("weight_x", "weight_y")
+_OUR_ENDS = Ends(("i",), ("j",))
 _MANY_EFFECTS, _ROWS_FOR_EACH = 30, 50
 Found = TypeVar("Found")
 
@@ -63,10 +66,13 @@ class Network:
         """With the weights or the offset that a sample needs."""
         if not spec.bipartite and ("undirected" in self.marks or self._has(TIE)):
             self._require_even_terms(spec)
-        if "sampled" in self.marks and WEIGHT not in self.opened.names and not spec.weights:
+        if not (self.marks or spec.bipartite) and self._has(TIE) and spec.dyad == _OUR_ENDS:
+            self._require_one_set(spec)
+        is_lost = WEIGHT not in self.opened.names and not spec.weights
+        if is_lost and ("sampled" in self.marks or self._has_renamed_weights(spec)):
             raise InputError(
                 f"The pairs without a tie were sampled, and their column {WEIGHT!r} is gone. Keep "
-                "it, or name it with weights=."
+                "it, or name it with weights=. A merge renames it if the other table has one too."
             )
         is_suspect = self._has(WEIGHT) and (self._has(TIE) or not spec.weights)
         if is_suspect or ("sampled" in self.marks and WEIGHT in self.opened.names):
@@ -86,6 +92,42 @@ class Network:
         source = self.opened.select(columns, spec.uses)  # type: ignore[attr-defined]
         source.collect(lambda batch, _: task(Table.of(batch)), found.append)
         return found
+
+    def _has_renamed_weights(self, spec: Spec) -> bool:
+        renamed = [name for name in _MERGED_WEIGHTS if self._has(name) and self._has(TIE)]
+
+        def facts(table: Table) -> list[tuple[bool, bool]]:
+            has_tie = np.abs(_numbers(table, TIE)) > 0
+            columns = (_numbers(table, name) for name in renamed)
+            return [((one > 1).any(), _are_sample_weights(one, has_tie)) for one in columns]
+
+        if not renamed:
+            return False
+        above_one, as_made = np.array(self._by_batch(spec, [TIE, *renamed], facts)).T
+        return bool((above_one.any(axis=1) & as_made.all(axis=1)).any())
+
+    def _require_one_set(self, spec: Spec) -> None:
+        """Among one set of units, `pairs` has rows with equal ids only for all of them."""
+
+        def sides(table: Table) -> tuple[set[object], ...]:
+            ids = _OUR_ENDS.read(table, False, 1)
+            units, first, second = code_units(*ids, False, 1)
+            is_equal = first == second
+            for gaps in (one.missing for one in ids if one.missing is not None):
+                is_equal &= ~gaps
+            codes = first, second, first[is_equal]
+            return tuple(set(map(str, units.labels[pd.unique(own)])) for own in codes)
+
+        first, second, equal = (
+            set[object]().union(*own)
+            for own in zip(*self._by_batch(spec, ["i", "j"], sides), strict=True)
+        )
+        if equal and first != second:
+            raise InputError(
+                "These pairs look bipartite: i and j run over different ids, and some rows have "
+                "the same id in both. If they number different things, pass bipartite=True. If "
+                "they are one set of units, rename the columns i and j."
+            )
 
     def _require_even_terms(self, spec: Spec) -> None:
         own = [(a, b) for a, b in spec.dyad.couples if a != b]
@@ -116,7 +158,7 @@ class Network:
         is_listed_once = (
             found[1] != found[-1]
             if "undirected" in self.marks
-            else ends == Ends(("i",), ("j",)) and found[0] and not found[-1]
+            else ends == _OUR_ENDS and found[0] and not found[-1]
         )
         if is_listed_once and (uneven := [name for name in terms if found[name]]):
             raise InputError(
@@ -141,7 +183,7 @@ class Network:
                 "-least": np.nanmax(-weights[y == 0], initial=-np.inf),
                 "sampled": ((weights != 1) & ~has_tie).sum(),
                 "has_ties": has_tie.any(),
-                "is_no_sample": not ((weights == 1) | ((weights > 1) & ~has_tie)).all(),
+                "is_no_sample": not _are_sample_weights(weights, has_tie),
                 "is_not_tie": not own or ((np.abs(y) > 0) & ((y != 1) | (weights != 1))).any(),
                 "is_ignored": bool(other and not np.array_equal(other.evaluate(table), weights)),
             }
@@ -198,6 +240,10 @@ def require_enough_non_ties(design: FormulaDesign) -> None:
             "allows for the sample exactly, or use a larger non_ties. debias=False (--no-debias) "
             "gives the plain estimates, with their bias."
         )
+
+
+def _are_sample_weights(weights: Floats, has_tie: Mask) -> bool:
+    return bool(((weights == 1) | ((weights > 1) & ~has_tie)).all())
 
 
 def _numbers(table: Table, name: str | None) -> Any:
