@@ -197,7 +197,6 @@ def graph(settings: Settings) -> Iterator[Figure]:
     """The slowest graph of a fit on Dask, against that of Dask's own `groupby`."""
     import dask.dataframe as dd
     import pandas as pd
-    from dyadreg._sources import cluster
 
     def partition(number: int) -> pd.DataFrame:
         rng = np.random.default_rng(number)
@@ -213,7 +212,10 @@ def graph(settings: Settings) -> Iterator[Figure]:
         )
         # So few rows are shuffled only if the shards are made as small.
         limits = {"_MOST_SHARDS": shards, "_SHARD_BYTES": 1}
-        with mock.patch.multiple(cluster, **limits), warnings.catch_warnings(action="ignore"):
+        with (
+            mock.patch.multiple("dyadreg._stream.dask", **limits),
+            warnings.catch_warnings(action="ignore"),
+        ):
             runs = [[slowest_graph(job) for job in jobs] for _ in range(min(settings.rounds, 3))]
         ours, theirs = np.min(runs, axis=0)
         case = f"{count:,} partitions into {shards}"

@@ -14,17 +14,17 @@ if _typing.TYPE_CHECKING:
     from dyadreg._adapters import from_model
     from dyadreg._api import gamma, logit, ols, poisson, probit
     from dyadreg._config import show_config
-    from dyadreg._data.sample import Sample
     from dyadreg._engine.fitted import Statistics
     from dyadreg._etable import etable
-    from dyadreg._files import read
     from dyadreg._fit import Fit, load
     from dyadreg._inference.diagnostics import Diagnostics
     from dyadreg._inference.instruments import AndersonRubinTest
     from dyadreg._inference.wald import WaldTest
     from dyadreg._network.join import join_units
     from dyadreg._network.pairs import pairs
-    from dyadreg._sample.inputs import scan
+    from dyadreg._read import read
+    from dyadreg._read.scan import scan
+    from dyadreg._rows.sample import Sample
 
 __all__ = [
     "AndersonRubinTest",
@@ -57,7 +57,7 @@ __all__ = [
 _HOMES = {
     "Diagnostics": "_inference.diagnostics",
     "Fit": "_fit",
-    "Sample": "_data.sample",
+    "Sample": "_rows.sample",
     "Statistics": "_engine.fitted",
     "AndersonRubinTest": "_inference.instruments",
     "WaldTest": "_inference.wald",
@@ -71,8 +71,8 @@ _HOMES = {
     "pairs": "_network.pairs",
     "poisson": "_api",
     "probit": "_api",
-    "read": "_files",
-    "scan": "_sample.inputs",
+    "read": "_read",
+    "scan": "_read.scan",
     "show_config": "_config",
 }
 

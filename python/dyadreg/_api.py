@@ -9,30 +9,29 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from dyadreg import _native as native
-from dyadreg._data.disk import temporary_disk, temporary_folder
+from dyadreg._design.build import FormulaDesign, table_design
+from dyadreg._design.from_disk import disk_design
+from dyadreg._design.from_stream import stream_design
+from dyadreg._design.inputs import in_batches, load, open_stream, open_whole
+from dyadreg._design.networks import Network, SampleOffset, require_enough_non_ties
+from dyadreg._design.spec import IdColumns, Spec
+from dyadreg._design.survey import Surveyed, surveyed
 from dyadreg._engine.design import NeedsCopy
 from dyadreg._engine.fit import fit
-from dyadreg._files import FileSet
 from dyadreg._fit import Fit
-from dyadreg._formula import split
+from dyadreg._formula import parse
 from dyadreg._inference.inference import Inference
 from dyadreg._inference.kinds import Vcov
 from dyadreg._limits import thread_count
-from dyadreg._sample.ends import IdColumns
-from dyadreg._sample.from_disk import disk_design
-from dyadreg._sample.from_stream import stream_design
-from dyadreg._sample.from_table import FormulaDesign, table_design
-from dyadreg._sample.inputs import in_batches, load, open_stream, open_whole
-from dyadreg._sample.networks import Network, SampleOffset, require_enough_non_ties
-from dyadreg._sample.predict import Predictor
-from dyadreg._sample.spec import Spec
-from dyadreg._sample.survey import Surveyed, surveyed
-from dyadreg._sources.stream import StreamSource
+from dyadreg._postfit.predict import Predictor
+from dyadreg._read import FileSet
+from dyadreg._stream.batches import StreamSource
+from dyadreg._stream.temporary_files import temporary_disk, temporary_folder
 
 
 def _fit_formula(family: str, formula: str, data: Any, threads: int | None, **options: Any) -> Fit:
     """Spec, Design, Fitted, Inference, Fit. Each model passes on its own arguments, by name."""
-    model = native.FAMILIES[family], split.parse(formula)
+    model = native.FAMILIES[family], parse.parse(formula)
     options["threads"] = thread_count(threads)
     is_stream = in_batches(data)
     opened = open_stream(data, threads, options["progress"]) if is_stream else open_whole(data)

@@ -10,25 +10,25 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
-from dyadreg._averages import Averager, Tables
-from dyadreg._data.raw_arrays import as_floats
-from dyadreg._data.sample import Sample
 from dyadreg._engine.fitted import Statistics
 from dyadreg._errors import InputError, listing, unknown, warn
-from dyadreg._files.atomic import as_target, check_writable, write_whole
 from dyadreg._inference import cautions
-from dyadreg._inference import quantities as derived
 from dyadreg._inference.diagnostics import Diagnostics
 from dyadreg._inference.inference import Inference
 from dyadreg._inference.instruments import AndersonRubinTest
 from dyadreg._inference.kinds import KindName, resolve
 from dyadreg._inference.wald import Restrictions, WaldTest, from_matrices, probability
+from dyadreg._postfit import quantities as derived
+from dyadreg._postfit.averages import Averager, Tables
+from dyadreg._postfit.fixed_effects import NOT_UNIQUE
+from dyadreg._postfit.predict import Predictor
 from dyadreg._report import plots, side_by_side
 from dyadreg._report.formats import Format, render
 from dyadreg._report.report import Report, gather
 from dyadreg._report.stored import as_json
-from dyadreg._sample.fixed_effects import NOT_UNIQUE
-from dyadreg._sample.predict import Predictor
+from dyadreg._rows.block import as_floats
+from dyadreg._rows.sample import Sample
+from dyadreg._store.atomic import as_target, check_writable, write_whole
 from dyadreg._store.opening import opened
 from dyadreg._store.record import JsonRecord
 from dyadreg._store.recorded_inference import RecordedInference, lacking

@@ -1,13 +1,16 @@
-"""How large a job may be, and how many threads it may use."""
+"""How large a job may be, by our own limits and by what the machine or a container allows."""
 
 from __future__ import annotations
 
+import contextlib
+import functools
+import math
 import numbers
 import os
 import sys
-from pathlib import Path
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
 
-from dyadreg import _machine
 from dyadreg._errors import InputError
 
 MOST_COLUMNS = 2_000
@@ -20,7 +23,7 @@ _ALWAYS_FITS = 2**26
 def thread_count(threads: int | None) -> int:
     if threads is None:
         usable = os.sched_getaffinity(0) if sys.platform == "linux" else range(os.cpu_count() or 1)
-        cores = int(min(len(usable), _machine.cpu_quota()))
+        cores = int(min(len(usable), cpu_quota()))
         cap = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
         return min(cores, int(cap)) if cap.isdecimal() and int(cap) else cores
     if isinstance(threads, bool) or not isinstance(threads, numbers.Integral) or threads < 1:
@@ -31,11 +34,11 @@ def thread_count(threads: int | None) -> int:
 def memory_limit() -> float:
     """Bytes that this process can never exceed: the machine's, its container's or its own cap."""
     if sys.platform == "win32":
-        return _machine.memory()
+        return memory()
     import resource
 
     caps = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
-    return min([_machine.memory(), *(cap for cap in caps if cap != resource.RLIM_INFINITY)])
+    return min([memory(), *(cap for cap in caps if cap != resource.RLIM_INFINITY)])
 
 
 def has_room(size: float) -> bool:
@@ -44,7 +47,7 @@ def has_room(size: float) -> bool:
         mapped, resident = map(int, Path("/proc/self/statm").read_text().split()[:2])
     except (OSError, ValueError):  # elsewhere, suppose that the data is most of what we hold
         return 4 * size < memory_limit()
-    is_capped = memory_limit() < _machine.memory()  # such a cap counts what is only mapped
+    is_capped = memory_limit() < memory()  # such a cap counts what is only mapped
     return (mapped if is_capped else resident) * os.sysconf(
         "SC_PAGE_SIZE"
     ) + 2 * size < memory_limit()
@@ -74,3 +77,55 @@ def require_text(text: object, what: str) -> str:
             "The functions in dyadreg.arrays take matrices in place of text."
         )
     return text
+
+
+_GROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+
+
+@functools.cache
+def memory() -> float:
+    sizes = [_installed_memory()]
+    for folder in _control_groups("memory"):
+        sizes += [*_numbers(folder / "memory.max"), *_numbers(folder / "memory.limit_in_bytes")]
+    return min(sizes)
+
+
+@functools.cache
+def cpu_quota() -> float:
+    """In whole cores, rounded up."""
+    quotas = [math.inf]
+    for folder in _control_groups("cpu"):
+        older = [*_numbers(folder / "cpu.cfs_quota_us"), *_numbers(folder / "cpu.cfs_period_us")]
+        for times in (_numbers(folder / "cpu.max"), older):
+            if len(times) == 2 and min(times) > 0:
+                quotas.append(math.ceil(times[0] / times[1]))
+    return min(quotas)
+
+
+def _installed_memory() -> float:
+    if sys.platform == "win32":
+        import ctypes
+
+        kilobytes = ctypes.c_ulonglong()
+        known = ctypes.windll.kernel32.GetPhysicallyInstalledSystemMemory(ctypes.byref(kilobytes))
+        return 1024.0 * kilobytes.value if known else math.inf
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+
+
+def _control_groups(controller: str) -> Iterator[Path]:
+    """This process's own and those above it, in either version. Each may set a limit."""
+    yield from (_GROUPS, _GROUPS / controller)
+    with contextlib.suppress(OSError, ValueError):
+        for line in _OWN_GROUPS.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if not controllers or controller in controllers.split(","):
+                own = PurePosixPath(path.lstrip("/"))
+                yield from (_GROUPS / controllers / one for one in (own, *own.parents))
+
+
+def _numbers(file: Path) -> list[int]:
+    """None if it is absent, or says max."""
+    try:
+        return [int(word) for word in file.read_text().split()]
+    except (OSError, ValueError):
+        return []

@@ -14,18 +14,32 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dyadreg import _native as native
-from dyadreg._data.raw_arrays import ONES, RawArrays, as_floats, read_arrays, require_one_index
+from dyadreg._design.from_arrays import (
+    ONES,
+    RawArrays,
+    array_design,
+    batch_design,
+    numbered_columns,
+    read_arrays,
+    require_one_index,
+)
 from dyadreg._engine import fit as engine
 from dyadreg._engine.bias import require_correctable
-from dyadreg._engine.design import Description, Design, GivenFit
-from dyadreg._engine.request import Request, offer_with_refits, scores_alone
+from dyadreg._engine.design import (
+    Description,
+    Design,
+    GivenFit,
+    Request,
+    offer_with_refits,
+    scores_alone,
+)
 from dyadreg._errors import InputError
 from dyadreg._estimate import Estimate
 from dyadreg._inference.inference import Inference
 from dyadreg._inference.kinds import Vcov, request
 from dyadreg._limits import thread_count
-from dyadreg._sample.from_arrays import array_design, batch_design, numbered_columns
-from dyadreg._sources.stream import ROWS_CHANGED
+from dyadreg._rows.block import as_floats
+from dyadreg._stream.batches import ROWS_CHANGED
 
 __all__ = ["Estimate", "fit", "from_scores", "ols", "ols_batches"]
 

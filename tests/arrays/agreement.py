@@ -9,7 +9,7 @@ import numpy as np
 import oracle
 from dyadreg import DyadregWarning, arrays
 from dyadreg import _native as native
-from dyadreg._sources.memory import MemorySource
+from dyadreg._rows.source import MemorySource
 from numpy.testing import assert_allclose, assert_array_equal
 
 KINDS = ["jackknife", *oracle.SANDWICH_KINDS, "iid"]

@@ -7,7 +7,7 @@ import pytest
 from arrays.agreement import KINDS, assert_matches, batches_of, fit, quietly, reference
 from configurations import sample, samples, seeds
 from dyadreg import InputError, arrays
-from dyadreg._sources import source
+from dyadreg._rows import source
 from hypothesis import given
 from hypothesis import strategies as st
 

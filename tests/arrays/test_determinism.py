@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from arrays.agreement import assert_identical, assert_same_matrix, fit, quietly
 from configurations import on_network, random_pairs
-from dyadreg._sources import source
+from dyadreg._rows import source
 
 
 def hub():

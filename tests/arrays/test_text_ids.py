@@ -10,8 +10,8 @@ import pyarrow as pa
 import pytest
 from arrays.agreement import quietly
 from dyadreg import arrays
-from dyadreg._data import ids as id_rules
-from dyadreg._data.units import lookalikes
+from dyadreg._rows import ids as id_rules
+from dyadreg._rows.ids import lookalikes
 from hypothesis import given
 from hypothesis import strategies as st
 

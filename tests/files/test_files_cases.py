@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 from dyadreg import InputError
-from dyadreg._files import open_files
+from dyadreg._read import open_files
 
 CASES = Path(__file__).parents[1] / "cases"
 COLUMNS = ["origin", "dest", "dist", "gdp", "flow"]

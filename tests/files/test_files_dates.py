@@ -8,7 +8,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 from dyadreg import InputError
-from dyadreg._files.dates import as_dates
+from dyadreg._read.dates import as_dates
 from same_fits import assert_same, fit
 
 MODEL = {"formula": "y ~ x + C(day.dt.year)", "where": "day >= '2020-07-01'"}

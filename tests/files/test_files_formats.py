@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from dyadreg import InputError
-from dyadreg._files import ReadOptions, expand, open_files, read
+from dyadreg._read import ReadOptions, expand, open_files, read
 
 
 def write_feather(table, path):
@@ -143,5 +143,5 @@ def test_expand(tmp_path, monkeypatch):
 
 
 def test_import_leaves_pandas_out():
-    code = "import sys, dyadreg._files; sys.exit('pandas' in sys.modules)"
+    code = "import sys, dyadreg._read; sys.exit('pandas' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -15,7 +15,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 from dyadreg import InputError, _limits
-from dyadreg._files import FileSet
+from dyadreg._read import FileSet
 from same_fits import assert_same, fit
 
 

@@ -5,7 +5,7 @@ import gzip
 import pyarrow as pa
 import pytest
 from dyadreg import DyadregWarning, InputError
-from dyadreg._files import ReadOptions, open_files, read
+from dyadreg._read import ReadOptions, open_files, read
 from hypothesis import given, settings
 from hypothesis import strategies as st
 

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from dyadreg import DyadregWarning, InputError
-from dyadreg._data.units import lookalikes
+from dyadreg._rows.ids import lookalikes
 from formula.flows import panel, quietly
 from pyarrow import feather
 from same_fits import assert_same, fit

@@ -23,7 +23,7 @@ def ols(formula, data=SHORT, **options):
 
 
 def wald(text):
-    from dyadreg._inference import hypothesis
+    from dyadreg._postfit import hypothesis
 
     return hypothesis.parse(text, WIDE, [])
 

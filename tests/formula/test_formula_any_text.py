@@ -5,9 +5,9 @@ import contextlib
 import numpy as np
 import pytest
 from dyadreg import InputError
-from dyadreg._formula import split
+from dyadreg._formula import parse
 from dyadreg._formula.expression import expression
-from dyadreg._inference import hypothesis as hypothesis_text
+from dyadreg._postfit import hypothesis as hypothesis_text
 from formula.flows import ols, panel, quietly
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -39,7 +39,7 @@ plausible = st.recursive(
 @given(texts, st.sampled_from(["{}", "y ~ {}", "{} ~ x", "y ~ x | {}", "y ~ x | z ~ {}"]))
 def test_the_formula_splitter(text, frame):
     with contextlib.suppress(InputError):
-        assert split.parse(frame.format(text)).outcome.text is not None
+        assert parse.parse(frame.format(text)).outcome.text is not None
 
 
 @MANY

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from dyadreg import _native as native
-from dyadreg._sources import memory
+from dyadreg._rows import source
 from formula.flows import DYAD, quietly
 
 
@@ -45,7 +45,7 @@ def test_a_packed_copy_is_made_only_if_there_is_room(monkeypatch):
     data, formula = table(20_000, 200_000), "y ~ a + b + c + d + e + f"
     packed, paths = fit(formula, data)
     assert "packed rows" in paths
-    monkeypatch.setattr(memory, "has_room", lambda size: False)
+    monkeypatch.setattr(source, "has_room", lambda size: False)
     scattered, paths = fit(formula, data)
     assert "packed rows" not in paths
     assert scattered.leave_one_out.equals(packed.leave_one_out)

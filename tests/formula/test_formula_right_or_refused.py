@@ -199,7 +199,7 @@ def test_an_index_that_cannot_be_matched_is_refused(d, call):
 def test_the_advice_for_too_many_levels_fits_the_same_model(d, terms, monkeypatch):
     d["k"] = d.index % 6
     expected = ols(f"y ~ z + {terms}", d, vcov="iid").coef["z"]
-    monkeypatch.setattr("dyadreg._formula.levels.MOST_COLUMNS", 5)
+    monkeypatch.setattr("dyadreg._formula.categories.MOST_COLUMNS", 5)
     with pytest.raises(InputError) as refusal:
         ols(f"y ~ z + {terms}", d)
     effects = re.search(r"\| .*", str(refusal.value))[0]

@@ -5,7 +5,7 @@ import re
 import pytest
 from dyadreg import InputError
 from dyadreg._formula.expression import name_of
-from dyadreg._formula.split import parse
+from dyadreg._formula.parse import parse
 from formula.flows import ols, panel
 
 

@@ -9,7 +9,7 @@ import oracle
 import pandas as pd
 import pytest
 from dyadreg import DyadregWarning, InputError
-from dyadreg._engine import refits
+from dyadreg._engine import deletions
 from formula.flows import DYAD, ols, panel
 from hypothesis import assume, given, reject
 from hypothesis import strategies as st
@@ -94,7 +94,7 @@ def test_the_jackknife_is_that_of_real_refits(family, data, effects, closed_form
         and fit.se().notna().all()
         and fit.leave_one_out.abs().max(axis=None) < 8
     )
-    with mock.patch.object(refits, "_CLOSED_FORMS", closed_forms):
+    with mock.patch.object(deletions, "_CLOSED_FORMS", closed_forms):
         found = averages_of(fit, rows)
     try:
         Truth(family, rows, effects).assert_jackknife(*found, i, j)
@@ -120,7 +120,7 @@ def test_each_path(family, effects, path):
     found, paths = with_paths(averages_of, fit, data)
     assert path in paths
     if path == "expansion":  # refitting everything is checked by the other cases
-        with mock.patch.object(refits, "_CLOSED_FORMS", False):
+        with mock.patch.object(deletions, "_CLOSED_FORMS", False):
             assert_allclose(found, averages_of(fit, data), rtol=2e-6)
     else:
         Truth(family, data, effects).assert_jackknife(*found, data.i.to_numpy(), data.j.to_numpy())
@@ -129,10 +129,10 @@ def test_each_path(family, effects, path):
 def test_the_expansion_spares_about_as_many_refits_as_for_the_fit():
     data = hub_network("logit", 3000, 60_000, 0)
     fit = fit_of("logit", data, "t")
-    with mock.patch.object(refits, "holding", wraps=refits.holding) as holding:
+    with mock.patch.object(deletions, "holding", wraps=deletions.holding) as holding:
         errors = fit.avg_slopes(data).std_error
     assert holding.call_args.args[1].refitted < 1.2 * fit.diagnostics.refits < 0.8 * 3000
-    with mock.patch.object(refits, "_CLOSED_FORMS", False):
+    with mock.patch.object(deletions, "_CLOSED_FORMS", False):
         assert_allclose(errors, fit.avg_slopes(data).std_error, rtol=2e-6)
 
 

@@ -4,7 +4,7 @@ import dyadreg
 import numpy as np
 import pytest
 from dyadreg import DyadregWarning, arrays
-from dyadreg._inference.bands import simultaneous_tail
+from dyadreg._inference.wald import simultaneous_tail
 from formula.flows import ols, panel
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, stats

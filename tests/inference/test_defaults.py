@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from dyadreg import InputError, arrays
-from dyadreg._engine import refits
+from dyadreg._engine import deletions
 from formula.flows import DYAD, ols
 from inference.cases import shocked
 from numpy.testing import assert_array_equal
@@ -145,7 +145,7 @@ def test_a_removed_kind_names_its_replacement(gone, replacement):
 
 
 def test_the_limits_of_the_default_tolerance_are_those_in_the_manual():
-    assert (refits._CHEAP, refits._MANY_UNITS) == (5e7, 1000)
+    assert (deletions._CHEAP, deletions._MANY_UNITS) == (5e7, 1000)
 
 
 @pytest.mark.parametrize(
@@ -154,8 +154,8 @@ def test_the_limits_of_the_default_tolerance_are_those_in_the_manual():
 )
 @pytest.mark.parametrize("family", ["ols", "poisson"])
 def test_the_default_tolerance_goes_by_the_counts(family, cheap, many, tolerance, monkeypatch):
-    monkeypatch.setattr(refits, "_CHEAP", cheap)
-    monkeypatch.setattr(refits, "_MANY_UNITS", many)
+    monkeypatch.setattr(deletions, "_CHEAP", cheap)
+    monkeypatch.setattr(deletions, "_MANY_UNITS", many)
     data, model = shocked(family, units=90, rows=1500), getattr(dyadreg, family)
     fit, named, exact = (
         model("y ~ a + b | i + j", data, dyad=DYAD, tolerance=one)
@@ -179,7 +179,7 @@ def test_the_default_tolerance_goes_by_the_counts(family, cheap, many, tolerance
     ],
 )
 def test_a_closed_form_stays_exact_at_any_size(family, formula, monkeypatch):
-    monkeypatch.setattr(refits, "_CHEAP", 0)
+    monkeypatch.setattr(deletions, "_CHEAP", 0)
     data, model = shocked(family, units=90, rows=1500), getattr(dyadreg, family)
     fit, exact = (model(formula, data, dyad=DYAD, tolerance=one) for one in (None, 1e-6))
     assert_array_equal(fit.tidy(), exact.tidy())

@@ -9,7 +9,7 @@ import numpy as np
 import oracle
 import pandas as pd
 from dyadreg import _native as native
-from dyadreg._engine import refits
+from dyadreg._engine import deletions
 from hypothesis import assume, reject
 from hypothesis import strategies as st
 
@@ -203,5 +203,5 @@ def with_paths(call, *arguments, also=(), **options):
 
 
 def without_closed_forms(call, *arguments, **options):
-    with mock.patch.object(refits, "_CLOSED_FORMS", False):
+    with mock.patch.object(deletions, "_CLOSED_FORMS", False):
         return with_paths(call, *arguments, **options)

@@ -3,7 +3,7 @@
 import math
 
 import pytest
-from dyadreg import _machine
+from dyadreg import _limits
 from dyadreg._limits import memory_limit, thread_count
 from package import every_family
 
@@ -35,10 +35,10 @@ SYSTEMS = {
 
 @pytest.fixture
 def groups(tmp_path, monkeypatch):
-    monkeypatch.setattr(_machine, "_GROUPS", tmp_path)
-    monkeypatch.setattr(_machine, "_OWN_GROUPS", tmp_path / "own")
+    monkeypatch.setattr(_limits, "_GROUPS", tmp_path)
+    monkeypatch.setattr(_limits, "_OWN_GROUPS", tmp_path / "own")
     for name in ("memory", "cpu_quota"):
-        monkeypatch.setattr(_machine, name, getattr(_machine, name).__wrapped__)
+        monkeypatch.setattr(_limits, name, getattr(_limits, name).__wrapped__)
     return tmp_path
 
 
@@ -52,7 +52,7 @@ def test_the_tightest_limit_holds(system, groups):
 
 
 def test_no_control_groups(groups):
-    assert _machine.cpu_quota() == math.inf and 1e8 < _machine.memory() < math.inf
+    assert _limits.cpu_quota() == math.inf and 1e8 < _limits.memory() < math.inf
 
 
 @pytest.mark.filterwarnings("ignore::dyadreg.DyadregWarning")

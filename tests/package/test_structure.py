@@ -11,7 +11,7 @@ import dyadreg
 import pytest
 from dyadreg import _native as native
 from dyadreg._cli import main
-from dyadreg._engine.request import Need, Offer
+from dyadreg._engine.design import Need, Offer
 from dyadreg._inference import kinds
 
 PACKAGE = Path(dyadreg.__file__).parent

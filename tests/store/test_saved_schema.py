@@ -4,11 +4,10 @@ import dataclasses
 from pathlib import Path
 
 import pytest
-from dyadreg._data.units import Units
-from dyadreg._engine.fitted import Fitted
-from dyadreg._engine.reduced_forms import ReducedForms
-from dyadreg._engine.request import Request
+from dyadreg._engine.design import Request
+from dyadreg._engine.fitted import Fitted, ReducedForms
 from dyadreg._inference.inference import Setting
+from dyadreg._rows.ids import Units
 from dyadreg._store import schema
 from dyadreg._store.codecs import Struct
 from store.saved_cases import made

@@ -3,8 +3,8 @@ from unittest import mock
 import dask
 import pytest
 from dyadreg import _native as native
-from dyadreg._data import disk
-from dyadreg._files import datafile
+from dyadreg._read import datafile
+from dyadreg._rows import disk
 
 
 @pytest.fixture(scope="module")

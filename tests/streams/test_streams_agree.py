@@ -11,8 +11,8 @@ import pandas as pd
 import pytest
 from arrays.agreement import pair_deletions
 from dyadreg import _native as native
-from dyadreg._sample import from_stream
-from dyadreg._sources import source
+from dyadreg._design import from_stream
+from dyadreg._rows import source
 from formula.flows import DYAD, ols, panel, quietly
 from hypothesis import given, settings
 from hypothesis import strategies as st

@@ -12,9 +12,9 @@ import pytest
 from distributed import Client, LocalCluster, WorkerPlugin
 from dyadreg import InputError
 from dyadreg import _native as native
-from dyadreg._data import disk, sorting
-from dyadreg._sources import cluster as dask_source
-from dyadreg._sources import dask_tasks
+from dyadreg._rows import disk
+from dyadreg._stream import dask as dask_source
+from dyadreg._stream import dask_tasks, temporary_files
 from formula.flows import DYAD, ols, panel
 from streams.sources import EVERY_KIND, SANDWICHES, assert_agree, cut, write
 
@@ -147,7 +147,7 @@ def test_a_worker_may_be_lost_while_the_rows_are_copied(client, frame, tmp_path,
     client.wait_for_workers(2)
     monkeypatch.setenv("TMPDIR", str(tmp_path))
     monkeypatch.setattr(disk, "_LEAST_BYTES", 0)
-    add, lost = sorting.Spool.add, []
+    add, lost = temporary_files.Spool.add, []
 
     def add_and_kill(spool, part):
         add(spool, part)
@@ -156,7 +156,7 @@ def test_a_worker_may_be_lost_while_the_rows_are_copied(client, frame, tmp_path,
             lost.append(client.run(os.getpid, workers=holders[:1])[holders[0]])
             os.kill(lost[0], getattr(signal, "SIGKILL", signal.SIGTERM))
 
-    monkeypatch.setattr(sorting.Spool, "add", add_and_kill)
+    monkeypatch.setattr(temporary_files.Spool, "add", add_and_kill)
     fit, expected = (
         dyadreg.poisson("count ~ x | i + j", rows, dyad=DYAD, vcov=EVERY_KIND)
         for rows in (frame, DATA)

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from dyadreg import InputError
-from dyadreg._data import disk, sorting
+from dyadreg._rows import disk
+from dyadreg._stream import temporary_files
 from formula.flows import DYAD, panel, quietly
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -205,5 +206,5 @@ def test_the_sort_is_stable(batches):
     with disk.temporary_disk() as files:
         out = {key: disk.empty(files, one.shape, one.dtype) for key, one in columns.items()}
         parts = ({key: one[rows] for key, one in columns.items()} for rows in places)
-        sorting.write_sorted(parts, out, "code", np.bincount(codes), files)
+        temporary_files.write_sorted(parts, out, "code", np.bincount(codes), files)
     assert_array_equal(out["row"], np.argsort(codes, kind="stable"))

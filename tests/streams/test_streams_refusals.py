@@ -5,7 +5,7 @@ import dyadreg
 import numpy as np
 import pytest
 from dyadreg import InputError
-from dyadreg._files import FileSet
+from dyadreg._read import FileSet
 from formula.flows import DYAD, ols, panel, small_network
 from streams.sources import cut, stream, write
 

@@ -14,9 +14,9 @@ import pandas as pd
 import pytest
 from dyadreg import InputError
 from dyadreg import _native as native
-from dyadreg._data import disk
-from dyadreg._files import FileSet, datafile
-from dyadreg._sample import from_disk
+from dyadreg._design import from_disk
+from dyadreg._read import FileSet, datafile
+from dyadreg._rows import disk
 from formula.flows import DYAD, panel, quietly
 from streams.sources import cut, mapped_files, stream, write
 
@@ -94,7 +94,7 @@ def test_the_room_is_checked_before_it_is_used(folder, rows, files_made):
 PROGRAM = """
 import os, resource, signal, sys, dyadreg
 from dyadreg import _native as native
-from dyadreg._data import disk
+from dyadreg._rows import disk
 disk._LEAST_BYTES = 0
 step, fault, path = sys.argv[1:]
 real = getattr(native, step)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from dyadreg import DyadregWarning, arrays, simulate
-from dyadreg._inference.advice import advise
+from dyadreg._inference.cautions import advise
 
 
 def advice(data, **options):

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from dyadreg import _native as native
-from dyadreg._data.block import Layout
-from dyadreg._engine.request import Offer, offer_with_refits, scores_alone
+from dyadreg._engine.design import Offer, offer_with_refits, scores_alone
 from dyadreg._errors import InputError, listing
+from dyadreg._rows.block import Layout
 from dyadreg._types import Floats, Mask
 
 USE_SCORES = "If you have its scores and Hessian, use dyadreg.arrays.from_scores."

@@ -17,8 +17,8 @@ from dyadreg._adapters.foreign import (
     not_covered,
     term_names,
 )
-from dyadreg._data.block import Layout
 from dyadreg._errors import InputError
+from dyadreg._rows.block import Layout
 
 
 def read(result: Any) -> Foreign:

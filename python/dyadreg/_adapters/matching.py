@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from dyadreg._adapters.foreign import KeptRows
-from dyadreg._data.ids import IdColumn, read_ids
 from dyadreg._errors import InputError
+from dyadreg._rows.ids import IdColumn, read_ids
 
 _WAY_OUT = (
     "Take the ids from the very table that was fitted. If you are sure that they are in its "

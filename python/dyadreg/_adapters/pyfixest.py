@@ -19,8 +19,8 @@ from dyadreg._adapters.foreign import (
     not_covered,
     term_names,
 )
-from dyadreg._data.block import Layout
 from dyadreg._errors import InputError
+from dyadreg._rows.block import Layout
 
 # Its two-step estimators also return a Feols, under another method's name.
 _METHODS = {"Feols": "feols", "Feiv": "feols", "Fepois": "fepois"}

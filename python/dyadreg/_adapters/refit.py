@@ -10,18 +10,15 @@ import pandas as pd
 from dyadreg import _native as native
 from dyadreg._adapters.foreign import Foreign, Ingredients, ScoresOnly
 from dyadreg._adapters.matching import Ids
-from dyadreg._data.block import ones
-from dyadreg._data.ids import IdColumn
-from dyadreg._data.raw_arrays import RawArrays
-from dyadreg._data.selection import Selection
-from dyadreg._engine.design import Description, Design, GivenFit
+from dyadreg._design.from_arrays import RawArrays, array_design
+from dyadreg._engine.design import Description, Design, GivenFit, Request
 from dyadreg._engine.fit import fit
 from dyadreg._engine.fitted import Fitted
-from dyadreg._engine.request import Request
 from dyadreg._errors import InputError, listing
 from dyadreg._inference.inference import Inference
 from dyadreg._limits import require_columns
-from dyadreg._sample.from_arrays import array_design
+from dyadreg._rows.block import Selection, ones
+from dyadreg._rows.ids import IdColumn
 from dyadreg._types import Floats
 
 # In standard errors. The libraries' default stopping rules come well within it.

@@ -22,8 +22,8 @@ from dyadreg._adapters.foreign import (
     not_covered,
     term_names,
 )
-from dyadreg._data.block import Layout
 from dyadreg._errors import InputError
+from dyadreg._rows.block import Layout
 from dyadreg._types import Floats, Mask
 
 # Types are compared exactly, since a subclass may be another estimator: GEE is a GLM.

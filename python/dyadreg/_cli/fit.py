@@ -15,15 +15,15 @@ from dyadreg import _native as native
 from dyadreg._cli import console
 from dyadreg._cli.reading import files_of
 from dyadreg._errors import InputError, warn
-from dyadreg._files import open_files
-from dyadreg._files.atomic import as_target, check_writable, write_whole
 from dyadreg._fit import Fit
 from dyadreg._inference.inference import Inference
+from dyadreg._read import open_files
+from dyadreg._read.scan import Files
 from dyadreg._report import plots
 from dyadreg._report.formats import render
 from dyadreg._report.report import LEVEL
 from dyadreg._report.stored import as_json
-from dyadreg._sample.inputs import Files
+from dyadreg._store.atomic import as_target, check_writable, write_whole
 
 _FORMAT_OF_SUFFIX = {
     ".json": "json",

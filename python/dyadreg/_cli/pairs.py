@@ -14,12 +14,12 @@ import pyarrow as pa
 
 from dyadreg._cli import console
 from dyadreg._cli.reading import files_of
+from dyadreg._design.networks import TIE
 from dyadreg._errors import InputError
-from dyadreg._files import expand
-from dyadreg._files.atomic import as_target, check_writable, write_whole
 from dyadreg._network.pairs import pairs as make_pairs
-from dyadreg._sample.inputs import Files
-from dyadreg._sample.networks import TIE
+from dyadreg._read import expand
+from dyadreg._read.scan import Files
+from dyadreg._store.atomic import as_target, check_writable, write_whole
 
 _SUFFIXES = (".csv", ".tsv", ".parquet")
 

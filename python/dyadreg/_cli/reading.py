@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import argparse
 
-from dyadreg._files import ReadOptions, expand
-from dyadreg._sample.inputs import Files
+from dyadreg._read import ReadOptions, expand
+from dyadreg._read.scan import Files
 
 
 def files_of(paths: list[str], arguments: argparse.Namespace, in_batches: bool = False) -> Files:

@@ -9,9 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dyadreg import _native as native
-from dyadreg._data.block import Block, has_fractions
 from dyadreg._engine import deletions, least_squares, linear
-from dyadreg._engine.design import Design, NeedsCopy
+from dyadreg._engine.design import Design, Need, NeedsCopy, Request
 from dyadreg._engine.fitted import Bias, ByRow, EffectErrors, Fitted
 from dyadreg._engine.likelihood import working_rows
 from dyadreg._engine.panel import (
@@ -24,9 +23,9 @@ from dyadreg._engine.panel import (
     rows_in_level,
     three_way_sets,
 )
-from dyadreg._engine.request import Need, Request
 from dyadreg._errors import InputError
 from dyadreg._native.records import BiasRows, Effect, Family
+from dyadreg._rows.block import Block, has_fractions
 from dyadreg._types import Floats
 
 # With fewer rows to an effect, a correction from the rows' own moments leaves over a third.

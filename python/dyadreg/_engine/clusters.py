@@ -9,13 +9,13 @@ from typing import Any, TypeVar
 import numpy as np
 
 from dyadreg import _native as native
-from dyadreg._data.block import Block
-from dyadreg._data.units import Units
 from dyadreg._engine.design import Design
 from dyadreg._engine.fitted import Scores
-from dyadreg._engine.periods import ranks_in_time
+from dyadreg._engine.panel import ranks_in_time
 from dyadreg._errors import InputError
-from dyadreg._sources.source import BlockMeats, ColumnMeats, Meats, Source
+from dyadreg._rows.block import Block
+from dyadreg._rows.ids import Units
+from dyadreg._rows.source import BlockMeats, ColumnMeats, Meats, Source
 from dyadreg._types import Codes, Integers, Mask
 
 AnyDesign = TypeVar("AnyDesign", bound=Design)

@@ -4,12 +4,16 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from dyadreg._engine import clusters, least_squares, refits
-from dyadreg._engine.design import Design, NeedsCopy
+import numpy as np
+
+from dyadreg import _native as native
+from dyadreg._engine import clusters, least_squares
+from dyadreg._engine.design import EXACT, Design, Need, NeedsCopy, Request
 from dyadreg._engine.fitted import Fitted
-from dyadreg._engine.request import Need, Request
-from dyadreg._limits import require_memory
-from dyadreg._sources.source import TABLE_BYTES, Meats
+from dyadreg._limits import memory_limit, require_memory
+from dyadreg._native.records import Averages, JackknifeOptions, Refits
+from dyadreg._progress import progress_bar
+from dyadreg._rows.source import TABLE_BYTES, Meats
 from dyadreg._types import Floats
 
 
@@ -28,7 +32,7 @@ def completed(fitted: Fitted, design: Design, request: Request, local: bool = Fa
     if Need.REFITS not in needs:
         return fitted
     if fitted.refits is None:
-        fitted = refits.with_refits(fitted, design, request, local)
+        fitted = with_refits(fitted, design, request, local)
     if design.blocks is not None:
         fitted = replace(fitted, block_refits=_block_refits(fitted, design, request, local))
     return fitted
@@ -54,6 +58,80 @@ def _block_refits(fitted: Fitted, design: Design, request: Request, local: bool)
         kept = design.only(list(map(design.layout.names.index, fitted.terms)))
         found = least_squares.fit(kept.source, fitted.terms, Need.REFITS)
     else:
-        found = refits.with_refits(fitted, design, request, local)
+        found = with_refits(fitted, design, request, local)
     assert found.refits is not None
     return found.refits
+
+
+_CLOSED_FORMS = True  # tests turn these off, to refit designs that are small
+_CHEAP = 5e7  # rows times units
+_MANY_UNITS = 1000
+
+
+def with_refits(fitted: Fitted, design: Design, request: Request, local: bool = False) -> Fitted:
+    refits = run(fitted, design, request, local=local)
+    computed = [name for name in design.layout.names if name in fitted.terms]
+    places = [computed.index(term) for term in fitted.terms]
+    fitted = holding(fitted, refits, np.ascontiguousarray(refits.shifts[:, places]))
+    return least_squares.judge_refits(fitted, refits.blur[places])
+
+
+def holding(fitted: Fitted, refits: Refits, shifts: Floats) -> Fitted:
+    return replace(
+        fitted,
+        refits=shifts * np.nan if refits.failed else shifts,
+        failed_refits=tuple(refits.failed),
+        tolerance=refits.tolerance,
+        jackknife_error=np.nan if refits.failed else refits.error,
+        refit_count=refits.refitted,
+    )
+
+
+def run(
+    fitted: Fitted,
+    design: Design,
+    request: Request,
+    averages: Averages | None = None,
+    local: bool = False,
+) -> Refits:
+    design = design.only(sorted(map(design.layout.names.index, fitted.terms + fitted.instruments)))
+    assert fitted.by_row is not None and fitted.by_row.working is not None
+    block, layout = design.block, design.layout
+    threads = _affordable_threads(design)
+    tolerance = EXACT if local else request.tolerance or _default_tolerance(fitted)
+    options = JackknifeOptions(tolerance, _CLOSED_FORMS, request.tolerance is None, local)
+    noun = design.source.units.noun
+    with progress_bar(request.progress, "Jackknife", f"{noun}s", block.units) as show:
+        return native.jackknife(
+            design.family,
+            block.rows(),
+            design.sorted_effects,
+            len(layout.instruments),
+            len(layout.instrumented),
+            fitted.by_row.working.rows(),
+            fitted.by_row.linear_index,
+            fitted.by_row.stiff,
+            block.dyads(),
+            options,
+            averages,
+            threads,
+            lambda done, planned: planned and show(done, planned),
+        )
+
+
+def _default_tolerance(fitted: Fitted) -> float:
+    """For a model with no closed form. It goes by the counts, so that no clock changes a result."""
+    units = len(fitted.units)
+    return EXACT if fitted.rows * units <= _CHEAP else 1e-3 if units <= _MANY_UNITS else 1e-2
+
+
+def _affordable_threads(design: Design) -> int:
+    """A thread may hold its own copy of the columns. Fewer threads give the same result."""
+    each = 8.0 * design.source.rows * (len(design.layout.names) + 16)
+    if disk := design.held.disk:
+        tables = 500.0 * (1 + sum(effect.levels for effect in design.effects))
+        most = min(disk.free_bytes() / each - 1, memory_limit() / (2 * tables))
+    else:
+        require_memory(3 * each, "The jackknife", 'vcov="dyadic" needs no refit.')
+        most = memory_limit() / (2 * each) - 2
+    return int(min(design.source.threads, max(1, most)))

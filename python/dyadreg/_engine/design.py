@@ -1,22 +1,122 @@
-"""A model's rows, columns and effects, from whatever the user had."""
+"""What the engine is given: a model's rows, columns and effects, and what is asked of them."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
+import enum
+import math
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from functools import cached_property
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from dyadreg import _native as native
-from dyadreg._data.block import Block, Layout
-from dyadreg._data.units import Units
-from dyadreg._engine.effects import NO_EFFECTS, EffectRank, Effects
 from dyadreg._errors import InputError
-from dyadreg._native.records import Family
-from dyadreg._sources.held import HeldSource
-from dyadreg._sources.source import Source
+from dyadreg._native.records import Effect, Family
+from dyadreg._rows.block import Block, Layout
+from dyadreg._rows.disk import Disk, empty, rows_of
+from dyadreg._rows.ids import Units
+from dyadreg._rows.source import HeldSource, Source
 from dyadreg._types import Codes, Floats, Mask
+
+
+class EffectRank(NamedTuple):
+    rank: int
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Effects:
+    sets: tuple[Effect, ...] = ()
+    threads: int = 1
+    disk: Disk | None = None  # where the rows are
+
+    def __iter__(self) -> Iterator[Effect]:
+        return iter(self.sets)
+
+    def __len__(self) -> int:
+        return len(self.sets)
+
+    @cached_property
+    def distinct(self) -> tuple[Effect, ...]:
+        """Without any set that the others plainly span, which a sum over sets would count twice."""
+        kept = self.sets
+        for effect in self.sets:
+            others = tuple(other for other in kept if other is not effect)
+            intercepts = [other for other in others if other.values is None]
+            kept = (
+                others
+                if effect.values is None and _is_spanned(effect, intercepts, self.disk)
+                else kept
+            )
+        return kept
+
+    def only_distinct(self) -> Effects:
+        return self if len(self.distinct) == len(self) else replace(self, sets=self.distinct)
+
+    def of_rows(self, kept: Mask) -> Effects:
+        """The levels keep their codes, so some may have no row."""
+
+        def taken(effect: Effect) -> Effect:
+            name, codes, levels, *slopes = effect
+            values = (one if one is None else rows_of(self.disk, one, kept) for one in slopes)
+            return Effect(name, rows_of(self.disk, codes, kept), levels, *values)
+
+        return replace(self, sets=tuple(map(taken, self.sets)))
+
+    @property
+    def have_slopes(self) -> bool:
+        return any(effect.values is not None for effect in self.sets)
+
+    def for_core(self, rows: int) -> native.SortedEffects:
+        return self._sorted if self.sets else native.SortedEffects((), rows, 1, self.disk)
+
+    @cached_property
+    def _sorted(self) -> native.SortedEffects:
+        return native.SortedEffects(self.sets, self.sets[0].codes.shape[1], self.threads, self.disk)
+
+    def release(self) -> None:
+        """Free the sorted rows, which are made again if they are needed."""
+        vars(self).pop("_sorted", None)
+
+    def rank(self, columns: int) -> EffectRank:
+        if not self.sets:
+            return EffectRank(0)
+        if (rank := native.effect_rank(self._sorted)) >= 0:
+            return EffectRank(rank)
+        # In an order of their own, so that the formula's cannot matter.
+        sets = sorted(self.sets, key=lambda effect: (-effect.levels, effect.name))
+        exact = [effect for effect in sets if effect.values is None][:2]
+        rank = replace(self, sets=tuple(exact)).rank(columns).rank
+        rank += sum(one.levels - (one.values is None) for one in sets)
+        rank -= sum(effect.levels - 1 for effect in exact)
+        note = (
+            "The effects are too entangled to count exactly. The iid variance counts the two "
+            "largest sets exactly, and nearly every level of the others, so it may be too large."
+        )
+        return EffectRank(min(rank, self.sets[0].codes.shape[1] - columns - 1), (note,))
+
+
+NO_EFFECTS = Effects()
+
+
+def determines(effect: Effect, codes: Codes) -> bool:
+    """Whether all the rows of a level have one code."""
+    return native.determines(effect.codes, effect.levels, np.atleast_2d(codes))
+
+
+def _is_spanned(effect: Effect, others: Sequence[Effect], disk: Disk | None) -> bool:
+    singles = [other for other in others if len(other.codes) == 1]
+    # α_i + α_j has a dummy for each end, and they may be taken in either order.
+    orders = [effect.codes]
+    if len(effect.codes) == 2 and singles:
+        orders.append(empty(disk, effect.codes.shape, np.int32))
+        np.minimum(effect.codes[0], effect.codes[1], out=orders[1][0])
+        np.maximum(effect.codes[0], effect.codes[1], out=orders[1][1])
+    return any(
+        all(any(determines(other, end) for other in singles) for end in ends) for ends in orders
+    ) or any(determines(other, effect.codes) for other in others if len(other.codes) == 2)
 
 
 class NeedsCopy(Exception):
@@ -142,3 +242,72 @@ class Design:
 
     def effect_rank(self) -> EffectRank:
         return self.effects.rank(len(self.layout.names))
+
+
+EXACT = native.EXACT_TOLERANCE
+
+
+class Need(enum.Flag):
+    """What a variance may use, besides the bread and the scores' sums by pair and by unit."""
+
+    NOTHING = 0
+    INFORMATION = enum.auto()  # the Gram and the dispersion; they cost nothing where they exist
+    DIRECTED = enum.auto()  # sums by each end, and by ordered pair
+    ROW_MEAT = enum.auto()
+    REFITS = enum.auto()  # β_(g) - β, and the same for any blocks of a cluster column
+    SHARES = enum.auto()  # of the terms' information, where a few units have nearly all
+    PAIR_DELETIONS = enum.auto()  # sums over each pair's shift, by the local formula
+    UNIT_SCORES = enum.auto()  # each T_g
+    SCORES = enum.auto()  # of each row, for an average
+
+
+@dataclass(frozen=True)
+class Offer:
+    """Each offer lists what it has, so a new need is refused until someone supplies it."""
+
+    meets: Need
+    why_not: str = ""  # for any other need, with the way out
+    unasked: Need = Need.INFORMATION  # met whatever the call asks for
+
+
+_FROM_SCORES = Need.DIRECTED | Need.ROW_MEAT
+_WITH_REFITS = Offer(
+    _FROM_SCORES | Need.INFORMATION | Need.REFITS | Need.PAIR_DELETIONS,
+    "It is for models that cannot be refitted.",
+)
+_WITH_HETERO = Offer(_WITH_REFITS.meets, _WITH_REFITS.why_not, Need.INFORMATION | Need.ROW_MEAT)
+
+
+def offer_with_refits(family: Family) -> Offer:
+    return _WITH_HETERO if iid_has_units(family) else _WITH_REFITS
+
+
+def scores_alone(why_not: str) -> Offer:
+    return Offer(_FROM_SCORES | Need.UNIT_SCORES, why_not, Need.NOTHING)
+
+
+def iid_has_units(family: Family) -> bool:
+    """Whether the iid error changes with the outcome's units, so that hetero should go with it."""
+    return not family.has_dispersion and math.isnan(family.upper_bound)
+
+
+@dataclass(frozen=True)
+class Request:
+    """None leaves a choice to the counts. `fit` returns the request with its choices made."""
+
+    asked: tuple[str, ...]  # kinds of variance; the first is the headline
+    kinds: tuple[str, ...]  # those, and the ones that come at no extra cost
+    needs: Need
+    offer: Offer
+    progress: bool | None = False
+    tolerance: float | None = EXACT
+    debias: bool | None = False
+    on_papers_model: Request | None = None  # takes its place for the model that the paper proves
+
+    @property
+    def allowed_error(self) -> float:
+        return self.tolerance or EXACT
+
+    @property
+    def is_approximate(self) -> bool:
+        return self.allowed_error > EXACT

@@ -7,12 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from dyadreg import _native as native
-from dyadreg._data.block import ones
 from dyadreg._engine import given_scores, likelihood, statistics
-from dyadreg._engine.design import Design, GivenFit
+from dyadreg._engine.design import Design, GivenFit, Need
 from dyadreg._engine.fitted import ByRow, Fitted, require_units
-from dyadreg._engine.request import Need
 from dyadreg._native.records import PairDeletions
+from dyadreg._rows.block import ones
 from dyadreg._types import Mask
 
 

@@ -13,19 +13,15 @@ from dyadreg._engine import (
     clusters,
     deletions,
     effects_alone,
-    first_stages,
     given_scores,
-    ids,
     least_squares,
     likelihood,
     linear,
     statistics,
     streamed_likelihood,
 )
-from dyadreg._engine.collinearity import collinear_in_float32, collinear_names
-from dyadreg._engine.design import Design
+from dyadreg._engine.design import Design, Need, Request
 from dyadreg._engine.fitted import Fitted
-from dyadreg._engine.request import Need, Request
 from dyadreg._errors import InputError, listing
 from dyadreg._limits import require_memory
 from dyadreg._types import Mask
@@ -41,7 +37,7 @@ def fit(design: AnyDesign, request: Request) -> tuple[AnyDesign, Fitted, Request
     """
     try:
         design, fitted = _estimated(design, request.needs)
-        ids.require_one_type(design, fitted)
+        require_one_type(design, fitted)
         if request.on_papers_model and _is_papers_model(design, fitted):
             request = request.on_papers_model
         if fitted.terms:
@@ -100,7 +96,7 @@ def _with_inference(design: Design, fitted: Fitted, request: Request) -> Fitted:
         needs &= ~Need.REFITS
     fitted = deletions.completed(fitted, design, replace(request, needs=needs))
     if fitted.instruments and not is_for_averages:
-        fitted = first_stages.with_first_stages(fitted, design, request)
+        fitted = linear.with_first_stages(fitted, design, request)
     if correction:
         fitted = bias.subtracted(design, fitted, correction, request)
     elif design.effects and request.debias is None:
@@ -157,3 +153,74 @@ def _collinear_error(design: Design, names: tuple[str, ...], in_float32: bool) -
         f"Collinear with {spanning}: {listing(names)}. Remove them, or use the formula layer, "
         "which drops and names them."
     )
+
+
+def require_one_type(design: Design, fitted: Fitted) -> None:
+    units, call = fitted.units, design.description
+    if units.bipartite or not units.may_mix_types:
+        return
+    as_first, as_second, as_both = fitted.meats.pairs.degrees.T
+    if as_both.any() or ((as_first > 0) & (as_second > 0)).any():
+        return
+    is_text, is_used = (
+        np.array([isinstance(one, str) for one in units.sets[0]]),
+        as_first + as_second > 0,
+    )
+    names = call.cluster or call.dyad
+    for rows, (text, numbers) in ((as_first, names), (as_second, names[::-1])):
+        if (is_text == (rows > 0))[is_used].all():
+            sides = " If the two sides are different units, pass bipartite=True (--bipartite)."
+            raise InputError(
+                f"No id is in both columns: {text} holds text, and {numbers} holds numbers. If one "
+                f"was encoded, each {units.noun} would count as two: give both the same ids."
+                f"{'' if call.cluster else sides}"
+            )
+
+
+# About four times the typical error of one rounding, since a stored column may have had several.
+_FLOAT32_ERROR = 2.0**-23
+
+
+def collinear_names(design: Design) -> frozenset[str]:
+    absorbed, norms = design.absorbed()
+    names = design.layout.names
+    kept = least_squares.solve(absorbed.source, names, norms=norms).kept
+    return frozenset(names) - {names[place] for place in kept}
+
+
+def collinear_in_float32(design: Design, fitted: Fitted) -> frozenset[str]:
+    """The fit shows at no cost whether there can be any, so only then are the rows read again."""
+    layout = design.layout
+    # It shows nothing of a first stage, and those are fitted later.
+    in_first_stage = layout.exogenous + layout.instruments if layout.instruments else ()
+    if not layout.single or (
+        layout.single.isdisjoint(in_first_stage) and not _may_be_rounding(fitted, layout.single)
+    ):
+        return frozenset()
+    absorbed, norms = design.absorbed()
+    root = absorbed.source.root()[:, :-1]
+    norms = least_squares.column_norms(root) if norms is None else norms
+    noise = _FLOAT32_ERROR * norms * [name in layout.single for name in layout.names]
+    found: set[int] = set()
+    stages = [layout.regressors, list(range(len(layout.exogenous + layout.instruments)))]
+    for places in stages if layout.instruments else stages[:1]:
+        floors = native.COLLINEAR * norms[places]
+        while True:
+            # Each column of the basis mixes the columns into a residual of norm one.
+            basis = native.factor_columns(root[:, places], floors).basis
+            lost = np.flatnonzero(least_squares.column_norms(noise[places, None] * basis) >= 1)
+            if not len(lost):
+                break
+            floors[lost[0]] = np.inf
+            found.add(places[lost[0]])
+    least_squares.require_a_column(layout.names, np.isin(range(len(norms)), list(found)))
+    return frozenset(layout.names[place] for place in found)
+
+
+def _may_be_rounding(fitted: Fitted, single: frozenset[str]) -> bool:
+    if fitted.norms is None or fitted.gram is None:
+        return False
+    inverse_diagonal = (fitted.bread * (fitted.bread @ fitted.gram)).sum(axis=1)
+    inflation = (fitted.norms**2 * inverse_diagonal)[[term in single for term in fitted.terms]]
+    # The margin allows for a likelihood's working weights.
+    return bool(inflation.sum() * _FLOAT32_ERROR**2 > 1e-3)

@@ -8,11 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from dyadreg import _native as native
-from dyadreg._engine.design import GivenFit
+from dyadreg._engine.design import GivenFit, Need
 from dyadreg._engine.fitted import Fitted, Scores, require_rows, require_units
-from dyadreg._engine.request import Need
 from dyadreg._errors import InputError, listing
-from dyadreg._sources.source import Source
+from dyadreg._rows.source import Source
 from dyadreg._types import Floats
 
 

@@ -8,14 +8,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dyadreg import _native as native
-from dyadreg._engine import concentration, rounding
+from dyadreg._engine.design import Need
 from dyadreg._engine.fitted import Fitted, Scores, require_rows, require_units
-from dyadreg._engine.request import Need
 from dyadreg._errors import InputError, listing
 from dyadreg._limits import require_memory
 from dyadreg._native.records import Downdates
-from dyadreg._sources.held import HeldSource
-from dyadreg._sources.source import TABLE_BYTES, Source
+from dyadreg._rows.source import TABLE_BYTES, HeldSource, Meats, Source
 from dyadreg._types import Floats, Mask
 
 # Of the scaled Gram. Above it, normal equations would lose more than five digits.
@@ -151,8 +149,7 @@ def fit(
     # Without effects, the scores show at no cost whether a few units may carry a term.
     may_have_effects = norms is not None and isinstance(source, HeldSource)
     suspect = Need.SHARES in needs and (
-        may_have_effects
-        or concentration.scores_cancel(meats, solution.gram, source.rows, Need.REFITS in needs)
+        may_have_effects or scores_cancel(meats, solution.gram, source.rows, Need.REFITS in needs)
     )
     bread = solution.to_columns(solution.inverse)
     fitted = Fitted(
@@ -167,12 +164,12 @@ def fit(
         dispersion=meats.pairs.residual_squares / (source.rows - len(coef) - effect_rank),
         refits=shifts,
         refit_count=len(downdates.fragile) if downdates else 0,
-        shares=concentration.shares(source, basis, solution.gram, bread) if suspect else None,
+        shares=shares(source, basis, solution.gram, bread) if suspect else None,
         norms=solution.norms,
         perfect=meats.pairs.residual_squares**0.5 < _PERFECT_FIT * solution.size,
         scores=Scores(source, basis, coef),
     )
-    return rounding.judge_refits(rounding.judge(fitted, solution.blur), blur)
+    return judge_refits(judge(fitted, solution.blur), blur)
 
 
 def _shifts(
@@ -218,3 +215,71 @@ def _require_ordinary_numbers(
             f"Too large or too small to square safely: {listing(extreme or ['the outcome'])}. "
             "Rescale the values or the weights."
         )
+
+
+ONE_UNIT_SHARE = 0.8
+# A row counts for both its units, so the shares add up to two. Six units can be three pairs.
+_FEW_UNITS, _FEW_UNITS_SHARE = 6, 1.7
+
+
+def scores_cancel(meats: Meats, gram: Floats, rows: int, refitted: bool) -> bool:
+    """Whether in some direction the dyadic variance is zero, or the pairs' is far below iid.
+
+    The first holds exactly for a term that rests on one unit, which refits would show anyway. The
+    second holds for one that rests on a few pairs whenever its standard errors are too small.
+    """
+    pairs = meats.pairs
+    typical = pairs.residual_squares / rows * gram
+    dyadic = meats.unit_meat - pairs.pair_meat - 1e-8 * (typical + meats.unit_meat)
+    by_pair = pairs.pair_meat + pairs.self_meat - 0.3 * typical
+    tested = [by_pair] if refitted else [by_pair, dyadic]
+    return any(native.invert_gram(meat).inverse is None for meat in tested)
+
+
+def shares(source: Source, basis: Floats | None, gram: Floats, bread: Floats) -> Floats | None:
+    """As `Fitted.shares`. A row's part in term k is w (x'A⁻¹)_k², and these add up to (A⁻¹)_kk."""
+    loadings = np.ascontiguousarray(bread if basis is None else basis @ bread)
+    parts = source.total(
+        lambda block, threads: native.unit_squares(block.rows(loadings), block.dyads(), threads)
+    )
+    parts /= (bread * (gram @ bread)).sum(axis=0)
+    carried = parts.max(axis=0) > ONE_UNIT_SHARE
+    if len(parts) >= 2 * _FEW_UNITS and parts.max() > _FEW_UNITS_SHARE / _FEW_UNITS:
+        largest = np.partition(parts, -_FEW_UNITS, axis=0)[-_FEW_UNITS:]
+        carried |= largest.sum(axis=0) > _FEW_UNITS_SHARE
+    return parts * carried if carried.any() else None
+
+
+_VISIBLE = 3e-6  # of a standard error. We keep to 1e-5, and the blur can be a few times too low
+_CAUSE = (
+    "only rows with far less weight than the rest tell it from the other terms and effects. "
+    "Check the weights, or leave the term out."
+)
+
+
+def judge(fitted: Fitted, blur: Floats | None) -> Fitted:
+    """Refuses the fit, if the `blur` of its own `ColumnFactor` can be seen."""
+    if blur is not None and (blurred := _blurred(fitted, blur, fitted.pair_errors())).any():
+        names = listing(np.array(fitted.terms)[blurred])
+        raise InputError(f"Rounding error would show in the estimate of {names}: {_CAUSE}")
+    return fitted
+
+
+def judge_refits(fitted: Fitted, blur: Floats | None) -> Fitted:
+    """The same for the refits, in which a deletion can leave a term to the light rows."""
+    shifts = fitted.refits
+    if blur is None or shifts is None or not blur.any():
+        return fitted
+    spread = np.sqrt(np.nansum(shifts**2, axis=0))
+    if (blurred := _blurred(fitted, blur, np.maximum(spread, fitted.pair_errors()))).any():
+        names = listing(np.array(fitted.terms)[blurred])
+        raise InputError(
+            f"Rounding error would show in the jackknife of {names}: "
+            f"without some {fitted.units.noun}, {_CAUSE}"
+        )
+    return fitted
+
+
+def _blurred(fitted: Fitted, blur: Floats, errors: Floats) -> Mask:
+    residual = np.sqrt(fitted.meats.pairs.residual_squares / fitted.rows)
+    return np.asarray(residual * blur > _VISIBLE * errors)

@@ -7,14 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from dyadreg import _native as native
-from dyadreg._data.block import Block
 from dyadreg._engine import least_squares, statistics
-from dyadreg._engine.design import Design
+from dyadreg._engine.design import Design, Need
 from dyadreg._engine.fitted import ByRow, Fitted, require_rows, require_units
-from dyadreg._engine.request import Need
 from dyadreg._errors import InputError, listing
 from dyadreg._native.records import Family, LikelihoodFit
 from dyadreg._progress import progress_bar
+from dyadreg._rows.block import Block
 from dyadreg._types import Floats, Mask
 
 DIVERGED = (

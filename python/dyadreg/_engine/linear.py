@@ -1,19 +1,26 @@
-"""Least squares and two-stage least squares, with or without fixed effects."""
+"""Least squares with fixed effects or instruments, and the regressions on the instruments."""
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
 
 from dyadreg import _native as native
-from dyadreg._data.block import Block, Layout
-from dyadreg._engine import least_squares
-from dyadreg._engine.design import Design
-from dyadreg._engine.fitted import ByRow, Fitted, require_rows, require_units
-from dyadreg._engine.request import Need
+from dyadreg._engine import deletions, least_squares, linear
+from dyadreg._engine.design import Design, Need, Request
+from dyadreg._engine.fitted import (
+    ByRow,
+    Fitted,
+    ReducedForms,
+    require_rows,
+    require_units,
+    scales_of,
+)
 from dyadreg._errors import InputError, listing
 from dyadreg._native.records import ColumnFactor
+from dyadreg._rows.block import Block, Layout
 from dyadreg._types import Floats
 
 
@@ -127,4 +134,37 @@ def _too_few_instruments(layout: Layout, instrumented: int, excluded: int) -> st
     return (
         f"There are {instrumented} instrumented columns but only {excluded} excluded instruments "
         "that are not collinear with the other terms or the effects. Each needs at least one."
+    )
+
+
+def with_first_stages(fitted: Fitted, design: Design, request: Request) -> Fitted:
+    assert fitted.scores is not None and fitted.scores.unprojected is not None
+    absorbed, norms, rank = fitted.scores.unprojected
+    design = design.without_columns(fitted.rounded_terms)  # as it was fitted
+    names, instrumented = design.layout.names, design.layout.instrumented
+    terms = tuple(term for term in fitted.terms if term in instrumented)
+    kept = set(fitted.terms + fitted.instruments).difference(terms)
+    spanning = [place for place, name in enumerate(names) if name in kept]
+
+    def regression(outcome: Floats, needs: Need) -> Fitted:
+        own, rest = (one.regressing(outcome, spanning) for one in (design, absorbed))
+        found = linear.one_stage(own, rest, norms[spanning], rank, needs)
+        return deletions.completed(found, own, replace(request, needs=needs)).without_rows()
+
+    # Each outcome is a mix of the design's columns and then of y. The first is the residual.
+    outcomes = np.eye(len(names) + 1)[[-1, *map(names.index, terms)]]
+    outcomes[0, list(map(names.index, fitted.terms))] = -fitted.coef
+    own = tuple(regression(outcome, request.needs | Need.SHARES) for outcome in outcomes)
+    scaled = outcomes * scales_of(own)[:, None]
+    sums = tuple(
+        regression(one + other, request.needs & ~Need.REFITS)
+        for one, other in itertools.combinations(scaled, 2)
+    )
+    estimates = fitted.coef[list(map(fitted.terms.index, terms))]
+    forms = ReducedForms(terms, fitted.instruments, estimates, own, sums)
+    return replace(
+        fitted,
+        reduced_forms=forms,
+        first_stages={term: forms.first_stage(term)[0] for term in terms},
+        tolerance=max(one.tolerance for one in (fitted, *own)),
     )

@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import contextlib
-from typing import NamedTuple
+import re
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dyadreg import _native as native
-from dyadreg._data.block import has_fractions
-from dyadreg._data.disk import Disk, empty, spans
-from dyadreg._engine.design import Design
-from dyadreg._engine.effects import determines
+from dyadreg._engine.design import Design, determines
 from dyadreg._engine.fitted import Fitted
-from dyadreg._engine.periods import ranks_in_time
-from dyadreg._errors import InputError
+from dyadreg._errors import InputError, listing
 from dyadreg._native.records import Effect, Histories
+from dyadreg._rows.block import has_fractions
+from dyadreg._rows.disk import Disk, empty, spans
+from dyadreg._rows.ids import Units
 from dyadreg._types import Codes, Floats, Integers
 
 _MANY_DUMMIES = 4
@@ -230,3 +230,32 @@ def _orders_of_lag(design: Design, histories: Histories) -> tuple[Integers, bool
                     if is_change.sum() > _MATCHING * max(int(np.count_nonzero(earlier)), 20):
                         matches[at, lag], has_level = 1, True
     return np.asarray(matches.argmax(axis=1)), has_level
+
+
+_NUMBER = re.compile(r"[0-9]+")
+
+
+def ranks_in_time(periods: Units, column: str) -> Integers:
+    moments = _moments(periods.labels.tolist(), column)
+    order = sorted(range(len(moments)), key=moments.__getitem__)
+    return np.argsort(order)
+
+
+def _moments(labels: list[Any], column: str) -> list[Any]:
+    """Something to sort by: numbers, dates, or texts such as wave12 and 2020q3."""
+    with contextlib.suppress(ValueError):
+        return [float(label) if isinstance(label, str) else label for label in labels]
+    import pandas as pd
+
+    from dyadreg._read.dates import as_dates
+
+    if (dates := as_dates(pd.Series(labels, dtype=object), column)) is not None:
+        return list(dates)
+    numbers = [tuple(map(int, _NUMBER.findall(label))) for label in labels]
+    is_one_pattern = len({_NUMBER.sub("0", label.casefold()) for label in labels}) == 1
+    if is_one_pattern and all(len(own) == 1 or own[0] >= 1000 for own in numbers):
+        return numbers
+    raise InputError(
+        f"The order in time of {column} cannot be told from its values, {listing(labels, 3)}. "
+        "Give the periods as numbers or as dates."
+    )

@@ -8,11 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from dyadreg import _native as native
-from dyadreg._data.block import Block, ones
 from dyadreg._engine.design import Design
 from dyadreg._engine.fitted import Fitted, Statistics
 from dyadreg._native.records import Goodness
-from dyadreg._sources.source import add_each
+from dyadreg._rows.block import Block, ones
+from dyadreg._rows.source import add_each
 
 _ROUNDING = 1e-26  # of the outcome's squares: a variance under that is none
 

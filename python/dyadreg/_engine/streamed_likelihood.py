@@ -10,14 +10,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dyadreg import _native as native
-from dyadreg._data.block import Block
 from dyadreg._engine import least_squares
-from dyadreg._engine.design import Design, NeedsCopy
+from dyadreg._engine.design import Design, Need, NeedsCopy
 from dyadreg._engine.fitted import Fitted
 from dyadreg._engine.likelihood import at_maximum, constant_outcome_error, working_rows
-from dyadreg._engine.request import Need
 from dyadreg._native.records import Family, NormalEquations
-from dyadreg._sources.source import Source, add_each
+from dyadreg._rows.block import Block
+from dyadreg._rows.source import Source, add_each
 from dyadreg._types import Floats
 
 _MOST_PASSES = 100

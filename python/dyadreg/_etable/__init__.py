@@ -13,9 +13,9 @@ from dyadreg._etable.latex import as_latex
 from dyadreg._etable.plain import as_markdown, as_text
 from dyadreg._etable.rich import as_docx, as_html
 from dyadreg._etable.table import Comparison
-from dyadreg._files.atomic import as_target, check_writable, write_whole
 from dyadreg._fit import Fit
 from dyadreg._inference.kinds import KindName
+from dyadreg._store.atomic import as_target, check_writable, write_whole
 
 Fits: TypeAlias = Fit | Sequence[Fit] | Mapping[Any, Fit]
 Format: TypeAlias = Literal["text", "markdown", "html", "latex", "docx"]

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from dyadreg._errors import InputError, listing
-from dyadreg._inference.hypothesis import _tighten
+from dyadreg._postfit.hypothesis import _tighten
 
 # Python would read these without complaint, but not as R does.
 _ONLY_IN_R = re.compile(r"\[:\w+:\]|(?<!\\)\\[<>]")

@@ -14,9 +14,6 @@ import numpy as np
 import pandas as pd
 
 from dyadreg._errors import InputError
-from dyadreg._files.dates import as_dates, as_moments, has_zone, spellings
-from dyadreg._files.labels import sets_conflict
-from dyadreg._files.meaning import stata_moments
 from dyadreg._formula.arithmetic import (
     Operation,
     as_column,
@@ -27,6 +24,9 @@ from dyadreg._formula.arithmetic import (
     sort_of,
 )
 from dyadreg._formula.functions import Categories
+from dyadreg._read.dates import as_dates, as_moments, has_zone, spellings
+from dyadreg._read.labels import sets_conflict
+from dyadreg._read.meaning import stata_moments
 from dyadreg._types import Mask
 
 _EQUALITIES = (operator.eq, operator.ne)

@@ -7,8 +7,7 @@ import re
 from collections.abc import Iterator
 
 from dyadreg._formula import functions
-from dyadreg._formula.grammar import called, indicator_arguments, method, receiver
-from dyadreg._formula.syntax import columns_in
+from dyadreg._formula.syntax import called, columns_in, indicator_arguments, method, receiver
 
 _OPERATIONS = ast.BinOp | ast.UnaryOp | ast.BoolOp | ast.Compare
 

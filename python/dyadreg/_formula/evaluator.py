@@ -27,18 +27,20 @@ from dyadreg._formula.arithmetic import (
 )
 from dyadreg._formula.comparison import Comparer, Side, as_datetimes, as_labelled, time_between
 from dyadreg._formula.dependence import is_row_wise, learns, takes_neighbours
-from dyadreg._formula.grammar import (
+from dyadreg._formula.other_rows import RowPairs
+from dyadreg._formula.syntax import (
     SUMMARIES,
     called,
+    column_of,
+    columns_in,
     indicator_arguments,
     literal,
     method,
     periods_back,
     receiver,
+    shown,
     subject,
 )
-from dyadreg._formula.pair_means import RowPairs
-from dyadreg._formula.syntax import column_of, columns_in, shown
 from dyadreg._formula.table import Table
 
 _OPERATORS: dict[type, Operation] = {

@@ -15,12 +15,12 @@ import numpy as np
 import pandas as pd
 
 from dyadreg._errors import InputError, unknown
-from dyadreg._formula import dependence, functions, habits, syntax
+from dyadreg._formula import dependence, functions, syntax, syntax_hints
 from dyadreg._formula.arithmetic import as_column, is_number, real, sort_of
 from dyadreg._formula.comparison import Comparer
 from dyadreg._formula.evaluator import Evaluator
-from dyadreg._formula.grammar import called, indicator_arguments, method, subject
-from dyadreg._formula.pair_means import RowPairs
+from dyadreg._formula.other_rows import RowPairs
+from dyadreg._formula.syntax import called, indicator_arguments, method, subject
 from dyadreg._formula.table import Table, by_index, require_no_stray_text
 from dyadreg._limits import require_text
 
@@ -160,7 +160,7 @@ class Expression:
             if not isinstance(node, ast.Attribute) or node.attr in ("str", "dt"):
                 continue
             if (owner := syntax.column_of(node.value)) is not None:
-                habits.refuse_dotted(f"{owner}.{node.attr}", columns)
+                syntax_hints.refuse_dotted(f"{owner}.{node.attr}", columns)
         for node in self._nodes:
             if called(node) in functions.OF_ENDS:
                 self._require_ends(node, columns)
@@ -170,7 +170,7 @@ class Expression:
             owner, _, rest = name.partition(".")
             if self.bare and owner in columns and rest.startswith("dt."):
                 raise InputError(f"Unknown column {name!r}. Write C({name}) or I({name}).")
-            habits.refuse_name(name)
+            syntax_hints.refuse_name(name)
 
     @staticmethod
     def _require_ends(node: ast.AST, columns: Collection[Any]) -> None:

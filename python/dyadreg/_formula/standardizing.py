@@ -9,9 +9,8 @@ from dyadreg._errors import InputError
 from dyadreg._formula import functions
 from dyadreg._formula.dependence import takes_neighbours
 from dyadreg._formula.expression import Expression
-from dyadreg._formula.grammar import called, method
-from dyadreg._formula.split import Formula
-from dyadreg._formula.syntax import columns_in, shown
+from dyadreg._formula.parse import Formula
+from dyadreg._formula.syntax import called, columns_in, method, shown
 
 _MOMENTS = {"mean", "average", "median", "std", "var"}
 _BY = ast.Sub, ast.Div

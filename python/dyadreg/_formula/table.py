@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from dyadreg._data.selection import Selection
 from dyadreg._errors import InputError, unknown
-from dyadreg._files.arrow_types import common_column, decimals_as_floats
-from dyadreg._files.dates import as_dates
-from dyadreg._files.meaning import STATA_DATES, Meaning, stata_moments
+from dyadreg._read.arrow_types import common_column, decimals_as_floats
+from dyadreg._read.dates import as_dates
+from dyadreg._read.meaning import STATA_DATES, Meaning, stata_moments
+from dyadreg._rows.block import Selection
 from dyadreg._types import Floats, Mask
 
 if TYPE_CHECKING:

@@ -13,8 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from dyadreg._engine.fitted import Fitted
-from dyadreg._inference.jackknife import Jackknife, centred_terms, effective_units
-from dyadreg._inference.variance import Variance
+from dyadreg._inference.variances import Jackknife, Variance, centred_terms, effective_units
 from dyadreg._types import Floats, Mask
 
 # Of J. The floor is zero where only self pairs have information.

@@ -9,14 +9,14 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from dyadreg._data.sample import describe_dropped
 from dyadreg._errors import listing, warn
-from dyadreg._inference import bands
+from dyadreg._inference import wald
 from dyadreg._inference.inference import Inference
 from dyadreg._inference.instruments import STRONG, AndersonRubinTest
 from dyadreg._inference.kinds import resolve
 from dyadreg._inference.wald import Restrictions, WaldTest
-from dyadreg._types import Mask
+from dyadreg._rows.sample import describe_dropped
+from dyadreg._types import Floats, Integers, Mask
 
 _FAR_BELOW = 0.5  # of a standard error
 FEW_CLUSTERS = 30
@@ -236,7 +236,7 @@ def weak_instruments(inference: Inference, kind: str, among: Mask | None = None)
 
 def _undefined_band(inference: Inference, kind: str) -> str | None:
     variance = inference.variance(kind)
-    if bands.has_band(variance.correlations()):
+    if wald.has_band(variance.correlations()):
         return None
     return f"The simultaneous {kind} band is NaN. The variance {variance.trouble}"
 
@@ -287,4 +287,66 @@ def _failed_refits(inference: Inference, *kinds: str) -> str | None:
         f"The refit without {fitted.units.noun} {names} did not converge, so the whole jackknife "
         "is NaN. The rows that are left are nearly separated, or their weights are too uneven for "
         "double precision. No other kind of variance is safer on such data."
+    )
+
+
+DOMINANT_SHARE = 0.5
+_MANY_PARTS = 5
+_MOST_TERMS = 3
+
+
+def advise(inference: Inference) -> list[str]:
+    """At most one message for each kind of trouble, and none for a healthy fit."""
+    if not inference.fitted.terms:
+        return []
+    checks = (_dominant_unit, _indefinite_sandwich, _separate_parts)
+    messages = [*(check(inference) for check in checks), *inference.fitted.advice]
+    return [message for message in messages if message is not None]
+
+
+def _worst_first(excess: Floats) -> Integers:
+    """The terms whose excess is positive. A NaN never is."""
+    flagged = np.flatnonzero(excess > 0)
+    return flagged[np.argsort(-excess[flagged], kind="stable")]
+
+
+def _listed(inference: Inference, terms: Integers, figures: Floats, style: str) -> str:
+    names = inference.fitted.terms
+    return listing((f"{names[term]} ({figures[term]:{style}})" for term in terms), _MOST_TERMS)
+
+
+def _dominant_unit(inference: Inference) -> str | None:
+    if (figures := inference.per_term) is None:
+        return None
+    terms = _worst_first(figures.largest_unit_share - DOMINANT_SHARE)
+    if not len(terms):
+        return None
+    leaders = np.array([inference.jackknife.shares(int(term)).argmax() for term in terms])
+    own, others = terms[leaders == leaders[0]], int((leaders != leaders[0]).sum())
+    units = inference.fitted.units
+    rest = (
+        f" Other {units.noun}s dominate {others:,} more term{'s' * (others > 1)}." if others else ""
+    )
+    return (
+        f"{units.noun.title()} {units.name(int(leaders[0]))} dominates the jackknife variance of "
+        f"{_listed(inference, own, figures.largest_unit_share, '.0%')}. Check its rows.{rest}"
+    )
+
+
+def _separate_parts(inference: Inference) -> str | None:
+    if (parts := inference.fitted.separate_parts) < _MANY_PARTS:
+        return None
+    return (
+        f"The network falls into {parts:,} separate parts. If one shock can reach all the units of "
+        "a part, as in a village, these standard errors are too small: name its column in cluster=."
+    )
+
+
+def _indefinite_sandwich(inference: Inference) -> str | None:
+    is_asked = "dyadic" in inference.request.asked and not inference.description.shared
+    if not is_asked or inference.sandwich_is_positive_definite or inference.pillars is not None:
+        return None
+    return (
+        "The dyadic sandwich is not positive definite, so some of its tests are undefined and "
+        "others may reject too often."
     )

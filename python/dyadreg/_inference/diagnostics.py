@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dyadreg._engine.fitted import Fitted
-from dyadreg._inference.jackknife import Jackknife, centred_terms, effective_units
+from dyadreg._inference.variances import Jackknife, centred_terms, effective_units
 from dyadreg._types import Floats
 
 

@@ -12,23 +12,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dyadreg._data.block import TermColumns
-from dyadreg._data.sample import Sample, sample_of
-from dyadreg._data.units import Units
-from dyadreg._engine.concentration import ONE_UNIT_SHARE
-from dyadreg._engine.design import Description, Design
+from dyadreg._engine.design import EXACT, Description, Design, Request
 from dyadreg._engine.fitted import Fitted
-from dyadreg._engine.request import EXACT, Request
+from dyadreg._engine.least_squares import ONE_UNIT_SHARE
 from dyadreg._errors import InputError
-from dyadreg._inference import bands
+from dyadreg._inference import wald
 from dyadreg._inference.diagnostics import Diagnostics, PerTerm, diagnose
 from dyadreg._inference.instruments import AndersonRubinTest, InstrumentTests, Intervals, limits
-from dyadreg._inference.jackknife import Jackknife
 from dyadreg._inference.kinds import KINDS, OURS, Kind, resolve
-from dyadreg._inference.sandwich import Sandwich
-from dyadreg._inference.variance import Variance
+from dyadreg._inference.variances import Jackknife, Sandwich, Variance
 from dyadreg._inference.wald import Restrictions, WaldTest, p_value, probability
 from dyadreg._native.records import Family
+from dyadreg._rows.block import TermColumns
+from dyadreg._rows.ids import Units
+from dyadreg._rows.sample import Sample, sample_of
 from dyadreg._types import Floats, Mask
 
 _SIMULATED = "backed by simulation only"
@@ -258,8 +255,8 @@ class Inference:
         if simultaneous:
             correlations = variance.correlations()
             tail = (
-                bands.simultaneous_tail(correlations, tail)
-                if bands.has_band(correlations)
+                wald.simultaneous_tail(correlations, tail)
+                if wald.has_band(correlations)
                 else math.nan
             )
         ratio = coef / errors

@@ -10,9 +10,8 @@ from functools import cached_property
 
 import numpy as np
 
-from dyadreg._engine.fitted import Fitted
-from dyadreg._engine.reduced_forms import ReducedForms, scales_of
-from dyadreg._inference.variance import Variance
+from dyadreg._engine.fitted import Fitted, ReducedForms, scales_of
+from dyadreg._inference.variances import Variance
 from dyadreg._inference.wald import WaldTest, p_value
 from dyadreg._types import Floats
 

@@ -9,14 +9,12 @@ from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Literal, TypeAlias, TypeGuard
 
+from dyadreg._engine.design import EXACT, Need, Offer, Request
 from dyadreg._engine.fitted import Fitted
-from dyadreg._engine.request import EXACT, Need, Offer, Request
 from dyadreg._errors import InputError, unknown
 from dyadreg._inference.calibrated import BlockJackknife, Calibrated
-from dyadreg._inference.jackknife import Jackknife
-from dyadreg._inference.sandwich import Sandwich, StudentSandwich
-from dyadreg._inference.variance import Variance
-from dyadreg._sources.source import Meats
+from dyadreg._inference.variances import Jackknife, Sandwich, StudentSandwich, Variance
+from dyadreg._rows.source import Meats
 from dyadreg._types import Floats
 
 KindName: TypeAlias = Literal[

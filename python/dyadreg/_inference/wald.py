@@ -1,4 +1,4 @@
-"""Wald tests of Rβ = r."""
+"""Wald tests of Rβ = r, and confidence bands that cover all the terms at once."""
 
 from __future__ import annotations
 
@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from dyadreg import _native as native
-from dyadreg._data.raw_arrays import as_floats
-from dyadreg._engine.request import EXACT
+from dyadreg._engine.design import EXACT
 from dyadreg._errors import InputError, listing
+from dyadreg._rows.block import as_floats
 from dyadreg._types import Floats, Mask
 
 
@@ -142,3 +142,45 @@ def independent(matrix: Floats, values: Floats, labels: list[str], text: str) ->
     dropped = listing(labels[row] for row in np.flatnonzero(redundant))
     warning = f"Dropped from the hypothesis, since the rest implies it: {dropped}."
     return Restrictions(matrix[~redundant], values[~redundant], text, warning)
+
+
+_BATCHES, _DRAWS = 16, 4096
+_ROUNDING = 1e-8
+
+
+def has_band(correlations: Floats) -> bool:
+    """A sandwich that subtracts can give correlations that no estimates could have."""
+    return not len(correlations) or bool(np.linalg.eigvalsh(correlations)[0] > -_ROUNDING)
+
+
+def simultaneous_tail(correlations: Floats, tail: float) -> float:
+    """The tail for each term that gives all the terms together `tail` at each end.
+
+    A normal vector is a direction times a length. Only the direction is drawn, since the length's
+    distribution is known.
+    """
+    from scipy import optimize, special
+
+    count = len(correlations)
+    if count < 2:
+        return tail
+    values, axes = np.linalg.eigh(correlations)
+    # The symmetric root, since the signs of the axes are an accident of the machine.
+    root = axes * np.sqrt(np.maximum(values, 0)) @ axes.T
+    generator = np.random.default_rng(0)
+
+    def largest_squares() -> Floats:
+        draws = generator.standard_normal((_DRAWS, count))
+        return np.asarray(((draws @ root) ** 2).max(axis=1) / (draws**2).sum(axis=1))
+
+    largest = np.concatenate([largest_squares() for _ in range(_BATCHES)])
+
+    def excess(reach: float) -> float:
+        return float(special.chdtrc(count, reach**2 / largest).mean() - 2 * tail)
+
+    # The answer lies between those for identical terms and for independent ones.
+    least, most = -special.ndtri([tail, -np.expm1(np.log1p(-2 * tail) / count) / 2])
+    if excess(least) <= 0:
+        return tail
+    reach = most if excess(most) >= 0 else optimize.brentq(excess, least, most, xtol=1e-9)
+    return float(special.ndtr(-reach))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dyadreg._design.spec import dyad_ends
 from dyadreg._errors import InputError, listing, warn
 from dyadreg._network.sheets import (
     Sheet,
@@ -21,7 +22,6 @@ from dyadreg._network.sheets import (
     spelt,
     taken,
 )
-from dyadreg._sample.ends import dyad_ends
 
 
 def join_units(

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from dyadreg._data.units import Units
 from dyadreg._errors import InputError, listing, warn
 from dyadreg._native.records import PairList
 from dyadreg._network import halves, rows
@@ -19,7 +18,8 @@ from dyadreg._network.margins import margin_row
 from dyadreg._network.matrix_file import DASHES, has_dashes, read_matrix
 from dyadreg._network.rows import Nodes, Pairing
 from dyadreg._network.sheets import INDEX, Sheet, coded, require_one_row_each, taken
-from dyadreg._sample.inputs import Files
+from dyadreg._read.scan import Files
+from dyadreg._rows.ids import Units
 from dyadreg._types import Integers
 
 _AXES = ("row", "column")

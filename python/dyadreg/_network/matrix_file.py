@@ -14,13 +14,13 @@ import pandas as pd
 import pyarrow as pa
 
 from dyadreg._errors import DyadregWarning, InputError, warn
-from dyadreg._files import FileSet, cells, open_files
-from dyadreg._files.datafile import DataFile, FilePath, Role, naming_faults
-from dyadreg._files.encoding import encoding_of, open_bytes
-from dyadreg._files.header import HEAD_ROWS, column_names
-from dyadreg._files.layout import records
 from dyadreg._network.sheets import Sheet, coded
-from dyadreg._sample.inputs import Files, as_files
+from dyadreg._read import FileSet, cells, open_files
+from dyadreg._read.datafile import DataFile, FilePath, Role, naming_faults
+from dyadreg._read.encoding import encoding_of, open_bytes
+from dyadreg._read.header import HEAD_ROWS, column_names
+from dyadreg._read.layout import records
+from dyadreg._read.scan import Files, as_files
 
 DASHES = ("-", "--", "–", "—", "−")
 _MOST_BYTES = 1 << 27  # of text whose rows are squared in Python

@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dyadreg._design.networks import MARKS, TIE
+from dyadreg._design.spec import dyad_ends
 from dyadreg._errors import DyadregWarning, InputError, listing, warn
 from dyadreg._network import graphs, matrices, ties
 from dyadreg._network.rows import Pairing
 from dyadreg._network.sheets import Sheet, coded, column_names, keyed, require_present
-from dyadreg._sample.ends import dyad_ends
-from dyadreg._sample.networks import MARKS, TIE
 
 UnitTables = list[tuple[Sheet, str]]
 

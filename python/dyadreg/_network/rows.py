@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from dyadreg import _native as native
+from dyadreg._design.networks import WEIGHT
 from dyadreg._errors import InputError, warn
 from dyadreg._limits import require_memory, thread_count
 from dyadreg._native.records import PairList
 from dyadreg._network.sheets import side_by_side, taken
-from dyadreg._sample.networks import WEIGHT
 from dyadreg._types import Codes, Integers
 
 _SAMPLE = "Keep a sample of the pairs without a tie, as with non_ties=0.01 (--non-ties)."

@@ -9,15 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dyadreg._data.ids import IdColumn, read_ids
-from dyadreg._data.units import Units
+from dyadreg._design.inputs import in_batches, load, open_whole
 from dyadreg._errors import InputError, listing, unknown
-from dyadreg._files import FileSet
-from dyadreg._files.frame import as_pandas, frame_of
-from dyadreg._files.labels import LabelledValues, disagreement
-from dyadreg._files.meaning import STATA_DATES
 from dyadreg._formula.table import Table
-from dyadreg._sample.inputs import in_batches, load, open_whole
+from dyadreg._read import FileSet
+from dyadreg._read.frame import as_pandas, frame_of
+from dyadreg._read.labels import LabelledValues, disagreement
+from dyadreg._read.meaning import STATA_DATES
+from dyadreg._rows.ids import IdColumn, Units, read_ids
 from dyadreg._types import Codes, Integers
 
 INDEX = "(index)"  # the column that a table's index becomes, where it holds the ids

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from dyadreg._data.units import Units
+from dyadreg._design.networks import TIE, WEIGHT
 from dyadreg._errors import InputError, listing, warn
 from dyadreg._native.records import PairList
 from dyadreg._network import rows
@@ -23,7 +23,7 @@ from dyadreg._network.sheets import (
     spelt,
     taken,
 )
-from dyadreg._sample.networks import TIE, WEIGHT
+from dyadreg._rows.ids import Units
 from dyadreg._types import Integers
 
 _ID, _UNIT_ROW, _TIE_ROW = -1, -2, -3  # beside the columns of `by`, which go by their places

@@ -7,15 +7,15 @@ import math
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, replace
 
-from dyadreg._data.sample import describe_dropped
+from dyadreg._engine.design import iid_has_units
 from dyadreg._engine.fitted import Statistics
-from dyadreg._engine.request import iid_has_units
 from dyadreg._errors import listing
 from dyadreg._inference.wald import WaldTest
 from dyadreg._report import figures
 from dyadreg._report.columns import visible, width
 from dyadreg._report.figures import UNDEFINED, counted, figure
 from dyadreg._report.report import LEVEL, Report, model_name
+from dyadreg._rows.sample import describe_dropped
 
 GAP = 2
 _ROOM_FOR_NAMES = 12

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dyadreg._data.block import TermColumns
 from dyadreg._errors import InputError, listing, unknown, warn
 from dyadreg._inference import cautions
-from dyadreg._inference.hypothesis import _tighten
 from dyadreg._inference.inference import Inference
 from dyadreg._inference.kinds import resolve
+from dyadreg._postfit.hypothesis import _tighten
 from dyadreg._report.figures import UNDEFINED
 from dyadreg._report.plots import AS_TYPED, in_legend, new_axes, require_matplotlib, wrapped
+from dyadreg._rows.block import TermColumns
 from dyadreg._types import Floats
 
 if TYPE_CHECKING:

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from dyadreg import _native as native
-from dyadreg._engine.request import EXACT, iid_has_units
+from dyadreg._engine.design import EXACT, iid_has_units
 from dyadreg._inference import cautions
-from dyadreg._inference.advice import advise
+from dyadreg._inference.cautions import advise
 from dyadreg._inference.diagnostics import Diagnostics
 from dyadreg._inference.inference import CoefficientTable, Inference
 from dyadreg._inference.instruments import in_words

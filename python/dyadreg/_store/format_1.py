@@ -6,14 +6,13 @@ import functools
 from dataclasses import replace
 from typing import Any
 
+from dyadreg._engine.design import Need
 from dyadreg._engine.fitted import Fitted
-from dyadreg._engine.request import Need
 from dyadreg._inference.calibrated import Calibrated
-from dyadreg._inference.jackknife import effective_units
 from dyadreg._inference.kinds import KINDS, OURS, Kind
-from dyadreg._inference.variance import Variance
+from dyadreg._inference.variances import Variance, effective_units
 from dyadreg._native.records import PairDeletions
-from dyadreg._sources.source import ColumnMeats, Meats
+from dyadreg._rows.source import ColumnMeats, Meats
 from dyadreg._store.codecs import COUNT, Nullable, Numbers, Place, Struct
 from dyadreg._store.faults import require
 from dyadreg._types import Floats

@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 from types import SimpleNamespace
 
-from dyadreg._engine.request import EXACT
+from dyadreg._engine.design import EXACT
 from dyadreg._report.stored import COUNTS, HEADLINE_FIGURES, RATIOS, TERM_DIAGNOSTICS
 from dyadreg._store.codecs import (
     COUNT,

@@ -11,15 +11,14 @@ from typing import Any, NoReturn, cast
 import numpy as np
 
 from dyadreg import _native as native
-from dyadreg._engine.design import Description
+from dyadreg._engine.design import Description, Offer, Request
 from dyadreg._engine.fitted import Bias, Statistics
-from dyadreg._engine.request import Offer, Request
 from dyadreg._errors import InputError, unknown
 from dyadreg._inference.diagnostics import Diagnostics
 from dyadreg._inference.inference import CoefficientTable, Inference
 from dyadreg._inference.instruments import Intervals, limits
 from dyadreg._inference.kinds import KINDS
-from dyadreg._inference.variance import Variance
+from dyadreg._inference.variances import Variance
 from dyadreg._report.stored import HEADLINE_FIGURES, TERM_DIAGNOSTICS
 from dyadreg._store.format_1 import OLD_KINDS
 from dyadreg._store.schema import needs_of

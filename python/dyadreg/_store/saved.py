@@ -9,16 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from dyadreg._data.units import Units
-from dyadreg._engine.fitted import Fitted
-from dyadreg._engine.reduced_forms import ReducedForms
-from dyadreg._engine.request import Need, Request
+from dyadreg._engine.design import Need, Request
+from dyadreg._engine.fitted import Fitted, ReducedForms
 from dyadreg._errors import InputError
 from dyadreg._inference.inference import Inference, Setting
 from dyadreg._inference.kinds import KINDS, Kind
 from dyadreg._limits import thread_count
-from dyadreg._sample.fixed_effects import LabelledEffects, labelled_effects
-from dyadreg._sample.predict import Predictor
+from dyadreg._postfit.fixed_effects import LabelledEffects, labelled_effects
+from dyadreg._postfit.predict import Predictor
+from dyadreg._rows.ids import Units
 from dyadreg._store import format_1
 from dyadreg._store.archive import MANIFEST, ZipMembers, zipped
 from dyadreg._store.codecs import Place

@@ -16,16 +16,15 @@ from typing import Any
 import numpy as np
 
 from dyadreg import _native as native
-from dyadreg._data.block import TermColumns
-from dyadreg._data.sample import REASONS
-from dyadreg._data.units import Units
-from dyadreg._engine.design import Description
+from dyadreg._engine.design import Description, Need, Offer, Request
 from dyadreg._engine.fitted import Bias, Statistics
-from dyadreg._engine.request import Need, Offer, Request
 from dyadreg._inference.kinds import met_by
 from dyadreg._native.records import PairDeletions, PairTotals
-from dyadreg._sample.fixed_effects import LabelledEffects
-from dyadreg._sources.source import BlockMeats, ColumnMeats, Meats
+from dyadreg._postfit.fixed_effects import LabelledEffects
+from dyadreg._rows.block import TermColumns
+from dyadreg._rows.ids import Units
+from dyadreg._rows.sample import REASONS
+from dyadreg._rows.source import BlockMeats, ColumnMeats, Meats
 from dyadreg._store.codecs import (
     COUNT,
     FLAG,

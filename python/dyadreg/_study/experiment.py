@@ -14,7 +14,7 @@ from scipy import special
 from dyadreg import arrays
 from dyadreg._inference.inference import Inference
 from dyadreg._inference.kinds import KindName
-from dyadreg._inference.variance import Variance
+from dyadreg._inference.variances import Variance
 from dyadreg._study.designs import Draw
 from dyadreg._study.runner import Results
 from dyadreg._types import Floats

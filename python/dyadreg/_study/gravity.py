@@ -11,8 +11,8 @@ import numpy as np
 
 from dyadreg import arrays
 from dyadreg._errors import DyadregWarning, InputError, listing
-from dyadreg._inference.hypothesis import parse
 from dyadreg._inference.inference import Inference
+from dyadreg._postfit.hypothesis import parse
 from dyadreg._study.comparison import aligned, printed_table
 from dyadreg._study.runner import generator
 from dyadreg._types import Floats, Labels
@@ -39,7 +39,7 @@ class Trade:
 
 
 def load(path: str | os.PathLike[str]) -> Trade:
-    from dyadreg._files.frame import read
+    from dyadreg._read.frame import read
 
     terms = [row["term"] for row in printed_table("gravity_coefficients")]
     data = read(path)

@@ -1,1 +1,0 @@
-"""From what the user has to blocks of numbers and unit codes. Nothing is estimated here."""

@@ -1,0 +1,118 @@
+"""From what the user typed to a list of local files."""
+
+from __future__ import annotations
+
+import glob
+import os
+import re
+from collections.abc import Iterable, Iterator
+from pathlib import Path, PurePath
+
+from dyadreg._errors import InputError, listing
+from dyadreg._read.datafile import naming_faults
+
+PathName = str | os.PathLike[str]
+
+_TABLE = re.compile(
+    r"\.(csv|tsv|txt|parquet|pq|feather|arrow|dta|xlsx)(\.(gz|bz2|xz|zst))?$|\.zip$"
+)
+# Documents, pictures, programs and records of a run. Any other file may be a table.
+_NO_TABLE = re.compile(
+    r"^(readme|licen[cs]e|notice|citation|change(s|log)|makefile|thumbs)(\.|$)"
+    r"|(meta|info|schema|config|manifest|package).*\.json$"
+    r"|\.(md|rst|pdf|docx?|rtf|pptx?|html?|tex|bib|png|jpe?g|gif|svg|eps|gph|py|ipynb|r|rmd|qmd"
+    r"|rproj|a?do|sas|sps|m|jl|sql|sh|log|smcl|ya?ml|toml|ini|cfg|lock|crc|md5|sha\d*|bak|fit)$"
+)
+# Each keeps a record of which files count, and leaves the others where they were.
+_TABLE_LOGS = {"_delta_log": "Delta", ".hoodie": "Hudi", "metadata/*.metadata.json": "Iceberg"}
+
+
+def expand(paths: PathName | Iterable[PathName]) -> list[Path]:
+    """The files that one or several paths, folders or glob patterns name, in order."""
+    if hasattr(paths, "columns"):  # whose names would be taken for paths
+        raise InputError(f"Expected the path of a file, not a {type(paths).__name__}.")
+    several = isinstance(paths, Iterable) and not isinstance(paths, str | bytes)
+    given: list[object] = list(paths) if several else [paths]  # type: ignore[arg-type]
+    files = [file for item in given for file in _expand_one(item)]
+    if not files:
+        raise InputError("No file was given. Name a file, a folder or a pattern such as '*.csv'.")
+    seen: set[Path] = set()
+    for file in files:
+        if file.resolve() in seen:
+            raise InputError(f"{file} is named twice, which would double its rows. Name it once.")
+        seen.add(file.resolve())
+    return files
+
+
+def _expand_one(item: object) -> list[Path]:
+    text = os.fspath(item) if isinstance(item, os.PathLike) else item
+    if not isinstance(text, str):
+        raise InputError(f"Expected the path of a file, not a {type(item).__name__}.")
+    if re.match(r"[A-Za-z][A-Za-z0-9+]+://", text):
+        raise InputError(f"{text} is not a local file. Download it first and give its path.")
+    text = os.path.expanduser(text)
+    if os.path.exists(text):
+        return _files_at(Path(text))
+    if not text or "\0" in text or not re.search(r"[*?[]", text):
+        raise InputError(f"There is no file {text!r}. Check the path and the working folder.")
+    found: list[Path] = []
+    for match in sorted(map(Path, glob.glob(text, recursive=True))):
+        found += _data_files(match) if match.is_dir() else [match]
+    if not os.path.basename(text).startswith(("_", "~$")):
+        found = [file for file in found if not file.name.startswith(("_", "~$"))]
+    if not found:
+        raise InputError(f"No file matches {text!r}. Check the pattern and the working folder.")
+    _require_no_table_log(found)
+    return list(dict.fromkeys(found))  # `**` matches both a folder and the files in it
+
+
+def _files_at(path: Path) -> list[Path]:
+    if path.is_file():
+        return [path]
+    if not path.is_dir():
+        raise InputError(f"{path} is a pipe or a device. Save the data to a file first.")
+    if found := _data_files(path):
+        _require_no_table_log(found)
+        return found
+    raise InputError(f"The folder {path} holds no data files, such as .csv, .parquet or .dta.")
+
+
+def _data_files(folder: Path) -> list[Path]:
+    files = [file for file in _files_under(folder, ()) if may_be_table(file.name)]
+    if others := [f for f in files if not (f.is_file() and _TABLE.search(f.name.lower()))]:
+        raise InputError(
+            f"The folder {folder} holds {listing(f.relative_to(folder) for f in others)}, which "
+            "would be left out: that is a broken link, or not the name of a table that can be "
+            "read. Convert or remove it, or name the files that you want, as in 'flows/*.csv'."
+        )
+    return files
+
+
+def _files_under(folder: Path, above: tuple[Path, ...]) -> Iterator[Path]:
+    """In sorted order, and through links."""
+    if folder.resolve() in above:
+        raise InputError(f"{folder} is a link to a folder that holds it. Remove the link.")
+    with naming_faults(folder):
+        entries = sorted(entry for entry in folder.iterdir() if not is_hidden(PurePath(entry.name)))
+    for entry in entries:
+        yield from _files_under(entry, (*above, folder.resolve())) if entry.is_dir() else [entry]
+
+
+def _require_no_table_log(files: list[Path]) -> None:
+    parents = {file.parent for file in files}
+    for folder in sorted({above for one in parents for above in (one / "_").resolve().parents}):
+        for log, kind in _TABLE_LOGS.items():
+            if glob.glob(log, root_dir=folder):
+                raise InputError(
+                    f"{folder} is a table in the {kind} format, whose folder also holds the rows "
+                    f"that were removed or replaced. Read it with a library for {kind}, and pass "
+                    "the table or the list of its current files."
+                )
+
+
+def is_hidden(path: PurePath) -> bool:
+    return any(part.startswith((".", "_", "~$")) for part in path.parts)
+
+
+def may_be_table(name: str) -> bool:
+    return not _NO_TABLE.search(name.lower())
