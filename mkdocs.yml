@@ -12,17 +12,12 @@ nav:
   - After the fit: results.md
   - A gravity paper: gravity.md
   - Networks: networks.md
-  - Files: files.md
-  - Tables and plots: output.md
-  - Saving a fit: saving.md
-  - Command line: command-line.md
-  - Large data: large-data.md
+  - Files and large data: files.md
   - Coming from R or Stata: from-r-and-stata.md
-  - For package authors: backend.md
-  - API reference: api.md
+  - Reference: api.md
+  - Stored formats: saving.md
   - Methods: methods.md
   - Evidence: evidence.md
-  - Simulation: simulation.md
-  - Replication: replication.md
+  - Simulation and replication: replication.md
   - Performance: performance.md
   - Architecture: architecture.md
