@@ -11,8 +11,7 @@ from typing import Any
 
 import dyadreg
 import numpy as np
-from dyadreg._study.experiment import LEVEL
-from dyadreg._study.runner import Experiment, Results, run
+from dyadreg._study.experiments import LEVEL, Experiment, Results, run
 from numpy.typing import ArrayLike
 from scipy import special
 

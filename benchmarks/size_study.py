@@ -9,12 +9,11 @@ import math
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from dyadreg import DyadregWarning, arrays
 from dyadreg._study import designs
-from dyadreg._study.configurations import DIRECTED, DIRECTED_HYPOTHESES, MULTILAYER
+from dyadreg._study.experiments import DIRECTED, DIRECTED_HYPOTHESES, MULTILAYER
 from model_designs import STUDIES
 from numpy.typing import ArrayLike
 from one_term import KINDS, study
@@ -49,7 +48,7 @@ class Contrast:
 
 
 def directed(units: int, density: float = 0.52, **options: float) -> Contrast:
-    design = partial(designs.directed, units=units, density=density, **options)
+    design = designs.Directed(units=units, density=density, **options)
     return Contrast(design, DIRECTED_HYPOTHESES)
 
 

@@ -25,14 +25,7 @@ from dyadreg._design.from_arrays import (
 )
 from dyadreg._engine import fit as engine
 from dyadreg._engine.bias import require_correctable
-from dyadreg._engine.design import (
-    Description,
-    Design,
-    GivenFit,
-    Request,
-    offer_with_refits,
-    scores_alone,
-)
+from dyadreg._engine.design import Description, Design, GivenFit, offer_with_refits, scores_alone
 from dyadreg._errors import InputError
 from dyadreg._estimate import Estimate
 from dyadreg._inference.inference import Inference
@@ -165,7 +158,8 @@ def fit(
     raw = read_arrays(
         y, X, i, j, weights, offset=offset, effects=effects, bipartite=bipartite, threads=team
     )
-    return _estimate(_design(family, raw.with_groups(cluster, time), bipartite, team), wanted)
+    design = _design(family, raw.with_groups(cluster, time), bipartite, team)
+    return Estimate(Inference(*engine.fit(design, wanted)))
 
 
 def ols_batches(
@@ -289,7 +283,3 @@ def _design(
         strict=True,
         given=given,
     )
-
-
-def _estimate(design: Design, wanted: Request) -> Estimate:
-    return Estimate(Inference(*engine.fit(design, wanted)))

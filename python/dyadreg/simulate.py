@@ -16,7 +16,7 @@ import pandas as pd
 
 from dyadreg._errors import InputError
 from dyadreg._limits import require_memory
-from dyadreg._study import designs
+from dyadreg._study import designs, require_count
 
 __all__ = ["directed", "multilayer", "panel"]
 
@@ -29,14 +29,14 @@ def __dir__() -> list[str]:
 
 def directed(
     *,
-    units: int = 80,
-    density: float = 0.52,
-    push: Sequence[float] = (1.0, 0.5),
-    pull: Sequence[float] = (1.0, 0.5),
-    unit_scale: float = 1.0,
-    pair_scale: float = 1.0,
-    hubs: float = 0.0,
-    tails: float | None = None,
+    units: int = designs.Directed.units,
+    density: float = designs.Directed.density,
+    push: Sequence[float] = designs.Directed.push,
+    pull: Sequence[float] = designs.Directed.pull,
+    unit_scale: float = designs.Directed.unit_scale,
+    pair_scale: float = designs.Directed.pair_scale,
+    hubs: float = designs.Directed.hubs,
+    tails: float | None = designs.Directed.tails,
     seed: _Seed = None,
     return_omega: bool = False,
 ) -> Any:
@@ -79,8 +79,7 @@ def directed(
     _require_graph(units, density, 1)
     if tails is not None and _number("tails", tails) <= 2:
         raise InputError(f"tails must be above 2, for the variance to exist, not {tails!r}.")
-    draw = designs.directed(
-        _generator(seed),
+    design = designs.Directed(
         units=int(units),
         density=float(density),
         push=_numbers("push", push, 2),
@@ -90,6 +89,7 @@ def directed(
         hubs=_number("hubs", hubs, 0, 10),
         tails=tails,
     )
+    draw = design(_generator(seed))
     names = ["z1_origin", "z2_origin", "z1_destination", "z2_destination", "s"]
     columns = {"origin": draw.i + 1, "destination": draw.j + 1, "y": draw.y}
     columns |= dict(zip(names, draw.X.T[1:], strict=True))
@@ -98,10 +98,10 @@ def directed(
 
 def multilayer(
     *,
-    units: int = 80,
-    density: float = 0.52,
-    slopes: Sequence[float] = (1.0, 1.0, 1.0),
-    spread: float = 0.0,
+    units: int = designs.Multilayer.units,
+    density: float = designs.Multilayer.density,
+    slopes: Sequence[float] = designs.Multilayer.slopes,
+    spread: float = designs.Multilayer.spread,
     seed: _Seed = None,
     return_omega: bool = False,
 ) -> Any:
@@ -138,13 +138,8 @@ def multilayer(
     values = _numbers("slopes", slopes)
     layers = len(values)
     _require_graph(units, density, layers)
-    draw = designs.multilayer(
-        _generator(seed),
-        units=int(units),
-        density=float(density),
-        slopes=values,
-        spread=_number("spread", spread, 0),
-    )
+    design = designs.Multilayer(int(units), float(density), values, _number("spread", spread, 0))
+    draw = design(_generator(seed))
     columns = {
         "i": draw.i + 1,
         "j": draw.j + 1,
@@ -193,7 +188,7 @@ def panel(
     >>> simulate.panel(units=10, years=3, seed=0).shape
     (135, 6)
     """
-    _require_count("years", years, 2)
+    require_count("years", years, 2)
     _require_graph(units, density, years)
     draw = designs.panel(
         _generator(seed),
@@ -232,13 +227,8 @@ def _generator(seed: _Seed) -> np.random.Generator:
         ) from None
 
 
-def _require_count(name: str, value: object, least: int) -> None:
-    if not isinstance(value, numbers.Integral) or int(value) < least:
-        raise InputError(f"{name} must be a whole number from {least} up, not {value!r}.")
-
-
 def _require_graph(units: int, density: float, times: int) -> None:
-    _require_count("units", units, 3)
+    require_count("units", units, 3)
     if not 0 < _number("density", density) <= 1:
         raise InputError(f"density must be above 0 and at most 1, not {density!r}.")
     # A few numbers for each possible pair, and the columns and loadings of each row.

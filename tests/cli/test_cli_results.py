@@ -131,7 +131,7 @@ def test_replicate(command, data_folder):
 
 
 def test_replicate_help_lists_every_table(command):
-    from dyadreg._study.replicate import TABLES
+    from dyadreg._study.tables import TABLES
 
     assert all(table in command("replicate", "--help").out for table in TABLES)
     assert command("replicate", "directed_se", "--reps", "1").status == 2

@@ -3,13 +3,25 @@ import os
 import numpy as np
 import pytest
 from dyadreg import InputError, arrays
-from dyadreg._study import gravity
-from dyadreg._study.comparison import Entry, limit
-from dyadreg._study.configurations import DIRECTED, MULTILAYER
-from dyadreg._study.experiment import alternative, p_values, undefined
-from dyadreg._study.replicate import TABLES, replicate
-from dyadreg._study.runner import generator, run
-from dyadreg._study.tables import SIMULATION_TABLES
+from dyadreg._study import replicate
+from dyadreg._study.experiments import (
+    DIRECTED,
+    MULTILAYER,
+    alternative,
+    generator,
+    p_values,
+    run,
+    undefined,
+)
+from dyadreg._study.tables import (
+    SIMULATED,
+    TABLES,
+    Entry,
+    indefinite_subsamples,
+    limit,
+    load_trade,
+    panels,
+)
 
 REPS = 800
 SPARSE = "G=40 p=0.092"
@@ -24,11 +36,11 @@ def results():
 
 def disagreements(results):
     entries = {
-        (table.name, block.title, design, column): entry
-        for table in SIMULATION_TABLES.values()
-        for block in table.blocks(results)
-        for design, row in block.rows.items()
-        for column, entry in zip(block.columns, row, strict=True)
+        (name, title, design, column): entry
+        for name in SIMULATED
+        for title, panel in panels(name, results).items()
+        for design, line in panel.items()
+        for column, entry in line.items()
         if entry.printed is not None
     }
     assert len(entries) == 2 * (15 + 11 + 11) + 11
@@ -101,8 +113,8 @@ def test_the_empirical_tables_agree_with_the_paper(data_folder):
 
 
 def test_omega_is_indefinite_in_small_subsamples(data_folder):
-    trade = gravity.load(data_folder / "log_of_gravity.dta")
-    counts = {size: gravity.indefinite_subsamples(trade, size, 40, 0)[0] for size in (40, 60, 120)}
+    trade = load_trade(data_folder / "log_of_gravity.dta")
+    counts = {size: indefinite_subsamples(trade, size, 40, 0)[0] for size in (40, 60, 120)}
     assert counts[40] > 35 and counts[60] > 20 and counts[120] == 0
 
 

@@ -14,7 +14,7 @@ from dyadreg._adapters.foreign import (
     KeptRows,
     ScoresOnly,
     floats,
-    not_covered,
+    model_of,
     term_names,
 )
 from dyadreg._errors import InputError
@@ -22,14 +22,7 @@ from dyadreg._rows.block import Layout
 
 
 def read(result: Any) -> Foreign:
-    if not hasattr(result, "params") and hasattr(result, "fit"):
-        raise InputError("This model has not been fitted. Pass the result of its .fit().")
-    model = getattr(result, "model", result)
-    # Compared exactly, since a subclass may be another estimator.
-    if type(model) not in (IV2SLS, AbsorbingLS):
-        raise not_covered(
-            type(model).__name__, "linearmodels' IV2SLS and AbsorbingLS, and no subclass of them"
-        )
+    model = model_of(result, (IV2SLS, AbsorbingLS), "linearmodels' IV2SLS and AbsorbingLS")
     read_as: Ingredients | ScoresOnly
     if type(model) is IV2SLS:
         params, read_as, dropped = result.params, _two_stages(model), []

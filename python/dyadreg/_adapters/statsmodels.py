@@ -19,14 +19,13 @@ from dyadreg._adapters.foreign import (
     ScoresOnly,
     floats,
     frequency_weights,
-    not_covered,
+    model_of,
     term_names,
 )
 from dyadreg._errors import InputError
 from dyadreg._rows.block import Layout
 from dyadreg._types import Floats, Mask
 
-# Types are compared exactly, since a subclass may be another estimator: GEE is a GLM.
 _FAMILIES = {
     OLS: "ols",
     WLS: "ols",
@@ -86,14 +85,7 @@ def read(result: Any) -> Foreign:
 
 
 def _plain_model(result: Any) -> Any:
-    if not hasattr(result, "params") and hasattr(result, "fit"):
-        raise InputError("This model has not been fitted. Pass the result of its .fit().")
-    model = getattr(result, "model", result)
-    if type(model) not in _FAMILIES:
-        raise not_covered(
-            type(model).__name__,
-            "statsmodels' OLS, WLS, GLM, Logit, Probit and Poisson, and no subclass of them",
-        )
+    model = model_of(result, _FAMILIES, "statsmodels' OLS, WLS, GLM, Logit, Probit and Poisson")
     kind = type(getattr(result, "_results", result)).__name__
     if kind.startswith(("Regularized", "L1")) or getattr(result, "regularized", False):
         raise InputError(

@@ -1,4 +1,4 @@
-"""The simulation designs, as arrays. `dyadreg.simulate` checks the options and adds labels."""
+"""The simulation designs, which draw arrays. `dyadreg.simulate` checks options and adds labels."""
 
 from __future__ import annotations
 
@@ -91,34 +91,6 @@ def _graph(
     )
 
 
-def directed(
-    rng: np.random.Generator,
-    *,
-    units: int,
-    density: float,
-    push: Sequence[float] = (1.0, 0.5),
-    pull: Sequence[float] = (1.0, 0.5),
-    unit_scale: float = 1.0,
-    pair_scale: float = 1.0,
-    hubs: float = 0.0,
-    tails: float | None = None,
-) -> Draw:
-    """Columns: a constant, two attributes of the origin, the same of the destination, and s."""
-    i, j = _graph(rng, units, density, True, hubs)
-    z1, z2, theta = _primitives(rng, (3, units), tails)
-    X = np.column_stack([np.ones(len(i)), z1[i], z2[i], z1[j], z2[j], (theta[i] + theta[j]) / 2])
-    sending, receiving = unit_scale / math.sqrt(2), 0.6 * unit_scale / math.sqrt(2)
-    high, low = np.maximum(i, j), np.minimum(i, j)
-    shocks = [
-        _Shocks(units, [(i, sending), (j, receiving)]),
-        _Shocks(units, [(i, sending)]),
-        _Shocks(units, [(j, receiving)]),
-        _Shocks(math.comb(units, 2), [(high * (high - 1) // 2 + low, pair_scale)]),
-        _Shocks(len(i), [(np.arange(len(i)), 1.0)]),
-    ]
-    return _complete(rng, X, (i, j), np.array([0.0, *push, *pull, 1.0]), shocks, tails)
-
-
 def _repeated(
     rng: np.random.Generator, units: int, density: float, times: int
 ) -> tuple[Integers, Integers, Integers, Integers]:
@@ -128,40 +100,73 @@ def _repeated(
     return first[pair], second[pair], pair, np.tile(np.arange(times), len(first))
 
 
-def multilayer(
-    rng: np.random.Generator,
-    *,
-    units: int,
-    density: float = 0.52,
-    slopes: Sequence[float] = (1.0, 1.0, 1.0),
-    spread: float = 0.0,
-) -> Draw:
+@dataclass(frozen=True)
+class Directed:
+    """Columns: a constant, two attributes of the origin, the same of the destination, and s."""
+
+    units: int = 80
+    density: float = 0.52
+    push: Sequence[float] = (1.0, 0.5)
+    pull: Sequence[float] = (1.0, 0.5)
+    unit_scale: float = 1.0
+    pair_scale: float = 1.0
+    hubs: float = 0.0
+    tails: float | None = None
+
+    def __call__(self, rng: np.random.Generator) -> Draw:
+        units = self.units
+        i, j = _graph(rng, units, self.density, True, self.hubs)
+        z1, z2, theta = _primitives(rng, (3, units), self.tails)
+        s = (theta[i] + theta[j]) / 2
+        X = np.column_stack([np.ones(len(i)), z1[i], z2[i], z1[j], z2[j], s])
+        sending, receiving = self.unit_scale / math.sqrt(2), 0.6 * self.unit_scale / math.sqrt(2)
+        high, low = np.maximum(i, j), np.minimum(i, j)
+        shocks = [
+            _Shocks(units, [(i, sending), (j, receiving)]),
+            _Shocks(units, [(i, sending)]),
+            _Shocks(units, [(j, receiving)]),
+            _Shocks(math.comb(units, 2), [(high * (high - 1) // 2 + low, self.pair_scale)]),
+            _Shocks(len(i), [(np.arange(len(i)), 1.0)]),
+        ]
+        coef = np.array([0.0, *self.push, *self.pull, 1.0])
+        return _complete(rng, X, (i, j), coef, shocks, self.tails)
+
+
+@dataclass(frozen=True)
+class Multilayer:
     """Columns: each layer's constant, and then each layer's slope."""
-    layers = len(slopes)
-    i, j, pair, layer = _repeated(rng, units, density, layers)
-    rows, first, second = np.arange(len(i)), i * layers + layer, j * layers + layer
-    sizes = _primitives(rng, units * layers, None)
-    X = np.zeros((len(i), 2 * layers))
-    X[rows, layer] = 1
-    X[rows, layers + layer] = sizes[first] + sizes[second]
-    scale = (float(units) ** (-np.linspace(0, spread, layers) / 2) / 2)[layer]
-    shocks = [
-        _Shocks(units, [(i, scale), (j, scale)]),
-        _Shocks(units * layers, [(first, scale), (second, scale)]),
-        _Shocks(len(i) // layers, [(pair, 0.5)]),
-        _Shocks(len(i), [(rows, 0.5)]),
-    ]
-    return _complete(rng, X, (i, j), np.array([0.0] * layers + list(slopes)), shocks)
+
+    units: int = 80
+    density: float = 0.52
+    slopes: Sequence[float] = (1.0, 1.0, 1.0)
+    spread: float = 0.0
+
+    def __call__(self, rng: np.random.Generator) -> Draw:
+        units, layers = self.units, len(self.slopes)
+        i, j, pair, layer = _repeated(rng, units, self.density, layers)
+        rows, first, second = np.arange(len(i)), i * layers + layer, j * layers + layer
+        sizes = _primitives(rng, units * layers, None)
+        X = np.zeros((len(i), 2 * layers))
+        X[rows, layer] = 1
+        X[rows, layers + layer] = sizes[first] + sizes[second]
+        scale = (float(units) ** (-np.linspace(0, self.spread, layers) / 2) / 2)[layer]
+        shocks = [
+            _Shocks(units, [(i, scale), (j, scale)]),
+            _Shocks(units * layers, [(first, scale), (second, scale)]),
+            _Shocks(len(i) // layers, [(pair, 0.5)]),
+            _Shocks(len(i), [(rows, 0.5)]),
+        ]
+        return _complete(rng, X, (i, j), np.array([0.0] * layers + list(self.slopes)), shocks)
 
 
 def panel(
     rng: np.random.Generator,
     *,
     units: int,
-    years: int = 4,
-    density: float = 1.0,
-    between: float = 1.0,
-    within: float = 1.0,
+    years: int,
+    density: float,
+    between: float,
+    within: float,
 ) -> Draw:
     """Columns: a constant, the pair's mean of x, the rest of x, s, and each later year's dummy."""
     i, j, pair, year = _repeated(rng, units, density, years)
