@@ -50,6 +50,7 @@ JOBS = {
     "long formula": lambda: ols("y ~ " + "x + " * 30_000 + "x"),
     "nested formula": lambda: ols("y ~ " + "(" * 5000 + "x" + ")" * 5000),
     "crossed terms": lambda: ols("y ~ " + "*".join(WIDE)),
+    "nested terms": lambda: ols("y ~ " + "/".join(WIDE)),
     "crossed sums": lambda: ols(groups(9, ":")),
     "crossed square brackets": lambda: ols(groups(9, ":", "[]")),
     "crossed signed sums": lambda: ols(groups(9, ":+")),

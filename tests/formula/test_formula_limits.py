@@ -18,6 +18,7 @@ REFUSALS = {
     "long formula": "the limit is 100,000",
     "nested formula": "more than 50 deep",
     "crossed terms": "2,000 columns",
+    "nested terms": "2,000 columns",
     "crossed sums": "2,000 columns",
     "crossed square brackets": "2,000 columns",
     "crossed signed sums": "a sign cannot follow",

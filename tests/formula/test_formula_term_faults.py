@@ -2,11 +2,14 @@
 
 import re
 
+import formulaic
 import pytest
 from dyadreg import InputError
 from dyadreg._formula.expression import name_of
 from dyadreg._formula.parse import parse
 from formula.flows import ols, panel
+from hypothesis import given
+from hypothesis import strategies as st
 
 
 # The right sides are the labels from R's terms().
@@ -29,6 +32,22 @@ def test_terms_expand_as_in_r(text, in_r):
     assert {name_of(term) for term in parse(f"y ~ {text}").exogenous} == set(in_r.split())
 
 
+def joined(parts):
+    signs = st.sampled_from([" + ", " + ", "*", ":", "/", " + e - "])
+    wrappers = st.sampled_from(["{}", "({})", "({} + f)**2"])
+    return st.builds(str.format, wrappers, st.tuples(parts, signs, parts).map("".join))
+
+
+@given(st.recursive(st.sampled_from("abcd"), joined, max_leaves=4))
+def test_terms_have_the_order_and_the_names_that_formulaic_gives(text):
+    try:
+        ours = [name_of(term) for term in parse(f"y ~ {text}").exogenous]
+    except InputError as refusal:
+        assert "columns allowed" in str(refusal)
+    else:
+        assert ours[1:] == [str(term) for term in formulaic.Formula(text, _ordering="none")][1:]
+
+
 @pytest.mark.parametrize(
     ("text", "hint"),
     [
@@ -44,6 +63,10 @@ def test_terms_expand_as_in_r(text, in_r):
         ("z:(x/100 + q)", "Write I(x/100)"),
         ("x:(year - 2002)", "Write I(year - 2002)"),
         ("z + x + 5", "Write I(x + 5)"),
+        ("x^2/100", "Write I(x**2/100)"),
+        ("x + z -:q", "not a sum of terms"),
+        ("[]x", "not a sum of terms"),
+        ("x 0", "not a sum of terms"),
         ("x | g + year^2", "'year^2': ^ interacts"),
         ("x | g^(year*z)", "'g^(year*z)'"),
     ],

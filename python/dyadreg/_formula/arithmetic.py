@@ -1,7 +1,11 @@
-"""Arithmetic and logic. Whole numbers are exact, a condition is 0 or 1, and a gap stays a gap."""
+"""Arithmetic and logic, by operators or by calls of numpy and pandas.
+
+Whole numbers are exact, a condition is 0 or 1, and a gap stays a gap.
+"""
 
 from __future__ import annotations
 
+import ast
 import functools
 import operator
 from collections.abc import Callable
@@ -11,11 +15,27 @@ import numpy as np
 import pandas as pd
 
 from dyadreg._errors import InputError
+from dyadreg._formula.functions import EXTREMES, IN_FLOATS, KEEPING_FLAGS
 from dyadreg._formula.table import as_floats, exact_integers, is_numeric
 from dyadreg._types import Mask
 
 Operation: TypeAlias = Callable[[Any, Any], Any]
 
+# Each operation as it stands in a tree, and by its names in numpy and among the methods.
+_SPELLINGS: dict[Operation, tuple[type | str, ...]] = {
+    operator.add: (ast.Add, "add"),
+    operator.sub: (ast.Sub, "sub", "subtract"),
+    operator.mul: (ast.Mult, "mul", "multiply"),
+    operator.truediv: (ast.Div, "div", "divide", "truediv", "true_divide"),
+    operator.floordiv: (ast.FloorDiv, "floordiv", "floor_divide"),
+    operator.mod: (ast.Mod, "mod", "remainder"),
+    operator.pow: (ast.Pow, "pow", "power"),
+}
+OPERATORS = {name: operation for operation, names in _SPELLINGS.items() for name in names}
+CONNECTIVES: dict[type | str, Operation] = {
+    ast.And: operator.and_, "logical_and": operator.and_,
+    ast.Or: operator.or_, "logical_or": operator.or_,
+}  # fmt: skip
 _DIVISIONS = (operator.floordiv, operator.mod)
 _MOST_BITS = 1000  # of an exact power. A float has few more
 
@@ -149,6 +169,14 @@ def flags(met: Any, unknown: Any) -> pd.Series:
     return pd.Series(pd.arrays.BooleanArray(met, np.broadcast_to(unknown, met.shape).copy()))
 
 
+def with_gaps(values: Any, gaps: Any) -> Any:
+    if not np.any(gaps):
+        return values
+    column = as_column(values)
+    nullable = {"b": "boolean", "i": "Int64"}.get(column.dtype.kind, column.dtype)
+    return column.astype(nullable).mask(np.asarray(gaps))
+
+
 def truth(value: Any) -> Any:
     """As a condition. A column counts if it is 0 or 1, since files store flags that way."""
     value = as_column(value)
@@ -181,3 +209,138 @@ def connect(operation: Operation, *conditions: Any) -> Any:
     if any(one is pd.NA for one in sides):
         sides = [one.astype("boolean") if isinstance(one, pd.Series) else one for one in sides]
     return functools.reduce(operation, sides)
+
+
+def call_function(function: Callable[..., Any], given: list[Any], named: dict[str, Any]) -> Any:
+    name = getattr(function, "__name__", "")
+    if name in OPERATORS and not named:
+        return calculate(OPERATORS[name], *given)
+    if name == "square":
+        return calculate(operator.pow, given[0], 2)
+    if name in CONNECTIVES:
+        return connect(CONNECTIVES[name], *map(_nonzero, given))
+    if name == "logical_not":
+        return negation(*map(_nonzero, given))
+    if name == "invert":
+        return negation(*given)
+    if name == "where" and len(given) == 3:
+        return _select([given[0]], [given[1]], given[2])
+    if name == "select":
+        return _select(*given, **named)
+    is_ufunc = isinstance(function, np.ufunc)
+    result = function(*(_argument(one, name, is_ufunc) for one in given), **named)
+    if name == "digitize":  # it would put a gap in the last bin
+        return with_gaps(result, pd.isna(given[0]))
+    return result
+
+
+def combined(name: str, given: list[Any], text: str) -> Any:
+    """The functions of two numbers: those of both ends but same(), and min() and max()."""
+    if not all(is_number(as_column(one)) for one in given):
+        hint = ". For one level, write it as a condition, as in both(a == 'level')"
+        raise InputError(f"{text} needs numbers{hint * (name in ('both', 'total'))}")
+    if name in EXTREMES:
+        return functools.reduce(lambda *two: call_function(EXTREMES[name], [*two], {}), given)
+    if name == "absdiff":
+        return abs(calculate(operator.sub, *given))
+    return calculate(operator.mul if name == "both" else operator.add, *given)
+
+
+def _argument(value: Any, name: str, is_ufunc: bool) -> Any:
+    if isinstance(value, list | tuple):
+        return type(value)(_argument(one, name, is_ufunc) for one in value)
+    if np.ndim(value) != 1 or not is_number(column := as_column(value)):
+        return value
+    is_nullable = not isinstance(column.dtype, np.dtype)
+    if name in IN_FLOATS or column.dtype == object or (is_nullable and column.hasnans):
+        return real(column)
+    if is_ufunc or isinstance(value, pd.Series):  # numpy takes the log of a flag in 16 bits
+        return widened(column)
+    return value
+
+
+def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
+    """As R's ifelse: where the condition is unknown, so is the result."""
+    result = default
+    for condition, choice in reversed(list(zip(condlist, choicelist, strict=True))):
+        result = _either(condition, as_column(choice), as_column(result))
+    return result.to_numpy() if isinstance(getattr(result, "dtype", None), np.dtype) else result
+
+
+def _nonzero(value: Any) -> Any:
+    """A number as numpy, R and Stata read it in place of a condition."""
+    value = as_column(value)
+    if isinstance(value, pd.Series) and sort_of(value) in ("whole", "real"):
+        return flags(value != 0, value.isna())
+    return value
+
+
+def _either(condition: Any, chosen: Any, other: Any) -> Any:
+    condition = truth(_nonzero(condition))
+    if not np.ndim(condition):
+        return np.nan if condition is pd.NA else chosen if condition else other
+    met, unknown = condition.to_numpy(dtype=bool, na_value=False), condition.isna().to_numpy()
+    sides = [pd.Series(side, condition.index) for side in (chosen, other)]
+    sorts = {sort_of(side) for side in sides}
+    if sorts == {"flag"}:
+        sides = [side.astype("boolean") for side in sides]
+    elif sorts <= {"flag", "whole", "real"}:
+        sides = [real(side) if "real" in sorts else widened(side) for side in sides]
+        if sides[0].dtype != sides[1].dtype:
+            exact = "Int64" if all(side.dtype.kind == "i" for side in sides) else object
+            sides = [side.astype(exact) for side in sides]
+    elif sorts != {"date"}:
+        # As in numpy, a number beside text becomes text.
+        spelt = "text" in sorts
+        sides = [side.astype("string" if spelt else object) for side in sides]
+    result = with_gaps(sides[0].where(met, sides[1]), unknown)
+    if not result.hasnans and sorts <= {"flag", "whole"}:
+        return result.astype(bool) if sorts == {"flag"} else widened(result)
+    return result
+
+
+def call_method(owner: Any, name: str, given: list[Any], named: dict[str, Any]) -> Any:
+    if not isinstance(owner, pd.Series):
+        return getattr(owner, name)(*given, **named)
+    if name in OPERATORS and len(given) == 1 and not named:
+        return calculate(OPERATORS[name], owner, given[0])
+    if name == "astype":
+        return _converted(owner, *given, **named)
+    if name in ("where", "mask") and given:
+        other = given[1] if len(given) > 1 else named.get("other")
+        if other is not None and not isinstance(owner.dtype, pd.CategoricalDtype):
+            kept = truth(given[0]) if name == "where" else negation(given[0])
+            return _either(kept, owner, as_column(other))
+        condition = truth(given[0])
+        met = condition.to_numpy(dtype=bool, na_value=name == "mask")
+        if other is None:
+            return with_gaps(owner, met == (name == "mask"))
+        return with_gaps(getattr(owner, name)(met, other), condition.isna())
+    if not is_number(owner):
+        return getattr(owner, name)(*given, **named)
+    if name in IN_FLOATS or name.removeprefix("r") in OPERATORS:
+        owner = real(owner)
+    elif sort_of(owner) == "flag" and name in KEEPING_FLAGS:
+        owner = owner.astype("boolean")
+    else:
+        owner = widened(owner)
+    try:
+        return getattr(owner, name)(*given, **named)
+    except (TypeError, ValueError):  # integers with gaps have no room for the 0.5 of fillna(0.5)
+        return getattr(real(owner), name)(*given, **named)
+
+
+def _converted(column: pd.Series, *given: Any, **named: Any) -> Any:
+    """A gap stays a gap, and becomes neither True nor 'nan'."""
+    present = column.notna()
+    if sort_of(column) == "real" and _kind(*given, **named) in "iu":
+        present &= np.isfinite(column)
+    if present.all():
+        return column.astype(*given, **named)
+    converted = column[present].astype(*given, **named)
+    nullable = {"b": "boolean", "i": "Int64", "u": "Int64"}.get(converted.dtype.kind)
+    return (converted.astype(nullable) if nullable else converted).reindex(column.index)
+
+
+def _kind(dtype: Any, **_: Any) -> str:
+    return str(pd.api.types.pandas_dtype(dtype).kind)

@@ -137,7 +137,7 @@ def with_levels_meant(indicators: Indicators, levels: Levels, factor: Expression
     return replace(indicators, references=tuple(map(meant, indicators.references)))
 
 
-def columns(value: Categories, has_constant: bool) -> Iterator[tuple[str, Floats]]:
+def dummies(value: Categories, has_constant: bool) -> Iterator[tuple[str, Floats]]:
     """Plain dummies leave out the first level if they would add up to the constant."""
     assert value.indicators is not None
     own, levels = value.indicators, value.values.cat.categories.tolist()
@@ -160,9 +160,8 @@ def described(factor: Expression, value: Categories, names: list[str]) -> TermCo
 
 
 def _name(indicators: Indicators, level: Any) -> str:
-    return f"{indicators.name}::{_spelt(level)}" + f":{indicators.by_name}" * bool(
-        indicators.by_name
-    )
+    name = f"{indicators.name}::{_spelt(level)}"
+    return f"{name}:{indicators.by_name}" if indicators.by_name else name
 
 
 def _spelt(level: Any) -> str:
@@ -172,9 +171,8 @@ def _spelt(level: Any) -> str:
     if level in (-math.inf, math.inf):
         return "Inf" if level > 0 else "-Inf"
     if isinstance(level, float):
-        return str(np.float32(level) if np.float32(level) == level < 2**24 else level).removesuffix(
-            ".0"
-        )
+        is_single = np.float32(level) == level < 2**24
+        return str(np.float32(level) if is_single else level).removesuffix(".0")
     return str(level).removesuffix(" 00:00:00" if isinstance(level, datetime.date) else "")
 
 

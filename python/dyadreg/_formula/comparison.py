@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import contextlib
 import operator
 import re
@@ -24,11 +25,17 @@ from dyadreg._formula.arithmetic import (
     sort_of,
 )
 from dyadreg._formula.functions import Categories
-from dyadreg._read.dates import as_dates, as_moments, has_zone, spellings
-from dyadreg._read.labels import sets_conflict
-from dyadreg._read.meaning import stata_moments
 from dyadreg._types import Mask
 
+# Each comparison as it stands in a tree, and by its names in numpy and among the methods.
+COMPARISONS: dict[type | str | None, Operation] = {
+    ast.Eq: operator.eq, "eq": operator.eq, "equal": operator.eq,
+    ast.NotEq: operator.ne, "ne": operator.ne, "not_equal": operator.ne,
+    ast.Lt: operator.lt, "lt": operator.lt, "less": operator.lt,
+    ast.LtE: operator.le, "le": operator.le, "less_equal": operator.le,
+    ast.Gt: operator.gt, "gt": operator.gt, "greater": operator.gt,
+    ast.GtE: operator.ge, "ge": operator.ge, "greater_equal": operator.ge,
+}  # fmt: skip
 _EQUALITIES = (operator.eq, operator.ne)
 _YEAR = r"(?<!\d)[12]\d{3}(?!\d)"
 _DAY = re.compile(
@@ -60,9 +67,7 @@ class Comparer:
     def compare(self, operation: Operation, left: Side, right: Side) -> Any:
         left, right = _plain(left, operation), _plain(right, operation)
         left, right = _on_one_scale(left, right, operation)
-        sides = [_like(left, right, operation), _like(right, left, operation)]
-        sides = _as_days(sides, operation)
-        _require_one_sort(*sides)
+        sides = _comparable(left, right, operation)
         a, b = (side.value for side in sides)
         met = operation(a, b)
         if np.ndim(met) == 0:
@@ -81,8 +86,7 @@ class Comparer:
         side = _plain(side, operator.eq)
         if isinstance(members, Side):
             if np.ndim(members.value) and np.ndim(side.value):
-                members = _plain(members, operator.eq)
-                return _among_column(side, members)
+                return _among_column(side, _plain(members, operator.eq))
             if np.ndim(members.value):
                 return bool(pd.Series(self.compare(operator.eq, side, members)).any())
             members = [members]
@@ -119,10 +123,7 @@ class Comparer:
 
 
 def _among_column(side: Side, members: Side) -> pd.Series:
-    side, members = _on_one_scale(side, members, operator.eq)
-    side, members = _like(side, members, operator.eq), _like(members, side, operator.eq)
-    side, members = _as_days([side, members], operator.eq)
-    _require_one_sort(side, members)
+    side, members = _comparable(*_on_one_scale(side, members, operator.eq), operator.eq)
     met = side.value.isin(members.value)
     if days := _spelt_days(side, members):
         met = days[0].isin(days[1]).where(days[0].notna(), met)
@@ -145,7 +146,18 @@ def time_between(left: Side, right: Side) -> Any:
     return days[0] - days[1] if np.ndim(left.value) else days[1] - days[0]
 
 
-def rows_named(side: Side, texts: list[str]) -> Iterator[tuple[str, Mask]]:
+def with_aliases(categories: Categories, side: Side) -> Categories:
+    """With the levels that its texts stand for in these rows, as a label does for Stata's code."""
+    if np.ndim(side.value) != 1 or not categories.named_texts:
+        return categories
+    values = pd.Series(side.value)
+    found: set[tuple[str, Any]] = set()
+    for text, rows in _rows_named(side, categories.named_texts):
+        found.update((text, level) for level in values[rows].drop_duplicates().tolist())
+    return replace(categories, aliases=frozenset(found))
+
+
+def _rows_named(side: Side, texts: list[str]) -> Iterator[tuple[str, Mask]]:
     """The rows that each text names by a label or as a date, if it can."""
     side = _plain(side, operator.eq)
     for text in texts:
@@ -163,6 +175,8 @@ def rows_named(side: Side, texts: list[str]) -> Iterator[tuple[str, Mask]]:
 
 def as_datetimes(side: Side) -> pd.Series | None:
     """The column as dates, if that is what it holds."""
+    from dyadreg._read.dates import as_dates
+
     sort = sort_of(side.value)
     if sort == "date":
         return side.value if side.value.dtype.kind == "M" else pd.to_datetime(side.value)
@@ -175,6 +189,8 @@ def as_datetimes(side: Side) -> pd.Series | None:
 
 def _dates_among(side: Side, both: list[Side]) -> pd.Series | None:
     """As moments if both sides name their zones, and otherwise as times on the clock."""
+    from dyadreg._read.dates import as_moments, has_zone
+
     dates = as_datetimes(side)
     if dates is None or dates.dt.tz or not all(has_zone(one.value) for one in both):
         return dates
@@ -187,6 +203,13 @@ def as_labelled(side: Side) -> pd.Series:
     return side.value.map(lambda one: labels.get(one, f"{one:.17g}"), na_action="ignore").astype(
         "string"
     )
+
+
+def _comparable(left: Side, right: Side, operation: Operation) -> list[Side]:
+    """Both sides as numbers, as text or as dates."""
+    sides = _as_days([_like(left, right, operation), _like(right, left, operation)], operation)
+    _require_one_sort(*sides)
+    return sides
 
 
 def _plain(side: Side, operation: Operation) -> Side:
@@ -205,8 +228,11 @@ def _on_one_scale(left: Side, right: Side, operation: Operation) -> tuple[Side, 
     """Two of Stata's columns, if the same number would mean another thing in each."""
     if left.date_unit and right.date_unit and left.date_unit != right.date_unit:
         return _counted_days(left), _counted_days(right)
-    compares = operation is not operator.sub
-    if not (compares and left.labels and right.labels and sets_conflict(left.labels, right.labels)):
+    if operation is operator.sub or not (left.labels and right.labels):
+        return left, right
+    from dyadreg._read.labels import sets_conflict
+
+    if not sets_conflict(left.labels, right.labels):
         return left, right
     if operation not in _EQUALITIES:
         raise InputError(
@@ -217,6 +243,8 @@ def _on_one_scale(left: Side, right: Side, operation: Operation) -> tuple[Side, 
 
 
 def _counted_days(side: Side) -> Side:
+    from dyadreg._read.meaning import stata_moments
+
     moments = stata_moments(np.atleast_1d(real(side.value)), side.date_unit or "")
     days = pd.Series(moments, copy=False)
     return Side(days if np.ndim(side.value) else days[0], side.name)
@@ -224,10 +252,15 @@ def _counted_days(side: Side) -> Side:
 
 def _spelt_days(left: Side, right: Side) -> tuple[pd.Series, pd.Series] | None:
     """The dates, if both are columns of text that spell them. A glance rules out other text."""
+    if not all(
+        np.ndim(side.value) == 1 and side.value.dtype.kind in "OUT" for side in (left, right)
+    ):
+        return None
+    from dyadreg._read.dates import spellings
+
     shapes = []
     for side in left, right:
-        is_text = np.ndim(side.value) == 1 and side.value.dtype.kind in "OUT"
-        if not (is_text and (found := spellings(side.value))):
+        if not (found := spellings(side.value)):
             return None
         shapes.append(found)
     try:
@@ -296,8 +329,10 @@ def _readings(text: str) -> set[pd.Timestamp]:
     found = set()
     year_first = re.match(_YEAR + r"|[12]\d{7}$", text)
     for day_first in (False,) if year_first else (False, True) if re.search(_YEAR, text) else ():
-        with warnings.catch_warnings(), contextlib.suppress(ValueError, OverflowError):
-            warnings.simplefilter("ignore")
+        with (
+            warnings.catch_warnings(action="ignore"),
+            contextlib.suppress(ValueError, OverflowError),
+        ):
             found.add(pd.to_datetime(text, dayfirst=day_first))
     return found
 
@@ -326,6 +361,8 @@ def _require_one_sort(left: Side, right: Side) -> None:
         column = other if np.ndim(other.value) else number
         advice = "Write a number without quotes"
         if column is other:
+            from dyadreg._read.dates import spellings
+
             dated = sort == "date" or spellings(other.value)
             advice = f"Write it in quotes, as in {'2020-07-01' if dated else '05'!r}"
         elif sort == "date" or _DAY.match(other.value):

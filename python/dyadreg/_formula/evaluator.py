@@ -12,57 +12,52 @@ import numpy as np
 import pandas as pd
 
 from dyadreg._errors import InputError, unknown
-from dyadreg._formula import calls, functions
-from dyadreg._formula.aliases import named_texts, with_aliases
+from dyadreg._formula import functions
 from dyadreg._formula.arithmetic import (
-    Operation,
+    CONNECTIVES,
+    OPERATORS,
     as_column,
     calculate,
+    call_function,
+    call_method,
+    combined,
     connect,
+    flags,
     is_number,
     negation,
     real,
     sort_of,
     widened,
+    with_gaps,
 )
-from dyadreg._formula.comparison import Comparer, Side, as_datetimes, as_labelled, time_between
-from dyadreg._formula.dependence import is_row_wise, learns, takes_neighbours
+from dyadreg._formula.comparison import (
+    COMPARISONS,
+    Comparer,
+    Side,
+    as_datetimes,
+    as_labelled,
+    time_between,
+    with_aliases,
+)
 from dyadreg._formula.other_rows import RowPairs
 from dyadreg._formula.syntax import (
-    SUMMARIES,
     called,
     column_of,
     columns_in,
     indicator_arguments,
+    is_row_wise,
+    learns,
     literal,
     method,
     periods_back,
     receiver,
     shown,
     subject,
+    takes_neighbours,
 )
-from dyadreg._formula.table import Table
+from dyadreg._formula.table import Table, is_single
 
-_OPERATORS: dict[type, Operation] = {
-    ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul,
-    ast.Div: operator.truediv, ast.FloorDiv: operator.floordiv, ast.Mod: operator.mod,
-    ast.Pow: operator.pow, ast.And: operator.and_, ast.Or: operator.or_,
-    ast.Eq: operator.eq, ast.NotEq: operator.ne, ast.Lt: operator.lt,
-    ast.LtE: operator.le, ast.Gt: operator.gt, ast.GtE: operator.ge,
-}  # fmt: skip
-# Other names for the comparisons, in numpy and among the methods.
-_COMPARISONS = {
-    "eq": operator.eq, "equal": operator.eq, "ne": operator.ne, "not_equal": operator.ne,
-    "lt": operator.lt, "less": operator.lt, "le": operator.le, "less_equal": operator.le,
-    "gt": operator.gt, "greater": operator.gt, "ge": operator.ge, "greater_equal": operator.ge,
-}  # fmt: skip
 _INCLUSIVE = {"both": (1, 1), "left": (1, 0), "right": (0, 1), "neither": (0, 0)}
-# These give values that the column itself holds, but for their sign.
-_SELECTING = frozenset({"I", "abs", "absolute", "shift", "ffill", "bfill", *functions.OTHER_ROWS})
-
-
-def is_single(values: pd.Series) -> bool:
-    return bool(values.dtype.kind == "f" and getattr(values.dtype, "itemsize", 8) == 4)
 
 
 @dataclass
@@ -107,11 +102,13 @@ class Evaluator:
         if isinstance(value, pd.Series) and not isinstance(node, ast.Name):
             if _reorders(node):  # matching by label would undo it
                 value = value.reset_index(drop=True)
-            return calls.in_row_order(value, self.table.rows, shown(node))
+            return _in_row_order(value, self.table.rows, shown(node))
         return value
 
     def _cause(self, node: ast.expr, error: Exception) -> str:
-        if called(node) in functions.LEARNING and isinstance(error, ValueError):
+        if called(node) in functions.LEARNING - functions.OVER_PAIRS and isinstance(
+            error, ValueError
+        ):
             return str(error).rstrip(".")  # these speak of knots and degrees, as the manual does
         held = {"text": "text", "date": "dates", "other": "categories or mixed values"}
         sorts = {name: sort_of(self.table.series(name)) for name in columns_in(node)}
@@ -151,7 +148,7 @@ class Evaluator:
             return owner[index]
         if sort_of(index := as_column(index)) == "flag":
             return owner[index.to_numpy(dtype=bool, na_value=False)]
-        by_group = isinstance(node.value, ast.Call) and method(node.value) in SUMMARIES
+        by_group = isinstance(node.value, ast.Call) and method(node.value) in functions.SUMMARIES
         if by_group and isinstance(owner, pd.Series) and len(owner) < self.table.rows:
             return owner.reindex(index).reset_index(drop=True)  # x.groupby(g).mean()[g]
         raise InputError(
@@ -162,14 +159,14 @@ class Evaluator:
     def _binop(self, node: ast.BinOp) -> Any:
         left, right = self.column(node.left), self.column(node.right)
         if isinstance(node.op, ast.MatMult):
-            return calls.call_function(np.dot, [left, right], {})
+            return call_function(np.dot, [left, right], {})
         if isinstance(node.op, ast.Sub) and (
             not (is_number(left) and is_number(right)) or self._date_unit(node.right)
         ):
             sides = self._described(node.left, left), self._described(node.right, right)
             if (span := time_between(*sides)) is not None:
                 return span
-        return calculate(_OPERATORS[type(node.op)], left, right)
+        return calculate(OPERATORS[type(node.op)], left, right)
 
     def _unaryop(self, node: ast.UnaryOp) -> Any:
         value = self.column(node.operand)
@@ -180,7 +177,7 @@ class Evaluator:
         return calculate(operator.mul, value, -1 if isinstance(node.op, ast.USub) else 1)
 
     def _boolop(self, node: ast.BoolOp) -> Any:
-        return connect(_OPERATORS[type(node.op)], *map(self.column, node.values))
+        return connect(CONNECTIVES[type(node.op)], *map(self.column, node.values))
 
     def _compare(self, node: ast.Compare) -> Any:
         links, left = [], self._side(node.left)
@@ -191,7 +188,7 @@ class Evaluator:
                 left = Side([])
             else:
                 right = self._side(part)
-                links.append(self.comparer.compare(_OPERATORS[type(op)], left, right))
+                links.append(self.comparer.compare(COMPARISONS[type(op)], left, right))
                 left = right
         return connect(operator.and_, *links)
 
@@ -266,37 +263,40 @@ class Evaluator:
             return compared
         if name == "i":
             return self._indicators(node)
-        if name in (*functions.OF_ENDS, "reverse") and shown(node) in self.table.changed:
+        if name in functions.WHOLE_VARIABLES and shown(node) in self.table.changed:
             return self.table.series(shown(node))
         if name in functions.OTHER_ROWS:
             return self._from_other_row(node)
         if name == "same":
             return self.comparer.compare(operator.eq, *map(self._side, node.args))
         if name in {*functions.OF_ENDS, *functions.EXTREMES}:
-            return calls.combined(name or "", list(map(self.column, node.args)), shown(node))
+            return combined(name or "", list(map(self.column, node.args)), shown(node))
         # map() takes a Series by its labels, and np.mean() any part of one. The rest go row by row.
-        as_given = method(node) in {"map", "replace", *SUMMARIES}
+        as_given = method(node) in {"map", "replace", *functions.SUMMARIES}
         argument = self.value if as_given else self.column
         given = [argument(one) for one in node.args]
         named = {option.arg or "": argument(option.value) for option in node.keywords}
-        if name in functions.LEARNING | functions.OVER_PAIRS:
+        if name in functions.LEARNING:
             return self._learning_call(node, name or "", given, named)
         if name in ("I", "C", "isna", "notna", *functions.CONTRASTS):
             made = self.value(node.func)(*given, **named)
-            if name == "C" and given and named_texts(made):
+            if name == "C" and given and made.named_texts:
                 return with_aliases(made, self._described(node.args[0], given[0]))
             return made
         if owner is None:
-            return calls.call_function(self.value(node.func), given, named)
+            return call_function(self.value(node.func), given, named)
         assert isinstance(node.func, ast.Attribute)
         if not hasattr(value := self.value(owner), node.func.attr):
             if isinstance(value, np.ndarray) and hasattr(pd.Series, node.func.attr):
                 value = as_column(value)
             else:
                 raise self._no_attribute(node.func, value)
-        result = calls.call_method(value, node.func.attr, given, named)
+        result = call_method(value, node.func.attr, given, named)
         if isinstance(owner, ast.Attribute) and owner.attr == "str":
-            return calls.text_test(result, self._text(owner.value), named)
+            # contains() and its kin give a gap for each gap, unless na= says otherwise.
+            gives_flags = isinstance(result, pd.Series) and sort_of(result) == "flag"
+            if gives_flags and "na" not in named:
+                return flags(result, self._text(owner.value).isna().to_numpy())
         return result
 
     def _indicators(self, node: ast.Call) -> functions.Categories:
@@ -307,7 +307,7 @@ class Evaluator:
         times = (self.column(by), shown(by)) if by else ()
         indicators = functions.Indicators(side.name, references, *times)
         made = functions.Categories(self.column(parts["factor_var"]), indicators=indicators)
-        return with_aliases(made, side) if named_texts(made) else made
+        return with_aliases(made, side)
 
     def _from_other_row(self, node: ast.Call) -> Any:
         rows, name = self.table.other_rows, called(node)
@@ -319,7 +319,7 @@ class Evaluator:
             raise InputError(f"{name}() takes a column. For categories, write C({name}(x))")
         places = rows.reversed() if name == "reverse" else rows.before(periods_back(node))
         moved = pd.Series(as_column(values).array.take(np.maximum(places, 0)), copy=False)
-        return self.table.aligned(calls.with_gaps(moved, places < 0), shown(node))
+        return self.table.aligned(with_gaps(moved, places < 0), shown(node))
 
     def _comparing_call(self, node: ast.Call) -> Any:
         """The value of x.isin(), x.between(), x.gt() and their kin. None for any other call."""
@@ -328,8 +328,8 @@ class Evaluator:
         named = {option.arg: option.value for option in node.keywords}
         keys = ("values", "test_elements", "other", "left", "right")
         parts += [named.pop(key) for key in keys if key in named]
-        if name in _COMPARISONS and len(parts) == 2 and not named:
-            return self.comparer.compare(_COMPARISONS[name], *map(self._side, parts))
+        if name in COMPARISONS and len(parts) == 2 and not named:
+            return self.comparer.compare(COMPARISONS[name], *map(self._side, parts))
         if name == "isin" and len(parts) == 2 and named.keys() <= {"invert"}:
             found = self.comparer.among(self._side(parts[0]), self._members(parts[1]))
             return negation(found) if named and self.value(named["invert"]) else found
@@ -358,6 +358,19 @@ class Evaluator:
         return function(*given, **named, _state=self.state.setdefault(place, {}))
 
 
+def _in_row_order(value: pd.Series, rows: int, name: str) -> Any:
+    """pandas matches by label, and groupby() labels its results by group."""
+    index = value.index.get_level_values(-1)
+    if len(index) == rows and index.equals(pd.RangeIndex(rows)):
+        return value if value.index.nlevels == 1 else value.set_axis(index)
+    if len(index) != rows or not index.sort_values().equals(pd.RangeIndex(rows)):
+        raise InputError(
+            f"{name} gives {len(value):,} values for {rows:,} rows, and not one for each. For a "
+            "group's mean in each of its rows, write x.groupby(g).transform('mean')"
+        )
+    return value.set_axis(index).sort_index()
+
+
 def _reorders(node: ast.expr) -> bool:
     if isinstance(node, ast.Subscript):
         return getattr(node.value, "attr", None) != "str" and isinstance(node.slice, ast.Slice)
@@ -372,6 +385,6 @@ def _stored_column(node: ast.expr | None) -> str | None:
         name, is_method = called(node) or method(node), receiver(node) is not None
         filling = is_method and name in ("fillna", "clip", "where", "mask")
         others = node.args[name in ("where", "mask") :]
-        if name in _SELECTING or (filling and not any(map(columns_in, others))):
+        if name in functions.SELECTING or (filling and not any(map(columns_in, others))):
             return _stored_column(subject(node))
     return None if node is None else column_of(node)

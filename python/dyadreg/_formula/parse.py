@@ -1,35 +1,35 @@
-"""Splits `y ~ x | effects | endogenous ~ instruments`, and has formulaic expand the terms."""
+"""Reads `y ~ x | effects | endogenous ~ instruments`, and expands each part into terms."""
 
 from __future__ import annotations
 
 import ast
 import functools
+import itertools
 import math
 import re
-import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 from dyadreg._errors import InputError, listing
-from dyadreg._formula import functions, syntax, syntax_hints
-from dyadreg._formula.dependence import takes_neighbours
+from dyadreg._formula import syntax
 from dyadreg._formula.expression import PAIR, UNIT, Expression, Term, expression, name_of
-from dyadreg._formula.syntax import (
-    SUMMARIES,
-    called,
-    is_group,
-    method,
-    outline,
-    periods_back,
-    split,
-    unreadable,
-)
 from dyadreg._limits import MOST_COLUMNS, MOST_NESTING, require_text
 
-NUMBER_AS_TERM = "a number cannot be a term or a factor. Write I({})"
-_NUMBER_AS_TERM = NUMBER_AS_TERM.format("2*x") + ", for example"
-# In an outline: a name with its calls and indices, a quoted name, braces, or a group.
-_PIECE = re.compile(r"`_*`|\{_*\}|\(_*\)|\[_*\]|'_*'|\"_*\"|[\w.](?:[\w.]|\(_*\)|\[_*\])*")
+_CLOSERS = {"(": ")", "[": "]", "{": "}"}
+_QUOTED_OR_BRACKET = re.compile(rf"""{syntax.QUOTED}|[][(){{}}`'"]""", re.S)
+_SYMBOL = re.compile(r"\*\*|%in%|[^\w\s]")
+_NUMBER = re.compile(r"[0-9.]*[0-9]\.?")
+_CONDITION = re.compile(r"[<>=%~]|//|\s(in|and|or)\s")
+# In an outline: a name with its calls and indices, a quoted name or text, or braces.
+_FACTOR = re.compile(r"`_*`|\{_*\}|'_*'|\"_*\"|[\w.](?:[\w.]|\(_*\)|\[_*\])*")
+
+_NOT_A_SUM = "it is not a sum of terms. Check for a missing or a spare +"
+_NUMBER_AS_TERM = "a number cannot be a term or a factor. Write I({})"
+_JOINED = "fixed effects are joined by +, and interacted by ^, as in a^b + c"
+
+# In order, by their sets of factors, since a:b is b:a.
+_Terms: TypeAlias = dict[frozenset[Expression], Term]
 
 
 @dataclass(frozen=True)
@@ -52,6 +52,19 @@ class Formula:
     @property
     def effect_factors(self) -> list[Expression]:
         return [factor for term in self.effects for factor in term if factor not in (UNIT, PAIR)]
+
+
+def slope_of(term: Term) -> Expression | None:
+    return term[-1] if term[-1].role == "slope" else None
+
+
+def groups_of(term: Term) -> Term:
+    return term[:-1] if slope_of(term) else term
+
+
+def effect_name(term: Term) -> str:
+    groups, slope = "^".join(factor.text for factor in groups_of(term)), slope_of(term)
+    return f"{groups}[[{slope.text}]]" if slope else groups
 
 
 def parse(text: str) -> Formula:
@@ -94,7 +107,7 @@ def _parse(text: str) -> Formula:
         raise unreadable(
             text, "it needs an instrumented term, and an instrument that is no regressor"
         )
-    require_exogenous(instrumented, exogenous + instruments, effects)
+    _require_exogenous(instrumented, exogenous + instruments, effects)
     if not instrumented and not exogenous:
         raise unreadable(text, "it has no term to estimate")
     outcome = _outcome(sides[0])
@@ -116,81 +129,115 @@ def _outcome(text: str) -> Expression:
     return terms[0][0]
 
 
-def _most_terms(text: str) -> float:
-    """A bound on the work of expanding, which is exponential for a*b*c*... and (a + b)**n."""
-    if len(parts := split(text, "+", "-")) > 1:
-        if any(part.rstrip().endswith(("*", "/", ":")) for part in parts[:-1]):
-            raise unreadable(text, "a sign cannot follow *, / or :. For arithmetic, use I(...)")
-        return sum(map(_most_terms, parts))
-    if len(parts := split(text, "*", "/")) > 1:
-        return math.prod(_most_terms(part) + 1 for part in parts) - 1
-    if len(parts := split(text, ":")) > 1:
-        if len(parts) > MOST_NESTING:
-            raise unreadable(text, f"a term has more than {MOST_NESTING} factors")
-        return math.prod(map(_most_terms, parts))
-    if len(split(text, "^")) > 1:
-        written = text.strip().replace("^", "**")
-        crossing = f", or {written} for interactions" if written.startswith("(") else ""
-        raise unreadable(text, f"^ is not a power among terms. Write I({written}){crossing}")
-    base, *powers = (part.strip() for part in split(text, "**"))
-    grouped = is_group(base, "([")
-    if not powers:
-        return _most_terms(base[1:-1]) if grouped else 1.0
-    size = _most_terms(base)
-    if size == 1:
-        raise unreadable(
-            text, f"** crosses terms here, and is not a power. Write I({text.strip()})"
-        )
-    plain = len(powers) == 1 and re.fullmatch(r"[1-9]", powers[0])
-    if not plain:
-        raise unreadable(text, "** must be followed by the order of the interactions, from 1 to 9")
-    return math.pow(min(size, 1e9), int(powers[0]))
-
-
 def _terms(text: str) -> tuple[Term, ...]:
-    if _most_terms(text) > 5 * MOST_COLUMNS:
-        raise unreadable(
-            text,
-            f"it expands to more than the {MOST_COLUMNS:,} columns allowed. Use fewer "
-            "interactions, or absorb them as fixed effects, behind |",
-        )
-    stand_ins: dict[Expression, str] = {}
-    skeleton = _skeleton(text, stand_ins)
-    # Loading formulaic takes longer than most fits, and a plain sum has nothing to expand.
-    if all(part.strip() in stand_ins.values() for part in skeleton.split("+")):
-        return ((), *((factor,) for factor in stand_ins))
-    import formulaic
-
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            parsed = formulaic.Formula(skeleton, _ordering="none")
-        products = [[factor.expr for factor in term.factors] for term in parsed]
-    except Exception as error:  # formulaic raises many classes, for faults that are all the text's
-        numeric = "Numeric literals" in str(error)
-        cause = "it is not a sum of terms. Check for a missing or a spare +"
-        raise unreadable(text, _NUMBER_AS_TERM if numeric else cause) from None
-
-    factors = {name: factor for factor, name in stand_ins.items()}
-    if any(product != ["1"] and not factors.keys() >= set(product) for product in products):
-        raise unreadable(text, _NUMBER_AS_TERM)
-    terms = [tuple(factors[name] for name in product if name != "1") for product in products]
-    return tuple(sorted(terms, key=bool))
+    """The intercept comes first, unless it is removed."""
+    terms = _Expansion(text).sum(text, in_brackets=False)
+    return tuple(sorted(terms.values(), key=bool))
 
 
-def _skeleton(text: str, stand_ins: dict[Expression, str], in_brackets: bool = False) -> str:
-    """With a plain name for each factor, since formulaic knows one by its reprinted text alone."""
-    require_terms(text, in_brackets)
-    parts, at = [], 0
-    for match in _PIECE.finditer(outline(text)):
-        piece = text[match.start() : match.end()]
-        if is_group(piece, "(["):
-            piece = piece[0] + _skeleton(piece[1:-1], stand_ins, in_brackets=True) + piece[-1]
-        elif not re.fullmatch(NUMBER, piece):
-            piece = f" {stand_ins.setdefault(_factor(piece), f'f{len(stand_ins)}')} "
-        parts += [text[at : match.start()], piece]
-        at = match.end()
-    return "".join([*parts, text[at:]])
+class _Expansion:
+    """R's operators on terms, with a method for each level of precedence, from the loosest."""
+
+    def __init__(self, whole: str) -> None:
+        self._whole = whole
+        self._products = 0  # made so far. They are exponential in a*b*c*... and (a + b)**n
+
+    def sum(self, text: str, in_brackets: bool = True) -> _Terms:
+        summands = [summand.strip() for summand in split(text, "+")]
+        if not all(map(str.isidentifier, summands)):
+            _require_term_operators(text)
+            _require_no_numbers(text, in_brackets)
+        terms: _Terms = {} if in_brackets else {frozenset(): ()}
+        removes = False
+        for summand in summands:
+            for place, part in enumerate(split(summand, "-")):
+                removes |= place > 0
+                if not part.strip():  # between two signs, as in a + -b
+                    continue
+                if part.strip() == "0":  # it stands for -1
+                    part, removes = "1", not removes
+                for key, term in self._crossing(part).items():
+                    if removes:
+                        terms.pop(key, None)
+                    else:
+                        terms.setdefault(key, term)
+                removes = False
+        if not part.strip():
+            raise unreadable(self._whole, _NOT_A_SUM)
+        self._require_few(len(terms))
+        return terms
+
+    def _crossing(self, text: str) -> _Terms:
+        """a*b is a + b + a:b, and (a + b)/c is a + b + a:b:c."""
+        first, *others = split(text, "*", "/")
+        terms, at = self._interaction(first), len(first)
+        for part in others:
+            right = self._interaction(part)
+            if text[at] == "*":
+                added = [*right.values(), *self._multiplied(terms, right).values()]
+            elif terms:
+                self._products += len(terms)  # or a/b/c/... would take cubic time unchecked
+                common = self._multiplied(*({key: term} for key, term in terms.items()))
+                added = [*self._multiplied(common, right).values()]
+            else:
+                raise unreadable(self._whole, _NOT_A_SUM)
+            for term in added:
+                terms.setdefault(frozenset(term), term)
+            at += 1 + len(part)
+        return terms
+
+    def _interaction(self, text: str) -> _Terms:
+        if len(parts := split(text, ":")) > MOST_NESTING:
+            raise unreadable(text, f"a term has more than {MOST_NESTING} factors")
+        return self._multiplied(*map(self._power, parts))
+
+    def _power(self, text: str) -> _Terms:
+        if len(split(text, "^")) > 1:
+            written = text.strip().replace("^", "**")
+            crossing = f", or {written} for interactions" if written.startswith("(") else ""
+            raise unreadable(text, f"^ is not a power among terms. Write I({written}){crossing}")
+        base, *powers = (part.strip() for part in split(text, "**"))
+        grouped = is_group(base, "([")
+        if not powers:
+            return self.sum(base[1:-1]) if grouped else self._single(base)
+        terms = self.sum(base[1:-1]) if grouped else {}
+        if len(terms) < 2 and not (grouped and len(split(base[1:-1], "+", "-", "*", "/")) > 1):
+            raise unreadable(
+                text, f"** crosses terms here, and is not a power. Write I({text.strip()})"
+            )
+        if len(powers) > 1 or not re.fullmatch(r"[1-9]", powers[0]):
+            raise unreadable(
+                text, "** must be followed by the order of the interactions, from 1 to 9"
+            )
+        return self._multiplied(*[terms] * int(powers[0]))
+
+    def _single(self, text: str) -> _Terms:
+        if not _FACTOR.fullmatch(outline(text)):
+            raise unreadable(self._whole, _NOT_A_SUM)
+        term = () if text == "1" else (_factor(text),)
+        return {frozenset(term): term}
+
+    def _multiplied(self, *sums: _Terms) -> _Terms:
+        """The products of one term from each."""
+        if len(sums) == 1:
+            return sums[0]
+        if any(frozenset() in terms for terms in sums):
+            raise unreadable(self._whole, _NUMBER_AS_TERM.format("2*x") + ", for example")
+        self._products += math.prod(map(len, sums))
+        self._require_few(self._products)
+        products: _Terms = {}
+        for terms in itertools.product(*(terms.values() for terms in sums)):
+            factors = dict.fromkeys(itertools.chain(*terms))
+            products.setdefault(frozenset(factors), tuple(factors))
+        return products
+
+    def _require_few(self, count: int) -> None:
+        if count > 5 * MOST_COLUMNS:  # some may yet be repeats, or be removed
+            raise unreadable(
+                self._whole,
+                f"it expands to more than the {MOST_COLUMNS:,} columns allowed. Use fewer "
+                "interactions, or absorb them as fixed effects, behind |",
+            )
 
 
 def _factor(text: str) -> Expression:
@@ -207,57 +254,90 @@ def _factor(text: str) -> Expression:
     return factor if factor.bare else replace(factor, text=syntax.printed(source))
 
 
-_JOINED = "fixed effects are joined by +, and interacted by ^, as in a^b + c"
+def _require_term_operators(text: str) -> None:
+    """Judges only what is outside the text's own brackets."""
+    symbols = outline(text)
+    if re.search(r"[*/:]\s*[-+]", symbols):
+        raise unreadable(text, "a sign cannot follow *, / or :. For arithmetic, use I(...)")
+    if "%in%" in symbols:  # formulaic adds the main effect, and R does not
+        raise unreadable(
+            text,
+            "for R's x %in% g, write x:g, or g/x to have g as well. For a condition, write "
+            "I(x in [a, b])",
+        )
+    if hint := syntax.symbol_hint(symbols):
+        raise unreadable(text, hint)
+    for part in split(text, "+", ":"):
+        if _CONDITION.search(outline(part)):
+            raise unreadable(text, f"arithmetic and conditions go in I(), as in I({part.strip()})")
+    if "&" in symbols:
+        raise unreadable(text, "write a:b for a product of terms, or I(a & b) for a condition")
+    if "|" in symbols:
+        raise unreadable(
+            text,
+            "we have no random effects. Write y ~ x | g for fixed ones, or I(a | b) for 'a or b'",
+        )
+    if "," in symbols:
+        raise unreadable(text, "terms are joined by +, and options are arguments of the call")
+    if re.search(r"-[\s+]*-", symbols):  # formulaic adds the term, and R removes it
+        raise unreadable(text, "write one sign: + to add a term, or - to remove it")
+
+
+def _require_no_numbers(text: str, in_brackets: bool) -> None:
+    """As terms, year - 2002 would be year, with no term called 2002 to remove."""
+    before = ""
+    for summand in map(str.strip, split(text, "+")):
+        for place, part in enumerate(map(str.strip, split(summand, "-"))):
+            if in_brackets and part == ("1" if place else "0"):  # R drops the intercept
+                raise unreadable(
+                    text,
+                    "to remove the intercept, write 0 or -1 outside the brackets. For "
+                    f"arithmetic, write I({text.strip()})",
+                )
+            factors = [factor.strip() for factor in split(part, "*", "/", ":")]
+            if part in ("0", "1") or not any(map(_NUMBER.fullmatch, factors)):
+                continue
+            meant = part if len(factors) > 1 else summand if place else f"{before or 'x'} + {part}"
+            meant = "*".join(split(meant, ":")).replace("^", "**")
+            raise unreadable(text, _NUMBER_AS_TERM.format(meant))
+        before = summand
 
 
 def _effects(text: str) -> tuple[Term, ...]:
     """A set of slopes is a product whose last factor has the role "slope"."""
-    return tuple(dict.fromkeys(tuple(dict.fromkeys(term)) for term in _sum(text.strip())))
+    return tuple(dict.fromkeys(tuple(dict.fromkeys(term)) for term in _effect_sum(text.strip())))
 
 
-def _sum(text: str) -> list[Term]:
+def _effect_sum(text: str) -> list[Term]:
     if len(split(text, "+", "^")) > 1 and re.search(r"[<>=]|\s(in|and|or)\s", outline(text)):
         raise unreadable(text, "put a condition among other fixed effects in I(...)")
     terms: list[Term] = []
     for part in map(str.strip, split(text, "+")):
         if is_group(part):
-            terms += _sum(part[1:-1].strip()) if _joins(part[1:-1]) else _with_slopes(part)
+            terms += _effect_sum(part[1:-1].strip()) if _joins(part[1:-1]) else _with_slopes(part)
         elif part not in ("0", "1"):
             terms += _with_slopes(part)
     return terms
-
-
-def slope_of(term: Term) -> Expression | None:
-    return term[-1] if term[-1].role == "slope" else None
-
-
-def groups_of(term: Term) -> Term:
-    return term[:-1] if slope_of(term) else term
-
-
-def effect_name(term: Term) -> str:
-    groups, slope = "^".join(factor.text for factor in groups_of(term)), slope_of(term)
-    return f"{groups}[[{slope.text}]]" if slope else groups
-
-
-def _slopes_start(text: str) -> int | None:
-    """Of the brackets in a[x], and not those in code.str[:2] or a in [1, 2]."""
-    found = re.search(r"(?<=[\w)`\]])(?<!\.str)(?<!\bin)\s*\[_*\]$", outline(text))
-    return found.start() if found else None
 
 
 def _with_slopes(text: str) -> list[Term]:
     """a[x, z] is a + a[[x]] + a[[z]]."""
     inner = text[1:-1].strip() if is_group(text) else text
     if (start := _slopes_start(inner)) is None:
-        return [_product(text)]
-    groups, listed = _product(inner[:start]), inner[start:].strip()[1:-1].strip()
+        return [_effect_product(text)]
+    groups, listed = _effect_product(inner[:start]), inner[start:].strip()[1:-1].strip()
     alone = is_group(listed, "[")
     slopes = [part.strip() for part in split(listed[1:-1] if alone else listed, ",")]
     found = [expression(slope, "slope") for slope in slopes if slope]
     if len(found) < len(slopes) or not all(slope.columns for slope in found):
         raise unreadable(text, "a slope needs a column, as in pair[year]")
     return [*([] if alone else [groups]), *((*groups, slope) for slope in found)]
+
+
+def _slopes_start(text: str) -> int | None:
+    """Of the brackets in a[x], and not those in code.str[:2] or a in [1, 2]."""
+    found = re.search(r"(?<=[\w)`\]])(?<!\.str)(?<!\bin)\s*\[_*\]$", outline(text))
+    return found.start() if found else None
 
 
 def _joins(text: str) -> bool:
@@ -267,10 +347,10 @@ def _joins(text: str) -> bool:
     )
 
 
-def _product(text: str) -> Term:
+def _effect_product(text: str) -> Term:
     factors: list[Expression] = []
     for part in map(str.strip, split(text, "^")):
-        if part != text.strip() and re.fullmatch(NUMBER, part):
+        if part != text.strip() and _NUMBER.fullmatch(part):
             raise unreadable(
                 text,
                 "^ interacts fixed effects, and is not a power. For a square, write the term "
@@ -279,7 +359,7 @@ def _product(text: str) -> Term:
         if not (is_group(part) and _joins(part[1:-1])):
             factors.append(_effect_factor(part, text))
         elif len(split(part[1:-1], "+")) == 1:
-            factors += _product(part[1:-1])
+            factors += _effect_product(part[1:-1])
         else:  # fixest adds the columns here, and a reader would multiply out
             raise unreadable(text, "write a^c + b^c for two effects, or I(a + b)^c for a sum")
     return tuple(factors)
@@ -310,63 +390,7 @@ def _effect_factor(text: str, effect: str) -> Expression:
     return expression(text, "label")
 
 
-NUMBER = r"[0-9.]*[0-9]\.?"
-_CONDITION = re.compile(r"[<>=%~]|//|\s(in|and|or)\s")
-
-
-def require_terms(text: str, in_brackets: bool) -> None:
-    """Judges only what is outside the text's own brackets."""
-    _require_term_operators(text)
-    _require_no_numbers(text, in_brackets)
-
-
-def _require_term_operators(text: str) -> None:
-    symbols = outline(text)
-    if "%in%" in symbols:  # formulaic adds the main effect, and R does not
-        raise unreadable(
-            text,
-            "for R's x %in% g, write x:g, or g/x to have g as well. For a condition, write "
-            "I(x in [a, b])",
-        )
-    if advice := syntax_hints.symbol_advice(symbols):
-        raise unreadable(text, advice)
-    for part in split(text, "+", ":"):
-        if _CONDITION.search(outline(part)):
-            raise unreadable(text, f"arithmetic and conditions go in I(), as in I({part.strip()})")
-    if "&" in symbols:
-        raise unreadable(text, "write a:b for a product of terms, or I(a & b) for a condition")
-    if "|" in symbols:
-        raise unreadable(
-            text,
-            "we have no random effects. Write y ~ x | g for fixed ones, or I(a | b) for 'a or b'",
-        )
-    if "," in symbols:
-        raise unreadable(text, "terms are joined by +, and options are arguments of the call")
-    if re.search(r"-[\s+]*-", symbols):  # formulaic adds the term, and R removes it
-        raise unreadable(text, "write one sign: + to add a term, or - to remove it")
-
-
-def _require_no_numbers(text: str, in_brackets: bool) -> None:
-    """formulaic would take year - 2002 for year, with no term called 2002 to remove."""
-    before = ""
-    for summand in map(str.strip, split(text, "+")):
-        for place, part in enumerate(map(str.strip, split(summand, "-"))):
-            if in_brackets and part == ("1" if place else "0"):  # R drops the intercept
-                raise unreadable(
-                    text,
-                    "to remove the intercept, write 0 or -1 outside the brackets. For "
-                    f"arithmetic, write I({text.strip()})",
-                )
-            factors = [factor.strip() for factor in split(part, "*", "/", ":")]
-            if part in ("0", "1") or not any(re.fullmatch(NUMBER, one) for one in factors):
-                continue
-            meant = part if len(factors) > 1 else summand if place else f"{before or 'x'} + {part}"
-            meant = "*".join(split(meant, ":"))
-            raise unreadable(text, NUMBER_AS_TERM.format(meant))
-        before = summand
-
-
-def require_exogenous(
+def _require_exogenous(
     instrumented: Sequence[Term], terms: Sequence[Term], effects: Sequence[Term]
 ) -> None:
     """`terms` are the other regressors and the instruments."""
@@ -392,25 +416,44 @@ def require_exogenous(
 
 
 def _variables(term: Term) -> set[str]:
-    return {
-        name
-        for factor in term
-        if factor not in (UNIT, PAIR)
-        for name in ([factor.text] if factor.bare else _in_tree(factor.tree))
-    }
+    return {name for factor in term if factor not in (UNIT, PAIR) for name in factor.sources}
 
 
-def _in_tree(node: ast.AST) -> Iterator[str]:
-    """A value from other rows is another variable, as a lag that serves as an instrument is."""
-    name = called(node)
-    if (column := syntax.column_of(node)) is not None:
-        yield column
-    elif isinstance(node, ast.Call) and name in functions.OVER_PERIODS:
-        yield from (f"lag({one}, {periods_back(node)})" for one in _in_tree(node.args[0]))
-    elif isinstance(node, ast.Call) and name in {"reverse", *functions.OVER_PAIRS}:
-        yield from (f"{name}({one})" for part in node.args for one in _in_tree(part))
-    elif takes_neighbours(node) or method(node) == "transform":
-        yield syntax.shown(node)
-    elif method(node) not in SUMMARIES:
-        for part in ast.iter_child_nodes(node):
-            yield from _in_tree(part)
+def unreadable(text: str, cause: str) -> InputError:
+    shown = text.strip() if len(text) <= 100 else text[:100] + "..."
+    return InputError(f"Cannot read the formula {shown!r}: {cause}.")
+
+
+@functools.lru_cache(maxsize=256)
+def outline(text: str) -> str:
+    """The text with underscores for all that is inside brackets and quotes."""
+    expected: list[str] = []
+    letters, start = list(text), 0
+    for token in _QUOTED_OR_BRACKET.finditer(text):
+        symbol = token[0]
+        if symbol in ("`", "'", '"'):
+            raise unreadable(text, f"a {symbol} is not closed")
+        if not expected:
+            start = token.start() + 1
+        if symbol in _CLOSERS:
+            expected.append(_CLOSERS[symbol])
+            if len(expected) > MOST_NESTING:
+                raise unreadable(text, f"its brackets are nested more than {MOST_NESTING} deep")
+        elif symbol in _CLOSERS.values() and (not expected or expected.pop() != symbol):
+            raise unreadable(text, f"a {symbol} closes nothing")
+        if not expected:
+            letters[start : token.end() - 1] = "_" * (token.end() - 1 - start)
+    if expected:
+        raise unreadable(text, f"a {expected[-1]} is missing")
+    return "".join(letters)
+
+
+def split(text: str, *separators: str) -> list[str]:
+    cuts = [token.span() for token in _SYMBOL.finditer(outline(text)) if token[0] in separators]
+    starts, ends = [0, *(end for _, end in cuts)], [*(start for start, _ in cuts), len(text)]
+    return [text[start:end] for start, end in zip(starts, ends, strict=True)]
+
+
+def is_group(text: str, openers: str = "(") -> bool:
+    """Whether one pair of brackets holds it all."""
+    return re.fullmatch(rf"[{re.escape(openers)}]_*[])}}]", outline(text)) is not None

@@ -7,12 +7,10 @@ from collections.abc import Iterator
 
 from dyadreg._errors import InputError
 from dyadreg._formula import functions
-from dyadreg._formula.dependence import takes_neighbours
 from dyadreg._formula.expression import Expression
 from dyadreg._formula.parse import Formula
-from dyadreg._formula.syntax import called, columns_in, method, shown
+from dyadreg._formula.syntax import called, columns_in, method, shown, takes_neighbours, walk
 
-_MOMENTS = {"mean", "average", "median", "std", "var"}
 _BY = ast.Sub, ast.Div
 
 
@@ -27,23 +25,20 @@ def require_known_scales(formula: Formula, offset: Expression | None) -> None:
                     raise _refusal(node, spreads)
 
 
-def _estimates(node: ast.AST) -> Iterator[tuple[ast.AST, bool]]:
+def _estimates(tree: ast.AST) -> Iterator[tuple[ast.AST, bool]]:
     """Each part that subtracts or divides by an estimate, and whether it divides."""
-    name = called(node)
     # A basis only spans a space, and a lag has its own rule.
-    if isinstance(node, ast.Compare) or name in {*functions.BASES, *functions.OTHER_ROWS}:
-        return
-    if isinstance(node, ast.Call) and name in ("center", "scale"):
-        options = dict(zip(("center", "scale"), node.args[1:], strict=False))
-        options |= {option.arg or "": option.value for option in node.keywords}
-        is_on = {key: getattr(value, "value", None) is True for key, value in options.items()}
-        spreads = name == "scale" and is_on.get("scale", True)
-        if not is_on.get("fixed") and (spreads or is_on.get("center", True)):
-            yield node, spreads
-    elif isinstance(node, ast.BinOp) and type(node.op) in _BY and _is_a_moment(node.right):
-        yield node, isinstance(node.op, ast.Div)
-    for part in ast.iter_child_nodes(node):
-        yield from _estimates(part)
+    exempt = functions.BASES | functions.OTHER_ROWS
+    for node in walk(tree, lambda part: isinstance(part, ast.Compare) or called(part) in exempt):
+        if isinstance(node, ast.Call) and called(node) in ("center", "scale"):
+            options = dict(zip(("center", "scale"), node.args[1:], strict=False))
+            options |= {option.arg or "": option.value for option in node.keywords}
+            is_on = {key: getattr(value, "value", None) is True for key, value in options.items()}
+            spreads = called(node) == "scale" and is_on.get("scale", True)
+            if not is_on.get("fixed") and (spreads or is_on.get("center", True)):
+                yield node, spreads
+        elif isinstance(node, ast.BinOp) and type(node.op) in _BY and _is_a_moment(node.right):
+            yield node, isinstance(node.op, ast.Div)
 
 
 def _is_a_moment(node: ast.AST) -> bool:
@@ -53,7 +48,7 @@ def _is_a_moment(node: ast.AST) -> bool:
         return bool(parts) and all(map(_is_a_moment, parts))
     if isinstance(node, ast.Call) and method(node) == "transform" and node.args:
         return getattr(node.args[0], "value", None) in ("std", "var")
-    is_moment = (method(node) or "").removeprefix("nan") in _MOMENTS
+    is_moment = (method(node) or "").removeprefix("nan") in functions.MOMENTS
     return is_moment and bool(columns_in(node)) and not takes_neighbours(node)
 
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import copy
-from collections.abc import Callable, Iterable, Mapping, Sequence, Set, Sized
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Mapping, Set, Sized
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,69 +13,50 @@ import pandas as pd
 import pyarrow as pa
 
 from dyadreg._errors import InputError, unknown
-from dyadreg._read.arrow_types import common_column, decimals_as_floats
-from dyadreg._read.dates import as_dates
-from dyadreg._read.meaning import STATA_DATES, Meaning, stata_moments
 from dyadreg._rows.block import Selection
 from dyadreg._types import Floats, Mask
 
 if TYPE_CHECKING:
     from dyadreg._formula.other_rows import OtherRows
+    from dyadreg._read.meaning import Meaning
 
 _NUMBER_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean"}
 
 
+@dataclass(eq=False, repr=False)
 class Table:
-    other_rows: OtherRows | None = None  # of the rows given, for lag() and reverse()
+    names: list[Any]
+    _fetch: Callable[[str], Any]
+    rows: int
     index: pd.Index | None = None  # pandas' labels of the rows given
-    _given: Table | None = None
-    changed: frozenset[str] = frozenset()  # columns, and parts such as same(a), with other values
+    _meaning: Callable[[str], Meaning | None] = lambda _: None
+    _taken: tuple[Mask, ...] = ()  # the masks that led here from the rows given
+    # The dates of a table with more rows, which may tell day from month.
+    _find_dates: Callable[[str], pd.Series | None] | None = None
 
-    def __init__(
-        self,
-        names: Sequence[Any],
-        fetch: Callable[[str], Any],
-        rows: int,
-        taken: tuple[Mask, ...] = (),
-        meaning: Callable[[str], Meaning] = lambda _: Meaning(),
-        dates: Callable[[str], pd.Series | None] | None = None,
-    ) -> None:
-        self.names = list(names)
-        self.rows = rows
-        self._fetch = fetch
-        self._taken = taken  # the masks that led here from the rows given
-        self._meaning = meaning
-        self._find_dates = dates  # of a table with more rows, which may tell day from month
+    def __post_init__(self) -> None:
+        self.other_rows: OtherRows | None = None  # of the rows given, for lag() and reverse()
+        self.changed = frozenset[str]()  # columns, and parts such as same(a), with other values
+        self.evaluated: dict[object, Any] = {}  # values of expressions, so each is computed once
+        self._given: Table | None = None
         self._dates: dict[str, pd.Series | None] = {}
         self._series: dict[str, pd.Series] = {}
-        self.evaluated: dict[object, Any] = {}  # values of expressions, so each is computed once
 
     @classmethod
     def of(cls, data: Any) -> Table:
         if isinstance(data, pd.DataFrame):
-            units = data.attrs.get(STATA_DATES, {})
-            table = cls(
-                list(data.columns),
-                data.__getitem__,
-                len(data),
-                meaning=lambda name: Meaning(date_unit=units.get(name)),
-            )
-            table.index = data.index
-            return table
+            noted = _noted_dates(data) if data.attrs else {}
+            return cls(list(data.columns), data.__getitem__, len(data), data.index, noted.get)
         if isinstance(data, pa.Table | pa.RecordBatch):
-            return cls(
-                data.column_names,
-                data.column,
-                data.num_rows,
-                meaning=lambda name: Meaning.of(data.field(name)),
-            )
+            from dyadreg._read.meaning import Meaning
+
+            names, rows = data.column_names, data.num_rows
+            return cls(names, data.column, rows, None, lambda name: Meaning.of(data.field(name)))
         if isinstance(data, Mapping):
             rows, index = _common_length(data), _common_index(data)
-            table = cls(list(data), lambda name: by_index(data[name], index, name), rows)
-            table.index = index
-            return table
+            return cls(list(data), lambda name: by_index(data[name], index, name), rows, index)
         if hasattr(data, "get_column"):
-            return cls(data.columns, data.get_column, len(data))
+            return cls(list(data.columns), data.get_column, len(data))
         if hasattr(data, "__arrow_c_stream__") and not hasattr(data, "dtype"):
             return cls.of(pa.table(data))
         hint = " Call .collect() on it first." if hasattr(data, "collect") else ""
@@ -94,8 +75,7 @@ class Table:
         return self._fetch(name)
 
     def raw(self, name: str) -> Any:
-        values = self.stored(name)
-        return common_column(values) if _is_arrow(values) else values
+        return _in_common_type(self.stored(name))
 
     def series(self, name: str) -> pd.Series:
         if name not in self._series:
@@ -104,11 +84,13 @@ class Table:
 
     def value_labels(self, name: str) -> dict[int, str] | None:
         """The label of each code, if the column was read from Stata's files."""
-        return self._meaning(name).value_labels
+        meaning = self._meaning(name)
+        return meaning.value_labels if meaning else None
 
     def date_unit(self, name: str) -> str | None:
         """What the column counts, if it is one of Stata's dates: the d of %td."""
-        return self._meaning(name).date_unit
+        meaning = self._meaning(name)
+        return meaning.date_unit if meaning else None
 
     def dates(self, name: str) -> pd.Series | None:
         """The column as dates, whether it holds them, spells them or counts them as Stata does."""
@@ -117,7 +99,10 @@ class Table:
         return self._dates[name]
 
     def _own_dates(self, name: str) -> pd.Series | None:
-        values, meaning = self.series(name), self._meaning(name)
+        from dyadreg._read.dates import as_dates
+        from dyadreg._read.meaning import Meaning, stata_moments
+
+        values, meaning = self.series(name), self._meaning(name) or Meaning()
         if meaning.date_unit and is_numeric(values):
             return pd.Series(stata_moments(as_floats(values), meaning.date_unit), copy=False)
         return as_dates(values, name, meaning.date_proofs)
@@ -125,16 +110,11 @@ class Table:
     def with_columns(self, makers: Mapping[str, Callable[[], Any]]) -> Table:
         """Add or replace columns, each made only if it is used."""
         names = self.names + [name for name in makers if name not in self.names]
-        other = Table(
-            names,
-            lambda name: makers[name]() if name in makers else self._fetch(name),
-            self.rows,
-            self._taken,
-            self._meaning,
-            self.dates,
-        )
-        other.index = self.index
-        return other
+
+        def fetch(name: str) -> Any:
+            return makers[name]() if name in makers else self._fetch(name)
+
+        return replace(self, names=names, _fetch=fetch, _find_dates=self.dates)
 
     def with_stand_ins(self, names: Iterable[str], values: Floats) -> Table:
         """The same table, with all that it has computed, but for these columns."""
@@ -158,7 +138,7 @@ class Table:
             return None if whole is None else pd.Series(whole.array[kept], copy=False)
 
         count = int(np.count_nonzero(kept))
-        part = Table(self.names, column, count, (*self._taken, kept), self._meaning, dates)
+        part = Table(self.names, column, count, None, self._meaning, (*self._taken, kept), dates)
         part.other_rows, part.changed, part._given = self.other_rows, self.changed, self.given
         return part
 
@@ -183,8 +163,6 @@ class Table:
 def require_one_column(name: str, names: list[Any]) -> None:
     count = names.count(name)
     if count == 0:
-        if name.startswith("i.") and name[2:] in names:
-            raise InputError(f"Unknown column {name!r}. For categories, write C({name[2:]}).")
         raise unknown("column", name, (known for known in names if isinstance(known, str)))
     if count > 1:
         raise InputError(f"The column {name!r} appears {count} times. Rename or drop the others.")
@@ -194,6 +172,15 @@ def is_column(values: Any) -> bool:
     """Without converting it, which would copy every column of a dict, used or not."""
     sized = isinstance(values, Sized) and not isinstance(values, str | bytes | Mapping | Set)
     return sized and getattr(values, "ndim", 1) > 0
+
+
+def _noted_dates(frame: pd.DataFrame) -> dict[str, Meaning]:
+    """The columns that `read` marked as Stata's dates."""
+    from dyadreg._read.meaning import STATA_DATES, Meaning
+
+    return {
+        name: Meaning(date_unit=unit) for name, unit in frame.attrs.get(STATA_DATES, {}).items()
+    }
 
 
 def _common_length(data: Mapping[Any, Any]) -> int:
@@ -236,15 +223,20 @@ def by_index(values: Any, index: pd.Index | None, name: str) -> Any:
     )
 
 
-def _is_arrow(values: Any) -> bool:
-    return isinstance(values, pa.Array | pa.ChunkedArray) or hasattr(values, "to_arrow")
+def _in_common_type(values: Any) -> Any:
+    """A column of Arrow or polars, as Arrow's chunks of a common type. Any other is as it was."""
+    if not isinstance(values, pa.Array | pa.ChunkedArray) and not hasattr(values, "to_arrow"):
+        return values
+    from dyadreg._read.arrow_types import common_column
+
+    return common_column(values)
 
 
 def _as_series(values: Any) -> pd.Series:
     if isinstance(values, pd.Series) and isinstance(values.dtype, pd.ArrowDtype):
         values = pa.array(values)
-    if _is_arrow(values):
-        return _from_arrow(common_column(values))
+    if isinstance(values := _in_common_type(values), pa.ChunkedArray):
+        return _from_arrow(values)
     if getattr(values, "ndim", 1) != 1:
         raise InputError(
             f"A column must have one value for each row, not shape {np.shape(values)}."
@@ -260,6 +252,8 @@ def _as_series(values: Any) -> pd.Series:
     if held not in _NUMBER_OBJECTS:
         return series
     if held == "decimal":
+        from dyadreg._read.arrow_types import decimals_as_floats
+
         try:
             return _as_series(pa.array(series, from_pandas=True))
         except (TypeError, pa.ArrowException):  # infinite, or too long for Arrow's decimals
@@ -279,6 +273,8 @@ def exact_integers(values: Any) -> Any:
 
 
 def _from_arrow(column: Any) -> pd.Series:
+    from dyadreg._read.arrow_types import decimals_as_floats
+
     kind = column.type
     if pa.types.is_nested(kind):
         raise InputError(f"A column must have one value for each row, not {kind}.")
@@ -310,6 +306,11 @@ def _from_arrow(column: Any) -> pd.Series:
 
 def is_numeric(values: pd.Series) -> bool:
     return bool(values.dtype.kind in "fiub")
+
+
+def is_single(values: pd.Series) -> bool:
+    """Whether it is float32."""
+    return bool(values.dtype.kind == "f" and getattr(values.dtype, "itemsize", 8) == 4)
 
 
 def as_floats(values: pd.Series) -> Floats:

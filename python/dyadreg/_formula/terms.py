@@ -8,7 +8,7 @@ import operator
 import re
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,81 +17,29 @@ from dyadreg._errors import InputError, listing
 from dyadreg._formula import categories
 from dyadreg._formula.arithmetic import as_column, sort_of
 from dyadreg._formula.categories import Levels, absorbing_advice, level_index
-from dyadreg._formula.evaluator import is_single
 from dyadreg._formula.expression import Expression, Term, name_of
 from dyadreg._formula.functions import Categories
 from dyadreg._formula.other_rows import RowPairs
 from dyadreg._formula.parse import Formula
 from dyadreg._formula.syntax import called
-from dyadreg._formula.table import Table, as_floats, is_numeric, require_no_stray_text
+from dyadreg._formula.table import Table, as_floats, is_numeric, is_single, require_no_stray_text
 from dyadreg._limits import require_columns, require_memory
 from dyadreg._rows.block import Layout, TermColumns, has_fractions, ones
 from dyadreg._types import Floats, Mask
 
-
-def single_columns(factors: Iterable[Expression], table: Table) -> dict[str, bool]:
-    """The float32 columns that these measure, and whether each has a value that is not whole."""
-    names = {name for factor in factors for name in factor.measured_columns}
-    columns = {name: table.series(name) for name in names}
-    return {
-        name: has_fractions(as_floats(values))
-        for name, values in columns.items()
-        if is_single(values)
-    }
+_STAND_IN = re.compile("\0([0-9]+)\0")
 
 
-def as_numbers(value: Any, factor: Expression, table: Table, what: str) -> Floats:
-    if np.ndim(value) == 0 and isinstance(value, int | float | np.number):
-        return np.broadcast_to(float(value), table.rows)
-    values = _one_column(value, factor, table)
-    if values is None or not is_numeric(values):
-        if values is not None:
-            require_no_stray_text(factor.text, values)
-        is_categorical = values is not None and isinstance(values.dtype, pd.CategoricalDtype)
-        hint = " It is categorical: convert it with astype(float)." if is_categorical else ""
-        raise InputError(f"The {what}, {factor.text}, must be one column of numbers.{hint}")
-    return as_floats(values)
+class TermColumn(NamedTuple):
+    name: str
+    values: Floats
+    references: int = 0  # how many of its factors are at a reference level that the user named
+    bases: tuple[Expression, ...] = ()  # those of them that name it by Treatment(level)
 
 
-def as_labels(value: Any, factor: Expression, table: Table) -> pd.Series:
-    values = _one_column(value.values if isinstance(value, Categories) else value, factor, table)
-    if values is None:
-        raise InputError(f"{factor.text} must be one column of categories.")
-    return values
-
-
-def _one_column(value: Any, factor: Expression, table: Table) -> pd.Series | None:
-    if isinstance(value, dict | list | tuple | Categories) or np.ndim(value) != 1:
-        return None
-    if len(value) != table.rows:
-        raise InputError(f"{factor.text} gives {len(value):,} values for {table.rows:,} rows.")
-    plain = getattr(value, "__wrapped__", value)
-    return plain if isinstance(plain, pd.Series) else pd.Series(plain, copy=False)
-
-
-def mixed_types_error(factor: Expression) -> InputError:
-    return InputError(
-        f"{factor.text} is numbers in some rows and categories in others. Give it one type in all "
-        "the data, and the same in a prediction as in the fit."
-    )
-
-
-def _measures(term: Term, columns: Collection[str]) -> bool:
-    return bool(columns) and any(not f.measured_columns.isdisjoint(columns) for f in term)
-
-
-def _term_columns(
-    columns: list[TermColumn], values: dict[Expression, Any]
-) -> tuple[TermColumns, ...]:
-    by_term: dict[Term, list[str]] = {}
-    for column in columns:
-        by_term.setdefault(column.term, []).append(column.name)
-    return tuple(
-        categories.described(term[0], values[term[0]], names)
-        if term and term[0].is_indicators
-        else TermColumns(name_of(term), tuple(names))
-        for term, names in by_term.items()
-    )
+_Columns: TypeAlias = dict[Term, list[TermColumn]]
+# The rest of a product, by itself; and that product, with the condition that was taken from it.
+Margins: TypeAlias = dict[Term, tuple[Term, Expression]]
 
 
 @dataclass
@@ -162,61 +110,63 @@ class TermEncoder:
                 if learning:
                     way_out = absorbing_advice(factor, self.formula, factors)
                     self.levels[factor] = Levels.of(factor, value, way_out).intended(factor)
-                levels = level_index(self.levels[factor].sorted())
-                places, distinct = value.values.factorize()
-                codes = np.append(levels.get_indexer(level_index(distinct.tolist())), -1)[places]
-                unseen |= codes < 0
-                coded = pd.Categorical.from_codes(np.maximum(codes, 0), levels)
-                contrasts = value.contrasts
-                if value.names_a_base:
-                    contrasts = replace(contrasts, base=self.levels[factor].meant(contrasts.base))
-                    self.references[factor] = contrasts.base
-                if own := value.indicators:
-                    own = categories.with_levels_meant(own, self.levels[factor], factor)
-                    self.references[factor] = (*own.references, levels[0])[0]
-                values[factor] = Categories(
-                    pd.Series(coded), contrasts, value.levels, indicators=own
-                )
+                values[factor], is_new = self._with_levels(factor, value)
+                unseen |= is_new
 
         formula = self.formula
         extras = (formula.instruments if instruments else (), formula.instrumented)
         self._require_room([*formula.exogenous, *extras[0], *extras[1]], values, rows)
-        exogenous = columns_of(formula.exogenous, values, rows)
+        exogenous = _columns_of(formula.exogenous, values, rows)
         # Coded after the exogenous terms, so that a category leaves out the level that they span.
         parts = [exogenous] + [
-            columns_of(terms, values, rows, after=formula.exogenous) if terms else []
+            _columns_of(terms, values, rows, after=formula.exogenous) if terms else {}
             for terms in extras
         ]
         if formula.absorbs_intercept:
-            del exogenous[0]
-        parts = [self._arranged(part) for part in parts]
+            del exogenous[()]
+        by_term = {term: own for part in parts for term, own in part.items()}
+        for term, own in by_term.items():
+            self._place_references(term, own)
         rounded = {name for name, fractional in self.single.items() if fractional}
         layout = Layout(
-            *(tuple(column.name for column in part) for part in parts),
-            single=frozenset(c.name for part in parts for c in part if _measures(c.term, rounded)),
-            terms=_term_columns([*parts[0], *parts[2]], values),
+            *(tuple(one.name for own in part.values() for one in own) for part in parts),
+            single=frozenset(
+                one.name for term in by_term if _measures(term, rounded) for one in by_term[term]
+            ),
+            terms=tuple(_described(*one, values) for one in (parts[0] | parts[2]).items()),
         )
         if not layout.regressors and not formula.is_effects_alone:
             raise InputError("The formula has no column: its categories have only one level.")
         if len(set(layout.names)) < len(layout.names):
             twice = {name for name in layout.names if layout.names.count(name) > 1}
             raise InputError(f"Two columns would both be named {listing(twice)}. Rename one.")
-        columns = [column.values for part in parts for column in part]
+        columns = [column.values for own in by_term.values() for column in own]
         return layout, columns, unseen if unseen.any() else None
 
-    def _arranged(self, columns: list[TermColumn]) -> list[TermColumn]:
-        by_term: dict[Term, list[TermColumn]] = {}
-        for column in columns:
-            by_term.setdefault(column.term, []).append(column)
-            if column.bases:
-                self.reference_columns[column.name] = column.term, column.bases
-        for term, own in by_term.items():
-            references = [column.references for column in own]
-            if term in self.references_last:
-                own.sort(key=lambda column: column.references)
-            elif references != sorted(references):
-                self.exposed_references[term] = [column.name for column in own]
-        return [column for own in by_term.values() for column in own]
+    def _with_levels(self, factor: Expression, value: Categories) -> tuple[Categories, Mask]:
+        """As a categorical with the levels that were learnt; and the rows that have another."""
+        known = self.levels[factor]
+        levels = level_index(known.sorted())
+        places, distinct = value.values.factorize()
+        codes = np.append(levels.get_indexer(level_index(distinct.tolist())), -1)[places]
+        coded = pd.Series(pd.Categorical.from_codes(np.maximum(codes, 0), levels))
+        contrasts = value.contrasts
+        if value.names_a_base:
+            contrasts = replace(contrasts, base=known.meant(contrasts.base))
+            self.references[factor] = contrasts.base
+        if own := value.indicators:
+            own = categories.with_levels_meant(own, known, factor)
+            self.references[factor] = (*own.references, levels[0])[0]
+        return Categories(coded, contrasts, value.levels, indicators=own), codes < 0
+
+    def _place_references(self, term: Term, columns: list[TermColumn]) -> None:
+        """Notes the columns that are at a named reference, or sorts them to the end."""
+        self.reference_columns |= {one.name: (term, one.bases) for one in columns if one.bases}
+        references = [column.references for column in columns]
+        if term in self.references_last:
+            columns.sort(key=lambda column: column.references)
+        elif references != sorted(references):
+            self.exposed_references[term] = [column.name for column in columns]
 
     def _require_room(self, terms: list[Term], values: dict[Expression, Any], rows: int) -> None:
         def width(factor: Expression) -> int:
@@ -239,67 +189,95 @@ class TermEncoder:
         )
 
 
-_STAND_IN = re.compile("\0([0-9]+)\0")
+def as_numbers(value: Any, factor: Expression, table: Table, what: str) -> Floats:
+    if np.ndim(value) == 0 and isinstance(value, int | float | np.number):
+        return np.broadcast_to(float(value), table.rows)
+    values = _one_column(value, factor, table)
+    if values is None or not is_numeric(values):
+        if values is not None:
+            require_no_stray_text(factor.text, values)
+        is_categorical = values is not None and isinstance(values.dtype, pd.CategoricalDtype)
+        hint = " It is categorical: convert it with astype(float)." if is_categorical else ""
+        raise InputError(f"The {what}, {factor.text}, must be one column of numbers.{hint}")
+    return as_floats(values)
 
 
-class TermColumn(NamedTuple):
-    name: str
-    values: Floats
-    term: Term
-    references: int = 0  # how many of its factors are at a reference level that the user named
-    bases: tuple[Expression, ...] = ()  # those of them that name it by Treatment(level)
+def as_labels(value: Any, factor: Expression, table: Table) -> pd.Series:
+    values = _one_column(value.values if isinstance(value, Categories) else value, factor, table)
+    if values is None:
+        raise InputError(f"{factor.text} must be one column of categories.")
+    return values
 
 
-@dataclass(frozen=True, eq=False)
-class _Level:
-    """Stands for a text that starts with __, which formulaic would skip."""
-
-    text: str
-
-    def __eq__(self, other: object) -> bool:
-        return self.text == getattr(other, "text", other)
-
-    def __hash__(self) -> int:
-        return hash(self.text)
-
-    def __str__(self) -> str:
-        return self.text
+def _one_column(value: Any, factor: Expression, table: Table) -> pd.Series | None:
+    if isinstance(value, dict | list | tuple | Categories) or np.ndim(value) != 1:
+        return None
+    if len(value) != table.rows:
+        raise InputError(f"{factor.text} gives {len(value):,} values for {table.rows:,} rows.")
+    plain = getattr(value, "__wrapped__", value)
+    return plain if isinstance(plain, pd.Series) else pd.Series(plain, copy=False)
 
 
-def columns_of(
+def mixed_types_error(factor: Expression) -> InputError:
+    return InputError(
+        f"{factor.text} is numbers in some rows and categories in others. Give it one type in all "
+        "the data, and the same in a prediction as in the fit."
+    )
+
+
+def single_columns(factors: Iterable[Expression], table: Table) -> dict[str, bool]:
+    """The float32 columns that these measure, and whether each has a value that is not whole."""
+    names = {name for factor in factors for name in factor.measured_columns}
+    columns = {name: table.series(name) for name in names}
+    return {
+        name: has_fractions(as_floats(values))
+        for name, values in columns.items()
+        if is_single(values)
+    }
+
+
+def _measures(term: Term, columns: Collection[str]) -> bool:
+    return bool(columns) and any(not f.measured_columns.isdisjoint(columns) for f in term)
+
+
+def _described(term: Term, columns: list[TermColumn], values: dict[Expression, Any]) -> TermColumns:
+    names = [column.name for column in columns]
+    if term and term[0].is_indicators:
+        return categories.described(term[0], values[term[0]], names)
+    return TermColumns(name_of(term), tuple(names))
+
+
+def _columns_of(
     terms: Sequence[Term], values: dict[Expression, Any], rows: int, after: Sequence[Term] = ()
-) -> list[TermColumn]:
+) -> _Columns:
     """A category leaves out the level that the terms of `after` span, or any of a lower order.
 
     That is R's rule, wherever the lower one is written. Categories must be categoricals.
     """
-    places = {term: place for place, term in enumerate(terms)}
-    columns = _in_turn([*sorted(after, key=len), *sorted(terms, key=len)], values, rows)
-    return sorted((one for one in columns if one.term in places), key=lambda one: places[one.term])
+    in_turn = [*sorted(after, key=len), *sorted(terms, key=len)]
+    dummies = [term for term in in_turn if term and term[0].is_indicators]
+    others = [term for term in in_turn if term not in dummies]
+    used = [values[factor] for term in others for factor in term]
+    if all(type(value) is np.ndarray and value.ndim == 1 for value in used):
+        columns = {
+            term: [TermColumn(name_of(term), _product(term, values, rows))] for term in others
+        }
+    else:
+        columns = _coded(others, values, rows)
+    has_constant = () in others
+    for term in dummies:
+        own = values[term[0]]
+        columns[term] = [TermColumn(*one) for one in categories.dummies(own, has_constant)]
+        has_constant |= not own.indicators.by_name and not own.indicators.references
+    return {term: columns[term] for term in terms if columns.get(term)}
 
 
-def _in_turn(terms: Sequence[Term], values: dict[Expression, Any], rows: int) -> list[TermColumn]:
-    dummies = [term for term in terms if term and term[0].is_indicators]
-    if dummies:
-        others = _in_turn([term for term in terms if term not in dummies], values, rows)
-        has_constant = () in terms
-        for term in dummies:
-            own = values[term[0]]
-            others += [TermColumn(*one, term) for one in categories.columns(own, has_constant)]
-            has_constant |= not own.indicators.by_name and not own.indicators.references
-        return others
-    used = [values[factor] for term in terms for factor in term]
-    if not all(type(value) is np.ndarray and value.ndim == 1 for value in used):
-        return _coded(terms, values, rows)
-
-    def product(term: Term) -> Floats:
+def _product(term: Term, values: dict[Expression, Any], rows: int) -> Floats:
+    with np.errstate(all="ignore"):
         return functools.reduce(operator.mul, [values[f] for f in term]) if term else ones(rows)
 
-    with np.errstate(all="ignore"):
-        return [TermColumn(name_of(term), product(term), term) for term in terms]
 
-
-def _coded(terms: Sequence[Term], values: dict[Expression, Any], rows: int) -> list[TermColumn]:
+def _coded(terms: Sequence[Term], values: dict[Expression, Any], rows: int) -> _Columns:
     import formulaic
     from formulaic.parser.types import Factor
     from formulaic.parser.types import Term as Product
@@ -333,11 +311,11 @@ def _coded(terms: Sequence[Term], values: dict[Expression, Any], rows: int) -> l
     parts = zip(terms, matrix.model_spec.structure, strict=True)
     labels = [(name, term) for term, part in parts for name in part.columns]
     columns = np.asarray(matrix.__wrapped__, dtype=np.float64).T
-    coded = []
+    coded: _Columns = {}
     for (name, term), column in zip(labels, columns, strict=True):
         at_reference = [factor for label, factor in references.items() if label in f"{name}:"]
         bases = tuple(factor for factor in at_reference if values[factor].names_a_base)
-        coded.append(TermColumn(named(name), column, term, len(at_reference), bases))
+        coded.setdefault(term, []).append(TermColumn(named(name), column, len(at_reference), bases))
     return coded
 
 
@@ -350,6 +328,22 @@ def _for_formulaic(value: Any) -> Any:
     safe = [_Level(one) if isinstance(one, str) and one[:2] == "__" else one for one in levels]
     coded = pd.Categorical.from_codes(value.values.cat.codes, level_index(safe))
     return C(pd.Series(coded), value.contrasts)
+
+
+@dataclass(frozen=True, eq=False)
+class _Level:
+    """Stands for a text that starts with __, which formulaic would skip."""
+
+    text: str
+
+    def __eq__(self, other: object) -> bool:
+        return self.text == getattr(other, "text", other)
+
+    def __hash__(self) -> int:
+        return hash(self.text)
+
+    def __str__(self) -> str:
+        return self.text
 
 
 def _named_reference(factor: Expression, value: Categories) -> list[Any]:
@@ -367,10 +361,6 @@ def _named_reference(factor: Expression, value: Categories) -> list[Any]:
     kind = contrast if isinstance(contrast, type) else type(contrast)
     by_first = contrast is None or kind is TreatmentContrasts
     return levels[:1] if by_first and value.levels is not None else []
-
-
-# The rest of a product, by itself; and that product, with the condition that was taken from it.
-Margins = dict[Term, tuple[Term, Expression]]
 
 
 def absent_margins(formula: Formula, table: Table) -> Margins:

@@ -51,7 +51,7 @@ def flows():
         ("y ~ I(s^2)", None, r"s \*\* 2"),
     ],
 )
-def test_a_foreign_habit_gets_our_spelling(flows, formula, where, advice):
+def test_foreign_syntax_gets_our_spelling(flows, formula, where, advice):
     with pytest.raises(dyadreg.InputError, match=advice):
         dyadreg.ols(formula, flows, where=where, **DYAD)
 
