@@ -166,16 +166,22 @@ def test_mistakes_are_named(fit, options, message, tmp_path, monkeypatch):
     assert not list(tmp_path.iterdir())
 
 
-def test_the_suffix_gives_the_format_and_only_two_need_maketables(fit, tmp_path, monkeypatch):
+def test_the_suffix_gives_the_format_and_only_word_needs_maketables(fit, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "maketables", None)
-    for name, format in {"a.txt": "text", "a.md": "markdown", "a.TEX": "latex"}.items():
+    formats = {"a.txt": "text", "a.md": "markdown", "a.TEX": "latex", "a.html": "html"}
+    for name, format in formats.items():
         etable(fit, path=tmp_path / name)
         assert (tmp_path / name).read_text(encoding="utf-8") == etable(fit, format=format) + "\n"
-    for path in (tmp_path / "a.html", tmp_path / "a.docx"):
-        path.write_text("before")
-        with pytest.raises(InputError, match="pip install maketables"):
-            etable(fit, path=path)
-        assert path.read_text() == "before"
+    (path := tmp_path / "a.docx").write_text("before")
+    with pytest.raises(InputError, match="pip install maketables"):
+        etable(fit, path=path)
+    assert path.read_text() == "before"
+
+
+def test_latex_sets_the_statistic_r2_as_mathematics_but_not_a_term_of_that_name(flows):
+    fit = dyadreg.ols("y ~ R2", flows.assign(R2=flows.s), dyad=DYAD)
+    names = [line.split(" & ")[0] for line in etable(fit, format="latex").splitlines()]
+    assert names.count("R2") == names.count("$R^2$") == 1
 
 
 def test_wide_text_continues_below(awkward):

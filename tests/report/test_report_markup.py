@@ -41,7 +41,9 @@ def test_markdown(awkward):
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
 def test_latex_compiles_within_the_page(awkward, flows, tmp_path):
     wide = dyadreg.ols("y ~ z1_destination", flows, dyad=("origin", "destination"), vcov="all")
-    body = "\n".join([awkward.summary("latex", tests="`[x]` = 0"), wide.summary("latex")])
+    foreign = dyadreg.ols("y ~ Þą中", flows.assign(Þą中=flows.s), dyad=("origin", "destination"))
+    body = awkward.summary("latex", tests="`[x]` = 0")
+    body = "\n".join([body, wide.summary("latex"), foreign.summary("latex")])
     page = rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{body}"
     (tmp_path / "table.tex").write_text(page + "\n\\end{document}", encoding="utf-8")
     command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "table.tex"]

@@ -5,8 +5,7 @@ import math
 import dyadreg
 import numpy as np
 import pytest
-from dyadreg._report.columns import width
-from dyadreg._report.figures import figure
+from dyadreg._report.document import figure, width
 from hypothesis import given
 from hypothesis import strategies as st
 

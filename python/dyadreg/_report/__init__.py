@@ -1,1 +1,1 @@
-"""Shows a result: a `Report` holds the facts, a `Document` words them, and a format sets them."""
+"""Shows results: a `Report` holds the facts, a `Document` words them, and a format sets them."""

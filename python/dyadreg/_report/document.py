@@ -1,229 +1,211 @@
-"""The summary in words and rounded figures, before any format's markup."""
+"""Tables in words and rounded figures, before any format's markup, and how they fit a page."""
 
 from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterable
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TypeAlias
 
-from dyadreg._engine.design import iid_has_units
-from dyadreg._engine.fitted import Statistics
-from dyadreg._errors import listing
-from dyadreg._inference.wald import WaldTest
-from dyadreg._report import figures
-from dyadreg._report.columns import visible, width
-from dyadreg._report.figures import UNDEFINED, counted, figure
-from dyadreg._report.report import LEVEL, Report, model_name
-from dyadreg._rows.sample import describe_dropped
+UNDEFINED = "undefined"
+_MOST_DECIMALS = 9
+STATISTICS = {
+    "r2": "R2",
+    "within_r2": "within R2",
+    "rmse": "RMSE",
+    "log_likelihood": "log-likelihood",
+    "deviance": "deviance",
+    "pseudo_r2": "pseudo R2",
+}
+_LEAST_FOR_NAMES, _MOST_FOR_NAMES = 12, 30
+_NARROWEST, _WIDEST = 13, 20  # for the words in a model's column
 
-GAP = 2
-_ROOM_FOR_NAMES = 12
-_UNDEFINED_NOTE = (
-    "An entry is undefined where its variance is not positive definite, or where deleting some "
-    "unit leaves no estimate. An undefined test does not reject."
-)
+Cell: TypeAlias = tuple[str, ...]  # its lines
+Row: TypeAlias = tuple[Cell, ...]  # its name, and then the other cells
 
 
-@dataclass(frozen=True)
-class Column:
-    """Its head and cells are ours; only a `Grid`'s caption and names hold the user's text."""
+class Figure(str):
+    """A line of ours that LaTeX sets as mathematics: a number with its marks, or the name of an R2.
 
-    head: str
-    cells: tuple[str, ...]
-    group: str = ""
+    It is never broken. Any other line may be the user's text.
+    """
 
-    @property
-    def width(self) -> int:
-        return max(map(len, (self.head, *self.cells)))
+    __slots__ = ()
 
 
 @dataclass(frozen=True)
-class Grid:
-    caption: str
-    corner: str
-    names: tuple[str, ...]
-    columns: tuple[Column, ...]
+class Table:
+    """A table of figures, or else `of_models`: set as in a journal, with a column for each model.
 
-    def groups(self) -> list[tuple[str, list[Column]]]:
-        runs = itertools.groupby(self.columns, lambda column: column.group)
-        return [(group, list(columns)) for group, columns in runs]
+    That has words and stars among its figures, so it wraps its cells and keeps a margin for marks.
+    """
+
+    head: Row
+    blocks: tuple[tuple[Row, ...], ...]  # with a rule between them
+    caption: str = ""
+    groups: tuple[str, ...] = ()  # a heading for each cell of the head, shared by neighbours
+    of_models: bool = False
 
     @property
-    def name_width(self) -> int:
-        return max(map(width, (self.corner, *self.names)))
+    def rows(self) -> list[Row]:
+        return [self.head, *itertools.chain(*self.blocks)]
 
-    def panels(self, room: int) -> list[Grid]:
-        """Split the columns into grids that fit, keeping each group whole where it can be."""
-        room -= min(self.name_width, _ROOM_FOR_NAMES)
-        panels: list[list[Column]] = [[]]
-        for _, group in self.groups():
-            for part in [group] if span(group) <= room else [[column] for column in group]:
-                if panels[-1] and span(panels[-1] + part) > room:
+    @cached_property
+    def widths(self) -> list[int]:
+        """Of the columns, the names first, once they are wrapped."""
+        columns = zip(*self.wrapped.rows, strict=True)
+        return [widest(list(itertools.chain(*column))) for column in columns]
+
+    @cached_property
+    def wrapped(self) -> Table:
+        if not self.of_models:
+            return self
+        _, *columns = zip(*self.rows, strict=True)
+        rooms = [_MOST_FOR_NAMES, *map(_room_for_words, columns)]
+        return self.with_rows(lambda row: tuple(map(_wrapped, row, rooms)))
+
+    def with_rows(self, change: Callable[[Row], Row]) -> Table:
+        """The table with each row changed, and without those that this leaves empty."""
+        blocks = (tuple(row for row in map(change, rows) if any(row[1:])) for rows in self.blocks)
+        return replace(self, head=change(self.head), blocks=tuple(filter(None, blocks)))
+
+    def grouped(self, columns: Sequence[int] = ()) -> list[tuple[str, list[int]]]:
+        """Each heading, with its columns among these; by default, among all but the names."""
+        groups = self.groups or ("",) * len(self.head)
+        runs = itertools.groupby(columns or range(1, len(self.head)), groups.__getitem__)
+        return [(group, list(run)) for group, run in runs]
+
+    def span(self, gap: int, columns: Sequence[int] = ()) -> int:
+        """The width of some columns, with a gap before each and room for their groups' headings."""
+        return sum(
+            max(gap + len(group), sum(gap + self.widths[column] for column in run))
+            for group, run in self.grouped(columns)
+        )
+
+    def panels(self, room: int, gap: int) -> list[Table]:
+        """Tables that fit, each with the names and some columns. A group stays whole if it can."""
+        room -= self.widths[0] if self.of_models else min(self.widths[0], _LEAST_FOR_NAMES)
+        panels: list[list[int]] = [[]]
+        for _, run in self.grouped():
+            for part in [run] if self.span(gap, run) <= room else [[column] for column in run]:
+                if panels[-1] and self.span(gap, panels[-1] + part) > room:
                     panels.append([])
                 panels[-1] += part
-        return [
-            replace(self, caption="" if place else self.caption, columns=tuple(columns))
-            for place, columns in enumerate(panels)
-        ]
+        return [self] if len(panels) == 1 else [self._only([0, *panel]) for panel in panels]
+
+    def _only(self, columns: list[int]) -> Table:
+        return replace(
+            self.with_rows(lambda row: tuple(row[column] for column in columns)),
+            caption=self.caption if 1 in columns else "",
+            groups=self.groups and tuple(self.groups[column] for column in columns),
+        )
 
 
 @dataclass(frozen=True)
 class Document:
-    title: str
-    facts: tuple[tuple[str, str], ...]
-    grids: tuple[Grid, ...]
+    """What every format writes. Any text in it may be the user's, and none is escaped yet."""
+
+    tables: tuple[Table, ...]
     notes: tuple[str, ...]
+    title: str = ""
+    facts: tuple[tuple[str, str], ...] = ()  # each after its label
+    bullet: str = ""  # before each note, in plain text
 
 
-def span(columns: Iterable[Column]) -> int:
-    """The width of some columns, with the gap before each and room for their groups' heads."""
-    runs = itertools.groupby(columns, lambda column: column.group)
-    return sum(max(GAP + len(group), sum(GAP + one.width for one in run)) for group, run in runs)
+def lines_of(row: Row) -> list[tuple[str, ...]]:
+    return list(itertools.zip_longest(*row, fillvalue=""))
 
 
-def compose(report: Report) -> Document:
-    grids = [
-        *([_coefficients(report)] if report.terms else []),
-        *([_coefficients(report.estimates)] if report.estimates else []),
-        *(_tests(f"Test of {tests[0].hypothesis}", tests) for tests in report.tests),
-        *(
-            _tests(f"First stage of {term}: test of {tests[0].hypothesis}", tests)
-            for term, tests in report.first_stages.items()
-        ),
-    ]
-    undefined = any(UNDEFINED in column.cells for grid in grids for column in grid.columns)
-    notes = [
-        *report.advice,
-        _UNDEFINED_NOTE if undefined else None,
-        *report.redundancies,
-        *report.notes,
-        *report.caveats.values(),
-        report.scope,
-    ]
-    description = report.inference.description
-    return Document(
-        _one_line(f"{model_name(report.inference)}: {description.formula or description.outcome}"),
-        tuple((label, _one_line(fact)) for label, fact in _facts(report).items() if fact),
-        tuple(grids),
-        tuple(visible(note) for note in notes if note),
+def _room_for_words(column: Sequence[Cell]) -> int:
+    """Enough for its longest word, within limits."""
+    words = [word for cell in column for line in cell for word in line.split(" ")]
+    return min(max(_NARROWEST, widest(words)), _WIDEST)
+
+
+def _wrapped(cell: Cell, room: int) -> Cell:
+    return tuple(
+        part for line in cell for part in ([line] if isinstance(line, Figure) else wrap(line, room))
     )
 
 
-def _one_line(text: str) -> str:
-    return visible(" ".join(line.strip() for line in text.strip().split("\n")))
+def visible(text: str) -> str:
+    """Spell out what would not show, or would break a line, so that names stay distinct."""
+    if text.isprintable() and not text.endswith(" "):
+        return text
+    body = text.rstrip(" ")
+    shown = "".join(char if char.isprintable() else ascii(char)[1:-1] for char in body)
+    return shown + r"\x20" * (len(text) - len(body))
 
 
-def _facts(report: Report) -> dict[str, str | None]:
-    inference, counts = report.inference, report.diagnostics
-    description, sample = inference.description, inference.sample
-    used = f"{sample.rows_used:,}" + (f" of {sample.rows_in:,}" if sample.dropped else "")
-    degrees = " to ".join(f"{n:,}" for n in sorted({counts.min_degree, counts.max_degree}))
-    units = f"{len(inference.real_units):,} in {' and '.join(description.dyad)}"
-    pairs = f"most rows in one: {counts.max_multiplicity:,}; "
-    pairs += f"same-pair count: {counts.same_pair_count:,}"
-    if description.cluster:
-        columns = " and ".join(dict.fromkeys(description.cluster))
-        selves = f", with {counts.self_rows:,} inside a cluster"
-        network = {
-            "Units": units,
-            "Clusters": f"{counts.units:,} in {columns}, which take the units' place; "
-            f"rows per cluster: {degrees}",
-            "Pairs": f"{counts.pairs:,} of clusters; {pairs}",
-        }
-    else:
-        selves = f", with {counted(counts.self_rows, 'self row')}" if counts.self_rows else ""
-        network = {
-            "Units": f"{units}; rows per unit: {degrees}",
-            "Pairs": f"{counts.pairs:,}; {pairs}",
-        }
-    values, blocks = inference.column_counts
-    if values:
-        deleted = f"; the jackknife also deletes {blocks:,} blocks of them" if blocks else ""
-        network["Clusters"] = (
-            f"{values:,} in {description.shared}, which cut across the units: rows that share one "
-            f"may be dependent too{deleted}"
-        )
-    strengths = (
-        f"{figures.statistic(f)} for {term}" for term, f in inference.effective_f().items()
-    )
-    return {
-        "Rows": f"{used}{selves}",
-        "Dropped rows": describe_dropped(sample.dropped),
-        **network,
-        "Periods": f"{len(inference.periods):,} in {description.time}"
-        if inference.periods
-        else None,
-        "Where": description.where,
-        "Weights": description.weights,
-        "Offset": description.offset,
-        "Fixed effects": ", ".join(
-            f"{name} ({counted(levels, 'level')})" for name, levels in inference.effects
-        ),
-        "Instruments": ", ".join(inference.fitted.instruments),
-        "Effective F": ", ".join(strengths),
-        "Dropped terms": f"{listing(inference.fitted.dropped_terms, 30)} (collinear)"
-        if inference.fitted.dropped_terms
-        else None,
-        "Fit": _statistics(inference.fitted.statistics),
-        "Methods": report.methods if report.terms else None,
-    }
+def width(text: str) -> int:
+    """The columns that it takes on a terminal."""
+    if text.isascii():
+        return len(text)
+    from wcwidth import wcswidth
+
+    return max(wcswidth(text), 0)
 
 
-def _statistics(statistics: Statistics) -> str:
-    shown = asdict(statistics)
-    if statistics.pseudo_r2 is None:  # for least squares, they say no more than the RMSE
-        del shown["log_likelihood"], shown["deviance"]
-    return "; ".join(
-        f"{figures.STATISTICS[name]} {figures.goodness(name, value)}"
-        for name, value in shown.items()
-        if value is not None
-    )
+def widest(texts: Sequence[str]) -> int:
+    return max(map(len if "".join(texts).isascii() else width, texts), default=0)
 
 
-def _coefficients(report: Report) -> Grid:
-    table, headline = report.table, report.headline
-    errors, is_derived = report.errors, report.inference.is_derived
-    bias = None if is_derived else report.inference.fitted.bias
-    apart = "iid" if iid_has_units(report.inference.family) and headline != "iid" else None
-    # One precision for a whole row, so that its figures can be compared.
-    finest = [
-        min((error for error in row if not math.isnan(error)), default=math.nan)
-        for row in zip(*(errors[kind] for kind in errors if kind != apart), strict=True)
-    ]
-
-    def column(head: str, values: Iterable[float], group: str = "") -> Column:
-        cells = map(figure, values) if head == apart else map(figure, values, finest)
-        return Column(head, tuple(cells), group)
-
-    test = f"{headline}, {LEVEL:.0%} interval"
-    columns = [
-        column("estimate", table.estimate),
-        *([column("plain", table.estimate + bias.values)] if bias and bias.credit else []),
-        *(column(kind, errors[kind], "standard error") for kind in errors),
-        Column("df", tuple(map(figures.degrees, table.df_denom)), test),
-        Column("p", tuple(map(figures.probability, table.p_value)), test),
-        column("low", table.conf_low, test),
-        column("high", table.conf_high, test),
-    ]
-    return Grid(
-        "",
-        "quantity" if is_derived else "term",
-        tuple(map(visible, report.terms)),
-        _filled(columns),
-    )
+def cut(text: str, room: int) -> list[str]:
+    """Break anywhere, and lose no character."""
+    if text.isascii() and len(text) <= room:
+        return [text]
+    lines, used = [""], 0
+    for char in text:
+        if used + width(char) > room:
+            lines.append("")
+            used = 0
+        lines[-1] += char
+        used += width(char)
+    return lines
 
 
-def _tests(caption: str, tests: tuple[WaldTest, ...]) -> Grid:
-    columns = [
-        Column("W", tuple(figures.statistic(test.statistic) for test in tests)),
-        Column("df", tuple(str(test.df) for test in tests)),
-        Column("df denom", tuple(figures.degrees(test.df_denom) for test in tests)),
-        Column("p", tuple(figures.probability(test.p_value) for test in tests)),
-    ]
-    kinds = tuple(test.kind for test in tests)
-    return Grid(_one_line(caption), "variance", kinds, _filled(columns))
+def wrap(text: str, room: int) -> list[str]:
+    """Break at spaces, and within a word only if it is longer than a line."""
+    lines: list[str] = []
+    for word in text.split(" "):
+        if lines and width(lines[-1]) + 1 + width(word) <= room:
+            lines[-1] += f" {word}"
+        else:
+            lines += cut(word, room)
+    return lines
 
 
-def _filled(columns: list[Column]) -> tuple[Column, ...]:
-    return tuple(column for column in columns if any(column.cells))
+def figure(value: float, error: float = math.nan) -> str:
+    """A number with enough digits to show two or more of its standard error's."""
+    if math.isnan(value):
+        return UNDEFINED
+    if value == 0 or math.isinf(value):
+        return f"{value + 0.0:g}"
+    size = abs(value)
+    error = error if 0 < error < math.inf else size
+    decimals = 4 if error < 100 else 1
+    if error >= 1e-3 and 10**-decimals <= size < 1e7:
+        return f"{value:.{decimals}f}"
+    if error >= 1e-6 and 1e-6 <= size < 1e7:
+        return f"{value:.{max(1 - math.floor(math.log10(min(error, size))), decimals)}f}"
+    gap = math.floor(math.log10(size)) - math.floor(math.log10(error))
+    decimals = min(max(gap + 1, 2), _MOST_DECIMALS)
+    return f"{value:.{decimals}f}" if 1 <= size < 10 and gap > 0 else f"{value:.{decimals}e}"
+
+
+def goodness(name: str, value: float) -> str:
+    if name.endswith("r2"):
+        return f"{value:.3f}"
+    return f"{value:,.1f}" if 100 <= abs(value) < 1e12 else f"{value:.4g}"
+
+
+def wald_or_f(value: float) -> str:
+    if math.isnan(value):
+        return UNDEFINED
+    return f"{value:.2f}" if value == 0 or 0.01 <= value < 1e7 else f"{value:.2e}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"

@@ -13,8 +13,15 @@ from dyadreg._inference import cautions
 from dyadreg._inference.inference import Inference
 from dyadreg._inference.kinds import resolve
 from dyadreg._postfit.hypothesis import _tighten
-from dyadreg._report.figures import UNDEFINED
-from dyadreg._report.plots import AS_TYPED, in_legend, new_axes, require_matplotlib, wrapped
+from dyadreg._report.document import UNDEFINED
+from dyadreg._report.plots import (
+    AS_TYPED,
+    in_legend,
+    most_lines,
+    new_axes,
+    require_matplotlib,
+    wrapped,
+)
 from dyadreg._rows.block import TermColumns
 from dyadreg._types import Floats
 
@@ -158,7 +165,6 @@ def _ticks(ax: Axes, places: Floats, levels: tuple[float | str, ...], is_numeric
         ax.locator_params(axis="x", integer=not (places % 1).any())
         ax.ticklabel_format(axis="x", useOffset=False, scilimits=(-5, 9))
     else:
-        lines = 1 + max(label.count("\n") for label in labels)
-        step = math.ceil(len(labels) * lines / _LINES_ACROSS)
+        step = math.ceil(len(labels) * most_lines(labels) / _LINES_ACROSS)
         ax.set_xticks(places[::step], labels[::step], rotation=90, **AS_TYPED)
         ax.set_xticks(places, minor=True)

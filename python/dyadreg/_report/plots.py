@@ -11,8 +11,7 @@ import numpy as np
 
 from dyadreg._errors import InputError, listing, unknown
 from dyadreg._inference.inference import Inference
-from dyadreg._report.columns import visible, wrap
-from dyadreg._report.figures import UNDEFINED, counted, figure
+from dyadreg._report.document import UNDEFINED, counted, figure, visible, wrap
 from dyadreg._report.report import shown_kinds
 
 if TYPE_CHECKING:
@@ -53,7 +52,7 @@ def in_legend(text: str) -> str:
     return wrapped(text, 70).replace("$", r"\$")
 
 
-def _most_lines(labels: Sequence[str]) -> int:
+def most_lines(labels: Sequence[str]) -> int:
     return 1 + max(label.count("\n") for label in labels)
 
 
@@ -85,7 +84,7 @@ def coefficients(
     tables = {kind: inference.table(kind, level) for kind in chosen}
     labels = [wrapped(names[place]) for place in places]
     if ax is None:
-        row = max(0.12 * len(tables), _LINE * _most_lines(labels)) + 0.1
+        row = max(0.12 * len(tables), _LINE * most_lines(labels)) + 0.1
         ax = new_axes(1.3 + _LINE * len(tables) + row * len(places), on_screen)
 
     ax.axvline(0, color="0.6", linewidth=0.8)
@@ -156,7 +155,7 @@ def influence(inference: Inference, term: str, largest: int, ax: Axes | None) ->
         labels.append(f"{counted(len(rest), f'other {units.noun}')} ({shares[rest].sum():.1%})")
         ticks.append(float(rows.mean()))
     if ax is None:
-        ax = new_axes(1.5 + (_LINE * _most_lines(labels) + 0.08) * (len(top) + band))
+        ax = new_axes(1.5 + (_LINE * most_lines(labels) + 0.08) * (len(top) + band))
     ax.axvline(estimate, color="0.3", linewidth=0.8)
     ax.hlines(ticks[: len(top)], estimate, without[top], color="C0")
     ax.plot(without[top], ticks[: len(top)], "o", color="C0")

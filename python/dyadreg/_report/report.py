@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from dyadreg import _native as native
@@ -47,10 +47,15 @@ class Report:
     @property
     def methods(self) -> str:
         """The credits in a line."""
-        by_credit: dict[str, list[str]] = {}
-        for method, credit in self.credits.items():
-            by_credit.setdefault(credit, []).append(method)
+        by_credit = keys_by_value(self.credits.items())
         return "; ".join(f"{', '.join(own)}: {credit}" for credit, own in by_credit.items())
+
+
+def keys_by_value(pairs: Iterable[tuple[str, str]]) -> dict[str, list[str]]:
+    keys: dict[str, list[str]] = {}
+    for key, value in pairs:
+        keys.setdefault(value, []).append(key)
+    return keys
 
 
 def shown_kinds(inference: Inference) -> tuple[str, ...]:

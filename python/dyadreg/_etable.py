@@ -1,31 +1,22 @@
-"""Several models side by side."""
+"""The public `etable`: several models side by side, as a string or in a file."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal, TypeAlias, overload
+from typing import Any, Literal, TypeAlias, get_args, overload
 
 from dyadreg._errors import InputError, listing
-from dyadreg._etable.compose import compose
-from dyadreg._etable.latex import as_latex
-from dyadreg._etable.plain import as_markdown, as_text
-from dyadreg._etable.rich import as_docx, as_html
-from dyadreg._etable.table import Comparison
 from dyadreg._fit import Fit
 from dyadreg._inference.kinds import KindName
+from dyadreg._report.formats import WRITERS, as_docx
+from dyadreg._report.side_by_side import compare
 from dyadreg._store.atomic import as_target, check_writable, write_whole
 
 Fits: TypeAlias = Fit | Sequence[Fit] | Mapping[Any, Fit]
 Format: TypeAlias = Literal["text", "markdown", "html", "latex", "docx"]
 
-_AS_TEXT: dict[str, Callable[[Comparison], str]] = {
-    "text": as_text,
-    "markdown": as_markdown,
-    "html": as_html,
-    "latex": as_latex,
-}
 _SUFFIXES = {".md": "markdown", ".html": "html", ".htm": "html", ".tex": "latex", ".docx": "docx"}
 _PLAIN_SUFFIXES = (".txt", ".log", "")
 
@@ -82,7 +73,7 @@ def etable(
     digits : int
         Decimals. A small number gets more, so that two significant digits show.
     format : {"text", "markdown", "html", "latex", "docx"}
-        Left at "text", it follows the suffix of `path`. "html" and "docx" need maketables.
+        Left at "text", it follows the suffix of `path`. "docx" needs maketables.
     path : str or Path, optional
 
     Examples
@@ -97,16 +88,16 @@ def etable(
     name = _format(format, target)
     if target:
         check_writable(target)
-    table = compose(_by_head(fits), kinds, labels, keep, digits)
+    table = compare(_by_head(fits), kinds, labels, keep, digits)
     if target is None:
-        return _AS_TEXT[name](table)
-    content = as_docx(table) if name == "docx" else f"{_AS_TEXT[name](table)}\n".encode()
+        return WRITERS[name](table)
+    content = as_docx(table) if name == "docx" else f"{WRITERS[name](table)}\n".encode()
     write_whole({target: content})
     return None
 
 
 def _format(name: str, target: Path | None) -> str:
-    if name not in (known := [*_AS_TEXT, "docx"]):
+    if name not in (known := get_args(Format)):
         raise InputError(f"format must be one of {listing(known)}, and not {name!r}.")
     if target is None:
         if name == "docx":
