@@ -1,6 +1,6 @@
 """The warnings that go with a fit, and with each standard error, interval and test taken from it.
 
-None of them points to a kind of variance that is no safer.
+The summary's advice is here too. None of them points to a kind of variance that is no safer.
 """
 
 from __future__ import annotations
@@ -12,14 +12,16 @@ import numpy as np
 from dyadreg._errors import listing, warn
 from dyadreg._inference import wald
 from dyadreg._inference.inference import Inference
-from dyadreg._inference.instruments import STRONG, AndersonRubinTest
+from dyadreg._inference.instruments import STRONG_F, AndersonRubinTest
 from dyadreg._inference.kinds import resolve
 from dyadreg._inference.wald import Restrictions, WaldTest
 from dyadreg._rows.sample import describe_dropped
-from dyadreg._types import Floats, Integers, Mask
+from dyadreg._types import Mask
 
 _FAR_BELOW = 0.5  # of a standard error
-FEW_CLUSTERS = 30
+_FEW_CLUSTERS = 30
+_DOMINANT_SHARE = 0.5
+_MANY_PARTS = 5
 _PERFECT = (
     "The model fits perfectly, so its standard errors are only rounding error, and it has no tests "
     "or intervals. Check that the outcome is not among the terms."
@@ -29,7 +31,7 @@ _PERFECT = (
 def for_fit(inference: Inference) -> list[str]:
     """What the user should hear as soon as the model is fitted."""
     fitted = inference.fitted
-    return _said(
+    return _distinct(
         _dropped_rows(inference),
         *_dropped_terms(inference),
         *inference.description.warnings,
@@ -43,7 +45,7 @@ def for_fit(inference: Inference) -> list[str]:
 
 def for_errors(inference: Inference, kind: str | None) -> list[str]:
     name = resolve(kind, inference.request)
-    return _said(
+    return _distinct(
         undefined_errors(inference, name),
         None if name in inference.request.asked else _failed_refits(inference, name),
         *weak_terms(inference),
@@ -53,36 +55,36 @@ def for_errors(inference: Inference, kind: str | None) -> list[str]:
 
 
 def for_intervals(inference: Inference, kind: str | None, simultaneous: bool = False) -> list[str]:
-    return _said(
-        *for_errors(inference, kind),
-        weak_instruments(inference, resolve(kind, inference.request)),
-        _undefined_band(inference, resolve(kind, inference.request)) if simultaneous else None,
-    )
+    name = resolve(kind, inference.request)
+    band = _undefined_band(inference, name) if simultaneous else None
+    return _distinct(*for_errors(inference, name), weak_instruments(inference, name), band)
 
 
 def checked_test(inference: Inference, restrictions: Restrictions, kind: str | None) -> WaldTest:
     test = inference.wald(restrictions, kind)
     warn(restrictions.warning, undefined_test(inference, restrictions, test))
     if test.defined:
-        warn(
-            large_statistic(inference, restrictions, test),
-            few_groups(inference, test.kind),
-        )
+        warn(large_statistic(inference, restrictions, test), few_groups(inference, test.kind))
     return test
 
 
+def advise(inference: Inference) -> list[str]:
+    """At most one message for each kind of trouble, and none for a healthy fit."""
+    if not inference.fitted.terms:
+        return []
+    checks = (_dominant_unit, _indefinite_sandwich, _separate_parts)
+    return _distinct(*(check(inference) for check in checks), *inference.fitted.advice)
+
+
 def weak_terms(inference: Inference, among: Mask | None = None) -> list[str]:
-    return _said(_resting_terms(inference, among), _thinly_carried_terms(inference, among))
+    return _distinct(_resting_terms(inference, among), _thinly_carried_terms(inference, among))
 
 
 def _resting_terms(inference: Inference, among: Mask | None) -> str | None:
     """For the terms that rest on one pair or one unit, whose variance nothing can estimate."""
-    pillars, fitted = inference.pillars, inference.fitted
-    if pillars is None:
+    if not (cases := _by_term(inference, inference.essential_units, among)):
         return None
-    if not (cases := _by_term(inference, pillars, among)):
-        return None
-    unit = fitted.units.noun
+    fitted, unit = inference.fitted, inference.fitted.units.noun
     if inference.is_derived and fitted.refits is not None:
         return (
             f"The jackknife is undefined for {cases}. Without any {unit} named, the quantity is "
@@ -101,10 +103,9 @@ def _resting_terms(inference: Inference, among: Mask | None) -> str | None:
 
 
 def _thinly_carried_terms(inference: Inference, among: Mask | None) -> str | None:
-    shares, pillars = inference.fitted.shares, inference.pillars
-    if shares is None:
+    if (shares := inference.fitted.shares) is None:
         return None
-    carriers = (shares > 0.1) & (True if pillars is None else ~pillars.any(axis=0))
+    carriers = (shares > 0.1) & ~inference.rests_on_one_unit
     if not (cases := _by_term(inference, carriers, among)):
         return None
     return (
@@ -116,6 +117,8 @@ def _thinly_carried_terms(inference: Inference, among: Mask | None) -> str | Non
 
 def _by_term(inference: Inference, marked: Mask, among: Mask | None) -> str:
     """The terms that have some unit marked, each with those units."""
+    if not marked.size:
+        return ""
     fitted = inference.fitted
 
     def case(term: int) -> str:
@@ -130,12 +133,8 @@ def _by_term(inference: Inference, marked: Mask, among: Mask | None) -> str:
 def undefined_errors(inference: Inference, kind: str) -> str | None:
     """For standard errors that are NaN for a reason that `for_fit` has not given."""
     variance = inference.variance(kind)
-    undefined = np.isnan(variance.standard_errors())
-    if not undefined.any() or (inference.fitted.failed_refits and inference.uses_refits(kind)):
-        return None
-    if inference.pillars is not None:
-        undefined &= ~inference.pillars.any(axis=0)
-    if not undefined.any():
+    undefined = np.isnan(variance.standard_errors()) & ~inference.rests_on_one_unit
+    if not undefined.any() or _failed_refits(inference, kind):
         return None
     terms = listing(np.array(inference.fitted.terms)[undefined])
     return f"The {kind} standard error is NaN for {terms}. The variance {variance.trouble}"
@@ -144,23 +143,22 @@ def undefined_errors(inference: Inference, kind: str) -> str | None:
 def undefined_test(inference: Inference, restrictions: Restrictions, test: WaldTest) -> str | None:
     if test.defined:
         return None
-    units, noun = len(inference.fitted.units), inference.fitted.units.noun
-    causes = [*weak_terms(inference, restrictions.involved), *[_PERFECT] * inference.fitted.perfect]
-    cause = causes[0] if causes else None
-    if (
-        inference.kinds[test.kind].by_unit
-        and test.df >= units - inference.kinds[test.kind].has_own_df
-    ):
+    own, units = inference.kinds[test.kind], inference.fitted.units
+    if own.by_unit and test.df >= len(units) - own.has_own_df:
         cause = (
-            f"It has {test.df:,} restrictions, and {units:,} {noun}s cannot test so many at once. "
-            "Test fewer terms."
+            f"It has {test.df:,} restrictions, and {len(units):,} {units.noun}s cannot test so "
+            "many at once. Test fewer terms."
         )
     elif isinstance(test, AndersonRubinTest):
-        cause = f"Without some {noun}, an instrument or a term is not identified."
+        cause = f"Without some {units.noun}, an instrument or a term is not identified."
     else:
-        weak = weak_instruments(inference, test.kind, restrictions.involved)
-        cause = weak or _failed_refits(inference, test.kind) or cause
-    cause = cause or f"The variance of what it tests {inference.variance(test.kind).trouble}"
+        cause, *_ = _distinct(
+            weak_instruments(inference, test.kind, restrictions.involved),
+            _failed_refits(inference, test.kind),
+            *weak_terms(inference, restrictions.involved),
+            _PERFECT if inference.fitted.perfect else None,
+            f"The variance of what it tests {inference.variance(test.kind).trouble}",
+        )
     return f"The {test.kind} test of {test.hypothesis} is undefined, and does not reject. {cause}"
 
 
@@ -169,9 +167,7 @@ def small_errors(inference: Inference, kind: str) -> str | None:
     if not (floor := inference.kinds[kind].contains):
         return None
     ours, least = (inference.variance(name).standard_errors() for name in (kind, floor))
-    small = ours < _FAR_BELOW * least
-    if inference.pillars is not None:
-        small &= ~inference.pillars.any(axis=0)
+    small = (ours < _FAR_BELOW * least) & ~inference.rests_on_one_unit
     if not small.any():
         return None
     terms = inference.fitted.terms
@@ -205,10 +201,10 @@ def few_groups(inference: Inference, kind: str) -> str | None:
         count, what = len(fitted.units), "clusters"
     else:
         return None
-    if count >= FEW_CLUSTERS:
+    if count >= _FEW_CLUSTERS:
         return None
     return (
-        f"There are only {count} {what}. With fewer than {FEW_CLUSTERS}, the tests of a sandwich "
+        f"There are only {count} {what}. With fewer than {_FEW_CLUSTERS}, the tests of a sandwich "
         "can reject far too often. The default kind allows for that."
     )
 
@@ -229,7 +225,7 @@ def weak_instruments(inference: Inference, kind: str, among: Mask | None = None)
     figures = listing(f"{tests.effective_f[term]:.3g} for {term}" for term in tests.weak)
     return (
         f"There is no t test or interval for {listing(np.array(inference.fitted.terms)[lacking])}: "
-        f"the first stage is weak, with an effective F of {figures}, where {STRONG} is needed. "
+        f"the first stage is weak, with an effective F of {figures}, where {STRONG_F} is needed. "
         f"anderson_rubin tests values of {listing(tests.forms.terms)} whatever the first stage."
     )
 
@@ -244,10 +240,6 @@ def _undefined_band(inference: Inference, kind: str) -> str | None:
 def _cancelled(inference: Inference) -> str:
     way_out = " Use the default kind, which cannot cancel." * (inference.fitted.gram is not None)
     return f"Its sums have nearly cancelled, so it overstates the evidence.{way_out}"
-
-
-def _said(*messages: str | None) -> list[str]:
-    return list(dict.fromkeys(filter(None, messages)))
 
 
 def _dropped_rows(inference: Inference) -> str | None:
@@ -290,46 +282,23 @@ def _failed_refits(inference: Inference, *kinds: str) -> str | None:
     )
 
 
-DOMINANT_SHARE = 0.5
-_MANY_PARTS = 5
-_MOST_TERMS = 3
-
-
-def advise(inference: Inference) -> list[str]:
-    """At most one message for each kind of trouble, and none for a healthy fit."""
-    if not inference.fitted.terms:
-        return []
-    checks = (_dominant_unit, _indefinite_sandwich, _separate_parts)
-    messages = [*(check(inference) for check in checks), *inference.fitted.advice]
-    return [message for message in messages if message is not None]
-
-
-def _worst_first(excess: Floats) -> Integers:
-    """The terms whose excess is positive. A NaN never is."""
-    flagged = np.flatnonzero(excess > 0)
-    return flagged[np.argsort(-excess[flagged], kind="stable")]
-
-
-def _listed(inference: Inference, terms: Integers, figures: Floats, style: str) -> str:
-    names = inference.fitted.terms
-    return listing((f"{names[term]} ({figures[term]:{style}})" for term in terms), _MOST_TERMS)
-
-
 def _dominant_unit(inference: Inference) -> str | None:
-    if (figures := inference.per_term) is None:
+    fitted, units = inference.fitted, inference.fitted.units
+    if fitted.refits is None:
         return None
-    terms = _worst_first(figures.largest_unit_share - DOMINANT_SHARE)
+    shares = inference.jackknife.standardised() ** 2
+    largest = shares.max(axis=0)
+    terms = np.flatnonzero(largest > _DOMINANT_SHARE)
     if not len(terms):
         return None
-    leaders = np.array([inference.jackknife.shares(int(term)).argmax() for term in terms])
+    terms = terms[np.argsort(-largest[terms], kind="stable")]
+    leaders = shares[:, terms].argmax(axis=0)
     own, others = terms[leaders == leaders[0]], int((leaders != leaders[0]).sum())
-    units = inference.fitted.units
-    rest = (
-        f" Other {units.noun}s dominate {others:,} more term{'s' * (others > 1)}." if others else ""
-    )
+    cases = listing((f"{fitted.terms[term]} ({largest[term]:.0%})" for term in own), 3)
+    rest = f" Other {units.noun}s dominate {others:,} more term{'s' * (others > 1)}."
     return (
         f"{units.noun.title()} {units.name(int(leaders[0]))} dominates the jackknife variance of "
-        f"{_listed(inference, own, figures.largest_unit_share, '.0%')}. Check its rows.{rest}"
+        f"{cases}. Check its rows.{rest if others else ''}"
     )
 
 
@@ -344,9 +313,13 @@ def _separate_parts(inference: Inference) -> str | None:
 
 def _indefinite_sandwich(inference: Inference) -> str | None:
     is_asked = "dyadic" in inference.request.asked and not inference.description.shared
-    if not is_asked or inference.sandwich_is_positive_definite or inference.pillars is not None:
+    if not is_asked or inference.sandwich_is_positive_definite or inference.essential_units.any():
         return None
     return (
         "The dyadic sandwich is not positive definite, so some of its tests are undefined and "
         "others may reject too often."
     )
+
+
+def _distinct(*messages: str | None) -> list[str]:
+    return list(dict.fromkeys(filter(None, messages)))

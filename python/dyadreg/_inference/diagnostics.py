@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from dyadreg._engine.fitted import Fitted
-from dyadreg._inference.variances import Jackknife, centred_terms, effective_units
-from dyadreg._types import Floats
+from dyadreg._inference.variances import Jackknife, effective_units
 
 
 @dataclass(frozen=True)
@@ -63,26 +62,7 @@ class Diagnostics:
     refits: int | None = None
 
 
-@dataclass(frozen=True)
-class PerTerm:
-    """Scale-free figures for each coefficient."""
-
-    effective_units: Floats  # ν
-    within_pair_share: Floats  # μ
-    largest_unit_share: Floats
-
-    @classmethod
-    def of(cls, fit: Fitted, jackknife: Jackknife) -> PerTerm:
-        errors = jackknife.standard_errors()
-        terms, loadings = centred_terms(jackknife.shifts) / errors, fit.bread / errors[:, None]
-        return cls(
-            effective_units(terms.T[..., None]),
-            ((loadings @ fit.meats.pairs.pair_meat) * loadings).sum(axis=1),
-            (terms**2).max(axis=0),
-        )
-
-
-def diagnose(fit: Fitted, positive_definite: bool, per_term: PerTerm | None) -> Diagnostics:
+def diagnose(fit: Fitted, positive_definite: bool, jackknife: Jackknife | None) -> Diagnostics:
     pairs = fit.meats.pairs
     as_first, as_second, as_both = pairs.degrees.T
     degrees = as_first + as_second + as_both
@@ -91,6 +71,12 @@ def diagnose(fit: Fitted, positive_definite: bool, per_term: PerTerm | None) -> 
     exact = degrees.astype(object) if max_degree * 2 * fit.rows >= 2**63 else degrees
     distinct_pairs = pairs.pairs - pairs.self_pairs
     smallest, largest = _extreme_eigenvalues(fit) if positive_definite else (math.nan, math.nan)
+    effective = within_pair = largest_share = None
+    if jackknife:
+        terms, loadings = jackknife.standardised(), fit.bread / jackknife.standard_errors()[:, None]
+        effective = effective_units(terms.T[..., None])
+        within_pair = ((loadings @ pairs.pair_meat) * loadings).sum(axis=1)
+        largest_share = (terms**2).max(axis=0)
     return Diagnostics(
         rows=fit.rows,
         units=len(fit.units),
@@ -106,11 +92,11 @@ def diagnose(fit: Fitted, positive_definite: bool, per_term: PerTerm | None) -> 
         delta=fit.rows * max_degree**3 / smallest / smallest,
         multiplicity_ratio=pairs.squares / smallest,
         kappa=largest / smallest,
-        effective_units=per_term and per_term.effective_units.copy(),
-        within_pair_share=per_term and per_term.within_pair_share.copy(),
-        largest_unit_share=per_term and per_term.largest_unit_share.copy(),
-        jackknife_error=None if fit.refits is None else fit.jackknife_error,
-        refits=None if fit.refits is None else fit.refit_count,
+        effective_units=effective,
+        within_pair_share=within_pair,
+        largest_unit_share=largest_share,
+        jackknife_error=fit.jackknife_error if jackknife else None,
+        refits=fit.refit_count if jackknife else None,
     )
 
 

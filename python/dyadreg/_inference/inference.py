@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import functools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -16,12 +15,11 @@ from dyadreg._engine.design import EXACT, Description, Design, Request
 from dyadreg._engine.fitted import Fitted
 from dyadreg._engine.least_squares import ONE_UNIT_SHARE
 from dyadreg._errors import InputError
-from dyadreg._inference import wald
-from dyadreg._inference.diagnostics import Diagnostics, PerTerm, diagnose
+from dyadreg._inference.diagnostics import Diagnostics, diagnose
 from dyadreg._inference.instruments import AndersonRubinTest, InstrumentTests, Intervals, limits
 from dyadreg._inference.kinds import KINDS, OURS, Kind, resolve
 from dyadreg._inference.variances import Jackknife, Sandwich, Variance
-from dyadreg._inference.wald import Restrictions, WaldTest, p_value, probability
+from dyadreg._inference.wald import Restrictions, WaldTest, p_value, probability, simultaneous_tail
 from dyadreg._native.records import Family
 from dyadreg._rows.block import TermColumns
 from dyadreg._rows.ids import Units
@@ -112,7 +110,7 @@ class Inference:
     def about(self, fitted: Fitted, request: Request | None = None) -> Inference:
         """The same model, with other quantities in the place of its coefficients."""
         other = copy.copy(self)
-        for cached in ("pillars", "jackknife", "per_term", "sandwich_is_positive_definite"):
+        for cached in ("jackknife", "sandwich_is_positive_definite"):
             vars(other).pop(cached, None)
         other.fitted, other.request = fitted.without_rows(), request or self.request
         other._variances, other.first_stages, other.is_derived = {}, {}, True
@@ -150,18 +148,20 @@ class Inference:
         meats = self.fitted.meats
         return Sandwich(self.fitted, meats.unit_meat, meats.pairs.pair_meat).is_positive_definite()
 
-    @cached_property
-    def per_term(self) -> PerTerm | None:
-        return None if self.fitted.refits is None else PerTerm.of(self.fitted, self.jackknife)
-
-    @cached_property
-    def pillars(self) -> Mask | None:
-        """By unit and term, whether the term rests on the unit. None if none does."""
-        fitted = self.fitted
+    @property
+    def essential_units(self) -> Mask:
+        """By unit and term, whether the term rests on the unit. It has no rows if no term does."""
+        fitted, found = self.fitted, np.zeros((0, len(self.fitted.terms)), bool)
         if fitted.refits is not None and not fitted.failed_refits:
-            return np.isnan(fitted.refits) if self.jackknife.undefined.any() else None
-        found = None if fitted.shares is None else fitted.shares > ONE_UNIT_SHARE
-        return found if found is not None and found.any() else None
+            found = np.isnan(fitted.refits)
+        elif fitted.shares is not None:
+            found = fitted.shares > ONE_UNIT_SHARE
+        return found if found.any() else found[:0]
+
+    @property
+    def rests_on_one_unit(self) -> Mask:
+        """By term."""
+        return np.asarray(self.essential_units.any(axis=0))
 
     @property
     def untestable(self) -> Mask:
@@ -169,19 +169,12 @@ class Inference:
         fitted = self.fitted
         if not self.kinds["calibrated"].holds_size:  # saved by a release that tested them
             return np.zeros(len(fitted.terms), bool)
-        found = np.full(len(fitted.terms), fitted.perfect and not self.is_first_stage)
-        for by_unit in (self.pillars, fitted.shares):
-            if by_unit is not None:
-                found |= by_unit.any(axis=0)
-        return found
+        found = self.rests_on_one_unit | (fitted.perfect and not self.is_first_stage)
+        return found if fitted.shares is None else found | fitted.shares.any(axis=0)
 
     def uses_refits(self, kind: str) -> bool:
-        own = self.kinds[kind]
-        return own.uses_refits and not (own.holds_size and self.is_debiased)
-
-    @property
-    def is_debiased(self) -> bool:
-        return bool(self.fitted.bias and self.fitted.bias.credit)
+        own, bias = self.kinds[kind], self.fitted.bias
+        return own.uses_refits and not (own.holds_size and bias and bias.credit)
 
     def tolerance(self, kind: str) -> float:
         return self.request.allowed_error if self.uses_refits(kind) else EXACT
@@ -207,38 +200,40 @@ class Inference:
         return self.label(kind) + self.beyond_the_kind(kind)
 
     def caveat(self, kind: str) -> str:
-        allowed, fitted = self.tolerance(kind), self.fitted
-        found = (
-            f"It is estimated at {fitted.jackknife_error:.2g} or less, from real refits for "
-            f"{fitted.refit_count:,} of {len(fitted.units):,} {fitted.units.noun}s."
-            if fitted.jackknife_error > EXACT
-            else "This model needed none: they are exact."
-        )
-        errors = "jackknife standard errors" + f" behind {kind}" * (kind != "jackknife")
-        approximate = f"The {errors} were allowed a relative error of {allowed:g}. {found}"
-        is_labelled = allowed > EXACT and not fitted.failed_refits
-        ours = f"{kind} is our extension of the paper, {_SIMULATED}."
-        parts = [ours * (self.kinds[kind].credit == OURS), approximate * is_labelled]
-        return " ".join(filter(None, parts))
+        allowed, fitted, sentences = self.tolerance(kind), self.fitted, []
+        if self.kinds[kind].credit == OURS:
+            sentences.append(f"{kind} is our extension of the paper, {_SIMULATED}.")
+        if allowed > EXACT and not fitted.failed_refits:
+            errors = "jackknife standard errors" + f" behind {kind}" * (kind != "jackknife")
+            sentences.append(f"The {errors} were allowed a relative error of {allowed:g}.")
+            sentences.append(
+                f"It is estimated at {fitted.jackknife_error:.2g} or less, from real refits for "
+                f"{fitted.refit_count:,} of {len(fitted.units):,} {fitted.units.noun}s."
+                if fitted.jackknife_error > EXACT
+                else "This model needed none: they are exact."
+            )
+        return " ".join(sentences)
 
     def diagnostics(self) -> Diagnostics:
         has_omega = bool(self.fitted.terms) and self.sandwich_is_positive_definite
-        return diagnose(self.fitted, has_omega, self.per_term)
+        jackknife = None if self.fitted.refits is None else self.jackknife
+        return diagnose(self.fitted, has_omega, jackknife)
 
     def table(
         self, kind: str | None, level: float = 0.95, simultaneous: bool = False
     ) -> CoefficientTable:
         table, tail = self.t_table(kind, level, simultaneous)
         tested = (table.df_denom, table.p_value, table.conf_low, table.conf_high)
-        for column in tested if self._forms else ():
-            column[self.without_t_test(kind)] = math.nan
+        weak, untestable = self.without_t_test(kind), self.untestable
+        for column in tested:
+            column[weak] = math.nan
         if term := self.anderson_rubin_term(kind):
             test, tests = self.anderson_rubin(np.zeros(1), kind), self.instrument_tests(kind)
             ends = limits(tests.confidence_set(2 * tail) if tail > 0 else None)
             for column, figure in zip(tested, (test.df_denom, test.p_value, *ends), strict=True):
                 column[self.fitted.terms.index(term)] = figure
-        for column in (table.statistic, *tested[1:]) if self.untestable.any() else ():
-            column[self.untestable] = math.nan
+        for column in (table.statistic, table.p_value, table.conf_low, table.conf_high):
+            column[untestable] = math.nan
         return table
 
     def t_table(
@@ -253,12 +248,7 @@ class Inference:
         if not isinstance(simultaneous, bool | np.bool_):
             raise InputError(f"simultaneous must be True or False, not {simultaneous!r}.")
         if simultaneous:
-            correlations = variance.correlations()
-            tail = (
-                wald.simultaneous_tail(correlations, tail)
-                if wald.has_band(correlations)
-                else math.nan
-            )
+            tail = simultaneous_tail(variance.correlations(), tail)
         ratio = coef / errors
         p_values = np.array([p_value(t * t, 1, nu) for t, nu in zip(ratio, df, strict=True)])
         normal = np.isinf(df)
@@ -277,15 +267,15 @@ class Inference:
         if is_valid and not (restrictions.involved & self.without_t_test(name)).any():
             gap = matrix @ self.fitted.coef - restrictions.values
             result = self.variance(name).test(matrix, gap)
-        return WaldTest(*self._test_parts(result, len(matrix), name, restrictions.text))
+        return self._as_test(result, len(matrix), name, restrictions.text)
 
-    def _test_parts(
+    def _as_test(
         self, result: tuple[float, float] | None, count: int, kind: str, text: str
-    ) -> tuple[float, int, float, float, bool, str, str, float, str]:
+    ) -> WaldTest:
         statistic, df_denom = result or (math.nan, self.variance(kind).undefined_df)
         p = p_value(statistic, count, df_denom) if result else math.nan
-        labels = (kind, text, self.tolerance(kind), self.full_label(kind).removeprefix(kind))
-        return statistic, count, df_denom, p, result is not None, *labels
+        tolerance, remark = self.tolerance(kind), self.full_label(kind).removeprefix(kind)
+        return WaldTest(statistic, count, df_denom, p, bool(result), kind, text, tolerance, remark)
 
     def instrument_tests(self, kind: str | None) -> InstrumentTests:
         name = resolve(kind, self.request)
@@ -296,22 +286,23 @@ class Inference:
                 else "This fit has no instruments. Write y ~ x | endogenous ~ instruments."
             )
         if name not in self._instrument_tests:
-            build = functools.partial(_build, self.kinds[name], self._threads)
-            self._instrument_tests[name] = InstrumentTests(self._forms, build)
+            self._instrument_tests[name] = InstrumentTests(
+                self._forms, self.kinds[name], self._threads
+            )
         return self._instrument_tests[name]
 
     def effective_f(self, kind: str | None = None) -> dict[str, float]:
         return self.instrument_tests(kind).effective_f if self._forms else {}
 
-    def _leading_tests(self, kind: str | None) -> InstrumentTests | None:
-        """Those that this kind takes for the instrumented terms, if any."""
+    def _in_place_of_wald(self, kind: str | None) -> InstrumentTests | None:
+        """The tests that this kind takes for the instrumented terms, if any."""
         if self._forms is None or not self.kinds[resolve(kind, self.request)].holds_size:
             return None
-        return tests if (tests := self.instrument_tests(kind)).leads else None
+        return tests if (tests := self.instrument_tests(kind)).replaces_wald else None
 
     def anderson_rubin_term(self, kind: str | None) -> str | None:
-        """The term whose p-value and interval are from that test."""
-        tests = self._leading_tests(kind)
+        """The term whose p-value and interval are from Anderson and Rubin's test."""
+        tests = self._in_place_of_wald(kind)
         if tests is None or len(tests.forms.terms) > 1 or self.fitted.involves is not None:
             return None
         return tests.forms.terms[0]
@@ -322,14 +313,14 @@ class Inference:
 
     def without_t_test(self, kind: str | None) -> Mask:
         """By term, whether it has a weak first stage, or is a quantity made from such a term."""
-        if (tests := self._leading_tests(kind)) is None:
+        if (tests := self._in_place_of_wald(kind)) is None:
             return np.zeros(len(self.fitted.terms), bool)
         is_weak = np.isin(self._coefficients, tests.weak)
         return is_weak if self.fitted.involves is None else self.fitted.involves @ is_weak
 
     def _instrumented_values(self, restrictions: Restrictions, kind: str) -> Floats | None:
         """If the hypothesis gives a value to each instrumented term, and says nothing else."""
-        if (tests := self._leading_tests(kind)) is None or self.fitted.involves is not None:
+        if (tests := self._in_place_of_wald(kind)) is None or self.fitted.involves is not None:
             return None
         places = list(map(self.fitted.terms.index, tests.forms.terms))
         own = restrictions.matrix[:, places]
@@ -346,8 +337,8 @@ class Inference:
         text = text or ", ".join(map("{} = {:g}".format, forms.terms, values))
         if level is not None and len(forms.terms) == 1:
             intervals = tests.confidence_set(1 - level)
-        parts = self._test_parts(tests.test(values), len(forms.instruments), name, text)
-        return AndersonRubinTest(*parts, level=level or math.nan, intervals=intervals)
+        test = self._as_test(tests.test(values), len(forms.instruments), name, text)
+        return AndersonRubinTest(**vars(test), level=level or math.nan, intervals=intervals)
 
     def first_stage_restrictions(self, term: str) -> Restrictions:
         """That the excluded instruments have no part in this term's first stage."""
@@ -360,7 +351,3 @@ class Inference:
 
     def leave_one_out(self) -> Floats:
         return self.fitted.coef + self.jackknife.shifts
-
-
-def _build(kind: Kind, threads: int, fitted: Fitted) -> Variance:
-    return kind.build(fitted, threads)

@@ -4,19 +4,18 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from dyadreg._engine.fitted import Fitted, ReducedForms, scales_of
-from dyadreg._inference.variances import Variance
+from dyadreg._engine.fitted import ReducedForms, scales_of
+from dyadreg._inference.kinds import Kind
 from dyadreg._inference.wald import WaldTest, p_value
 from dyadreg._types import Floats
 
 # Montiel Olea and Pflueger's critical value for one instrument, which is safe for any number.
-STRONG = 23.1
+STRONG_F = 23.1
 _ANGLES = 48
 
 Intervals = tuple[tuple[float, float], ...]
@@ -63,10 +62,10 @@ def in_words(intervals: Intervals) -> str:
 
 
 class InstrumentTests:
-    """Under one kind of variance, which `build` makes."""
+    """Under one kind of variance."""
 
-    def __init__(self, forms: ReducedForms, build: Callable[[Fitted], Variance]) -> None:
-        self.forms, self._build = forms, build
+    def __init__(self, forms: ReducedForms, kind: Kind, threads: int) -> None:
+        self.forms, self._build, self._threads = forms, kind.build, threads
         self._sets: dict[float, Intervals | None] = {}
 
     @cached_property
@@ -80,17 +79,17 @@ class InstrumentTests:
             _, axes = np.linalg.eigh(loadings @ (pairs.pair_meat + pairs.self_meat) @ loadings.T)
             tested = axes.T @ tested
             own = stage.mapped(("",) * len(tested), tested @ stage.coef, tested)
-            noise = float((self._build(own).standard_errors() ** 2).sum())
+            noise = float((self._build(own, self._threads).standard_errors() ** 2).sum())
             found[term] = math.inf if stage.perfect else float(own.coef @ own.coef) / noise
         return found
 
     @cached_property
     def weak(self) -> tuple[str, ...]:
-        return tuple(term for term, figure in self.effective_f.items() if not figure >= STRONG)
+        return tuple(term for term, figure in self.effective_f.items() if not figure >= STRONG_F)
 
     @property
-    def leads(self) -> bool:
-        """Whether this test takes the Wald test's place. Spare instruments cost it power."""
+    def replaces_wald(self) -> bool:
+        """Only where that is needed or free, since spare instruments cost this test power."""
         is_exact = self.forms.own[1].perfect  # then the two tests are the same
         return (len(self.forms.instruments) == 1 and not is_exact) or bool(self.weak)
 
@@ -100,7 +99,7 @@ class InstrumentTests:
 
     def _test(self, mix: Floats) -> tuple[float, float] | None:
         fitted, excluded = self.forms.mixed(mix), self.forms.excluded
-        return self._build(fitted).test(excluded, excluded @ fitted.coef)
+        return self._build(fitted, self._threads).test(excluded, excluded @ fitted.coef)
 
     def confidence_set(self, alpha: float) -> Intervals | None:
         """Of the only term. Its values and infinity form a circle, which is searched by angle."""

@@ -7,13 +7,19 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Literal, TypeAlias, TypeGuard
+from typing import Literal, TypeAlias
 
 from dyadreg._engine.design import EXACT, Need, Offer, Request
 from dyadreg._engine.fitted import Fitted
 from dyadreg._errors import InputError, unknown
-from dyadreg._inference.calibrated import BlockJackknife, Calibrated
-from dyadreg._inference.variances import Jackknife, Sandwich, StudentSandwich, Variance
+from dyadreg._inference.variances import (
+    BlockJackknife,
+    Calibrated,
+    Jackknife,
+    Sandwich,
+    StudentSandwich,
+    Variance,
+)
 from dyadreg._rows.source import Meats
 from dyadreg._types import Floats
 
@@ -32,7 +38,7 @@ KindName: TypeAlias = Literal[
 Vcov: TypeAlias = KindName | Literal["all"] | Sequence[KindName | Literal["all"]] | None
 Builder: TypeAlias = Callable[[Fitted, int], Variance]
 # A sandwich's meat: what is added, and what is subtracted.
-Parts: TypeAlias = Callable[[Meats], tuple[Floats | None, Floats | None]]
+Parts: TypeAlias = Callable[[Meats], tuple[Floats, Floats | float]]
 
 PAPER, OURS = "Harrison and Jacho-Chávez's paper", "ours"
 
@@ -70,16 +76,10 @@ def _sandwich(parts: Parts, make: type[Sandwich] = Sandwich) -> Builder:
 def _with_column(parts: Parts, make: type[Sandwich], fit: Fitted, _: int) -> Sandwich:
     """A cluster column adds its own meat, less the kind's overlap with it."""
     added, subtracted = parts(fit.meats)
-    assert added is not None  # the kind declared that it needs them
     if column := fit.meats.by_column:
         overlap, less = parts(column.within)
-        added = sum(filter(_is_there, [column.whole, less]), added)
-        subtracted = sum(filter(_is_there, [subtracted, overlap]), 0 * added)
+        added, subtracted = added + column.whole + less, subtracted + overlap
     return make(fit, added, subtracted)
-
-
-def _is_there(meat: Floats | None) -> TypeGuard[Floats]:
-    return meat is not None
 
 
 def _dyadic(meats: Meats) -> tuple[Floats, Floats]:
@@ -87,16 +87,17 @@ def _dyadic(meats: Meats) -> tuple[Floats, Floats]:
     return meats.unit_meat, meats.pairs.pair_meat
 
 
-def _pair(meats: Meats) -> tuple[Floats, None]:
-    return meats.pairs.pair_meat + meats.pairs.self_meat, None
+def _pair(meats: Meats) -> tuple[Floats, float]:
+    return meats.pairs.pair_meat + meats.pairs.self_meat, 0
 
 
-def _ordered_pair(meats: Meats) -> tuple[Floats, None]:
-    return meats.pairs.ordered_meat, None
+def _ordered_pair(meats: Meats) -> tuple[Floats, float]:
+    return meats.pairs.ordered_meat, 0
 
 
-def _oneway(meats: Meats) -> tuple[Floats | None, None]:
-    return meats.first_meat, None
+def _oneway(meats: Meats) -> tuple[Floats, float]:
+    assert meats.first_meat is not None  # the kind declared that it needs it
+    return meats.first_meat, 0
 
 
 def _twoway(meats: Meats) -> tuple[Floats, Floats]:
@@ -183,8 +184,10 @@ def _request(
         for kind in asked:
             _require_offered(kind, offer)
             needs |= KINDS[kind].needs
-        kinds = (tuple(dict.fromkeys(own)) for own in (asked, asked + met_by(needs)))
-        return Request(next(kinds), next(kinds), needs, offer, progress, tolerance, debias)
+        kinds = tuple(dict.fromkeys(asked + met_by(needs)))
+        return Request(
+            tuple(dict.fromkeys(asked)), kinds, needs, offer, progress, tolerance, debias
+        )
 
     if Need.REFITS not in offer.meets:
         return led_by("dyadic_t")
@@ -207,14 +210,13 @@ def met_by(available: Need) -> list[str]:
     return [name for name, kind in KINDS.items() if kind.needs in available]
 
 
-_GONE = {
+_WITHDRAWN = {
     "corrected": 'Use "calibrated", which holds its size better.',
     "onestep": 'Use "jackknife", with a tolerance such as 0.01 if it is slow.',
     "dyadic_time": 'Name the column of periods in cluster too, as in time="year", cluster="year". '
     'With vcov="dyadic", that gives the same numbers.',
 }
-# What other programs call their variances.
-_HABITS = {
+_NAMES_IN_OTHER_PROGRAMS = {
     r"r|robust|white|hc[01]?|heteroskedastic\w*|sandwich": (
         'Write "hetero", which has no small-sample factor, and takes the rows as independent. '
         "The default lets rows that share a unit be dependent."
@@ -233,11 +235,11 @@ _HABITS = {
 
 
 def _require_offered(kind: str, offer: Offer) -> None:
+    if isinstance(kind, str) and kind in _WITHDRAWN:
+        raise InputError(f"The {kind} variance is no longer offered. {_WITHDRAWN[kind]}")
     if not isinstance(kind, str) or kind not in KINDS:
-        if isinstance(kind, str) and kind in _GONE:
-            raise InputError(f"The {kind} variance is no longer offered. {_GONE[kind]}")
-        for habit, advice in _HABITS.items():
-            if re.fullmatch(habit, str(kind).strip(), re.I):
+        for pattern, advice in _NAMES_IN_OTHER_PROGRAMS.items():
+            if re.fullmatch(pattern, str(kind).strip(), re.I):
                 raise InputError(f"Unknown kind of variance {kind!r}. {advice}")
         raise unknown("kind of variance", str(kind), met_by(offer.meets))
     if KINDS[kind].needs not in offer.meets:

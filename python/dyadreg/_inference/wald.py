@@ -15,6 +15,9 @@ from dyadreg._errors import InputError, listing
 from dyadreg._rows.block import as_floats
 from dyadreg._types import Floats, Mask
 
+_BATCHES, _DRAWS = 16, 4096  # of directions, for a band
+_ROUNDING = 1e-8  # in an eigenvalue of some correlations
+
 
 @dataclass(frozen=True)
 class WaldTest:
@@ -144,10 +147,6 @@ def independent(matrix: Floats, values: Floats, labels: list[str], text: str) ->
     return Restrictions(matrix[~redundant], values[~redundant], text, warning)
 
 
-_BATCHES, _DRAWS = 16, 4096
-_ROUNDING = 1e-8
-
-
 def has_band(correlations: Floats) -> bool:
     """A sandwich that subtracts can give correlations that no estimates could have."""
     return not len(correlations) or bool(np.linalg.eigvalsh(correlations)[0] > -_ROUNDING)
@@ -157,12 +156,13 @@ def simultaneous_tail(correlations: Floats, tail: float) -> float:
     """The tail for each term that gives all the terms together `tail` at each end.
 
     A normal vector is a direction times a length. Only the direction is drawn, since the length's
-    distribution is known.
+    distribution is known. It is NaN if there is no band.
     """
     from scipy import optimize, special
 
-    count = len(correlations)
-    if count < 2:
+    if not has_band(correlations):
+        return math.nan
+    if (count := len(correlations)) < 2:
         return tail
     values, axes = np.linalg.eigh(correlations)
     # The symmetric root, since the signs of the axes are an accident of the machine.
