@@ -127,6 +127,7 @@ def test_a_model_that_cannot_be_refitted_gets_that_t(periods):
         coef, influences, data.i.to_numpy(), data.j.to_numpy(), cluster=cluster
     )
     assert_table(fit.tidy(), truth, "dyadic_t")
+    assert fit.tidy().df_denom.dtype == float  # also where each is held at a whole number
     assert_test(fit.wald("a = 0, b = 0"), truth.test("dyadic_t", np.eye(3)[1:]))
 
 

@@ -165,7 +165,7 @@ class StudentSandwich(Sandwich):
         total = noise(fit.meats.unit_meat, float(effective_units(terms)))
         if column := fit.meats.by_column:
             total += noise(column.whole, column.count - 1)
-        return min(max(1 / total, count + 1), len(fit.units) - 1)
+        return float(min(max(1 / total, count + 1), len(fit.units) - 1))
 
 
 class Jackknife(Variance):

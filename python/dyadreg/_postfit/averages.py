@@ -1,7 +1,8 @@
-"""`avg_slopes` and `avg_predictions`: the model is fitted again, with the averages in tow."""
+"""`avg_slopes` and `avg_predictions`: which averages are asked for, and the fit made again."""
 
 from __future__ import annotations
 
+import ast
 import contextlib
 import itertools
 import math
@@ -18,26 +19,33 @@ from dyadreg._engine import clusters
 from dyadreg._engine.design import Design, Need
 from dyadreg._engine.fit import fit
 from dyadreg._engine.fitted import Fitted
-from dyadreg._errors import InputError, warn
+from dyadreg._errors import InputError, unknown, warn
+from dyadreg._formula import syntax
+from dyadreg._formula.categories import level_index
+from dyadreg._formula.expression import Expression, expression
+from dyadreg._formula.syntax import indicator_arguments
+from dyadreg._formula.table import is_numeric
 from dyadreg._inference import kinds
 from dyadreg._inference.inference import Inference
 from dyadreg._native.records import AveragePart
-from dyadreg._postfit import averaged
-from dyadreg._postfit.counterfactuals import Counterfactuals
+from dyadreg._postfit.average_errors import Influences
+from dyadreg._postfit.counterfactuals import Changes, Counterfactuals, NoAverage, Variables
 from dyadreg._postfit.predict import Predictor, outcome_sum
-from dyadreg._postfit.variables import Changes, NoAverage, Variables
 from dyadreg._types import Floats
 
 At = Mapping[str, Any] | None
 Named = str | Sequence[str] | Mapping[str, Any] | None
+Label = tuple[Any, ...]
 Tables = Iterator[tuple[Inference, pd.Index]]
+Contrast = tuple[str, pd.Series, pd.Series]  # its label, its value and its reference
 
-MOST_POINTS = 10_000
+_COMPUTED = ast.Compare | ast.Call | ast.BoolOp | ast.BinOp | ast.UnaryOp
+_MOST_POINTS = 10_000
 _AT_ONCE = 256  # averages, since their variance is a square matrix
 
 
 class _Average(NamedTuple):
-    label: tuple[Any, ...]
+    label: Label
     ends: tuple[Changes, ...]  # one for a mean or a slope; or two, of which the second is taken off
     slope: str | None = None
 
@@ -59,14 +67,14 @@ class Averager:
         table, _ = load(open_whole(data), spec.columns, spec.uses, spec.bipartite)
         # With an average, the rows are needed as they are, and the pairs' deletions are its own.
         needs = request.needs & Need.REFITS | Need.SCORES | Need.INFORMATION
-        self._given = clusters.applied(table_design(spec, table), Need.REFITS in needs)
-        self._design, self._fitted, _ = fit(self._given, replace(request, needs=needs))
-        _require_same_fit(inference, predictor, self._design, self._fitted)
-        self._variables = Variables(self._given)
-        self._rows = Counterfactuals(self._given, self._design, self._fitted, self._variables)
+        given = clusters.applied(table_design(spec, table), Need.REFITS in needs)
+        design, fitted, _ = fit(given, replace(request, needs=needs))
+        _require_same_fit(inference, predictor, design, fitted)
+        self._rows = Counterfactuals(given, design, fitted)
+        self._variables = self._rows.variables
 
     def predictions(self, at: At) -> Tables:
-        spec = self._design.spec
+        spec = self._rows.design.spec
         if (
             spec.family.linear
             and spec.formula.effects
@@ -74,23 +82,23 @@ class Averager:
             and () not in spec.formula.exogenous
         ):
             raise InputError("avg_predictions needs an intercept beside the varying slopes.")
-        settings = self._settings(at)
-        wanted = [_Average(values or ("prediction",), (changes,)) for values, changes in settings]
+        grid = self._grid(at)
+        wanted = [_Average(values or ("prediction",), (changes,)) for values, changes in grid]
         return self._tables(wanted, list(at or ["term"]), True)
 
     def slopes(self, variables: Named, at: At) -> Tables:
         named = [variables] if isinstance(variables, str) else variables
-        settings, wanted = self._settings(at), list[_Average]()
+        grid, wanted = self._grid(at), list[_Average]()
         for name in dict.fromkeys(self._variables.in_terms if named is None else named):
             with self._leaving_out(named is not None):
-                self._variables.require_changeable(name)
+                _require_changeable(self._variables, name)
                 if isinstance(named, Mapping):
-                    contrasts = [self._variables.between(name, named[name])]
+                    contrasts = [_between(self._variables, name, named[name])]
                 else:
-                    contrasts = self._variables.contrasts(name)
+                    contrasts = _contrasts(self._variables, name)
                 if contrasts and name in (at or ()):
                     raise NoAverage(f"{name} changes between values, so at= cannot also hold it.")
-                for values, held in settings:
+                for values, held in grid:
                     wanted += [
                         _Average((label, *values), tuple({**held, name: end} for end in ends))
                         for label, *ends in contrasts
@@ -106,36 +114,32 @@ class Averager:
                 raise InputError(str(error)) from None
             self._left_out[str(error)] = None
 
-    def _settings(self, at: At) -> list[tuple[tuple[Any, ...], Changes]]:
+    def _grid(self, at: At) -> list[tuple[Label, Changes]]:
+        """Each combination of the values in `at`, as they were given and as changes."""
         if at is not None and not isinstance(at, Mapping):
             raise InputError('at must give each variable its values, as in at={"x": [0, 1]}.')
         grid = {name: one if np.ndim(one) else [one] for name, one in (at or {}).items()}
-        if (count := math.prod(map(len, grid.values()))) > MOST_POINTS:
+        if (count := math.prod(map(len, grid.values()))) > _MOST_POINTS:
             raise InputError(
-                f"at has {count:,} combinations of values, and the limit is {MOST_POINTS:,}. Give "
+                f"at has {count:,} combinations of values, and the limit is {_MOST_POINTS:,}. Give "
                 "fewer values, or vary one variable at a time."
             )
         choices = []
         for name, values in grid.items():
             with self._leaving_out(True):
-                self._variables.require_changeable(name)
+                _require_changeable(self._variables, name)
             if not len(values):
                 raise InputError(f"at gives no value for {name}.")
-            choices.append([(value, self._variables.constant(name, value)) for value in values])
-        return [
-            (
-                tuple(value for value, _ in choice),
-                dict(zip(grid, (c for _, c in choice), strict=True)),
-            )
-            for choice in itertools.product(*choices)
-        ]
+            choices.append([(name, _constant(self._variables, name, value)) for value in values])
+        labels, points = itertools.product(*grid.values()), itertools.product(*choices)
+        return list(zip(labels, map(dict, points), strict=True))
 
     def _tables(self, wanted: list[_Average], names: list[str], are_named: bool) -> Tables:
         is_empty = True
         for start in range(0, len(wanted), _AT_ONCE):
             some = wanted[start : start + _AT_ONCE]
             self._rows.prepare([end for one in some for end in one.ends])
-            labels, parts, limits = list[tuple[Any, ...]](), list[AveragePart](), list[Floats]()
+            labels, parts, limits = list[Label](), list[AveragePart](), list[Floats]()
             for label, ends, slope in some:
                 with self._leaving_out(are_named):
                     own, limit = self._rows.slope(slope, *ends) if slope else self._rows.mean(*ends)
@@ -144,33 +148,29 @@ class Averager:
                     limits.append(limit)
             if labels:
                 is_empty = False
-                yield self._finish(parts, np.column_stack(limits), labels, names)
+                yield self._inferred(parts, limits, labels, names), _index(labels, names)
         if is_empty:
             raise InputError(
                 " ".join(["There is no variable to take a slope in.", *self._left_out])
             )
         warn(*(f"A slope was left out. {why}" for why in self._left_out))
 
-    def _finish(
-        self,
-        parts: list[AveragePart],
-        limits: Floats,
-        labels: list[tuple[Any, ...]],
-        names: list[str],
-    ) -> tuple[Inference, pd.Index]:
-        index = pd.MultiIndex.from_tuples(labels, names=names)
-        texts = tuple(
-            ", ".join(
-                str(one) if name == "term" else f"{name} = {one}"
-                for name, one in zip(names, label, strict=True)
-            )
-            for label in labels
-        )
-        wanted = averaged.Quantities(texts, parts, limits, self._rows.lifted)
-        found = averaged.fit(self._given, self._design, self._fitted, self._request, wanted)
+    def _inferred(
+        self, parts: list[AveragePart], limits: list[Floats], labels: list[Label], names: list[str]
+    ) -> Inference:
+        def text(name: str, value: Any) -> str:
+            return str(value) if name == "term" else f"{name} = {value}"
+
+        texts = tuple(", ".join(map(text, names, label)) for label in labels)
+        influences = Influences(self._rows, parts, np.column_stack(limits))
+        found = influences.as_fitted(texts, self._request)
         request = replace(self._request, tolerance=self._request.tolerance or found.tolerance)
-        inference = self._inference.about(found, request)
-        return inference, index if len(names) > 1 else index.get_level_values(0)
+        return self._inference.about(found, request)
+
+
+def _index(labels: list[Label], names: list[str]) -> pd.Index:
+    index = pd.MultiIndex.from_tuples(labels, names=names)
+    return index if len(names) > 1 else index.get_level_values(0)
 
 
 def _require_possible(inference: Inference, predictor: Predictor, data: Any) -> None:
@@ -210,3 +210,129 @@ def _require_same_fit(
             "average's error needs the same ones, with any that were separated or gave lags. To "
             "set a variable's values, use at=."
         )
+
+
+def _require_changeable(variables: Variables, name: str) -> None:
+    spec = variables.design.spec
+    absorbed = {one for f in spec.formula.effect_factors for one in (*f.columns, *f.variables)}
+    if name in absorbed or (spec.formula.effects and name in spec.dyad.columns):
+        raise NoAverage(f"{name} is in the fixed effects, which stay as they were fitted.")
+    if name not in variables.uses:
+        raise unknown("variable of the model", str(name), variables.uses)
+    for used in variables.uses[name]:
+        if used.uses_pairs:
+            raise NoAverage(f"{name} is in {used.text}, whose pair means would have to move.")
+
+
+def _constant(variables: Variables, name: str, value: Any) -> pd.Series:
+    """With the column's own type, if some row has that value."""
+    given, table = variables.given(name), variables.screened.given
+    if np.ndim(value) or pd.isna(value):
+        raise InputError(f"The values for {name} must be single values, and none missing.")
+    is_text = isinstance(value, str) and name not in variables.compound
+    labels = (table.value_labels(name) if is_text else None) or {}
+    if len(codes := [code for code, label in labels.items() if label == value]) > 1:
+        raise InputError(f"{value!r} labels several codes of {name}. Give one of the codes.")
+    if codes:
+        return _constant(variables, name, codes[0])
+    with contextlib.suppress(TypeError, ValueError):
+        if given.dtype.kind == "M" and not isinstance(value, int | float | np.number):
+            return pd.Series([value], dtype=given.dtype)
+        dates = table.dates(name) if is_text else None
+        found = (given == value) if dates is None else (dates == pd.Timestamp(value))
+        if (rows := np.flatnonzero(found.to_numpy(dtype=bool, na_value=False))).size:
+            return given.iloc[rows[:1]]
+    if is_numeric(given) and isinstance(value, int | float | np.number):
+        return pd.Series([float(value)])
+    hint = " Give numbers, and not the name of a summary." * is_numeric(given)
+    raise InputError(f"No row has the value {value!r} for {name}.{hint}")
+
+
+def _between(variables: Variables, name: str, ends: Any) -> Contrast:
+    if np.shape(ends) != (2,):
+        raise InputError(
+            f"In variables, {name} takes the two values that it changes between, such as "
+            f"[0, 1], and not {ends!r}. For a slope, give a list of names."
+        )
+    low, high = ends
+    return (
+        f"{name}: {high} - {low}",
+        _constant(variables, name, high),
+        _constant(variables, name, low),
+    )
+
+
+def _contrasts(variables: Variables, name: str) -> list[Contrast]:
+    """A change from the reference to each value that the terms tell from it. There are none if
+    the variable has a slope.
+    """
+    values, encoder = variables.values(name), variables.design.encoder
+    is_number, distinct = is_numeric(values), values.dropna().unique()
+    is_dummy = is_number and len(distinct) == 2 and set(distinct) == {0, 1}
+    found = [one for used in variables.uses[name] for one in _groupings(variables, used, name)]
+    groupings = dict(one for one in found if one)
+    if not all(found) or not groupings:
+        if is_number and not is_dummy:
+            return []
+        if not is_number and variables.screened.given.dates(name) is not None:
+            raise NoAverage(
+                f"{name} holds dates, which have no slope. Make a column of numbers from it, "
+                f'or name two dates, as in variables={{"{name}": [first, second]}}.'
+            )
+        groupings[Expression(name, bare=True)] = values.dropna()
+
+    def ranks(used: Expression, labels: pd.Series) -> pd.Series:
+        if used not in encoder.levels:
+            return pd.Series(pd.factorize(labels, sort=True)[0], labels.index)
+        known = encoder.levels[used].sorted()
+        order = level_index(dict.fromkeys([encoder.references.get(used, known[0]), *known]))
+        places, seen = labels.factorize()
+        return pd.Series(order.get_indexer(level_index(seen.tolist()))[places])
+
+    keys = pd.concat([ranks(*one) for one in groupings.items()], axis=1).dropna()
+    firsts = keys.loc[values[keys.index].sort_values().index].drop_duplicates()
+    base, *others = (values[[row]] for row in firsts.sort_values(list(firsts)).index)
+    if not others:
+        raise NoAverage(f"The terms tell no two values of {name} apart.")
+    (first, labels), *further = groupings.items()
+    if is_dummy and base.item() == 0:
+        return [(name, others[0], base)]
+    if len(others) == 1 and not further and len(distinct) > 2 and labels.dtype.kind == "b":
+        return [(first.text, others[0], base)]
+    return [(f"{name}: {one.item()} - {base.item()}", one, base) for one in others]
+
+
+def _groupings(
+    variables: Variables, used: Expression, name: str
+) -> Iterator[tuple[Expression, pd.Series] | None]:
+    """The categories and conditions that depend on the variable alone; None for other uses."""
+    table, encoder = variables.screened.table, variables.design.encoder
+    alone = list(used.variables) == [name] and used.is_row_wise and not used.uses_other_rows
+    if used in encoder.levels and (alone or _is_category_of(used, name)):
+        yield used, encoder.value(used, table).values
+    elif alone and not used.bare and _is_condition(value := used.evaluate(table)):
+        yield used, pd.Series(value)
+    elif used.bare or name in variables.compound or used.uses_other_rows:
+        yield None
+    else:
+        for node in _subexpressions(used.tree, name):
+            yield from _groupings(variables, expression(syntax.shown(node)), name)
+
+
+def _is_category_of(used: Expression, name: str) -> bool:
+    """As in i(name, x)."""
+    arguments = indicator_arguments(used.tree) if used.is_indicators else {}
+    uses = [key for key, node in arguments.items() if name in syntax.columns_in(node)]
+    return uses == ["factor_var"] and set(syntax.columns_in(arguments["factor_var"])) == {name}
+
+
+def _is_condition(value: Any) -> bool:
+    return isinstance(value, pd.Series | np.ndarray) and value.dtype.kind == "b"
+
+
+def _subexpressions(node: ast.AST, name: str) -> Iterator[ast.AST]:
+    """The largest expressions inside this one that use the column."""
+    for child in ast.iter_child_nodes(node):
+        if name in syntax.columns_in(child):
+            is_whole = isinstance(child, _COMPUTED) or syntax.column_of(child) is not None
+            yield from [child] if is_whole else _subexpressions(child, name)

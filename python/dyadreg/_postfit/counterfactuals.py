@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,18 +15,19 @@ from dyadreg._design.build import FormulaDesign
 from dyadreg._design.screen import numbers
 from dyadreg._engine.fitted import Fitted
 from dyadreg._errors import InputError, listing
+from dyadreg._formula.arithmetic import as_column
 from dyadreg._formula.expression import Expression, Term, name_of
 from dyadreg._formula.other_rows import RowPairs
-from dyadreg._formula.table import as_floats
+from dyadreg._formula.table import Table, as_floats
 from dyadreg._formula.terms import TermEncoder
 from dyadreg._native.records import AveragePart, LinearForm
-from dyadreg._postfit.lifting import Lifted
-from dyadreg._postfit.limits import Limits, is_zero, null_weights, outcome_sides
-from dyadreg._postfit.variables import Changes, NoAverage, Variables
+from dyadreg._postfit.predict import Limits, coded_pairs, is_zero, null_weights, outcome_sides
 from dyadreg._rows.block import Selection
 from dyadreg._rows.sample import narrowed
 from dyadreg._types import Floats, Mask
 
+# Each has one value for every row, or a value for each row given, so that lags follow.
+Changes = Mapping[str, pd.Series]
 Columns = dict[str, Floats]
 Parts = tuple[list[AveragePart], Floats]  # and what the rows at a limit add
 _Identity = tuple[tuple[str, int], ...]
@@ -36,39 +37,83 @@ _UNSEEN = "some term is missing or infinite, or has a level that the fit did not
 _STEP, _NOISE = 1e-5, 64 * np.finfo(float).eps
 
 
+class NoAverage(InputError):
+    """The fit does not say what changing this variable does."""
+
+
+class Variables:
+    """Those that an average can change, and the expressions that use each."""
+
+    def __init__(self, design: FormulaDesign) -> None:
+        """`design` has the separated rows too."""
+        assert design.screened is not None
+        self.design, self.screened, spec = design, design.screened, design.spec
+        factors = design.encoder.factors(instruments=False)
+        self.in_terms = list(dict.fromkeys(name for one in factors for name in one.variables))
+        self.uses = defaultdict[str, list[Expression]](list)
+        # same(a) and the like are variables of their own. A row's reverse is held as it is.
+        self.compound: dict[str, pd.Series] = {}
+        for used in (*factors, *filter(None, [spec.offset])):
+            for name in dict.fromkeys((*used.variables, *used.columns)):
+                self.uses[name].append(used)
+                if whole := used.variables.get(name):
+                    self.compound[name] = as_column(whole.evaluate(self.screened.given))
+        self._held = {k: one for k, one in self.compound.items() if k.startswith("reverse(")}
+
+    def given(self, name: str) -> pd.Series:
+        return self.compound[name] if name in self.compound else self.screened.given.series(name)
+
+    def values(self, name: str) -> pd.Series:
+        """On the rows that are averaged."""
+        return pd.Series(self.given(name).array[self.screened.used], copy=False)
+
+    def changed(self, changes: Changes) -> Table:
+        """All the rows given."""
+        table = self.screened.given
+        whole = {
+            name: pd.Series(one.array.repeat(table.rows // len(one)), copy=False)
+            for name, one in changes.items()
+        }
+        return table.with_values(self._held | whole)
+
+
 class Counterfactuals:
-    def __init__(
-        self, given: FormulaDesign, design: FormulaDesign, fitted: Fitted, variables: Variables
-    ) -> None:
-        """`given` has the separated rows too."""
+    """Means and slopes under some changes, as the parts that the core adds up.
+
+    `given` has the separated rows too, and `used` marks the others. A separated row can have a
+    finite index at other values, as a banned pair has without its ban. The parts cover the rows
+    that are `finite` under any of the changes prepared.
+    """
+
+    def __init__(self, given: FormulaDesign, design: FormulaDesign, fitted: Fitted) -> None:
         assert given.used is not None and design.used is not None
-        self._given, self._design, self._fitted, self._variables = given, design, fitted, variables
-        self._used = design.used[given.used]
+        self.given, self.design, self.fitted = given, design, fitted
+        self.variables = Variables(given)
+        self.used = design.used[given.used]
         self._places = {term: place for place, term in enumerate(fitted.terms)}
-        self._sides = np.where(self._used, 0, outcome_sides(given))
+        self._sides = np.where(self.used, 0, outcome_sides(given))
         self._null: Columns = {}
         self._limits: Limits | None = None
         if fitted.dropped_terms:
             self._null = _nonzero(design, null_weights(design, 1, fitted.dropped_terms))
         if design.separations and (self._null or design.layout.names != given.layout.names):
-            self._limits = Limits.of(given, ~self._used, design, fitted)
-            self._all = _Encoded(given, given, np.ones_like(self._used), variables)
+            self._limits = Limits.of(given, ~self.used, design, fitted)
+            self._all_rows = _ChangedColumns(given, np.ones_like(self.used), self.variables)
             self._given_null = _nonzero(given, self._limits.null.weights)
             self._null_sums = self._limits.of_own_rows(given)
 
     def prepare(self, settings: Sequence[Changes]) -> None:
         """Finds the rows that have a finite index under any of these changes."""
-        self._finite = self._used.copy()
+        self.finite = self.used.copy()
         self._references: dict[_Identity, tuple[LinearForm, Floats, Floats]] = {}
         if self._limits:
-            self._all.encode_constants(settings)
+            self._all_rows.encode_constants(settings)
         for changes in settings if self._limits else ():
             with contextlib.suppress(NoAverage):
-                self._finite |= self._sides_at(changes) == 0
-        self._rows = _Encoded(self._given, self._design, self._finite, self._variables)
+                self.finite |= self._sides_at(changes) == 0
+        self._rows = _ChangedColumns(self.design, self.finite, self.variables)
         self._rows.encode_constants(settings)
-        columns = [self._rows.actual[term] for term in self._fitted.terms]
-        self.lifted = Lifted(self._finite, columns) if (self._finite > self._used).any() else None
+        self.columns = [self._rows.actual[term] for term in self.fitted.terms]
 
     def mean(self, changes: Changes, *references: Changes) -> Parts:
         """Less that at a reference, which a category's levels share."""
@@ -83,32 +128,32 @@ class Counterfactuals:
         return parts, limits
 
     def _mean(self, changes: Changes, sign: float = 1) -> tuple[LinearForm, Floats, Floats]:
-        sides, family = self._sides_at(changes), self._design.family
-        is_finite = sides[self._finite] == 0
+        sides, family = self._sides_at(changes), self.design.family
+        is_finite = sides[self.finite] == 0
         factor = np.broadcast_to(float(sign), len(is_finite))
         limits = np.select([sides < 0, sides > 0], [family.lower_bound, family.upper_bound])
         move = self._move(changes, is_finite)
         return move, factor if is_finite.all() else factor * is_finite, sign * limits
 
     def slope(self, name: str, changes: Changes) -> Parts:
-        is_finite = self._sides_at(changes)[self._finite] == 0
+        is_finite = self._sides_at(changes)[self.finite] == 0
         slopes, spread = self._rows.slopes(name, changes)
         slopes = {key: slope * is_finite for key, slope in slopes.items()}
         self._require_determined(
             {key: one * spread for key, one in slopes.items()}, [name], is_finite
         )
         part = AveragePart(0, 1, self._move(changes, is_finite), self._form(slopes))
-        return [part], np.zeros(len(self._used))
+        return [part], np.zeros(len(self.used))
 
     def _sides_at(self, changes: Changes) -> Floats:
         """For each row given: 1 or -1 if its index is infinite, and else 0."""
         if not self._limits:
             return self._sides
-        moves = self._all.moves(changes)
+        moves = self._all_rows.moves(changes)
         shift = _combined(moves, self._given_null, self._null_sums.shape)
         sides, moved = self._sides.copy(), ~is_zero(shift)
         sides[moved] = self._limits.sides(self._null_sums[moved], shift[moved])
-        is_unbounded = np.isnan(self._design.family.upper_bound) and (sides == 1).any()
+        is_unbounded = np.isnan(self.design.family.upper_bound) and (sides == 1).any()
         if np.isnan(sides).any() or is_unbounded:
             raise self._no_coefficient(moves, changes, self._given_null)
         return sides
@@ -116,7 +161,7 @@ class Counterfactuals:
     def _move(self, changes: Changes, is_finite: Mask) -> LinearForm:
         """Of the index, from the actual rows to those with the changes."""
         moves = self._rows.moves(changes, is_finite)
-        self._require_determined(moves, changes, is_finite & self._used[self._finite])
+        self._require_determined(moves, changes, is_finite & self.used[self.finite])
         return self._form(moves)
 
     def _require_determined(self, moves: Columns, names: Collection[str], rows: Mask) -> None:
@@ -134,10 +179,10 @@ class Counterfactuals:
 
     def _form(self, columns: Columns) -> LinearForm:
         by_place = {self._places[k]: one for k, one in columns.items() if k in self._places}
-        offset = columns.get(_OFFSET, np.broadcast_to(0.0, int(self._finite.sum())))
+        offset = columns.get(_OFFSET, np.broadcast_to(0.0, int(self.finite.sum())))
         total = offset.copy() if by_place else offset
         for place, column in by_place.items():
-            total += self._fitted.coef[place] * column
+            total += self.fitted.coef[place] * column
         return LinearForm(total, by_place)
 
 
@@ -154,20 +199,15 @@ def _combined(columns: Columns, weights: Columns, shape: tuple[int, ...]) -> Flo
     return sum(parts, np.zeros(shape))
 
 
-class _Encoded:
+class _ChangedColumns:
     """A design's columns on some of the rows given. A change encodes only the terms it reaches."""
 
-    def __init__(
-        self, given: FormulaDesign, design: FormulaDesign, rows: Mask, variables: Variables
-    ) -> None:
-        assert given.screened is not None
-        screened, units, formula = given.screened, design.real_units, design.encoder.formula
+    def __init__(self, design: FormulaDesign, rows: Mask, variables: Variables) -> None:
+        screened, formula = variables.screened, design.encoder.formula
         self._design, self._variables, self._given = design, variables, screened.given
         self._rows = Selection(narrowed(screened.used, rows))
-        ends = (
-            units.encode(ids, side, 1) for side, ids in enumerate((screened.first, screened.second))
-        )
-        self._pairs = RowPairs(*(codes[rows] for codes in ends), len(units))  # type: ignore[call-arg, arg-type]
+        pairs = coded_pairs(design.real_units, (screened.first, screened.second))
+        self._pairs = RowPairs(pairs.first[rows], pairs.second[rows], pairs.units)
         table = variables.changed({}).take(self._rows)
         values = {
             f: design.encoder.value(f, table, self._pairs) for f in design.encoder.factors(False)

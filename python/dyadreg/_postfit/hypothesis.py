@@ -7,24 +7,62 @@ from __future__ import annotations
 
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
 from dyadreg._errors import InputError, listing, unknown
 from dyadreg._inference.wald import Restrictions, independent
 from dyadreg._limits import MOST_COLUMNS, MOST_NESTING, require_text
-from dyadreg._postfit.algebra import FUNCTIONS, Quantity, applied, negated, product, total
 from dyadreg._rows.block import TermColumns
+from dyadreg._types import Floats
 
 _NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?(?![\w.])")
 _ONE_WORD = re.compile(r"([^\W\d]\w*)\)")
 _OPERATORS = "=,+-*/^"
+_FUNCTIONS: dict[str, Callable[[Any], Any]] = {
+    "exp": np.exp,
+    "expm1": np.expm1,
+    "log": np.log,
+    "ln": np.log,
+    "log1p": np.log1p,
+    "sqrt": np.sqrt,
+    "abs": lambda x: x * np.sign(x.real),  # as the gradient's complex step needs it
+}
+_COMPLEX_STEP = 1e-100
 
 
-class Names(NamedTuple):
+@dataclass(frozen=True)
+class Quantity:
+    """A function of the coefficients. A linear one is kept as such, to give R and r."""
+
+    form: Floats | None = None  # if it is linear: a factor for each term, and then a constant
+    operation: Callable[..., Any] | None = None
+    operands: Sequence[Quantity] = ()
+
+    @property
+    def constant(self) -> float | None:
+        return None if self.form is None or self.form[:-1].any() else float(self.form[-1])
+
+    def __call__(self, coef: Any) -> Any:
+        """For each row of coefficients. A NaN in a term that it does not use does no harm."""
+        if self.form is not None:
+            used = np.flatnonzero(self.form[:-1])
+            return coef[:, used] @ self.form[used] + self.form[-1]
+        assert self.operation is not None
+        values = [operand(coef) for operand in self.operands]
+        return np.where(np.isnan(values).any(axis=0), np.nan, self.operation(*values))
+
+    def gradient(self, coef: Floats) -> Floats:
+        """An imaginary step gives the derivative with no subtraction, and so exactly."""
+        if self.form is not None:
+            return self.form[:-1]
+        return np.asarray(self(coef + 1j * _COMPLEX_STEP * np.eye(len(coef))).imag / _COMPLEX_STEP)
+
+
+class TermNames(NamedTuple):
     terms: Sequence[str]
     dropped: Sequence[str] = ()
     whole_terms: Sequence[TermColumns] = ()
@@ -45,7 +83,7 @@ class Equations:
             return independent(rows[:, :-1], -rows[:, -1], self.labels, self.text)
 
 
-def equations(texts: Sequence[str], names: Names) -> Equations:
+def equations(texts: Sequence[str], names: TermNames) -> Equations:
     text = ", ".join(require_text(one, "hypothesis").strip() for one in texts)
     with np.errstate(all="ignore"):
         return _Parser(text, names, "hypothesis").equations()
@@ -53,23 +91,21 @@ def equations(texts: Sequence[str], names: Names) -> Equations:
 
 def parse(texts: str | Sequence[str], terms: Sequence[str], dropped: Sequence[str]) -> Restrictions:
     """For hypotheses that must be linear."""
-    found = equations([texts] if isinstance(texts, str) else texts, Names(terms, dropped))
+    found = equations([texts] if isinstance(texts, str) else texts, TermNames(terms, dropped))
     if (linear := found.as_restrictions()) is None:
         raise InputError(f"The hypothesis {found.text[:100]!r} must be linear.")
     return linear
 
 
-def quantity(text: str, names: Names) -> Quantity:
+def quantity(text: str, names: TermNames) -> Quantity:
     with np.errstate(all="ignore"):
         return _Parser(text, names, "quantity").quantity()
 
 
 class _Parser:
-    def __init__(self, text: str, names: Names, what: str) -> None:
+    def __init__(self, text: str, names: TermNames, what: str) -> None:
         self.text, self.what = require_text(text, what), what
-        terms, dropped = names.terms, names.dropped
-        self.terms = list(terms)
-        self.dropped = dropped
+        self.terms, self.dropped = list(names.terms), names.dropped
         self.whole_terms = _whole_terms(names)
         self.indicators = [term for term in names.whole_terms if term.category]
         self.at = 0
@@ -79,7 +115,7 @@ class _Parser:
         self.places = [*places, len(text)]
         self.tight = _tighten(text)
         self.names: dict[str, list[str]] = {}
-        for name in (*terms, *dropped):
+        for name in (*self.terms, *self.dropped):
             self.names.setdefault(_tighten(name), []).append(name)
         self.lengths = sorted({len(tight) for tight in self.names} - {0})
 
@@ -94,7 +130,7 @@ class _Parser:
             if len(sides) == 1 and self._peek() in ("", ","):
                 raise self._error(f"it has no '='. Write {sides[0][1]} = 0, for example")
             for (left, left_text), (right, right_text) in itertools.pairwise(sides):
-                found.gaps.append(total([left, negated(right)]))
+                found.gaps.append(_total([left, _negated(right)]))
                 found.labels.append(repr(f"{left_text} = {right_text}"))
             if not self._peek():
                 return found
@@ -120,11 +156,12 @@ class _Parser:
                 continue
             self.at = end + len(ending[0])
             kept = [one for one in columns if one not in self.dropped] or columns
-            sides = [(self._unit(self._place(one)), one) for one in kept]
-            return [*sides, (self._unit(-1, 0), "0")]
+            sides = [(self._linear(self._place(one)), one) for one in kept]
+            return [*sides, (self._linear(-1, 0), "0")]
         return []
 
-    def _unit(self, place: int, value: float = 1) -> Quantity:
+    def _linear(self, place: int, value: float = 1) -> Quantity:
+        """A multiple of the term at this place, or at -1 a constant."""
         form = np.zeros(len(self.terms) + 1)
         form[place] = value
         return Quantity(form)
@@ -138,8 +175,8 @@ class _Parser:
         while self._peek() in ("+", "-"):
             parts.append(self._product())
             if parts[-1].form is not None and parts[-2].form is not None:
-                parts[-2:] = [total(parts[-2:])]
-        return total(parts)
+                parts[-2:] = [_total(parts[-2:])]
+        return _total(parts)
 
     def _product(self) -> Quantity:
         first, rest = self._signed(), []
@@ -148,7 +185,7 @@ class _Parser:
             rest.append((operator == "/", other := self._signed()))
             if operator == "/" and other.constant == 0:
                 raise self._error("it divides by zero")
-        return product(first, rest)
+        return _multiplied(first, rest)
 
     def _signed(self, is_exponent: bool = False) -> Quantity:
         is_negative = False
@@ -159,8 +196,8 @@ class _Parser:
         if self._take("^") or self._take("**"):
             if is_exponent:  # R starts from the right, and Stata from the left
                 raise self._error("put a power of a power in brackets")
-            value = applied(np.power, value, self._signed(is_exponent=True))
-        return negated(value) if is_negative else value
+            value = _applied(np.power, value, self._signed(is_exponent=True))
+        return _negated(value) if is_negative else value
 
     def _atom(self) -> Quantity:
         start = self.places[self.at]
@@ -168,21 +205,21 @@ class _Parser:
         name = self._known_name()
         if number and (name is None or _tighten(name) == number[0]):
             self.at += len(number[0])
-            return self._unit(-1, float(number[0]))
+            return self._linear(-1, float(number[0]))
         if name is not None:
             self.at += len(_tighten(name))
-            return self._unit(self._place(name))
+            return self._linear(self._place(name))
         if self._peek() == "`":
             end = self.text.find("`", start + 1)
             if end < 0:
                 raise self._error("a backtick is not closed")
             self.at += len(_tighten(self.text[start : end + 1]))
-            return self._unit(self._place(self.text[start + 1 : end]))
+            return self._linear(self._place(self.text[start + 1 : end]))
         if self._peek() in _OPERATORS + ")":
             where = f"before {self._rest()!r}" if self._peek() else "at its end"
             raise self._error(f"expected a term or a number {where}")
         before = self.at
-        function = next((name for name in FUNCTIONS if self._take(f"{name}(")), None)
+        function = next((name for name in _FUNCTIONS if self._take(f"{name}(")), None)
         if (
             function
             and (word := _ONE_WORD.match(self.tight, self.at))
@@ -201,7 +238,7 @@ class _Parser:
             raise self._error("write equations without brackets, and with commas between them")
         if not self._take(")"):
             raise self._error("a bracket is not closed")
-        return applied(FUNCTIONS[function], inner) if function else inner
+        return _applied(_FUNCTIONS[function], inner) if function else inner
 
     def _known_name(self) -> str | None:
         matches = []
@@ -276,7 +313,50 @@ class _Parser:
         return InputError(f"Cannot read the {self.what} {shown!r}: {cause}.")
 
 
-def _whole_terms(names: Names) -> dict[str, list[str]]:
+def _applied(operation: Callable[..., Any], *operands: Quantity) -> Quantity:
+    constants = [operand.constant for operand in operands]
+    if None in constants:
+        return Quantity(None, operation, operands)
+    form = np.zeros_like(operands[0].form)
+    form[-1] = operation(*map(np.float64, constants))
+    return Quantity(form)
+
+
+def _total(parts: Sequence[Quantity]) -> Quantity:
+    forms = [part.form for part in parts if part.form is not None]
+    if len(forms) == len(parts):
+        return Quantity(sum(forms[1:], forms[0]))
+    return parts[0] if len(parts) == 1 else Quantity(None, lambda *values: sum(values), parts)
+
+
+def _negated(part: Quantity) -> Quantity:
+    return Quantity(None, np.negative, [part]) if part.form is None else Quantity(-part.form)
+
+
+def _multiplied(first: Quantity, rest: Sequence[tuple[bool, Quantity]]) -> Quantity:
+    """Each of the rest says whether it divides."""
+    for at, (divides, other) in enumerate(rest):
+        if first.form is not None and other.constant is not None:
+            first = Quantity(
+                first.form / other.constant if divides else first.form * other.constant
+            )
+        elif first.constant is not None and other.form is not None and not divides:
+            first = Quantity(first.constant * other.form)
+        else:
+            return _chain(first, rest[at:])
+    return first
+
+
+def _chain(first: Quantity, rest: Sequence[tuple[bool, Quantity]]) -> Quantity:
+    def multiply(value: Any, *others: Any) -> Any:
+        for (divides, _), other in zip(rest, others, strict=True):
+            value = value / other if divides else value * other
+        return value
+
+    return Quantity(None, multiply, [first, *(other for _, other in rest)])
+
+
+def _whole_terms(names: TermNames) -> dict[str, list[str]]:
     """Another library's terms are known only by the levels in their columns' names."""
     found: dict[str, list[str]] = {}
     for column in () if names.whole_terms else (*names.terms, *names.dropped):

@@ -1,51 +1,39 @@
-"""Fitted values for new rows."""
+"""Fitted values for new rows: finite, at the limit of a separated row, or left open by the fit.
+
+A *null direction* is a random mix of columns and effects that is zero on every row used. It is
+then zero on every row that the fit determines, and almost surely on no other.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from dyadreg import _native as native
 from dyadreg._design.build import FormulaDesign
 from dyadreg._design.inputs import in_batches, load, open_whole
 from dyadreg._design.screen import TextIds, column_gaps, numbers, transform_gaps, with_ids
 from dyadreg._design.spec import Spec
+from dyadreg._engine import least_squares
 from dyadreg._engine.design import Design
 from dyadreg._engine.fitted import Fitted
 from dyadreg._errors import InputError, listing, warn
+from dyadreg._formula.effects import EffectCoder
 from dyadreg._formula.expression import PAIR, UNIT, Expression, GivenArray
-from dyadreg._formula.other_rows import OtherRows
+from dyadreg._formula.other_rows import OtherRows, RowPairs
 from dyadreg._formula.table import Table
-from dyadreg._postfit.limits import Limits, RowSums, effects_for, is_zero, null_weights
-from dyadreg._read.labels import require_same_codes
-from dyadreg._rows.block import Selection
-from dyadreg._rows.ids import IdColumn
+from dyadreg._formula.terms import TermEncoder
+from dyadreg._rows.block import Selection, ones
+from dyadreg._rows.disk import empty, rows_of, spans
+from dyadreg._rows.ids import IdColumn, Units
 from dyadreg._types import Floats, Mask
 
-
-def _index_and_null(design: FormulaDesign, fitted: Fitted) -> RowSums:
-    """Two sums for each row: its index without the offset, and a null direction."""
-    names, explained = design.layout.names, []
-    places = [names.index(term) for term in fitted.terms]
-    weights = np.zeros((len(names), 2))
-    weights[places, 0] = fitted.coef
-    if fitted.dropped_terms:
-        weights[:, 1:] = null_weights(design, 1, fitted.dropped_terms)
-    if design.effects:
-        assert fitted.by_row is not None
-        explained = [design.only(places).held.combine(-fitted.coef)]
-        explained[0] += fitted.by_row.linear_index
-        if design.block.offset is not None:
-            explained[0] -= design.block.offset
-    effects = zip(design.coders, effects_for(design, weights[:, 1:], *explained), strict=True)
-    return RowSums(design.encoder, design.members or fitted.units, names, weights, list(effects))
-
-
-def outcome_sum(design: Design) -> float:
-    return float(design.block.y.sum()) if design.effects else 0.0
+_SLACK = 1e-6  # a null direction that is smaller is zero
+_DIRECTIONS = 3  # so many that no two rows are parallel in them by chance
 
 
 @dataclass(frozen=True)
@@ -72,12 +60,8 @@ class Predictor:
 
     @property
     def expressions(self) -> list[Expression]:
-        offset = [self.spec.offset] if self.spec.offset else []
-        return [
-            *self.model.encoder.factors(instruments=False),
-            *self.spec.formula.effect_factors,
-            *offset,
-        ]
+        terms = self.model.encoder.factors(instruments=False)
+        return [*terms, *self.spec.formula.effect_factors, *filter(None, [self.spec.offset])]
 
     def _columns(self, expressions: list[Expression]) -> list[str]:
         used = [name for one in expressions for name in one.columns]
@@ -94,8 +78,8 @@ class Predictor:
     def require_possible(self) -> None:
         if isinstance(self.spec.offset, GivenArray):
             raise InputError("The offset was an array. To predict, fit with it as a column.")
+        terms = self.model.encoder.factors(instruments=False)
         for one in self.expressions:
-            terms = self.model.encoder.factors(instruments=False)
             if not (one.is_repeatable if one in terms else one.is_row_wise):
                 raise InputError(
                     f"{one.text} depends on the other rows in a way that the fit cannot repeat for "
@@ -133,6 +117,8 @@ class Predictor:
         table, _ = load(open_whole(data), columns or spec.dyad.columns, spec.uses, spec.bipartite)
         for name in columns:
             if (old := (self.value_labels or {}).get(name)) and (new := table.value_labels(name)):
+                from dyadreg._read.labels import require_same_codes
+
                 require_same_codes(name, old, table.series(name).dropna().unique().tolist(), new)
         ids: Sequence[IdColumn] = ()
         complete = np.ones(table.rows, dtype=bool)
@@ -140,8 +126,9 @@ class Predictor:
             ids = spec.dyad.read(table, spec.bipartite, 1)
             table = with_ids(table, spec.dyad, ids, self.text_ids)
             if any(one.uses_other_rows for one in expressions):
-                time = [(one.names[0], one.read(table, False, 1)[0]) for one in [spec.time] if one]
-                table.other_rows = OtherRows.of(table, ids, time[0] if time else None, 1)
+                time = spec.time
+                periods = (time.names[0], time.read(table, False, 1)[0]) if time else None
+                table.other_rows = OtherRows.of(table, ids, periods, 1)
             for column in ids if self._needs_units else ():
                 complete &= True if column.missing is None else ~column.missing
         # An offset of minus infinity, as the log of no exposure, is a mean of zero.
@@ -164,9 +151,9 @@ class Predictor:
     def _index_by_row(self, table: Table, ids: Sequence[IdColumn], complete: Mask) -> Floats:
         index, left = np.full(table.rows, np.nan), complete.copy()
 
-        def sums(of: RowSums) -> tuple[Floats, Floats]:
+        def sums(wanted: RowSums) -> tuple[Floats, Floats]:
             rows = Selection(left.copy())
-            return of.of(table.take(rows), [column.take(rows) for column in ids])
+            return wanted.evaluate(table.take(rows), [column.take(rows) for column in ids])
 
         for limits in self.limits:
             if left.any():
@@ -193,3 +180,187 @@ class Predictor:
             with np.errstate(invalid="ignore"):
                 index[complete] += offset
         return index
+
+
+@dataclass(frozen=True)
+class RowSums:
+    """Some weighted sums of a row's columns and effects, side by side."""
+
+    encoder: TermEncoder
+    units: Units
+    names: tuple[str, ...]
+    weights: Floats  # a row for each of those columns
+    effects: Sequence[tuple[EffectCoder, Floats]]
+
+    def evaluate(self, table: Table, ids: Sequence[IdColumn]) -> tuple[Floats, Floats]:
+        """The columns' part, and the effects'. NaN for a level that is new."""
+        pairs = coded_pairs(self.units, ids) if ids else None
+        layout, columns, unseen = self.encoder.encode(table, pairs, instruments=False)
+        by_name = dict(zip(layout.names, columns, strict=True))
+        of_columns, of_effects = np.zeros((2, table.rows, self.weights.shape[1]))
+        for name, weights in zip(self.names, self.weights, strict=True):
+            if weights.any():
+                of_columns += np.outer(by_name[name], weights)
+        if unseen is not None:
+            of_columns[unseen] = np.nan
+        for coder, values in self.effects:
+            for codes in coder.encode(table, pairs, 1):
+                multipliers = np.where(codes < 0, np.nan, coder.multipliers(table, codes))
+                of_effects += values[codes] * multipliers[:, None]
+        return of_columns, of_effects
+
+
+@dataclass(frozen=True)
+class Limits:
+    """A row that is parallel to a separated one in the null directions is a multiple of it, plus
+    something finite. So its index has the same limit.
+    """
+
+    null: RowSums
+    rising: Floats  # those directions in which the index rises without end, each of length one
+
+    @classmethod
+    def of(cls, given: FormulaDesign, separated: Mask, final: Design, fitted: Fitted) -> Limits:
+        """`given` has the separated rows, and `final` and `fitted` have none."""
+        block, disk, names, kept = given.block, given.held.disk, given.layout.names, ~separated
+        effects = given.effects.of_rows(kept)
+        source = given.held.with_columns(y=ones(int(kept.sum())), weights=None, offset=None)
+        rest = replace(given, source=source, effects=effects)
+        weights = np.zeros((len(names), _DIRECTIONS))
+        if fitted.dropped_terms or final.layout.names != names:
+            rest = rest.with_columns(x=[rows_of(disk, column, kept) for column in block.columns])
+            weights = null_weights(rest, _DIRECTIONS)
+        values = _effects_for(rest, weights)
+
+        def rising(span: slice) -> pd.DataFrame:
+            signs = separated[span] * outcome_sides(given, span)
+            found = _sums(given, weights, values, span)[signs != 0] * signs[signs != 0, None]
+            return pd.DataFrame(_unit_length(found[~is_zero(found)]).round(8)).drop_duplicates()
+
+        rays = pd.concat(map(rising, spans(disk, len(block)))).drop_duplicates().to_numpy()
+        effects_of_sets = list(zip(given.coders, values, strict=True))
+        return cls(RowSums(given.encoder, given.real_units, names, weights, effects_of_sets), rays)
+
+    def of_own_rows(self, given: Design) -> Floats:
+        effects = [values for _, values in self.null.effects]
+        return _sums(given, self.null.weights, effects, slice(None))
+
+    def sides(self, one: Floats, other: Floats) -> Floats:
+        """For rows that are the sum of two parts: 1 or -1 if the index runs up or down, 0 if it is
+        finite, and NaN if the fit does not say.
+        """
+        sides = self._sides(one + other)
+        first, second = (self._sides(part[np.isnan(sides)]) for part in (one, other))
+        sides[np.isnan(sides)] = np.where(first == second, first, np.nan)
+        return sides
+
+    def _sides(self, sums: Floats) -> Floats:
+        from scipy.spatial import KDTree
+
+        sides = np.where(is_zero(sums), 0, np.nan)
+        rows = np.flatnonzero(np.isnan(sides) & np.isfinite(sums).all(axis=1))
+        if rows.size and self.rising.size:
+            rays, directions = KDTree(self.rising), _unit_length(sums[rows])
+            for side in (1, -1):
+                distances = rays.query(side * directions, distance_upper_bound=_SLACK)[0]
+                sides[rows[np.isfinite(distances)]] = side
+        return sides
+
+
+def _index_and_null(design: FormulaDesign, fitted: Fitted) -> RowSums:
+    """Two sums for each row: its index without the offset, and a null direction."""
+    names, explained = design.layout.names, []
+    places = [names.index(term) for term in fitted.terms]
+    weights = np.zeros((len(names), 2))
+    weights[places, 0] = fitted.coef
+    if fitted.dropped_terms:
+        weights[:, 1:] = null_weights(design, 1, fitted.dropped_terms)
+    if design.effects:
+        assert fitted.by_row is not None
+        explained = [design.only(places).held.combine(-fitted.coef)]
+        explained[0] += fitted.by_row.linear_index
+        if design.block.offset is not None:
+            explained[0] -= design.block.offset
+    effects = zip(design.coders, _effects_for(design, weights[:, 1:], *explained), strict=True)
+    return RowSums(design.encoder, design.members or fitted.units, names, weights, list(effects))
+
+
+def coded_pairs(units: Units, ids: Sequence[IdColumn]) -> RowPairs:
+    return RowPairs(units.encode(ids[0], 0, 1), units.encode(ids[1], 1, 1), len(units))
+
+
+def outcome_sum(design: Design) -> float:
+    return float(design.block.y.sum()) if design.effects else 0.0
+
+
+def null_weights(design: Design, count: int, dropped: Collection[str] | None = None) -> Floats:
+    """The columns' part in `count` null directions. `dropped` are the collinear ones, if known."""
+    places = sorted(design.layout.regressors)
+    plain = design.only(places)
+    plain = replace(plain, source=plain.source.mapped(lambda b, _: replace(b, weights=None)))
+    absorbed, norms = plain.absorbed(False)
+    root = absorbed.source.root()
+    norms = least_squares.column_norms(root[:, :-1]) if norms is None else norms
+    if dropped is None:
+        lost = native.factor_columns(root, native.COLLINEAR * norms).collinear
+    else:
+        lost = np.isin(plain.layout.names, list(dropped))
+    typical = np.where(norms > 0, norms / np.sqrt(design.source.rows), 1)
+    root, mixes = root[:, :-1] / typical, np.eye(len(places))[:, lost]
+    mixes[~lost] = -np.linalg.lstsq(root[:, ~lost], root[:, lost], rcond=0)[0]
+    # What rounding leaves of a collinear column must stay within the slack, on every row.
+    mixes /= np.maximum(1, 30 / _SLACK * np.linalg.norm(root @ mixes, axis=0))
+    mixes[np.abs(mixes) < 1e-12] = 0
+    weights = np.zeros((len(design.layout.names), count))
+    draws = np.random.default_rng(1).uniform(1, 2, (mixes.shape[1], count))
+    weights[places] = mixes @ draws / typical[:, None]
+    return weights
+
+
+def _effects_for(design: Design, weights: Floats, *explained: Floats) -> list[Floats]:
+    """By set and level: the effects that add up to each of `explained`, and then their part in
+    each null direction. That has a random normalisation, which shows up a row that joins two parts
+    of the network that the data left apart.
+    """
+    if not design.effects:
+        return []
+    generator, disk = np.random.default_rng(0), design.held.disk
+    draws = [generator.normal(size=(one.levels, weights.shape[1])) for one in design.effects]
+    probes = empty(disk, (design.source.rows, weights.shape[1]))
+    for span in spans(disk, len(probes)):
+        probes[span] = _sums(design, weights, draws, span)
+    columns = [*explained, *probes.T]
+    effects, threads = design.sorted_effects, design.source.threads
+    in_twos = [  # as the core takes them
+        native.recover_effects(native.Rows(columns[at : at + 2]), effects, threads)
+        for at in range(0, len(columns), 2)
+    ]
+    solved = [np.hstack(parts) for parts in zip(*in_twos, strict=True)]
+    for values, draw in zip(solved, draws, strict=True):
+        values[:, len(explained) :] = draw - values[:, len(explained) :]
+    return solved
+
+
+def _sums(design: Design, weights: Floats, effects: Sequence[Floats], rows: slice) -> Floats:
+    sums = np.zeros((len(design.block.y[rows]), weights.shape[1]))
+    for column, own in zip(design.block.columns, weights, strict=True):
+        if own.any():
+            sums += np.outer(column[rows], own)
+    for values, effect in zip(effects, design.effects, strict=True):
+        for codes in effect.codes:
+            part = values.take(codes[rows], axis=0)
+            sums += part if effect.values is None else part * effect.values[rows, None]
+    return sums
+
+
+def outcome_sides(design: Design, rows: slice = slice(None)) -> Floats:
+    """Which way each row's index runs, if it is separated."""
+    return np.where(design.block.y[rows] == design.family.upper_bound, 1.0, -1.0)
+
+
+def is_zero(sums: Floats) -> Mask:
+    return np.asarray((np.abs(sums) <= _SLACK).all(axis=1))
+
+
+def _unit_length(sums: Floats) -> Floats:
+    return np.asarray(sums / np.linalg.norm(sums, axis=1, keepdims=True))

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,7 +12,7 @@ from dyadreg._errors import InputError, listing
 from dyadreg._inference.inference import Inference
 from dyadreg._inference.wald import Restrictions, independent
 from dyadreg._postfit import hypothesis
-from dyadreg._postfit.algebra import Quantity
+from dyadreg._postfit.hypothesis import Quantity, TermNames
 from dyadreg._types import Floats
 
 _FORMS = (
@@ -22,8 +21,7 @@ _FORMS = (
 )
 
 
-@dataclass(frozen=True)
-class Mapped:
+class _Evaluated(NamedTuple):
     """Some quantities at the estimate, and at each row of other coefficients."""
 
     names: list[str]
@@ -69,12 +67,12 @@ def restricted(inference: Inference, texts: Sequence[str]) -> tuple[Inference, R
     return about, Restrictions(np.eye(len(parts)), zeros, equations.text)
 
 
-def _names(inference: Inference) -> hypothesis.Names:
+def _names(inference: Inference) -> TermNames:
     fitted = inference.fitted
-    return hypothesis.Names(fitted.terms, fitted.dropped_terms, inference.term_columns)
+    return TermNames(fitted.terms, fitted.dropped_terms, inference.term_columns)
 
 
-def _about(inference: Inference, parts: list[Mapped], kinds: Sequence[str]) -> Inference:
+def _about(inference: Inference, parts: list[_Evaluated], kinds: Sequence[str]) -> Inference:
     fitted, names = inference.fitted, tuple(name for part in parts for name in part.names)
     values = np.concatenate([part.values for part in parts])
     gradients = np.vstack([part.gradients for part in parts])
@@ -93,14 +91,16 @@ def _about(inference: Inference, parts: list[Mapped], kinds: Sequence[str]) -> I
     return inference.about(fitted.mapped(names, values, gradients, shifted if are_used else None))
 
 
-def _of_text(inference: Inference, name: str, quantity: Quantity) -> Mapped:
+def _of_text(inference: Inference, name: str, quantity: Quantity) -> _Evaluated:
     coef = inference.fitted.coef
     with np.errstate(all="ignore"):
         value, gradient = quantity(coef[None]), quantity.gradient(coef)
-    return Mapped([name], value, gradient[None], lambda rows: quantity(rows)[:, None])
+    return _Evaluated([name], value, gradient[None], lambda rows: quantity(rows)[:, None])
 
 
-def _of_function(inference: Inference, name: str, function: Callable[[pd.Series], Any]) -> Mapped:
+def _of_function(
+    inference: Inference, name: str, function: Callable[[pd.Series], Any]
+) -> _Evaluated:
     fitted = inference.fitted
     coef, terms, errors = fitted.coef, pd.Index(fitted.terms, name="term"), fitted.pair_errors()
 
@@ -141,6 +141,6 @@ def _of_function(inference: Inference, name: str, function: Callable[[pd.Series]
     if not names:
         raise InputError("A quantity's function returned nothing.")
     gradients = np.array(slopes).reshape(len(coef), len(names)).T
-    return Mapped(
+    return _Evaluated(
         names, first.to_numpy(), gradients, lambda rows: np.array(list(map(at_one, rows)))
     )
