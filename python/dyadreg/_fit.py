@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, replace
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -18,26 +18,22 @@ from dyadreg._inference.inference import Inference
 from dyadreg._inference.instruments import AndersonRubinTest
 from dyadreg._inference.kinds import KindName, resolve
 from dyadreg._inference.wald import Restrictions, WaldTest, from_matrices, probability
-from dyadreg._postfit import quantities as derived
-from dyadreg._postfit.averages import Averager, Tables
-from dyadreg._postfit.fixed_effects import NOT_UNIQUE
 from dyadreg._postfit.predict import Predictor
-from dyadreg._report import plots, side_by_side
-from dyadreg._report.formats import Format, render
-from dyadreg._report.report import Report, gather
-from dyadreg._report.stored import as_json
 from dyadreg._rows.block import as_floats
 from dyadreg._rows.sample import Sample
-from dyadreg._store.atomic import as_target, check_writable, write_whole
-from dyadreg._store.opening import opened
-from dyadreg._store.record import JsonRecord
-from dyadreg._store.recorded_inference import RecordedInference, lacking
-from dyadreg._store.saved import NoFormula, effects_of, packed
 from dyadreg._types import Floats
 from dyadreg._version import Frozen
 
+# Reports, storage and what follows a fit are imported where they are used, so that no fit waits.
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from dyadreg._postfit.averages import Averager, Tables
+    from dyadreg._postfit.fixed_effects import LabelledEffects
+    from dyadreg._report.formats import Format
+    from dyadreg._report.report import Report
+    from dyadreg._store.json_record import LoadedRecord
+    from dyadreg._store.saved_fit import NoFormula
 
 
 class Fit(Frozen):
@@ -49,11 +45,11 @@ class Fit(Frozen):
 
     _inference: Inference
     _predictor: Predictor | NoFormula | None
-    _record: JsonRecord | None = None  # if it was loaded from one
 
     def __init__(self, inference: Inference, predictor: Predictor | None = None) -> None:
         vars(self).update(_inference=inference, _predictor=predictor)
-        warn(*cautions.for_fit(inference))
+        if messages := cautions.for_fit(inference):
+            warn(*messages)
 
     @property
     def coef(self) -> pd.Series:
@@ -79,7 +75,7 @@ class Fit(Frozen):
     @property
     def statistics(self) -> Statistics:
         """How well the model fits: R², the log-likelihood and others."""
-        return self._record.statistics if self._record else self._inference.fitted.statistics
+        return self._inference.fitted.statistics
 
     @property
     def diagnostics(self) -> Diagnostics:
@@ -98,8 +94,7 @@ class Fit(Frozen):
 
     def se(self, kind: KindName | None = None) -> pd.Series:
         """The standard errors; NaN, with a warning, where a variance is not positive."""
-        if not self._record:
-            warn(*cautions.for_errors(self._inference, kind))
+        self._warn(cautions.for_errors, self._inference, kind)
         errors = self._inference.variance(kind).standard_errors()
         return _labelled(self._inference, self._by_term(errors, "std_error"), kind)
 
@@ -118,11 +113,11 @@ class Fit(Frozen):
 
         If `simultaneous`, they are a band that covers all the terms at once with that probability.
         """
-        return _table(self._inference, level, kind, simultaneous)[["conf_low", "conf_high"]]
+        return self._table(self._inference, level, kind, simultaneous)[["conf_low", "conf_high"]]
 
     def tidy(self, *, level: float = 0.95, kind: KindName | None = None) -> pd.DataFrame:
         """By term: the estimate, its standard error, their ratio, and the test and interval."""
-        return _table(self._inference, level, kind)
+        return self._table(self._inference, level, kind)
 
     def estimate(
         self,
@@ -150,10 +145,7 @@ class Fit(Frozen):
         >>> fit.estimate({"twice": "2 * s"}).index.tolist()
         ['twice']
         """
-        if self._record:
-            return _table(self._record.quantities(quantities), level, kind, simultaneous)
-        kinds = [resolve(kind, self._inference.request)]
-        return _table(derived.of(self._inference, quantities, kinds), level, kind, simultaneous)
+        return self._table(self._quantities(quantities, kind), level, kind, simultaneous)
 
     def avg_slopes(
         self,
@@ -177,8 +169,7 @@ class Fit(Frozen):
         at : dict, optional
             As for `avg_predictions`.
         """
-        averager = Averager(self._inference, self._require_formula("avg_slopes"), data, kind)
-        return _joined(averager.slopes(variables, at), level)
+        return self._joined(self._averager("avg_slopes", data, kind).slopes(variables, at), level)
 
     def avg_predictions(
         self,
@@ -197,8 +188,7 @@ class Fit(Frozen):
         at : dict, optional
             Values to give every row, such as {"x": [0, 1]}. Each combination gets a row.
         """
-        averager = Averager(self._inference, self._require_formula("avg_predictions"), data, kind)
-        return _joined(averager.predictions(at), level)
+        return self._joined(self._averager("avg_predictions", data, kind).predictions(at), level)
 
     def wald(self, hypothesis: Any, *, kind: KindName | None = None) -> WaldTest:
         """Test restrictions on the coefficients.
@@ -218,8 +208,6 @@ class Fit(Frozen):
         >>> dyadreg.ols("y ~ s", flows, dyad=("origin", "destination")).wald("s = 1").reject()
         False
         """
-        if self._record:
-            return self._record.test(hypothesis, kind)
         return cautions.checked_test(*self._restrictions(hypothesis), kind)
 
     def first_stage(self, *, kind: KindName | None = None) -> dict[str, WaldTest]:
@@ -230,8 +218,6 @@ class Fit(Frozen):
         inference = self._inference
         if not inference.first_stages:
             raise InputError("This fit has no first stage. Write y ~ x | endogenous ~ instruments.")
-        if self._record:
-            return self._record.first_stages(kind)
         return {
             term: cautions.checked_test(stage, inference.first_stage_restrictions(term), kind)
             for term, stage in inference.first_stages.items()
@@ -248,8 +234,6 @@ class Fit(Frozen):
         level : float
             Of the confidence set, which the result has if there is one such term.
         """
-        if self._record:
-            raise lacking("the reduced form that this test needs")
         inference, terms = self._inference, self._inference.instrument_tests(kind).forms.terms
         if isinstance(value, Mapping | pd.Series):
             is_whole = set(value.keys()) == set(terms)
@@ -287,11 +271,11 @@ class Fit(Frozen):
 
         The first set takes the level. In each later one, the first levels are zero.
         """
+        from dyadreg._postfit.fixed_effects import NOT_UNIQUE
+
         if not self._inference.effects:
             raise InputError("This model has no fixed effects.")
-        if self._record:
-            raise lacking("the values of the fixed effects")
-        if (effects := effects_of(self._inference, self._predictor)) is None:
+        if (effects := self._effects()) is None:
             raise _from_another_library("fixef")
         warn(None if effects.is_unique else NOT_UNIQUE)
         return {name: values.copy() for name, values in effects.sets.items()}
@@ -326,6 +310,8 @@ class Fit(Frozen):
         >>> fit.summary(tests=["s = 1"]).splitlines()[0]
         'Least squares: y ~ s'
         """
+        from dyadreg._report.formats import render
+
         return render(self._report(tests), format)
 
     def to_json(self, *, tests: Any = None) -> str:
@@ -340,8 +326,8 @@ class Fit(Frozen):
         >>> json.loads(fit.to_json())["units"]
         20
         """
-        if self._record:
-            return self._record.to_json(_listed(tests))
+        from dyadreg._report.stored import as_json
+
         return as_json(self._report(tests))
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -349,6 +335,8 @@ class Fit(Frozen):
 
         It has the matrices, the leave-one-out values, the ids and the effects, but not the data.
         """
+        from dyadreg._store.atomic import as_target, check_writable, write_whole
+
         check_writable(target := as_target(path))
         write_whole({target: self._packed()})
 
@@ -371,6 +359,8 @@ class Fit(Frozen):
         >>> fit = dyadreg.ols("y ~ s", flows, dyad=("origin", "destination"))
         >>> ax = fit.plot_coefficients(kinds=["iid", "jackknife"])
         """
+        from dyadreg._report import plots
+
         return plots.coefficients(self._inference, terms, kinds, level, ax)
 
     def plot_influence(self, term: str, *, largest: int = 10, ax: Axes | None = None) -> Axes:
@@ -383,6 +373,8 @@ class Fit(Frozen):
         >>> fit = dyadreg.ols("y ~ s", flows, dyad=("origin", "destination"))
         >>> ax = fit.plot_influence("s", largest=5)
         """
+        from dyadreg._report import plots
+
         return plots.influence(self._inference, term, largest, ax)
 
     def iplot(
@@ -411,6 +403,8 @@ class Fit(Frozen):
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
+        from dyadreg._report import side_by_side
+
         return side_by_side.coefficient_table(self._inference)
 
     @property
@@ -419,39 +413,68 @@ class Fit(Frozen):
 
     @property
     def __maketables_fixef_string__(self) -> str | None:
+        from dyadreg._report import side_by_side
+
         return side_by_side.effects(self._inference)
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
+        from dyadreg._report import side_by_side
+
         return list(side_by_side.DEFAULT_STATISTICS)
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:
+        from dyadreg._report import side_by_side
+
         return dict(side_by_side.STATISTIC_LABELS)
 
     def __maketables_stat__(self, key: str) -> int | str | None:
+        from dyadreg._report import side_by_side
+
         return side_by_side.statistic(self._inference, key)
 
     def _require_formula(self, method: str) -> Predictor:
         if self._predictor is None:
             raise _from_another_library(method)
-        if isinstance(self._predictor, NoFormula):
+        if not isinstance(self._predictor, Predictor):
             raise self._predictor.refusal(method)
         return self._predictor
 
+    def _averager(self, method: str, data: Any, kind: KindName | None) -> Averager:
+        from dyadreg._postfit.averages import Averager
+
+        return Averager(self._inference, self._require_formula(method), data, kind)
+
+    def _effects(self) -> LabelledEffects | None:
+        from dyadreg._postfit.fixed_effects import labelled_effects
+
+        if self._predictor is None or not self._inference.effects:
+            return None
+        own = self._predictor
+        return labelled_effects(own) if isinstance(own, Predictor) else own.fixef
+
     def _packed(self) -> bytes:
-        if self._record:
-            raise lacking("the matrices that save writes", "to_json() gives all that it has.")
-        return packed(self._inference, self._predictor)
+        from dyadreg._store.saved_fit import packed
+
+        return packed(self._inference, self._effects(), is_adapted=self._predictor is None)
+
+    def _quantities(self, quantities: Any, kind: KindName | None) -> Inference:
+        from dyadreg._postfit import quantities as derived
+
+        return derived.of(self._inference, quantities, [resolve(kind, self._inference.request)])
 
     def _report(self, tests: Any, quantities: Sequence[str] = ()) -> Report:
-        if self._record:
-            return self._record.report(_listed(tests))
+        from dyadreg._postfit import quantities as derived
+        from dyadreg._report.report import gather
+
         inference, listed = self._inference, _listed(tests) or []
         about = derived.of(inference, quantities, inference.request.kinds) if quantities else None
         return gather(inference, [self._restrictions(test) for test in listed], about)
 
     def _restrictions(self, hypothesis: Any) -> tuple[Inference, Restrictions]:
+        from dyadreg._postfit import quantities as derived
+
         inference = self._inference
         texts = hypothesis if isinstance(hypothesis, list | tuple) else [hypothesis]
         if any(isinstance(text, str) for text in texts):
@@ -459,6 +482,20 @@ class Fit(Frozen):
         return inference, from_matrices(
             self._in_term_order(hypothesis), len(inference.fitted.terms)
         )
+
+    def _table(
+        self, inference: Inference, level: float, kind: str | None, simultaneous: bool = False
+    ) -> pd.DataFrame:
+        table = inference.table(kind, level, simultaneous)
+        self._warn(cautions.for_intervals, inference, kind, simultaneous)
+        terms = pd.Index(inference.fitted.terms, name="term")
+        return _labelled(inference, pd.DataFrame(asdict(table), terms), kind)
+
+    def _joined(self, tables: Tables, level: float) -> pd.DataFrame:
+        return pd.concat(self._table(one, level, None).set_axis(labels) for one, labels in tables)
+
+    def _warn(self, check: Callable[..., list[str]], *arguments: Any) -> None:
+        warn(*check(*arguments))
 
     def _terms(self) -> pd.Index:
         return pd.Index(self._inference.fitted.terms, name="term")
@@ -482,6 +519,45 @@ class Fit(Frozen):
         return hypothesis[self._terms()] if set(labels) == set(self._terms()) else hypothesis
 
 
+class RecordedFit(Fit):
+    """A JSON record that was loaded. It gives the figures that it holds, and refuses the rest."""
+
+    _record: LoadedRecord
+
+    def __init__(self, record: LoadedRecord, no_formula: NoFormula) -> None:
+        vars(self).update(_record=record, _inference=record.inference, _predictor=no_formula)
+        warn(*record.warnings)
+
+    @property
+    def statistics(self) -> Statistics:
+        return self._record.statistics
+
+    def wald(self, hypothesis: Any, *, kind: KindName | None = None) -> WaldTest:
+        return self._record.test(hypothesis, kind)
+
+    def first_stage(self, *, kind: KindName | None = None) -> dict[str, WaldTest]:
+        return self._record.first_stages(kind) or super().first_stage()  # which says it has none
+
+    def to_json(self, *, tests: Any = None) -> str:
+        return self._record.to_json(_listed(tests))
+
+    def _effects(self) -> NoReturn:
+        raise self._record.lacking("the values of the fixed effects")
+
+    def _packed(self) -> NoReturn:
+        instead = "to_json() gives all that it has."
+        raise self._record.lacking("the matrices that save writes", instead)
+
+    def _quantities(self, quantities: Any, kind: KindName | None) -> Inference:
+        return self._record.quantities(quantities)
+
+    def _report(self, tests: Any, quantities: Sequence[str] = ()) -> Report:
+        return self._record.report(_listed(tests))
+
+    def _warn(self, check: Callable[..., list[str]], *arguments: Any) -> None:
+        """The checks need the matrices. What they found then was repeated on loading."""
+
+
 def load(path: str | os.PathLike[str]) -> Fit:
     """Open a file from `Fit.save`, or a JSON record from `Fit.to_json`. No code in it runs.
 
@@ -497,10 +573,16 @@ def load(path: str | os.PathLike[str]) -> Fit:
     ...     dyadreg.load(f"{folder}/fit").coef.equals(fit.coef)
     True
     """
-    inference, predictor, record = opened(path)
-    fit = object.__new__(Fit)
-    vars(fit).update(_inference=inference, _predictor=predictor, _record=record)
-    warn(*(record.warnings if record else ()))
+    from dyadreg._store import is_json, reading
+    from dyadreg._store.json_record import LoadedRecord
+    from dyadreg._store.saved_fit import NoFormula, unpacked
+
+    with reading(path) as file:
+        if is_json(file):
+            return RecordedFit(LoadedRecord(file.read()), NoFormula())
+        inference, predictor = unpacked(file)
+    fit = object.__new__(Fit)  # its warnings were given when it was fitted
+    vars(fit).update(_inference=inference, _predictor=predictor)
     return fit
 
 
@@ -511,20 +593,6 @@ def _from_another_library(method: str) -> InputError:
 def _listed(tests: Any) -> Sequence[Any] | None:
     texts = isinstance(tests, tuple) and all(isinstance(test, str) for test in tests)
     return tests if tests is None or texts or isinstance(tests, list) else [tests]
-
-
-def _table(
-    inference: Inference, level: float, kind: str | None, simultaneous: bool = False
-) -> pd.DataFrame:
-    table = inference.table(kind, level, simultaneous)
-    if not isinstance(inference, RecordedInference):
-        warn(*cautions.for_intervals(inference, kind, simultaneous))
-    terms = pd.Index(inference.fitted.terms, name="term")
-    return _labelled(inference, pd.DataFrame(asdict(table), terms), kind)
-
-
-def _joined(tables: Tables, level: float) -> pd.DataFrame:
-    return pd.concat(_table(one, level, None).set_axis(labels) for one, labels in tables)
 
 
 def _labelled(inference: Inference, table: Any, kind: str | None) -> Any:

@@ -37,7 +37,7 @@ def test_each_result_is_the_fits_own_or_is_refused(name, load):
     tests = ["x = z", "x * z = 1", "x = 0.5, 2*z = -0.5"] if len(fit.coef) else None
     text = fit.to_json(tests=tests)
     loaded = pickle.loads(pickle.dumps(load(text)))
-    assert loaded.to_json() == text
+    assert isinstance(loaded, dyadreg.Fit) and loaded.to_json() == text
     for format in FORMATS:
         assert loaded.summary(format) == fit.summary(format, tests=tests)
 
@@ -98,6 +98,7 @@ def test_what_is_lacking_is_named(load):
         (partial(fit.se, "calibrated"), "the calibrated variance. It has: jackknife, iid"),
         (partial(fit.influence, "x"), "the leave-one-out values"),
         (partial(drawn, fit.plot_influence, "x"), "the leave-one-out values"),
+        (fit.anderson_rubin, "the reduced form that this test needs"),
         (fit.fixef, "the values of the fixed effects"),
         (lambda: fit.statistics, "the statistics of fit, since dyadreg 0.1.0 had none"),
         (partial(fit.save, "fit"), "the matrices that save writes"),

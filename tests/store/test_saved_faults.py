@@ -143,8 +143,18 @@ def test_no_value_in_a_record_gives_a_raw_error(content, load):
         (lambda m: m.update(family="tobit"), "family 'tobit'.*Upgrade"),
         (lambda m: m["variances"]["computed"].append("boot"), "variance 'boot'.*Upgrade"),
         (lambda m: m.update(format="other"), "describes no fit"),
-        (lambda m: m["equation"].pop("bread"), "equation/bread is missing"),
+        (
+            lambda m: m["equation"].pop("bread"),
+            r"missing .* `bread` - at `\$.equation`",
+        ),
         (lambda m: m["equation"].update(jackknife_shifts=None), "calibrated variance are missing"),
+        (lambda m: m["equation"].update(rows="5"), r"Expected `int`.*\$.equation.rows"),
+        (lambda m: m["equation"].update(refits=10**400), "equation/refits is out of range"),
+        (lambda m: m["equation"].update(dispersion=10**400), "is damaged.*out of range"),
+        (lambda m: m["equation"].update(dispersion="\ud800"), "is damaged"),
+        (lambda m: m["equation"]["terms"].pop(), "terms do not match its arrays"),
+        (lambda m: m["units"].update(sets=[[1.5, 2, 3]]), "neither integers nor text"),
+        (lambda m: m["units"].update(sets=[[["colour", 1]]]), "type 'colour'.*Upgrade"),
         (lambda m: m["equation"].update(rows=5), "counts of rows differ"),
         (lambda m: m["equation"].update(failed_refits=[99]), "failed refit has no unit"),
     ],
@@ -152,6 +162,16 @@ def test_no_value_in_a_record_gives_a_raw_error(content, load):
 def test_the_manifests_faults_are_named(content, load, change, fault):
     with pytest.raises(dyadreg.InputError, match=fault):
         load(with_manifest(content, change))
+
+
+def test_no_depth_of_a_label_gives_a_raw_error(content, load):
+    parts = members(content)
+    manifest = json.loads(parts[MANIFEST])
+    manifest["units"]["sets"] = [["here"]]
+    for depth in range(300, 1300, 50):
+        text = json.dumps(manifest).replace('"here"', '["tuple", ' * depth + "1" + "]" * depth)
+        with pytest.raises(dyadreg.InputError, match="is damaged"):
+            load(zipped(parts | {MANIFEST: text}))
 
 
 def test_a_key_from_a_later_release_is_passed_over(content, load):

@@ -1,7 +1,9 @@
 """A loaded fit gives what the fit gave, bit for bit."""
 
+import dataclasses
 import datetime as dt
 import enum
+import math
 import pickle
 import uuid
 from decimal import Decimal
@@ -87,6 +89,13 @@ def test_labels_of_a_users_own_class_become_text_with_a_warning():
     with pytest.warns(dyadreg.DyadregWarning, match="type Colour are saved as their text"):
         effects = reloaded(fit).fixef()["g"]
     assert effects.to_dict() == fit.fixef()["g"].rename(str).to_dict()
+
+
+def test_figures_that_are_not_finite_are_kept():
+    fit = made("dyadic alone")
+    statistics = dyadreg.Statistics(math.nan, None, math.inf, -math.inf)
+    fit._inference.fitted = dataclasses.replace(fit._inference.fitted, statistics=statistics)
+    assert exactly(reloaded(fit).statistics) == exactly(statistics)
 
 
 def test_changing_a_result_does_not_change_the_loaded_fit():

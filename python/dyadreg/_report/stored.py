@@ -17,9 +17,9 @@ from dyadreg._report.report import LEVEL, Report
 from dyadreg._version import __version__
 
 FORMAT = 1
-HEADLINE_FIGURES = ("statistic", "df_denom", "p_value", "conf_low", "conf_high")
+_HEADLINE_FIGURES = ("statistic", "df_denom", "p_value", "conf_low", "conf_high")
 TERM_DIAGNOSTICS = ("effective_units", "within_pair_share", "largest_unit_share")
-COUNTS = (
+_COUNTS = (
     "pairs",
     "max_degree",
     "min_degree",
@@ -29,7 +29,7 @@ COUNTS = (
     "self_rows",
     "units_in_both_columns",
 )
-RATIOS = ("reciprocity", "delta", "multiplicity_ratio", "kappa")
+_RATIOS = ("reciprocity", "delta", "multiplicity_ratio", "kappa")
 
 
 def _number(value: float | None) -> float | None:
@@ -44,7 +44,7 @@ def _coefficient(report: Report, place: int) -> dict[str, Any]:
         "estimate": _number(report.table.estimate[place]),
         "bias": None if bias is None else _number(bias.values[place]),
         "se": {kind: _number(errors[place]) for kind, errors in report.errors.items()},
-        **{name: _number(getattr(report.table, name)[place]) for name in HEADLINE_FIGURES},
+        **{name: _number(getattr(report.table, name)[place]) for name in _HEADLINE_FIGURES},
         **{name: None if v is None else _number(v[place]) for name, v in by_term.items()},
         **_source_of_test(report, place),
     }
@@ -117,8 +117,8 @@ def as_json(report: Report) -> str:
             for test in tests
         ],
         "effective_f": {term: _number(f) for term, f in inference.effective_f().items()},
-        "diagnostics": {name: int(getattr(counts, name)) for name in COUNTS}
-        | {name: _number(getattr(counts, name)) for name in RATIOS}
+        "diagnostics": {name: int(getattr(counts, name)) for name in _COUNTS}
+        | {name: _number(getattr(counts, name)) for name in _RATIOS}
         | {"jackknife_error": _number(counts.jackknife_error), "refits": counts.refits},
         "statistics": {k: _number(v) for k, v in asdict(inference.fitted.statistics).items()},
         "methods": report.credits,
