@@ -176,6 +176,8 @@ def restored(document: Any, record: type[Stored], members: ZipMembers | None = N
         checked = msgspec.convert(document, record)
     except (msgspec.ValidationError, UnicodeError) as error:
         raise Damaged(str(error)) from None
+    except (OverflowError, SystemError):  # from msgspec 0.19, for an integer beyond any float
+        raise Damaged("a number is out of range") from None
     return _translated(checked, record, Place(members=members))
 
 
