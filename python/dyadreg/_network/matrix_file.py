@@ -6,6 +6,7 @@ import csv
 import io
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
 from itertools import zip_longest
 from typing import Any
 
@@ -16,10 +17,16 @@ import pyarrow as pa
 from dyadreg._errors import DyadregWarning, InputError, warn
 from dyadreg._network.sheets import Sheet, coded
 from dyadreg._read import FileSet, cells, open_files
-from dyadreg._read.datafile import DataFile, FilePath, Role, naming_faults
-from dyadreg._read.encoding import encoding_of, open_bytes
-from dyadreg._read.header import HEAD_ROWS, column_names
-from dyadreg._read.layout import records
+from dyadreg._read.datafile import (
+    DataFile,
+    FilePath,
+    ReadOptions,
+    Role,
+    encoding_of,
+    naming_faults,
+    open_bytes,
+)
+from dyadreg._read.delimited import records
 from dyadreg._read.scan import Files, as_files
 
 DASHES = ("-", "--", "–", "—", "−")
@@ -31,16 +38,24 @@ class _Cells(DataFile):
 
     typed = False
 
-    def __init__(self, path: FilePath, names: list[str], columns: list[Any], usual: bool) -> None:
-        super().__init__(path, names)
+    def __init__(
+        self,
+        path: FilePath,
+        options: ReadOptions,
+        names: list[str],
+        columns: list[Any],
+        usual: bool,
+    ) -> None:
+        super().__init__(path, options, names)
         self.point_is_usual = usual
         self.has_dashes = any(cells.is_among(own, DASHES).true_count for own in columns)
         self._columns = [cells.blanked(own, DASHES).fill_null("") for own in columns]
 
-    def decimal_marks(self) -> set[str]:
-        return cells.decimal_marks(own[:HEAD_ROWS].to_pylist() for own in self._columns)
+    @cached_property
+    def decimal_marks(self) -> set[str]:  # type: ignore[override]
+        return cells.decimal_marks(own[: cells.HEAD_ROWS].to_pylist() for own in self._columns)
 
-    def tables(self, wanted: Mapping[int, Role], *, whole: bool) -> Iterator[pa.Table]:
+    def _tables(self, wanted: Mapping[int, Role], whole: bool) -> Iterator[pa.Table]:
         yield pa.table({str(at): self._columns[at] for at in wanted})
 
 
@@ -54,16 +69,16 @@ def read_matrix(path: Any, bipartite: bool) -> tuple[pd.DataFrame, bool]:
     except InputError:
         if (squared := _squared(given)) is None:
             raise
-        sheet, notes = _sheet(files := FileSet([squared], given.options))
-    source = files.sources[0]
-    if not source.typed and has_dashes(sheet.frame):
-        (table,) = source.tables(dict.fromkeys(range(len(source.names)), Role.LABEL), whole=True)
-        texts = [own.cast(pa.string()).combine_chunks() for own in table.columns]
-        source = _Cells(source.path, source.names, texts, source.point_is_usual)
-        sheet, notes = _sheet(FileSet([source, *files.sources[1:]], given.options))
-    frame = _labelled(sheet, files.names[0], source.path, bipartite)
+        sheet, notes = _sheet(files := FileSet([squared]))
+    file = files.files[0]
+    if not file.typed and has_dashes(sheet.frame):
+        read = file.read(dict.fromkeys(range(len(file.names)), Role.LABEL))
+        texts = [read[at].cast(pa.string()).combine_chunks() for at in sorted(read)]
+        file = _Cells(file.path, file.options, file.names, texts, file.point_is_usual)
+        sheet, notes = _sheet(FileSet([file, *files.files[1:]]))
+    frame = _labelled(sheet, files.names[0], file.path, bipartite)
     warn(*notes)
-    return frame, isinstance(source, _Cells) and source.has_dashes
+    return frame, isinstance(file, _Cells) and file.has_dashes
 
 
 def has_dashes(frame: pd.DataFrame) -> bool:
@@ -98,7 +113,7 @@ def _squared(given: Files) -> _Cells | None:
                     pa.array(own[1:], pa.string())
                     for own in zip_longest(names, *rows[1:], fillvalue="")
                 ]
-                return _Cells(path, column_names(names), columns, sep != ";")
+                return _Cells(path, options, names, columns, sep != ";")
     except (UnicodeError, csv.Error):
         pass  # the first error names it
     return None

@@ -5,26 +5,20 @@ from __future__ import annotations
 import itertools
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from typing import TypedDict
+from dataclasses import dataclass
+from typing import NamedTuple, TypedDict
 
 import pyarrow as pa
 
 from dyadreg._errors import InputError, listing
 from dyadreg._limits import require_memory
-from dyadreg._read.cells import encoded, is_text
-from dyadreg._read.datafile import DataFile, ReadAgain, Role, naming_faults, regrouped
-from dyadreg._read.formats import open_source
-from dyadreg._read.labels import encoded_apart
-from dyadreg._read.options import ReadOptions
-from dyadreg._read.partitions import with_folder_columns
-from dyadreg._read.paths import PathName, expand
-from dyadreg._read.reconcile import ReadColumn, reconcile
-from dyadreg._read.settle import FileColumn, Plan, is_kept_as_stored, settle
-from dyadreg._read.spelling import codes_among
-from dyadreg._read.survey import CellKind, Survey
+from dyadreg._read import cells
+from dyadreg._read.column_types import Column, Part, choose_types
+from dyadreg._read.columnar import open_file
+from dyadreg._read.datafile import DataFile, ReadAgain, ReadOptions, Role, naming_faults, regrouped
+from dyadreg._read.labels import encoded_apart, unify_codes
+from dyadreg._read.paths import PathName, add_folder_columns, expand
 
-Request = tuple[tuple[str, Role], ...]
 Couples = Sequence[tuple[str, str]]
 
 _ROW_BYTES = 32  # the least that a fit adds to a row's values
@@ -50,12 +44,18 @@ class Loaded:
     notes: tuple[str, ...]
 
 
+class _Wanted(NamedTuple):
+    name: str
+    role: Role
+    domain: str | None
+
+
 def open_files(paths: PathName | Iterable[PathName], options: ReadOptions | None = None) -> FileSet:
     """Open files and detect each one's format and layout."""
-    options = options or ReadOptions()
-    files = expand(paths)
-    sources = [open_source(path, options) for path in files]
-    return FileSet(with_folder_columns(sources, files), options)
+    found = expand(paths)
+    files = [open_file(path, options or ReadOptions()) for path in found]
+    add_folder_columns(files, found)
+    return FileSet(files)
 
 
 class FileSet:
@@ -64,13 +64,14 @@ class FileSet:
     `names` are the first file's headers. `notes` belong to the latest `load` or `batches`.
     """
 
-    def __init__(self, sources: list[DataFile], options: ReadOptions) -> None:
-        self.sources = sources
-        self.names = list(sources[0].names)
-        self.attrs = {key: value for source in sources for key, value in source.attrs.items()}
+    def __init__(self, files: list[DataFile]) -> None:
+        self.files = files
+        self.names = list(files[0].names)
+        self.attrs = {key: value for file in files for key, value in file.attrs.items()}
         self.notes: tuple[str, ...] = ()
-        self._options = options
-        self._plans: dict[Request, Plan] = {}
+        self._called = f"The table in {listing(file.path for file in files)}"
+        self._file_notes = tuple(note for file in files for note in file.notes)
+        self._typed: dict[tuple[_Wanted, ...], tuple[list[Column], tuple[str, ...]]] = {}
 
     def load(
         self,
@@ -82,26 +83,27 @@ class FileSet:
         bipartite: bool = False,
     ) -> Loaded:
         """Read some columns into memory. Text ids come as dictionary arrays."""
-        request = _request(columns, ids, labels)
-        return self._load(request, self._positions(request), _kin(request, couples), bipartite)
+        return self._load(self._find(_request(columns, ids, labels, couples)), bipartite)
 
     def load_all(self) -> Loaded:
         """Read every column without knowing its use, so that ids stay as they are written."""
-        request = tuple((name, Role.UNKNOWN) for name in self.names)
-        positions = [
-            list(range(len(self.names)))
-            if source.names == self.names
-            else [source.position(name) for name in self.names]
-            for source in self.sources
+        labelled = [
+            (self.names[at], meaning.value_labels)
+            for at, meaning in self.files[0].meanings.items()
+            if meaning.value_labels
         ]
-        first = self.sources[0]
-        labelled = [(name, first.meaning(at).value_labels) for at, name in enumerate(self.names)]
         couples = [
             (one, other)
             for (one, own), (other, theirs) in itertools.combinations(labelled, 2)
-            if own and theirs and own != theirs and encoded_apart(own, theirs)
+            if own != theirs and encoded_apart(own, theirs)
         ]
-        return self._load(request, positions, _kin(request, couples), False)
+        domains = _domains(self.names, (), couples)
+        columns = [Column(name, Role.UNKNOWN, domains[name], []) for name in self.names]
+        for file in self.files:
+            is_alike = file.names == self.names  # then a header may be repeated
+            for at, column in enumerate(columns):
+                column.parts.append(Part(file, at if is_alike else file.position(column.name)))
+        return self._load(columns, False)
 
     def batches(
         self,
@@ -111,27 +113,21 @@ class FileSet:
         labels: Collection[str] = (),
         couples: Couples = (),
     ) -> Iterator[pa.Table]:
-        """The rows of `load` in batches. The first call settles the types, and sets `notes`."""
-        for source in self.sources:
-            if not source.streams:
+        """The rows of `load` in batches. The first call chooses the types, and sets `notes`."""
+        for file in self.files:
+            if not file.streams:
                 raise InputError(
-                    f"{source.path} cannot be read in batches. Read it whole (pass its path, "
+                    f"{file.path} cannot be read in batches. Read it whole (pass its path, "
                     "without scan or --stream), or save it as Parquet or CSV."
                 )
-        request = _request(columns, ids, labels)
-        positions = self._positions(request)
-        if request not in self._plans:
-            surveys = [
-                self._survey_in_batches(source, _wanted(request, at))
-                for source, at in zip(self.sources, positions, strict=True)
-            ]
-            in_order = [
-                [own[at] for at in ats] for own, ats in zip(surveys, positions, strict=True)
-            ]
-            self._plans[request] = self._settle(request, in_order, _kin(request, couples), ())
-        plan = self._plans[request]
-        self.notes = plan.notes
-        return regrouped(self._stream(request, positions, plan))
+        request = _request(columns, ids, labels, couples)
+        if request not in self._typed:
+            found = self._find(request)
+            for at in range(len(self.files)):
+                self._count_in_batches(found, at)
+            self._typed[request] = found, self._file_notes + choose_types(found)
+        found, self.notes = self._typed[request]
+        return regrouped(self._stream(found))
 
     @contextmanager
     def pointing_to_scan(self) -> Iterator[None]:
@@ -139,185 +135,114 @@ class FileSet:
         try:
             yield
         except MemoryError:
-            files = listing(source.path for source in self.sources)
-            raise InputError(
-                f"The table in {files} is too large for memory. {_IN_BATCHES}"
-            ) from None
+            raise InputError(f"{self._called} is too large for memory. {_IN_BATCHES}") from None
 
-    def _positions(self, request: Request) -> list[list[int]]:
-        if not request:
-            raise InputError("No column was asked for.")
-        return [[source.position(name) for name, _ in request] for source in self.sources]
+    def _find(self, request: Sequence[_Wanted]) -> list[Column]:
+        columns = [Column(*wanted, []) for wanted in request]
+        for file, column in itertools.product(self.files, columns):
+            column.parts.append(Part(file, file.position(column.name)))
+        return columns
 
-    def _load(
-        self, request: Request, positions: list[list[int]], kin: list[str | None], bipartite: bool
-    ) -> Loaded:
-        files = listing(source.path for source in self.sources)
-        size = sum(source.rows() for source in self.sources) * (8.0 * len(request) + _ROW_BYTES)
-        require_memory(size, f"The table in {files}", _IN_BATCHES)
+    def _load(self, columns: list[Column], bipartite: bool) -> Loaded:
+        size = sum(file.rows for file in self.files) * (8.0 * len(columns) + _ROW_BYTES)
+        require_memory(size, self._called, _IN_BATCHES)
         with self.pointing_to_scan():
-            return self._loaded(request, positions, kin, bipartite)
-
-    def _loaded(
-        self, request: Request, positions: list[list[int]], kin: list[str | None], bipartite: bool
-    ) -> Loaded:
-        columns = [
-            ReadColumn(*wanted, own, [], []) for wanted, own in zip(request, kin, strict=True)
-        ]
-        for source, ats in zip(self.sources, positions, strict=True):
-            wanted = _wanted(request, ats)
-            read = dict(zip(wanted, _read_whole(source, wanted).columns, strict=True))
-            for column, at in zip(columns, ats, strict=True):
-                column.parts.append(read[at])
-                column.meanings.append(source.meaning(at))
-        if not any(map(len, columns[0].parts)):
-            raise self._no_rows()
-        meanings = reconcile(columns, bipartite)
-        surveys = [
-            [
-                self._survey(source, at, c.role, c.parts[file])
-                for c, at in zip(columns, ats, strict=True)
+            for at, file in enumerate(self.files):
+                read = file.read(_roles(columns, at))
+                for column in columns:
+                    column.parts[at].values = read[column.parts[at].position]
+            self._require_rows(sum(len(part.values) for part in columns[0].parts))
+            unify_codes(columns, bipartite)
+            for column in columns:
+                for part in column.parts:
+                    if not part.keeps_stored_type(column.role):
+                        with naming_faults(part.file.path):
+                            part.add(part.values)
+            if not all(file.typed for file in self.files):
+                _mark_codes(columns)
+            self.notes = self._file_notes + choose_types(columns)
+            tables = [
+                self._convert(columns, at, [column.parts[at].values for column in columns])
+                for at in range(len(self.files))
             ]
-            for file, (source, ats) in enumerate(zip(self.sources, positions, strict=True))
-        ]
-        spelled = {
-            at: pa.chunked_array([encoded(part) for part in texts])
-            for at, column in enumerate(columns)
-            if column.role is Role.UNKNOWN
-            and (texts := [p for p in column.parts if is_text(p.type)])
-            if not all(source.typed for source in self.sources)
-        }
-        plan = replace(self._settle(request, surveys, kin, codes_among(spelled)), meanings=meanings)
-        self.notes = plan.notes
-        converted = [
-            self._convert([column.parts[file] for column in columns], request, plan, file)
-            for file in range(len(self.sources))
-        ]
-        return Loaded(pa.concat_tables(converted), self.notes)
+            return Loaded(pa.concat_tables(tables), self.notes)
 
-    def _survey(self, source: DataFile, at: int, role: Role, column: pa.ChunkedArray) -> Survey:
-        survey, stored = Survey(self._options), source.stored_type(at) or column.type
-        if source.typed and is_kept_as_stored(role, stored):
-            survey.types.add(stored)
-        else:
-            with naming_faults(source.path):
-                survey.add(column)
-        return survey
-
-    def _stream(
-        self, request: Request, positions: list[list[int]], plan: Plan
-    ) -> Iterator[pa.Table]:
-        rows = 0
-        for file, source in enumerate(self.sources):
-            wanted = _wanted(request, positions[file])
-            try:
-                for table in source.tables(wanted, whole=False):
-                    rows += table.num_rows
-                    read = dict(zip(wanted, table.columns, strict=True))
-                    yield self._convert([read[at] for at in positions[file]], request, plan, file)
-            except ReadAgain:
-                raise InputError(f"{source.path} changed while it was being read.") from None
-        if rows == 0:
-            raise self._no_rows()
-
-    def _survey_in_batches(self, source: DataFile, wanted: dict[int, Role]) -> dict[int, Survey]:
-        surveys = {position: Survey(self._options, in_batches=True) for position in wanted}
-        unsettled = {}
-        for position, role in wanted.items():
-            stored = source.stored_type(position)
-            if stored is not None and is_kept_as_stored(role, stored):
-                surveys[position].types.add(stored)
-            else:
-                unsettled[position] = role
+    def _count_in_batches(self, columns: list[Column], at: int) -> None:
+        file = self.files[at]
+        unknown = [one for one in columns if not one.parts[at].keeps_stored_type(one.role)]
         try:
-            with naming_faults(source.path):
-                for table in source.tables(unsettled, whole=False) if unsettled else ():
-                    for position, column in zip(unsettled, table.columns, strict=True):
-                        surveys[position].add(column)
+            with naming_faults(file.path):
+                for read in file.batches(_roles(unknown, at)) if unknown else ():
+                    for column in unknown:
+                        column.parts[at].add(read[column.parts[at].position])
         except ReadAgain:
-            self._plans.clear()  # other columns may now come in other types too
-            return self._survey_in_batches(source, wanted)
-        return surveys
+            self._typed.clear()  # other columns may now come in other types too
+            for column in unknown:
+                column.parts[at] = Part(file, column.parts[at].position)
+            self._count_in_batches(unknown, at)
 
-    def _settle(
-        self,
-        request: Request,
-        surveys: list[list[Survey]],
-        kin: list[str | None],
-        codes: Collection[int],
-    ) -> Plan:
-        files = list(zip(self.sources, surveys, strict=True))
-        columns = [
-            FileColumn(
-                name,
-                role,
-                kin[index],
-                [(source, found[index]) for source, found in files],
-                index in codes,
-            )
-            for index, (name, role) in enumerate(request)
-        ]
+    def _stream(self, columns: list[Column]) -> Iterator[pa.Table]:
+        rows = 0
+        for at, file in enumerate(self.files):
+            try:
+                for read in file.batches(_roles(columns, at)):
+                    values = [read[column.parts[at].position] for column in columns]
+                    rows += len(values[0])
+                    yield self._convert(columns, at, values)
+            except ReadAgain:
+                raise InputError(f"{file.path} changed while it was being read.") from None
+        self._require_rows(rows)
 
-        def marks_in(source: DataFile) -> set[str]:
-            if source.decimal_marks() or not source.one_style_a_column:
-                return source.decimal_marks()
-            own = [s for c in columns if c.role is not Role.ID for f, s in c.parts if f is source]
-            needs = {".": CellKind.NEEDS_POINT, ",": CellKind.NEEDS_COMMA}
-            numeric = [s for s in own if s.counts[CellKind.NUMBER] > s.counts[CellKind.WORD]]
-            return {mark for mark, kind in needs.items() if any(s.counts[kind] for s in numeric)}
+    def _convert(self, columns: list[Column], at: int, read: list[pa.ChunkedArray]) -> pa.Table:
+        arrays, fields = [], []
+        with naming_faults(self.files[at].path):
+            for column, values in zip(columns, read, strict=True):
+                arrays.append(column.conversions[at].apply(values))
+                fields.append(column.meaning.field(column.name, arrays[-1].type))
+        return pa.table(arrays, schema=pa.schema(fields))
 
-        plan = settle(columns, marks_in)
-        about_files = tuple(note for source in self.sources for note in source.notes)
-        return replace(plan, notes=about_files + plan.notes)
-
-    def _convert(
-        self, read: list[pa.ChunkedArray], request: Request, plan: Plan, file: int
-    ) -> pa.Table:
-        with naming_faults(self.sources[file].path):
-            columns = [
-                conversions[file].apply(column)
-                for conversions, column in zip(plan.conversions, read, strict=True)
-            ]
-        fields = [
-            meaning.field(name, column.type)
-            for meaning, (name, _), column in zip(plan.meanings, request, columns, strict=True)
-        ]
-        return pa.table(columns, schema=pa.schema(fields))
-
-    def _no_rows(self) -> InputError:
-        files = listing(source.path for source in self.sources)
-        return InputError(f"The table in {files} is empty: it has a header but no rows.")
+    def _require_rows(self, rows: int) -> None:
+        if rows == 0:
+            raise InputError(f"{self._called} is empty: it has a header but no rows.")
 
 
-def _request(columns: Sequence[str], ids: Collection[str], labels: Collection[str]) -> Request:
+def _request(
+    columns: Sequence[str], ids: Collection[str], labels: Collection[str], couples: Couples
+) -> tuple[_Wanted, ...]:
+    if not columns:
+        raise InputError("No column was asked for.")
+    roles = dict.fromkeys(labels, Role.LABEL) | dict.fromkeys(ids, Role.ID)
+    domains = _domains(columns, ids, couples)
     return tuple(
-        (name, Role.ID if name in ids else Role.LABEL if name in labels else Role.VALUE)
-        for name in dict.fromkeys(columns)
+        _Wanted(name, roles.get(name, Role.VALUE), domains[name]) for name in dict.fromkeys(columns)
     )
 
 
-def _kin(request: Request, couples: Couples) -> list[str | None]:
+def _domains(names: Sequence[str], ids: Collection[str], couples: Couples) -> dict[str, str | None]:
     """For each column, one name for all that name the same things. None is for the other ids."""
-    kin = {name: None if role is Role.ID else name for name, role in request}
-    kin |= {name: name for couple in couples for name in couple}
+    found = {name: None if name in ids else name for name in names}
+    found |= {name: name for couple in couples for name in couple}
     for one, other in couples:
-        kin = {name: kin[one] if own == kin[other] else own for name, own in kin.items()}
-    return [kin[name] for name, _ in request]
+        found = {name: found[one] if own == found[other] else own for name, own in found.items()}
+    return found
 
 
-def _wanted(request: Request, positions: list[int]) -> dict[int, Role]:
+def _roles(columns: list[Column], at: int) -> dict[int, Role]:
     """Each column of a file once, although `GDP` and `gdp` may both have asked for it."""
-    wanted: dict[int, Role] = {}
-    for (_, role), position in zip(request, positions, strict=True):
-        if position not in wanted or role is Role.ID:
-            wanted[position] = role
-    return wanted
+    roles: dict[int, Role] = {}
+    for column in columns:
+        position = column.parts[at].position
+        if position not in roles or column.role is Role.ID:
+            roles[position] = column.role
+    return roles
 
 
-def _read_whole(source: DataFile, wanted: dict[int, Role]) -> pa.Table:
-    while True:
-        try:
-            (table,) = source.tables(wanted, whole=True)
-        except ReadAgain:
-            continue
-        return table
+def _mark_codes(columns: list[Column]) -> None:
+    spelled = {
+        at: pa.chunked_array(list(map(cells.encoded, texts)))
+        for at, column in enumerate(columns)
+        if column.role is Role.UNKNOWN
+        and (texts := [part.values for part in column.parts if cells.is_text(part.values.type)])
+    }
+    for at in cells.codes_among(spelled):
+        columns[at].is_codes = True

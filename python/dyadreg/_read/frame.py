@@ -11,11 +11,10 @@ from typing import TYPE_CHECKING
 import pyarrow as pa
 
 from dyadreg._errors import warn
+from dyadreg._read.datafile import ReadOptions
 from dyadreg._read.fileset import FileSet, open_files
 from dyadreg._read.meaning import STATA_DATES, Meaning
-from dyadreg._read.options import ReadOptions
-from dyadreg._read.partitions import folder_values
-from dyadreg._read.paths import PathName
+from dyadreg._read.paths import PathName, folder_values
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -86,7 +85,8 @@ def frame_of(files: FileSet, paths: object, ids: Collection[str] = ()) -> pd.Dat
     # The folders on the way to the data are not part of it.
     outer = folder_values(Path(paths, "_")) if isinstance(paths, str | os.PathLike) else {}
     fixed = {key for key, value in outer.items() if not re.search(r"[*?[]", value or "")}
-    table = loaded.table.drop_columns(list(fixed & set(files.sources[0].folder_columns)))
+    first = files.files[0]
+    table = loaded.table.drop_columns(list(fixed & {first.names[at] for at in first.folder_values}))
     meanings = {field.name: Meaning.of(field) for field in table.schema if field.name not in ids}
     warn(*loaded.notes)
     columns = [

@@ -1,6 +1,7 @@
 """Whether columns with Stata's value labels can be matched by code, or must be by label.
 
-Stata's `encode` numbers each column by itself, so one country can have two codes.
+Stata's `encode` numbers each column by itself, so one country can have two codes. Likewise each
+file counts its dates in a unit of its own.
 """
 
 from __future__ import annotations
@@ -11,8 +12,14 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import pyarrow as pa
+import pyarrow.compute as pc
+
 from dyadreg._errors import InputError
 from dyadreg._read import cells
+from dyadreg._read.column_types import Column
+from dyadreg._read.datafile import Role
+from dyadreg._read.meaning import Meaning, stata_moments
 
 
 @dataclass(frozen=True)
@@ -68,7 +75,7 @@ def encoded_apart(first: dict[int, str], second: dict[int, str]) -> bool:
     return differ and (len(shared) > 2 or from_encode)
 
 
-def shared_labels(columns: Sequence[LabelledValues]) -> dict[int, str] | None:
+def _shared_labels(columns: Sequence[LabelledValues]) -> dict[int, str] | None:
     """One set for columns that agree. A label that is in use keeps only the codes that it has."""
     used = {code: label for column in columns for code, label in column.in_use.items()}
     taken = set(used.values())
@@ -114,3 +121,68 @@ def _text(value: Any) -> str | None:
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     return None if value is None else str(value)
+
+
+def unify_codes(columns: Sequence[Column], bipartite: bool) -> None:
+    """Give each column one meaning in all the files. Parts that have none in common become text."""
+    by_domain: dict[str | None, list[Column]] = {}
+    for column in columns:
+        by_domain.setdefault(column.domain, []).append(column)
+    ids, groups = by_domain.pop(None, []), list(by_domain.values())
+    groups += [[column] for column in ids] if bipartite and not _share_a_label(ids) else [ids]
+    for group in groups:
+        labels = _common_labels(group)
+        for column in group:
+            column.meaning = Meaning(labels, _common_date_unit(column))
+
+
+def _share_a_label(ids: list[Column]) -> bool:
+    sets = [
+        {label for part in column.parts for label in (part.meaning.value_labels or {}).values()}
+        for column in ids
+    ]
+    return len(sets) == 2 and bool(sets[0] & sets[1])
+
+
+def _common_labels(group: list[Column]) -> dict[int, str] | None:
+    parts = [(column.name, part) for column in group for part in column.parts]
+    sets = [part.meaning.value_labels for _, part in parts]
+    if len(parts) == 1 or not any(sets):
+        return next(iter(sets), None)
+    distinct = [part.values.unique().drop_null() for _, part in parts]
+    coded = [
+        LabelledValues(values.to_pylist(), own) for values, own in zip(distinct, sets, strict=True)
+    ]
+    example = disagreement(coded)
+    if example is None:
+        return _shared_labels(coded)
+    if group[0].role is Role.VALUE:
+        places = "files" if len(group) == 1 else "two ends"
+        raise InputError(
+            f"The column {group[0].name!r} is used as a number, but its value labels differ "
+            f"between the {places}: {example}. For categories, write C({group[0].name}); "
+            f"otherwise give the {places} the same labels."
+        )
+    for (name, part), values, own in zip(parts, distinct, coded, strict=True):
+        if own.labels:
+            texts = pa.array(own.spelled(name), pa.string())
+            part.values = pc.take(texts, pc.index_in(part.values, values))
+    return None
+
+
+def _common_date_unit(column: Column) -> str | None:
+    units = {part.meaning.date_unit for part in column.parts}
+    if len(units) == 1:
+        return units.pop()
+    counted = [
+        part
+        for part in column.parts
+        if pa.types.is_integer(part.values.type) or pa.types.is_floating(part.values.type)
+    ]
+    if len(counted) == len(column.parts) and len(units - {None}) == 1:
+        return None  # some are numbers of no known unit
+    for part in counted:
+        if unit := part.meaning.date_unit:
+            moments = stata_moments(part.values.to_numpy().astype(float), unit)
+            part.values = cells.as_text(pa.chunked_array([pa.array(moments, from_pandas=True)]))
+    return None

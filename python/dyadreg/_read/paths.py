@@ -1,15 +1,18 @@
-"""From what the user typed to a list of local files."""
+"""From what the user typed to a list of local files, and what their folders say."""
 
 from __future__ import annotations
 
 import glob
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path, PurePath
+from urllib.parse import unquote
+
+import pyarrow as pa
 
 from dyadreg._errors import InputError, listing
-from dyadreg._read.datafile import naming_faults
+from dyadreg._read.datafile import DataFile, naming_faults
 
 PathName = str | os.PathLike[str]
 
@@ -25,6 +28,7 @@ _NO_TABLE = re.compile(
 )
 # Each keeps a record of which files count, and leaves the others where they were.
 _TABLE_LOGS = {"_delta_log": "Delta", ".hoodie": "Hudi", "metadata/*.metadata.json": "Iceberg"}
+_ABSENT = "__HIVE_DEFAULT_PARTITION__"
 
 
 def expand(paths: PathName | Iterable[PathName]) -> list[Path]:
@@ -116,3 +120,23 @@ def is_hidden(path: PurePath) -> bool:
 
 def may_be_table(name: str) -> bool:
     return not _NO_TABLE.search(name.lower())
+
+
+def folder_values(path: Path) -> dict[str, str | None]:
+    """Folders such as year=2020 hold a column that their files leave out."""
+    found = (re.fullmatch("([^=]+)=(.*)", part) for part in path.parent.parts)
+    return {unquote(m[1]): None if m[2] == _ABSENT else unquote(m[2]) for m in found if m}
+
+
+def add_folder_columns(files: Sequence[DataFile], paths: Sequence[Path]) -> None:
+    """Add the columns that the folders of all the files give, unless a file has its own."""
+    values = [folder_values(path) for path in paths]
+    headers = [{name.casefold() for name in file.names} for file in files]
+    for key in (key for key in values[0] if all(key in own for own in values)):
+        texts = [own[key] for own in values]
+        whole = all(text is None or re.fullmatch("0|-?[1-9][0-9]{0,17}", text) for text in texts)
+        column = pa.array(texts, pa.string()).cast(pa.int64() if whole else pa.string())
+        for file, header, value in zip(files, headers, column, strict=True):
+            if key.casefold() not in header:
+                file.folder_values[len(file.names)] = value
+                file.names.append(key)

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from dyadreg._read import ReadOptions, expand
+from dyadreg._read.datafile import ReadOptions
+from dyadreg._read.paths import expand
 
 Paths: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 

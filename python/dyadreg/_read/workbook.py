@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 import datetime
+import io
 import os
+import re
 import warnings
+import zipfile
 from bisect import bisect_left
 from collections.abc import Iterator, Mapping
 from itertools import islice, zip_longest
 from typing import Any
+from xml.etree import ElementTree
 
 import pyarrow as pa
 
 from dyadreg._errors import InputError, listing, unknown
-from dyadreg._read.cells import decimal_marks, is_number
-from dyadreg._read.datafile import DataFile, FilePath, Role, naming_faults
-from dyadreg._read.header import HEAD_ROWS, column_names, find_header
-from dyadreg._read.options import ReadOptions
-from dyadreg._read.sheet_marks import sheet_marks
+from dyadreg._read.cells import HEAD_ROWS, decimal_marks, find_header, is_number
+from dyadreg._read.datafile import DataFile, FilePath, ReadOptions, Role, naming_faults
 
 _UNCALCULATED = object()  # in place of a formula's value
 
@@ -39,23 +40,23 @@ class WorkbookFile(DataFile):
             warnings.filterwarnings("ignore", module="openpyxl")
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
             sheet, self.notes = _chosen_sheet(book.worksheets, options.sheet, path)
-            marks = sheet_marks(path, sheet)
-            rows = list(_filled_rows(sheet, marks.uncalculated))
+            merged, uncalculated = _merged_and_uncalculated(path, sheet)
+            rows = list(_filled_rows(sheet, uncalculated))
         head = [[_text(value, ".") for value in row] for _, row in rows[:HEAD_ROWS]]
         header, start = find_header(head, f"The sheet {sheet.title!r} of {path}", options.names)
         self._sheet = sheet.title
         self._row_numbers = [number for number, _ in rows[start:]]
         columns = list(zip_longest(header, *(row for _, row in rows[start:])))
         self._columns = [list(column[1:]) for column in columns]
-        self._fill_down(marks.merged)
-        super().__init__(path, column_names([_text(column[0], ".") for column in columns]))
+        self._fill_down(merged)
+        super().__init__(path, options, [_text(column[0], ".") for column in columns])
         if start and any(value is _UNCALCULATED for value in rows[start - 1][1]):
             raise self._uncalculated(f"sheet {self._sheet!r}: the header")
-        self._marks = decimal_marks(
+        self.decimal_marks = decimal_marks(
             [value.strip() for value in column if isinstance(value, str)]
             for column in self._columns
         )
-        self._mark = options.decimal_mark or ("," if self._marks == {","} else ".")
+        self._mark = options.decimal_mark or ("," if self.decimal_marks == {","} else ".")
 
     def _fill_down(self, merged: list[tuple[int, int, int]]) -> None:
         """A merged cell shows in all its rows, but is saved only in the first."""
@@ -70,13 +71,10 @@ class WorkbookFile(DataFile):
             "in a spreadsheet program, recalculate it, and save it."
         )
 
-    def decimal_marks(self) -> set[str]:
-        return self._marks
-
     def place(self, row: int) -> str:
         return f"sheet {self._sheet!r}, row {self._row_numbers[row]}"
 
-    def tables(self, wanted: Mapping[int, Role], *, whole: bool) -> Iterator[pa.Table]:
+    def _tables(self, wanted: Mapping[int, Role], whole: bool) -> Iterator[pa.Table]:
         for at in wanted:
             if _UNCALCULATED in self._columns[at]:
                 place = self.place(self._columns[at].index(_UNCALCULATED))
@@ -135,3 +133,39 @@ def _chosen_sheet(
             f"{path} has no sheet {wish}. Give a position from 0, or a name: {listing(titles)}."
         )
     return sheets[int(wish)], ()
+
+
+def _merged_and_uncalculated(
+    path: FilePath, sheet: Any
+) -> tuple[list[tuple[int, int, int]], dict[int, list[int]]]:
+    """What openpyxl's quick reader does not tell. Rows count from 1, and columns from 0.
+
+    The column, top and bottom of each merged cell; and by row, the columns of stale formulas.
+    """
+    from openpyxl.utils.cell import coordinate_to_tuple, range_boundaries
+
+    with zipfile.ZipFile(path) as book:
+        content = book.read(sheet._worksheet_path)
+        settings = b"".join(book.read(n) for n in book.namelist() if n.endswith("workbook.xml"))
+    merged = []
+    uncalculated: dict[int, list[int]] = {}
+    for cells in re.findall(rb"""mergeCell\s+ref=["']([A-Z0-9:]+)""", content):
+        left, top, _, bottom = range_boundaries(cells.decode())
+        if bottom > top:
+            merged.append((left - 1, top, bottom))
+    if not re.search(rb"<(?:\w+:)?f[ >/]", content):
+        return merged, uncalculated
+    # A program that cannot calculate saves 0 or nothing, and asks Excel to do it on opening.
+    stale = re.search(rb"""fullCalcOnLoad=["'](?:1|true)""", settings)
+    number = 0
+    for _, row in ElementTree.iterparse(io.BytesIO(content)):
+        if row.tag.rpartition("}")[2] != "row":
+            continue
+        number, column = int(row.get("r", number + 1)), 0
+        for cell in row:
+            column = coordinate_to_tuple(cell.get("r"))[1] if cell.get("r") else column + 1
+            saved = cell.findtext("{*}v") or cell.get("t") in ("str", "inlineStr")
+            if cell.find("{*}f") is not None and (stale or not saved):
+                uncalculated.setdefault(number, []).append(column - 1)
+        row.clear()
+    return merged, uncalculated
