@@ -111,6 +111,13 @@ def test_a_header_that_only_looks_like_a_comment(first, tmp_path):
     assert list(dyadreg.read(path)) == [first, "i", "j"]
 
 
+def test_a_comments_mark_is_no_part_of_a_name(flows, tmp_path):
+    (path := tmp_path / "a.csv").write_text("#" + flows.to_csv(index=False))
+    assert_same(path, flows)
+    with pytest.raises(InputError, match="Did you mean 'i'"):
+        dyadreg.ols("y ~ x", path, dyad=("#i", "j"))
+
+
 def test_names_by_every_route(flows, tmp_path, capsys):
     names = list(flows)
     flows.to_csv(path := tmp_path / "a.csv", header=False, index=False)

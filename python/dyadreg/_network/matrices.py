@@ -1,8 +1,10 @@
-"""Pairs from matrices, each of which becomes a column."""
+"""Pairs from matrices, each of which becomes a column. Totals are dropped and halves mirrored."""
 
 from __future__ import annotations
 
+import math
 import os
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,26 +12,29 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from dyadreg._errors import InputError, listing, warn
 from dyadreg._native.records import PairList
-from dyadreg._network import halves, rows
-from dyadreg._network.margins import margin_row
-from dyadreg._network.matrix_file import DASHES, has_dashes, read_matrix
-from dyadreg._network.rows import Nodes, Pairing
-from dyadreg._network.sheets import INDEX, Sheet, coded, require_one_row_each, taken
+from dyadreg._network.join import INDEX, InputTable, KeyColumn, attributes_of, match_ids
+from dyadreg._network.matrix_file import has_dashes, read_matrix, without_dashes
+from dyadreg._network.ties import Nodes, Pairing, pair_table, warn_of_self_pairs
 from dyadreg._read.scan import Files
 from dyadreg._rows.ids import Units
 from dyadreg._types import Integers
 
 _AXES = ("row", "column")
+_TOTALS = re.compile(r"\b(totals?|totale|gesamt|insgesamt|summe)\b|^(sum|all|world)$", re.I)
+_ROUNDING = 1e-3
+_LEAST_SUMS = 3  # of several cells, and of as many rows, before a match is no accident
+_MANY_CELLS = 10  # fewer can lie on one side by chance
 
 
 @dataclass(frozen=True)
 class Matrix:
     name: str
     values: Any  # numpy's, or scipy's sparse rows
-    labels: tuple[Sheet, Sheet] | None = None
+    labels: Sequence[pd.Index] | None = None  # of its rows and its columns
     has_dashes: bool = False  # among its blanks
 
     @classmethod
@@ -43,9 +48,10 @@ class Matrix:
             given, is_dashed = read_matrix(given, bipartite)
         if isinstance(given, pd.DataFrame):
             if has_dashes(given):
-                given, is_dashed = _without_dashes(given), True
-            labels = tuple(_labels(axis, name) for axis in given.axes)
-            return cls(name, _values(name, given), labels, is_dashed)  # type: ignore[arg-type]
+                given, is_dashed = without_dashes(given), True
+            if levels := next((axis.nlevels for axis in given.axes if axis.nlevels > 1), 0):
+                raise InputError(f"The labels of {name} have {levels} levels. Keep only the ids.")
+            return cls(name, _values(name, given), given.axes, is_dashed)
         if hasattr(given, "schema"):
             raise InputError(
                 f"{name} is a table without labels for its rows. For a matrix, make it a pandas "
@@ -112,13 +118,13 @@ class Aligned:
             columns = {one.name: one.at(listed.first, listed.second) for one in matrices}
             return pd.DataFrame(columns, copy=False)
 
-        return rows.table(self.sides, (first, second), values, pairing)
+        return pair_table(self.sides, (first, second), values, pairing)
 
     def _check_square(self, matrix: Matrix, pairing: Pairing) -> None:
         diagonal = pd.Series(matrix.values.diagonal()).dropna()
         if not pairing.self_pairs and not _is_filler(diagonal, len(self.sides[0].ids)):
             count = int((diagonal != 0).sum())
-            rows.warn_of_self_pairs(count, f"values on the diagonal of {matrix.name}")
+            warn_of_self_pairs(count, f"values on the diagonal of {matrix.name}")
         if not pairing.directed and (cell := matrix.asymmetry()):
             one, other = self.sides[0].ids.iloc[list(cell)]
             there, back = matrix.at(np.array(cell), np.array(cell[::-1]))
@@ -142,19 +148,15 @@ def _is_filler(diagonal: pd.Series, size: int) -> bool:
 
 def _without_margins(matrix: Matrix) -> Matrix:
     name, values, labels = matrix.name, matrix.values, matrix.labels
-    texts = [list(map(str, own.frame[INDEX])) for own in labels] if labels else [[], []]
-    places = [margin_row(name, *own) for own in zip((values, values.T), texts, strict=True)]
+    texts = [list(map(str, own)) for own in labels] if labels else [[], []]
+    places = [_margin_row(name, *own) for own in zip((values, values.T), texts, strict=True)]
     if places == [None, None]:
         return matrix
     found = [f"{axis} {at}" for axis, at in zip(_AXES, places, strict=True) if at is not None]
     warn(f"Left out the totals of {name}: {' and '.join(found)} (counting from 0).")
     kept = [np.arange(size) != at for size, at in zip(values.shape, places, strict=True)]
     if labels:
-        first, second = (
-            _labels(pd.Index(own.frame[INDEX][rows]), name)
-            for own, rows in zip(labels, kept, strict=True)
-        )
-        labels = first, second
+        labels = [own[rows] for own, rows in zip(labels, kept, strict=True)]
     return replace(matrix, values=values[np.ix_(*kept)], labels=labels)
 
 
@@ -171,7 +173,7 @@ def _filled(
         if gaps.any() and (values == 1).any() and (gaps | ones).all():  # only the ties are marked
             values = np.where(gaps, 0, values)
     if not pairing.bipartite:
-        values = halves.completed(matrix.name, values, places, pairing.directed, leads)
+        values = _mirrored_if_half(matrix.name, values, places, pairing.directed, leads)
     if matrix.has_dashes:
         first, second = pd.isna(values).nonzero()
         if len(left := np.flatnonzero((first != second) | pairing.bipartite)):
@@ -183,9 +185,7 @@ def _filled(
     return replace(matrix, values=values)
 
 
-def aligned(
-    given: Mapping[Any, Any], units: Sequence[tuple[Sheet, str]], pairing: Pairing
-) -> Aligned:
+def aligned(given: Mapping[Any, Any], units: Sequence[KeyColumn], pairing: Pairing) -> Aligned:
     bipartite = pairing.bipartite
     matrices = [_without_margins(Matrix.of(*named, bipartite)) for named in given.items()]
     if not matrices:
@@ -220,7 +220,7 @@ def aligned(
 
 
 def _side(
-    matrices: list[Matrix], axes: tuple[int, ...], units: tuple[Sheet, str] | None
+    matrices: list[Matrix], axes: tuple[int, ...], units: KeyColumn | None
 ) -> tuple[Nodes, list[list[Integers]]]:
     """Also, for each matrix and each of these axes, the place of each node."""
     size = matrices[0].values.shape[axes[0]]
@@ -229,10 +229,10 @@ def _side(
             f"The matrices have no labels, so their {size:,} {_AXES[axes[0]]}s are the units in "
             f"order, but there are {len(units[0].frame):,} units."
         )
-    by_position = units or (_labels(pd.RangeIndex(size), ""), INDEX)
-    columns = [(m.labels[a], INDEX) if m.labels else by_position for m in matrices for a in axes]
+    by_position = units or _as_column(pd.RangeIndex(size))
+    columns = [_as_column(m.labels[a]) if m.labels else by_position for m in matrices for a in axes]
     names = [f"{_AXES[axis]}s of {one.name}" for one in matrices for axis in axes]
-    ids, found = coded([*columns, *filter(None, [units])])
+    ids, found = match_ids([*columns, *filter(None, [units])])
     for name, own in zip([*names, "units"], found, strict=False):
         if (own < 0).any():
             raise InputError(f"Number {own.argmin()} (counting from 0) of the {name} has no id.")
@@ -247,20 +247,6 @@ def _side(
     orders = iter(map(np.argsort, found))
     nodes = Nodes(labels, attributes, np.zeros(size, dtype=np.int32), nothing)
     return nodes, [[next(orders) for _ in axes] for _ in matrices]
-
-
-def attributes_of(
-    ids: Units, wanted: Integers, units: tuple[Sheet, str], codes: Integers, network: str
-) -> pd.DataFrame:
-    """For a network that lists its own units, each of which must be in the table."""
-    sheet, key = units
-    require_one_row_each(key, [ids], [codes])
-    places = pd.Index(codes).get_indexer(wanted)
-    if (places < 0).any():
-        raise InputError(f"The units lack {listing(ids.labels[wanted[places < 0]], 12)}.")
-    if len(extra := np.setdiff1d(codes, wanted)):
-        warn(f"Left out units that are not in the {network}: {listing(ids.labels[extra], 12)}.")
-    return taken(sheet.without(key), places)
 
 
 def _require_same_labels(ids: Units, *axes: tuple[str, Integers]) -> None:
@@ -286,7 +272,7 @@ def _reordered(matrix: Matrix, orders: list[Integers]) -> Matrix:
 def _unmatched(matrix: Matrix) -> str:
     if matrix.labels is None:
         return ""
-    ids, (rows, columns) = coded([(axis, INDEX) for axis in matrix.labels])
+    ids, (rows, columns) = match_ids(list(map(_as_column, matrix.labels)))
     alone = np.setxor1d(rows[rows >= 0], columns[columns >= 0])
     return f" Only one of them has {listing(ids.labels[alone])}." if len(alone) else ""
 
@@ -295,16 +281,8 @@ def _shape(matrix: Matrix) -> str:
     return "{:,} rows and {:,} columns".format(*matrix.values.shape)
 
 
-def _labels(axis: pd.Index, name: str) -> Sheet:
-    if axis.nlevels > 1:
-        raise InputError(f"The labels of {name} have {axis.nlevels} levels. Keep only the ids.")
-    return Sheet.of(pd.DataFrame({INDEX: axis}), (), "labels")
-
-
-def _without_dashes(frame: pd.DataFrame) -> pd.DataFrame:
-    blanked = frame.mask(frame.isin(DASHES))
-    numbers = blanked.apply(pd.to_numeric, errors="coerce")
-    return numbers if numbers.isna().equals(blanked.isna()) else blanked
+def _as_column(labels: pd.Index) -> KeyColumn:
+    return InputTable.of(pd.DataFrame({INDEX: labels}), (), "labels"), INDEX
 
 
 def _values(name: str, frame: pd.DataFrame) -> Any:
@@ -318,3 +296,105 @@ def _values(name: str, frame: pd.DataFrame) -> Any:
         text = frame.columns[is_number.index(False)]
         raise InputError(f"In {name}, the column {text!r} is not numbers, as the others are.")
     return frame.to_numpy(object, na_value=np.nan)
+
+
+def _margin_row(name: str, values: Any, labels: list[str]) -> int | None:
+    """The place of the row that is the sum of the others. Give the transpose for a column."""
+    named = [at for at, label in enumerate(labels) if _TOTALS.search(label)]
+    if isinstance(values, np.ndarray) and values.dtype.kind in "iuf" and values.size:
+        with np.errstate(all="ignore"):
+            sums = np.nansum(values, axis=0, dtype=float)
+            largest = int(np.nansum(values, axis=1, dtype=float).argmax())
+            for at in dict.fromkeys([*named, len(values) - 1, largest]):
+                if _is_sum(values, at, sums, at in named):
+                    named = [one for one in named if one != at]
+                    break
+            else:
+                at = -1
+        if at >= 0 and not named:
+            return at
+    if named:
+        raise InputError(
+            f"{listing(labels[at] for at in named)} looks like a total of {name}, but is not the "
+            "sum of the others. Remove it from the matrix or, if it is a unit, rename it."
+        )
+    return None
+
+
+def _is_sum(values: Any, at: int, sums: Any, is_named: bool) -> bool:
+    row = values[at].astype(float)
+    known = ~np.isnan(row)
+    if not known.any() or not np.allclose(row[known], (sums - row)[known], _ROUNDING, 0):
+        return False
+    parts = (np.abs(values[:, known]) > 0).sum(axis=0) - 1
+    return is_named or (len(values) > _LEAST_SUMS and int((parts > 1).sum()) >= _LEAST_SUMS)
+
+
+def _mirrored_if_half(
+    name: str, values: Any, places: Integers, directed: bool | None, leads: bool
+) -> Any:
+    """A matrix with one cell for each pair may be half of a symmetric one, or have no cycles.
+
+    `places` are those that the units had in the matrix as it came.
+    `directed=True` says that the first matrix is no half, and says nothing of the others.
+    """
+    is_numbers = values.dtype.kind in "biuf"
+    blank = None if sparse.issparse(values) else pd.isna(values)
+    cells = None if blank is None or not blank.any() else _one_way_cells(~blank)
+    is_over_blanks = cells is not None
+    if cells is None and is_numbers:
+        cells = _one_way_cells(values != 0 if blank is None else (values != 0) & ~blank)
+    if cells is None:
+        return values
+    size, held = len(places), np.asarray(values[cells]).ravel()
+    share = len(held) / math.comb(size, 2)
+    orders = places, np.arange(size)
+    is_triangle = any(len(np.unique(own[cells[0]] < own[cells[1]])) == 1 for own in orders)
+    # Wins in a strict hierarchy, and citations by date, lie on one side too. But they are counts.
+    is_measured = is_numbers and is_triangle and size > 2 and bool((held % 1.0).any())
+    is_surely_half = share > 0.5 and (is_over_blanks or is_measured)
+    is_no_accident = len(held) > _MANY_CELLS and (is_triangle or len(held) > 2 * size)
+    is_no_accident |= is_triangle and size > 2 and share == 1
+    if not (is_surely_half or is_no_accident or directed is False):
+        return values
+    if not (is_triangle or _has_no_cycle(cells, size)):  # a triangle's labels may have been sorted
+        return values
+    if directed is False or (is_surely_half and not (directed and leads)):
+        return _mirrored(values, cells, held)
+    if directed and not (is_surely_half and is_over_blanks):
+        is_like_distances = share > 0.5 and len(pd.unique(held)) > 1
+        if leads or not is_like_distances:
+            return values
+    way_out = (
+        "If it is half of a symmetric matrix, fill in the other half. If the other cells are true "
+        "zeros, write them as 0, and give this matrix first."
+        if directed
+        else "If it is half of a symmetric matrix, pass directed=False (--undirected), or fill in "
+        "the other half. If its ties all run one way, pass directed=True (--directed)."
+    )
+    raise InputError(f"{name} has values on one side of its diagonal only. {way_out}")
+
+
+def _one_way_cells(filled: Any) -> tuple[Integers, Integers] | None:
+    """Those off the diagonal, if there are some and the mirror of each is empty."""
+    if (filled * filled.T).sum() > filled.diagonal().sum():
+        return None
+    first, second = filled.nonzero()
+    apart = first != second
+    return (first[apart], second[apart]) if apart.any() else None
+
+
+def _has_no_cycle(cells: tuple[Integers, Integers], size: int) -> bool:
+    graph = sparse.csr_array((np.ones(len(cells[0]), bool), cells), (size, size))
+    return bool(connected_components(graph, connection="strong", return_labels=False) == size)
+
+
+def _mirrored(values: Any, cells: tuple[Integers, Integers], held: Any) -> Any:
+    if sparse.issparse(values):
+        return values + sparse.csr_array((held, cells[::-1]), values.shape)
+    whole = values.copy()
+    whole[cells[::-1]] = held
+    if values.dtype.kind == "f":  # a gap in the half is one in its mirror, and no zero
+        gaps = np.isnan(whole) & (whole.T == 0)
+        whole[gaps.T] = np.nan
+    return whole

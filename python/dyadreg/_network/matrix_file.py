@@ -15,7 +15,7 @@ import pandas as pd
 import pyarrow as pa
 
 from dyadreg._errors import DyadregWarning, InputError, warn
-from dyadreg._network.sheets import Sheet, coded
+from dyadreg._network.join import InputTable, match_ids
 from dyadreg._read import FileSet, cells, open_files
 from dyadreg._read.datafile import (
     DataFile,
@@ -29,7 +29,7 @@ from dyadreg._read.datafile import (
 from dyadreg._read.delimited import records
 from dyadreg._read.scan import Files, as_files
 
-DASHES = ("-", "--", "–", "—", "−")
+_DASHES = ("-", "--", "–", "—", "−")
 _MOST_BYTES = 1 << 27  # of text whose rows are squared in Python
 
 
@@ -39,17 +39,12 @@ class _Cells(DataFile):
     typed = False
 
     def __init__(
-        self,
-        path: FilePath,
-        options: ReadOptions,
-        names: list[str],
-        columns: list[Any],
-        usual: bool,
+        self, path: FilePath, options: ReadOptions, names: list[str], texts: list[Any], usual: bool
     ) -> None:
         super().__init__(path, options, names)
         self.point_is_usual = usual
-        self.has_dashes = any(cells.is_among(own, DASHES).true_count for own in columns)
-        self._columns = [cells.blanked(own, DASHES).fill_null("") for own in columns]
+        self.has_dashes = any(cells.is_among(own, _DASHES).true_count for own in texts)
+        self._columns = [cells.blanked(own, _DASHES).fill_null("") for own in texts]
 
     @cached_property
     def decimal_marks(self) -> set[str]:  # type: ignore[override]
@@ -65,33 +60,39 @@ def read_matrix(path: Any, bipartite: bool) -> tuple[pd.DataFrame, bool]:
     assert given is not None
     try:
         files = open_files(list(given.paths), given.options)
-        sheet, notes = _sheet(files)
+        table, notes = _typed(files)
     except InputError:
         if (squared := _squared(given)) is None:
             raise
-        sheet, notes = _sheet(files := FileSet([squared]))
+        table, notes = _typed(files := FileSet([squared]))
     file = files.files[0]
-    if not file.typed and has_dashes(sheet.frame):
+    if not file.typed and has_dashes(table.frame):
         read = file.read(dict.fromkeys(range(len(file.names)), Role.LABEL))
         texts = [read[at].cast(pa.string()).combine_chunks() for at in sorted(read)]
         file = _Cells(file.path, file.options, file.names, texts, file.point_is_usual)
-        sheet, notes = _sheet(FileSet([file, *files.files[1:]]))
-    frame = _labelled(sheet, files.names[0], file.path, bipartite)
+        table, notes = _typed(FileSet([file, *files.files[1:]]))
+    frame = _labelled(table, files.names[0], file.path, bipartite)
     warn(*notes)
     return frame, isinstance(file, _Cells) and file.has_dashes
 
 
 def has_dashes(frame: pd.DataFrame) -> bool:
-    return bool(frame.select_dtypes(exclude=["number", "bool"]).isin(DASHES).any(axis=None))
+    return bool(frame.select_dtypes(exclude=["number", "bool"]).isin(_DASHES).any(axis=None))
 
 
-def _sheet(files: FileSet) -> tuple[Sheet, list[str]]:
+def without_dashes(frame: pd.DataFrame) -> pd.DataFrame:
+    blanked = frame.mask(frame.isin(_DASHES))
+    numbers = blanked.apply(pd.to_numeric, errors="coerce")
+    return numbers if numbers.isna().equals(blanked.isna()) else blanked
+
+
+def _typed(files: FileSet) -> tuple[InputTable, list[str]]:
     """With its warnings held back, since those on stray text give way to an error."""
     first = files.names[0]
     with warnings.catch_warnings(record=True) as notes:
         warnings.simplefilter("always", DyadregWarning)
-        sheet = Sheet.of(files, [first] * (files.names.count(first) == 1), "matrix")
-    return sheet, [str(note.message) for note in notes if note.category is DyadregWarning]
+        table = InputTable.of(files, [first] * (files.names.count(first) == 1), "matrix")
+    return table, [str(note.message) for note in notes if note.category is DyadregWarning]
 
 
 def _squared(given: Files) -> _Cells | None:
@@ -130,10 +131,10 @@ def _names_above(header: list[str], rows: Sequence[list[str]]) -> list[str] | No
     return None
 
 
-def _labelled(sheet: Sheet, first: str, name: FilePath, bipartite: bool) -> pd.DataFrame:
-    if not sheet.has(first):  # after empty columns
-        first = sheet.frame.columns[0]
-    frame = sheet.frame.drop(columns=["Unnamed: 0"] * (not first), errors="ignore")
+def _labelled(table: InputTable, first: str, name: FilePath, bipartite: bool) -> pd.DataFrame:
+    if not table.has(first):  # after empty columns
+        first = table.frame.columns[0]
+    frame = table.frame.drop(columns=["Unnamed: 0"] * (not first), errors="ignore")
     numbers = pd.to_numeric(frame[first], errors="coerce")
     is_named = bool(first) and not first.startswith("Unnamed")
     may_be_values = is_named and numbers.notna().equals(frame[first].notna())
@@ -147,7 +148,7 @@ def _labelled(sheet: Sheet, first: str, name: FilePath, bipartite: bool) -> pd.D
                 f"In {name}, the numbers under {first!r} may be values or the rows' labels. If "
                 "they are labels, empty that header. If not, save the matrix with its rows' names."
             )
-        ids, (codes,) = coded([(sheet, first)])
+        ids, (codes,) = match_ids([(table, first)])
         if (codes < 0).any():
             raise InputError(f"In {name}, row {codes.argmin()} (counting from 0) has no label.")
         labels, frame = ids.labels[codes], frame.drop(columns=first)
