@@ -15,6 +15,7 @@
 namespace dyadreg::bind {
 
 namespace py = pybind11;
+using namespace py::literals;
 
 template <class T>
 using Contiguous = py::array_t<T, py::array::c_style>;

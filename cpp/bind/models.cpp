@@ -234,24 +234,38 @@ py::object bias_of_three_way(const AnyLayout<double>& y, const Contiguous<double
 void register_models(py::module_& module) {
   py::register_local_exception<NotConverged>(module, "NotConverged");
   py::class_<BorrowedEffects>(module, "SortedEffects", py::module_local())
-      .def(py::init<const py::sequence&, Index, int, const py::object&>(), py::arg("sets"),
-           py::arg("count"), py::arg("threads"), py::arg("disk") = py::none());
-  module.def("effect_rank", [](const BorrowedEffects& effects) {
-    return run(1, [&](const Team& team) { return effect_rank(*effects.view, team); });
-  });
-  module.def("partial_out", [](const BorrowedRows& rows, const BorrowedEffects& effects,
-                               std::optional<bool> stiff, int threads) {
-    const BorrowedModel model(rows, effects);
-    return matrix(run(threads, [&](const Team& team) { return partial_out(model, stiff, team); }));
-  });
-  module.def("recover_effects", &recover);
-  module.def("fit_likelihood", &maximise);
+      .def(py::init<const py::sequence&, Index, int, const py::object&>(), "sets"_a, "count"_a,
+           "threads"_a, "disk"_a = py::none());
+  module.def(
+      "effect_rank",
+      [](const BorrowedEffects& effects) {
+        return run(1, [&](const Team& team) { return effect_rank(*effects.view, team); });
+      },
+      "effects"_a);
+  module.def(
+      "partial_out",
+      [](const BorrowedRows& rows, const BorrowedEffects& effects, std::optional<bool> stiff,
+         int threads) {
+        const BorrowedModel model(rows, effects);
+        return matrix(
+            run(threads, [&](const Team& team) { return partial_out(model, stiff, team); }));
+      },
+      "rows"_a, "effects"_a, "stiff"_a, "threads"_a);
+  module.def("recover_effects", &recover, "rows"_a, "effects"_a, "threads"_a);
+  module.def("fit_likelihood", &maximise, "family"_a, "rows"_a, "effects"_a, "offset"_a,
+             "threads"_a, "progress"_a);
   module.attr("EXACT_TOLERANCE") = kExactTolerance;
-  module.def("jackknife", &leave_units_out);
-  module.def("delete_pairs", &leave_pairs_out);
-  module.def("pair_histories", &histories_of_pairs);
-  module.def("effects_bias", &bias_of_effects);
-  module.def("three_way_bias", &bias_of_three_way);
+  module.def("jackknife", &leave_units_out, "family"_a, "rows"_a, "effects"_a, py::kw_only(),
+             "instruments"_a, "instrumented"_a, "working"_a, "eta"_a, "stiff"_a, "dyads"_a,
+             "options"_a, "averages"_a, "threads"_a, "progress"_a);
+  module.def("delete_pairs", &leave_pairs_out, "rows"_a, "dyads"_a, "coef"_a, "gram"_a, "sets"_a,
+             "further"_a, "threads"_a, "disk"_a);
+  module.def("pair_histories", &histories_of_pairs, "dyads"_a, "periods"_a, "series"_a, "threads"_a,
+             "disk"_a);
+  module.def("effects_bias", &bias_of_effects, "family"_a, "rows"_a, "eta"_a, "sets"_a, "copies"_a,
+             "is_bernoulli"_a, "histories"_a, "bandwidth"_a, "disk"_a);
+  module.def("three_way_bias", &bias_of_three_way, "y"_a, "eta"_a, "dyads"_a, "periods"_a,
+             "threads"_a, "disk"_a);
 }
 
 }  // namespace dyadreg::bind

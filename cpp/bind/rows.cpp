@@ -133,41 +133,55 @@ py::object pair_list(const Contiguous<Code>& begins, const Contiguous<Code>& end
 }  // namespace
 
 void register_rows(py::module_& module) {
-  module.def("list_pairs", &pair_list);
-  module.def("code_texts", &code_text_ids);
-  module.def("places_of", [](const Contiguous<bool>& kept, int threads) {
-    const View<const bool> rows = view(kept);
-    return vector(run(threads, [&](const Team& team) { return places_of(rows, team); }));
-  });
-  module.def("take", &take_rows<std::int64_t>);
-  module.def("take", &take_rows<std::int32_t>);
-  py::class_<BorrowedRows>(module, "Rows", py::module_local())
-      .def(py::init(&borrow_rows), py::arg("x"), py::arg("y") = py::none(),
-           py::arg("weights") = py::none(), py::arg("basis") = py::none(),
-           py::arg("places") = py::none());
-  py::class_<BorrowedDyads>(module, "Dyads", py::module_local()).def(py::init(&borrow_dyads));
-  module.def("code_integers", &code_ids<std::int64_t>);
-  module.def("code_integers", &code_ids<std::int32_t>);
+  module.def("list_pairs", &pair_list, "begins"_a, "ends"_a, "tie_first"_a, "tie_second"_a,
+             "skips_self"_a, "share"_a, "seed"_a, "threads"_a);
+  module.def("code_texts", &code_text_ids, "columns"_a, "threads"_a);
   module.def(
-      "find_faults", [](const std::vector<AnyLayout<double>>& arrays, Index count, int threads) {
+      "places_of",
+      [](const Contiguous<bool>& kept, int threads) {
+        const View<const bool> rows = view(kept);
+        return vector(run(threads, [&](const Team& team) { return places_of(rows, team); }));
+      },
+      "kept"_a, "threads"_a);
+  module.def("take", &take_rows<std::int64_t>, "values"_a, "places"_a, "threads"_a);
+  module.def("take", &take_rows<std::int32_t>, "values"_a, "places"_a, "threads"_a);
+  py::class_<BorrowedRows>(module, "Rows", py::module_local())
+      .def(py::init(&borrow_rows), "x"_a, "y"_a = py::none(), "weights"_a = py::none(),
+           "basis"_a = py::none(), "places"_a = py::none());
+  py::class_<BorrowedDyads>(module, "Dyads", py::module_local())
+      .def(py::init(&borrow_dyads), "first"_a, "second"_a, "units"_a);
+  module.def("code_integers", &code_ids<std::int64_t>, "columns"_a, "threads"_a);
+  module.def("code_integers", &code_ids<std::int32_t>, "columns"_a, "threads"_a);
+  module.def(
+      "find_faults",
+      [](const std::vector<AnyLayout<double>>& arrays, Index count, int threads) {
         std::vector<Column> columns;
         for (const auto& array : arrays) columns.push_back(column(array, count));
         return vector(run(threads, [&](const Team& t) { return find_faults(columns, count, t); }));
-      });
-  module.def("determines",
-             [](const Contiguous<Code>& by, Index levels, const Contiguous<Code>& codes) {
-               const View<const Code> keys = view(by), values = view(codes);
-               require(keys.cols == values.cols && values.rows, "expected one entry for each row");
-               return run(1, [&](const Team&) { return determines(keys, levels, values); });
-             });
-  module.def("separate_parts", [](const BorrowedDyads& dyads) {
-    return run(1, [&](const Team&) { return separate_parts(dyads.view, dyads.count); });
-  });
-  module.def("fingerprint", [](const BorrowedRows& rows, const BorrowedDyads& dyads, int threads) {
-    const Dyads& units = dyads.matching(rows.view);
-    require(!rows.view.places, "expected plain rows");
-    return run(threads, [&](const Team& team) { return fingerprint(rows.view, units, team); });
-  });
+      },
+      "columns"_a, "count"_a, "threads"_a);
+  module.def(
+      "determines",
+      [](const Contiguous<Code>& by, Index levels, const Contiguous<Code>& codes) {
+        const View<const Code> keys = view(by), values = view(codes);
+        require(keys.cols == values.cols && values.rows, "expected one entry for each row");
+        return run(1, [&](const Team&) { return determines(keys, levels, values); });
+      },
+      "by"_a, "levels"_a, "codes"_a);
+  module.def(
+      "separate_parts",
+      [](const BorrowedDyads& dyads) {
+        return run(1, [&](const Team&) { return separate_parts(dyads.view, dyads.count); });
+      },
+      "dyads"_a);
+  module.def(
+      "fingerprint",
+      [](const BorrowedRows& rows, const BorrowedDyads& dyads, int threads) {
+        const Dyads& units = dyads.matching(rows.view);
+        require(!rows.view.places, "expected plain rows");
+        return run(threads, [&](const Team& team) { return fingerprint(rows.view, units, team); });
+      },
+      "rows"_a, "dyads"_a, "threads"_a);
 }
 
 void register_all(py::module_& module) {

@@ -6,61 +6,86 @@ import contextlib
 from dataclasses import replace
 from typing import Any
 
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from dyadreg import _native as native
-from dyadreg._design.build import FormulaDesign, table_design
-from dyadreg._design.from_disk import disk_design
-from dyadreg._design.from_stream import stream_design
-from dyadreg._design.inputs import in_batches, load, open_stream, open_whole
-from dyadreg._design.networks import Network, SampleOffset, require_enough_non_ties
+from dyadreg._design.build import FormulaDesign, build, table_design
+from dyadreg._design.networks import (
+    MARKS,
+    TIE,
+    WEIGHT,
+    Network,
+    SampleOffset,
+    require_enough_non_ties,
+)
 from dyadreg._design.spec import IdColumns, Spec
-from dyadreg._design.survey import Surveyed, surveyed
 from dyadreg._engine.design import NeedsCopy
 from dyadreg._engine.fit import fit
 from dyadreg._fit import Fit
-from dyadreg._formula import parse
+from dyadreg._formula.parse import parse
+from dyadreg._formula.table import Table
 from dyadreg._inference.inference import Inference
 from dyadreg._inference.kinds import Vcov
 from dyadreg._limits import thread_count
 from dyadreg._postfit.predict import Predictor
-from dyadreg._read import FileSet
-from dyadreg._stream.batches import StreamSource
-from dyadreg._stream.temporary_files import temporary_disk, temporary_folder
 
 
 def _fit_formula(family: str, formula: str, data: Any, threads: int | None, **options: Any) -> Fit:
-    """Spec, Design, Fitted, Inference, Fit. Each model passes on its own arguments, by name."""
-    model = native.FAMILIES[family], parse.parse(formula)
-    options["threads"] = thread_count(threads)
-    is_stream = in_batches(data)
-    opened = open_stream(data, threads, options["progress"]) if is_stream else open_whole(data)
-    network = Network.of(data, opened, options["dyad"])
-    options["bipartite"] = options["bipartite"] or "bipartite" in network.marks
-    spec = Spec.checked(*model, columns=opened.names, in_batches=is_stream, **options)
-    if isinstance(opened, StreamSource):
-        if spec.needs_whole_rows:
-            temporary_folder()  # so that a bad one costs no pass
-        return _fit_stream(surveyed(network.settled(spec), opened))
-    spec = network.settled(spec)
-    table, notes = load(opened, spec.columns, spec.uses, spec.bipartite)
-    with opened.pointing_to_scan() if isinstance(opened, FileSet) else contextlib.nullcontext():
-        return _result(table_design(spec, table, notes))
+    """Parse, open the data, check the call, build the design, fit it, and wrap the result.
+
+    Each model passes on its own arguments, by name. What only some data needs is imported there.
+    """
+    parsed, is_stream = parse(formula), False
+    opened: Any
+    if isinstance(data, pd.DataFrame):
+        opened, attrs = Table.of(data), data.attrs
+    else:
+        from dyadreg._design import inputs
+
+        opened, attrs = inputs.open_data(data, threads, options["progress"])
+        is_stream = inputs.in_batches(data)
+
+    network = None
+    if MARKS in attrs or TIE in opened.names or WEIGHT in opened.names:
+        network = Network.of(opened, is_stream, attrs, options["dyad"])
+        options["bipartite"] = options["bipartite"] or "bipartite" in network.marks
+    options |= {"columns": opened.names, "in_batches": is_stream, "threads": thread_count(threads)}
+    spec = Spec.checked(native.FAMILIES[family], parsed, **options)
+    spec = network.settled(spec) if network else spec
+
+    if isinstance(opened, Table):
+        return _fit_design(table_design(spec, opened))
+    if is_stream:
+        return _fit_stream(spec, opened)
+    table, notes = inputs.load(opened, spec.columns, spec.uses, spec.bipartite)
+    with getattr(opened, "pointing_to_scan", contextlib.nullcontext)():
+        return _fit_design(table_design(spec, table, notes))
 
 
-def _fit_stream(stream: Surveyed) -> Fit:
-    if not stream.ids.spec.needs_whole_rows:
+def _fit_stream(spec: Spec, data: Any) -> Fit:
+    """By passes over the batches if those are enough, and else on a copy of the rows."""
+    from dyadreg._design.copied import CopiedRows
+    from dyadreg._design.streamed import Stream, StreamRows
+    from dyadreg._stream.temporary_files import temporary_disk, temporary_folder
+
+    if spec.needs_whole_rows:
+        temporary_folder()  # so that a bad one costs no pass
+    stream = Stream(spec, data)
+    if not spec.needs_whole_rows:
         with contextlib.suppress(NeedsCopy):
-            return _result(stream_design(stream))
+            return _fit_design(build(StreamRows(stream)))
     with temporary_disk() as disk:
-        return _result(disk_design(stream, disk))
+        return _fit_design(build(CopiedRows(stream, disk)))
 
 
-def _result(design: FormulaDesign) -> Fit:
-    require_enough_non_ties(design)
-    design, fitted, request = fit(design, design.spec.request)
+def _fit_design(design: FormulaDesign) -> Fit:
+    spec = design.spec
+    if spec.weighted_non_ties:
+        require_enough_non_ties(design)
+    design, fitted, request = fit(design, spec.request)
     predictor = Predictor.of(design, fitted)
-    if isinstance(design.spec.offset, SampleOffset):
+    if isinstance(spec.offset, SampleOffset):
         predictor = replace(predictor, spec=replace(predictor.spec, offset=None))
     return Fit(Inference(design, fitted, request), predictor)
 

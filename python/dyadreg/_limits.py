@@ -18,6 +18,7 @@ MOST_CHARACTERS = 100_000
 MOST_NESTING = 50
 _MOST_THREADS = 256
 _ALWAYS_FITS = 2**26
+_GROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 def thread_count(threads: int | None) -> int:
@@ -77,9 +78,6 @@ def require_text(text: object, what: str) -> str:
             "The functions in dyadreg.arrays take matrices in place of text."
         )
     return text
-
-
-_GROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 @functools.cache

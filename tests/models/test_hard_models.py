@@ -114,7 +114,7 @@ def test_complete_separation_is_an_error_and_not_a_number():
 
 def test_a_refit_that_fails_spoils_the_whole_jackknife(monkeypatch):
     real = native.jackknife
-    monkeypatch.setattr(native, "jackknife", lambda *given: real(*given)._replace(failed=[4]))
+    monkeypatch.setattr(native, "jackknife", lambda *a, **k: real(*a, **k)._replace(failed=[4]))
     with pytest.warns(DyadregWarning, match="without unit 4 did not converge"):
         fit = dyadreg.poisson("y ~ x", flows(), vcov=["calibrated", "jackknife"], **DYAD)
     assert fit.se().isna().all() and fit.se("jackknife").isna().all()

@@ -18,10 +18,10 @@ PACKAGE = Path(dyadreg.__file__).parent
 STUB = ast.parse((PACKAGE / "_native" / "_core_baseline.pyi").read_text(encoding="utf-8"))
 
 
-def bound_argument_count(function):
+def bound_argument_names(function):
     """From the first signature that pybind11 writes into the docstring."""
     signature = re.search(r"^(?:1\. )?\w+\((?!\*args)(.*)\) -> ", function.__doc__, re.M)[1]
-    return len(re.findall(r"(?:^|, )\w+: ", signature))
+    return re.findall(r"(?:^|, )(\w+): ", signature)
 
 
 def assert_declared(statements, owner, names):
@@ -36,7 +36,8 @@ def assert_declared(statements, owner, names):
         if isinstance(node, ast.ClassDef):
             assert_declared(node.body, value, vars(value))
         elif isinstance(node, ast.FunctionDef):
-            assert len(node.args.posonlyargs + node.args.args) == bound_argument_count(value), name
+            arguments = [one.arg for one in node.args.args + node.args.kwonlyargs]
+            assert arguments == bound_argument_names(value), name
 
 
 def test_the_stub_declares_what_the_extension_has():

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 from arrays.agreement import pair_deletions
 from dyadreg import _native as native
-from dyadreg._design import from_stream
+from dyadreg._design import streamed
 from dyadreg._rows import source
 from formula.flows import DYAD, ols, panel, quietly
 from hypothesis import given, settings
@@ -144,19 +144,19 @@ def test_a_categorical_keeps_its_order_on_dask():
 def test_the_routes_that_large_data_takes(route, monkeypatch):
     """Wide batches in slices, pairs in a hash table, and unit tables a range at a time."""
     expected = ols("y ~ x + g*C(year)", DATA, vcov=EVERY_KIND)
-    monkeypatch.setattr(from_stream, "_BLOCK_CELLS", 300)
+    monkeypatch.setattr(streamed, "_BLOCK_CELLS", 300)
     monkeypatch.setattr(source, "_DENSE_PAIR_BYTES", 0)
     monkeypatch.setattr(source, "TABLE_BYTES", 4000)
     with (
         mock.patch.object(native, "PairTable", wraps=native.PairTable) as pair_table,
         mock.patch.object(native, "add_unit_grams", wraps=native.add_unit_grams) as unit_grams,
-        mock.patch.object(from_stream, "build_block", wraps=from_stream.build_block) as blocks,
+        mock.patch.object(streamed, "term_columns", wraps=streamed.term_columns) as blocks,
     ):
         fit, _ = both("ols", "y ~ x + g*C(year)", DATA, cut(DATA, [80]), route, vcov=EVERY_KIND)
     assert_agree(fit, expected)
     assert {call.args[3] for call in pair_table.call_args_list} == {False}  # not dense
     assert len({call.args[2] for call in unit_grams.call_args_list}) > 1  # the first of each range
-    assert max(call.args[2].table.rows for call in blocks.call_args_list) == 300 // 10
+    assert max(call.args[2] for call in blocks.call_args_list) == 300 // 10
 
 
 def test_partitions_merge_over_several_levels_of_the_tree():

@@ -203,7 +203,7 @@ def test_the_sort_is_stable(batches):
     codes = np.unique(np.concatenate(batches), return_inverse=True)[1].astype(np.int32)
     columns = {"code": codes, "row": np.arange(len(codes))}
     places = np.split(columns["row"], np.cumsum(list(map(len, batches)))[:-1])
-    with disk.temporary_disk() as files:
+    with temporary_files.temporary_disk() as files:
         out = {key: disk.empty(files, one.shape, one.dtype) for key, one in columns.items()}
         parts = ({key: one[rows] for key, one in columns.items()} for rows in places)
         temporary_files.write_sorted(parts, out, "code", np.bincount(codes), files)

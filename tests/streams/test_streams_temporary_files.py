@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 from dyadreg import InputError
 from dyadreg import _native as native
-from dyadreg._design import from_disk
+from dyadreg._design import copied
 from dyadreg._read import FileSet, datafile
 from dyadreg._rows import disk
 from formula.flows import DYAD, panel, quietly
@@ -45,9 +45,9 @@ def rows(tmp_path):
 def test_the_files_are_in_tmpdir_and_gone_while_the_result_lives(folder, rows):
     seen, jackknife = [], native.jackknife
 
-    def watched(*arguments):
+    def watched(*arguments, **named):
         seen.extend(mapped_files(folder))
-        return jackknife(*arguments)
+        return jackknife(*arguments, **named)
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(native, "jackknife", watched)
@@ -66,8 +66,10 @@ def test_the_files_are_in_tmpdir_and_gone_while_the_result_lives(folder, rows):
 def test_an_interrupt_frees_the_files_though_it_is_kept(step, call, folder, rows, monkeypatch):
     real, calls = getattr(native, step), itertools.count(1)
 
-    def interrupted(*arguments):
-        return signal.raise_signal(signal.SIGINT) if next(calls) == call else real(*arguments)
+    def interrupted(*arguments, **named):
+        if next(calls) == call:
+            signal.raise_signal(signal.SIGINT)
+        return real(*arguments, **named)
 
     monkeypatch.setattr(native, step, interrupted)
     with pytest.raises(KeyboardInterrupt) as kept:
@@ -98,11 +100,11 @@ from dyadreg._rows import disk
 disk._LEAST_BYTES = 0
 step, fault, path = sys.argv[1:]
 real = getattr(native, step)
-def failing(*arguments):
+def failing(*arguments, **named):
     if fault == "kill":
         os.kill(os.getpid(), signal.SIGKILL)
     resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))
-    return real(*arguments)
+    return real(*arguments, **named)
 setattr(native, step, failing)
 try:
     dyadreg.poisson("count ~ x | i + j", dyadreg.scan(path), dyad=("i", "j"))
@@ -138,7 +140,7 @@ def test_a_disk_that_fills_up_and_a_killed_process(step, fault, folder, tmp_path
 def test_numpy_never_holds_a_whole_column(model, formula, options, monkeypatch, tmp_path):
     monkeypatch.setattr(disk, "_SPAN_ROWS", 10_000)
     monkeypatch.setattr(datafile, "BATCH_ROWS", 10_000)
-    monkeypatch.setattr(from_disk, "_MANY_CELLS", 0)
+    monkeypatch.setattr(copied, "_MANY_CELLS", 0)
     few = pd.concat([DATA.assign(ci=DATA.i // 2, cj=DATA.j // 2)] * 60)
     few.loc[(few.i == 1) & (few.j > 4) | (few.i == 2), "count"] = 0
 

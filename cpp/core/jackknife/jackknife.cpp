@@ -51,7 +51,7 @@ class Engine {
 
   Refits run() {
     const double tolerance = options_.tolerance;
-    std::vector<Code> rough = Yardstick(shifts_, coordinates_).too_rough(tolerance);
+    std::vector<Code> rough = ErrorBudget(shifts_, coordinates_).too_rough(tolerance);
     const bool may_sample = tolerance > kExactTolerance;
     if (may_sample || can_pack() || options_.local) {
       for (const Code unit : possibly_unidentified(full(), rough, shifts_.fragile, team_)) {
@@ -76,17 +76,17 @@ class Engine {
         refit(orders = sample.enlarge(tolerance), can_pack());
         if (!failed_.empty()) break;
         const double sampling_error = sample.correct(shifts_);
-        error = sampling_error + Yardstick(shifts_, coordinates_).error();
+        error = sampling_error + ErrorBudget(shifts_, coordinates_).error();
       } while (error > tolerance && !orders.empty());
       if (!orders.empty()) return finish(error);
       rough.clear();
     }
     // Refits change the standard errors that they were judged by, so they are judged again.
     for (int round = 0; failed_.empty(); ++round) {
-      refit(Yardstick(shifts_, coordinates_).orders(rough, tolerance), can_pack() && round < 2);
-      const Yardstick yardstick(shifts_, coordinates_);
-      rough = yardstick.too_rough(tolerance);
-      error = yardstick.error();
+      refit(ErrorBudget(shifts_, coordinates_).orders(rough, tolerance), can_pack() && round < 2);
+      const ErrorBudget budget(shifts_, coordinates_);
+      rough = budget.too_rough(tolerance);
+      error = budget.error();
       if (rough.empty()) break;
     }
     return finish(error);

@@ -28,12 +28,12 @@ RefitSample::RefitSample(const Shifts& shifts, const Coordinates& coordinates,
                          std::vector<Code> rough)
     : coordinates_(coordinates), rough_(Matrix::unset(rough.size(), coordinates.size())) {
   note_path(Path::kSampledRefits);
-  const Yardstick yardstick(shifts, coordinates);
-  least_ = yardstick.least();
+  const ErrorBudget budget(shifts, coordinates);
+  least_ = budget.least();
   // About what the unit's refit may change in a variance; and a little for all, lest that mislead.
   std::vector<double> importance;
   for (const Code unit : rough) {
-    const double size = yardstick.leverage(unit) * least_, doubt = shifts.doubts[unit] / least_;
+    const double size = budget.leverage(unit) * least_, doubt = shifts.doubts[unit] / least_;
     importance.push_back((size + doubt) * (doubt + 0.05 * size));
   }
   const double floor =
@@ -70,9 +70,9 @@ std::vector<Order> RefitSample::enlarge(double tolerance) {
 double RefitSample::correct(Shifts& shifts) {
   const Index width = rough_.cols, rest = rough_.rows - size_;
   if (!rest) return error_ = 0;
-  const Yardstick yardstick(shifts, coordinates_);
+  const ErrorBudget budget(shifts, coordinates_);
   Dense user_mean(1, width), mean(1, width);
-  for (Index k = 0; k < width; ++k) user_mean(k) = yardstick.mean(k);
+  for (Index k = 0; k < width; ++k) user_mean(k) = budget.mean(k);
   coordinates_.from_user(user_mean.data(), mean.data());
   const Dense rough = as_eigen(rough_).rowwise() - mean.row(0);
 
@@ -101,7 +101,7 @@ double RefitSample::correct(Shifts& shifts) {
   const Dense to_user = as_eigen(coordinates_.to_user).transpose();
   const Dense real = refitted * to_user, local = sampled * to_user;
   const Dense missed = to_user.transpose() * (squares(corrected) - target) * to_user;
-  const Yardstick after(shifts, coordinates_);
+  const ErrorBudget after(shifts, coordinates_);
   error_ = 0;
   for (Index k = 0; k < width; ++k) {
     double noise = 0;

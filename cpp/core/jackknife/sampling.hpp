@@ -3,7 +3,7 @@
 // can be known. This is Duffield, Lund and Thorup's priority sampling, whose samples are nested.
 #pragma once
 
-#include "core/jackknife/yardstick.hpp"
+#include "core/jackknife/error_budget.hpp"
 
 namespace dyadreg {
 

@@ -1,8 +1,6 @@
 #include "core/models/newton.hpp"
 
 #include <cmath>
-#include <limits>
-#include <mutex>
 
 #include "core/base/paths.hpp"
 #include "core/models/separation.hpp"
@@ -10,7 +8,6 @@
 namespace dyadreg {
 namespace {
 
-constexpr double kInfinity = std::numeric_limits<double>::infinity();
 constexpr int kQuickIterations = 60, kCarefulIterations = 1000;
 // Newton converges quadratically, so after a step this small the error is about its square.
 constexpr double kFitPrecision = 1e-7, kRefitPrecision = 1e-4;
@@ -159,51 +156,32 @@ double Newton::negligible_weight() const {
   return std::isinf(lost_) ? light : std::min(light, 1e-9 / lost_);
 }
 
-Newton::StepSize Newton::measure_step(double negligible) const {
-  StepSize size;
-  std::mutex lock;
-  for_ranges(team_, eta_.rows, [&](Index begin, Index end) {
-    double largest = 0, outward = 0, other = 0, escape = 0, total = 0;
-    for (Index n = begin; n < end; ++n) {
-      const double step = weights_[n] > 0 ? step_[n] : 0, length = std::abs(step);
-      const double out = step * outcomes_.open_side(n);
-      // Far out towards its bound a row no longer counts, and its index is known only relatively.
-      const bool counts =
-          working_weights_[n] * std::max(1.0, std::abs(residuals_[n])) >= negligible;
-      if (counts) largest = std::max(largest, length / std::max(1.0, std::abs(eta_[n]) / 32));
-      outward = std::max(outward, out);
-      other = std::max(other, length - std::max(out, 0.0));
-      if (out > escape * std::abs(residuals_[n])) escape = out / std::abs(residuals_[n]);
-      total += length;
-    }
-    if (!std::isfinite(total)) largest = kInfinity;
-    const std::lock_guard<std::mutex> guard(lock);
-    size = {std::max(size.largest, largest), std::max(size.outward, outward),
-            std::max(size.other, other), std::max(size.escape, escape)};
-  });
-  return size;
+std::optional<StepSize> Newton::propose_step() {
+  update_working_values();
+  const double lost = regress();
+  if (lost > kSuspectLoss && !rebuilt_) {
+    rebuild();
+    return propose_step();
+  }
+  if (std::isinf(lost)) return std::nullopt;
+  if (counts_steps_) team_.monitor.finish_step();
+  return measure_step(outcomes_, eta_, step_.data, working_weights_.data, residuals_.data,
+                      negligible_weight(), team_);
 }
 
-// Halves the step until the loss does not rise. Returns zero if it always does.
-double Newton::quick_scale() const {
-  const auto loss_at = [&](double scale) {
-    double total = 0;
-    sum_blocks(team_, Blocks::of(eta_.rows, 1 << 14), {&total, 1},
-               [&](Index begin, Index end, double* out) {
-                 *out += outcomes_.loss(eta_.data, step_.data, scale, begin, end);
-               });
-    return total;
-  };
-  const double before = loss_at(0);
-  for (double scale = 1; scale > 1e-30; scale /= 2) {
-    if (loss_at(scale) <= before + 1e-12 * std::abs(before)) return scale;
-  }
-  return 0;
+double Newton::loss_at(double scale) {
+  double total = 0;
+  sum_blocks(team_, Blocks::of(eta_.rows, 1 << 14), {&total, 1},
+             [&](Index begin, Index end, double* out) {
+               *out += outcomes_.loss(eta_.data, step_.data, scale, begin, end);
+             });
+  return total;
 }
 
 // A light row is lost in the sum of the losses, but not in its slope along the step, to which a row
-// at rest adds nothing. So this goes by the slope, and lets no index leap.
-double Newton::careful_scale() {
+// at rest adds nothing. So the careful way goes by the slope, and lets no index leap.
+double Newton::damping() {
+  if (!careful_) return NewtonPasses::damping();
   double scale = 1, descent = 0;
   for (Index n = 0; n < eta_.rows; ++n) {
     if (weights_[n] == 0) continue;
@@ -245,42 +223,14 @@ bool Newton::drop_separated(const StepSize* escaping) {
   return dropped;
 }
 
+bool Newton::finds_separation(const StepSize& size) { return !careful_ && drop_separated(&size); }
+
 Newton::Outcome Newton::iterate(double precision) {
   balance_effects();
-  double previous = kInfinity;
-  int next_search = 3;
-  for (int iteration = 0; iteration < (careful_ ? kCarefulIterations : kQuickIterations);
-       ++iteration) {
-    update_working_values();
-    const double lost = regress();
-    if (lost > kSuspectLoss && !rebuilt_) {
-      rebuild();
-      continue;
-    }
-    if (std::isinf(lost)) return Outcome::kDiverged;
-
-    const StepSize size = measure_step(negligible_weight());
-    if (std::isinf(size.largest)) return Outcome::kDiverged;
-    const bool safe = std::max(size.outward, size.other) <= outcomes_.family.safe_step;
-    const double scale = safe ? 1 : careful_ ? careful_scale() : quick_scale();
-    if (scale == 0) return Outcome::kDiverged;
-    take_step(scale);
-    if (counts_steps_) team_.monitor.finish_step();
-
-    // One rough solve may not yet show that the effects have absorbed a column.
-    const bool settled = iteration > 0 || effects_.empty();
-    const bool at_noise = size.largest < 1e-6 && size.largest > previous / 2;
-    if (settled && (size.largest < precision || at_noise)) return Outcome::kConverged;
-    previous = size.largest;
-
-    // Under separation, the steps come to move some rows outward and to leave the rest alone.
-    if (!careful_ && iteration >= next_search && size.escape > 0.3 &&
-        size.other < 0.02 * size.outward) {
-      if (drop_separated(&size)) return Outcome::kSeparated;
-      next_search = 2 * iteration;
-    }
-  }
-  return Outcome::kDiverged;
+  // One rough solve may not yet show that the effects have absorbed a column.
+  const int least_steps = effects_.empty() ? 1 : 2;
+  return newton_loop(*this, outcomes_.family, precision, least_steps,
+                     careful_ ? kCarefulIterations : kQuickIterations);
 }
 
 // Whether no effect would move by itself, however light its rows are.

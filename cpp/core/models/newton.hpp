@@ -1,10 +1,12 @@
-// Newton's method for every likelihood. All rows here are in the effects' order.
+// Newton's method for every likelihood, on rows that are held. All rows here are in the effects'
+// order.
 //
 // The quick way solves each step roughly, in double precision. Its result stands only if the steps
 // could see every direction, for then their convergence also shows that no row is separated.
 // Otherwise the careful way starts again: it settles separation first, and solves each step fully.
 #pragma once
 
+#include "core/models/newton_loop.hpp"
 #include "core/models/projection.hpp"
 
 namespace dyadreg {
@@ -12,9 +14,9 @@ namespace dyadreg {
 // Above this loss of information in some direction, the columns are checked for collinearity anew.
 constexpr double kSuspectLoss = 1e4;
 
-class Newton {
+class Newton final : NewtonPasses {
  public:
-  enum class Outcome { kConverged, kSeparated, kDiverged };
+  using Outcome = NewtonOutcome;
 
   // `weights` are the prior weights. Separated rows are dropped by setting theirs to zero.
   Newton(const double* y, View<double> weights, Projection& projection, const Team& team);
@@ -31,14 +33,11 @@ class Newton {
   bool was_careful() const { return careful_; }
 
  private:
-  struct StepSize {
-    double largest = 0;  // over all rows
-    double outward = 0;  // towards a bound that the row's outcome is on
-    double other = 0;
-    // The largest outward move as a share of the row's working residual. Under separation it stays
-    // near one.
-    double escape = 0;
-  };
+  std::optional<StepSize> propose_step() override;
+  double loss_at(double scale) override;
+  double damping() override;
+  void take_step(double scale) override;
+  bool finds_separation(const StepSize& size) override;
 
   void restart(Matrix eta);
   void rebuild();
@@ -47,10 +46,6 @@ class Newton {
   bool start_cold();
   void balance_effects();
   double negligible_weight() const;
-  StepSize measure_step(double negligible) const;
-  double quick_scale() const;
-  double careful_scale();
-  void take_step(double scale);
   bool drop_separated(const StepSize* escaping);
   Outcome iterate(double precision);
   Outcome iterate_carefully();

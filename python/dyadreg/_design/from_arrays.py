@@ -1,4 +1,4 @@
-"""Checks the arrays that another package hands to the array layer."""
+"""The design of plain arrays, whole or in batches: the array layer's, and other libraries'."""
 
 from __future__ import annotations
 
@@ -25,8 +25,8 @@ from dyadreg._rows.block import (
     has_fractions,
     ones,
 )
-from dyadreg._rows.ids import IdColumn, Units, code_units, read_dyad, read_ids
-from dyadreg._rows.sample import narrowed, require_outcomes, require_some_rows
+from dyadreg._rows.ids import IdColumn, KnownIds, RowIds, code_ids, code_units, read_dyad, read_ids
+from dyadreg._rows.sample import narrowed, require_outcomes, why_no_rows
 from dyadreg._rows.source import MemorySource
 from dyadreg._stream.batches import ROWS_CHANGED, LocalSource, known_codes
 from dyadreg._types import Floats, Mask
@@ -55,6 +55,13 @@ class RawArrays:
     @property
     def width(self) -> int:
         return sum(part.shape[1] if part.ndim == 2 else 1 for part in self.x)
+
+    @property
+    def ids(self) -> RowIds:
+        ids = {"first": self.first, "second": self.second}
+        if self.clusters:
+            ids |= {"first_cluster": self.clusters[0], "second_cluster": self.clusters[-1]}
+        return ids | ({"periods": self.periods} if self.periods else {})
 
     def without(self, reason: str, rows: Mask) -> RawArrays:
         if not rows.any():
@@ -247,46 +254,41 @@ def array_design(
     raw: RawArrays, family: Family, bipartite: bool, threads: int, **fields: Any
 ) -> ArrayDesign:
     """`fields` are the design's layout, its description, and any others that are not the rows'."""
-    if raw.dropped:
-        require_some_rows(len(raw.y), raw.dropped)
+    if raw.dropped and not len(raw.y):
+        raise InputError(why_no_rows(raw.dropped))
     y, offset = raw.y, raw.offset
     if raw.effects or offset is not None or not family.linear:
         raw.require_finite(threads)  # plain least squares finds a NaN in its sums, at no cost
     if family.linear and offset is not None:
         y, offset = y - offset, None
     require_outcomes(family, y, raw.used)
-    units, first, second = code_units(raw.first, raw.second, bipartite, threads)
-    block = Block(y, raw.x, first, second, len(units), raw.weights, offset)
+    ids, codes = code_ids(raw.ids, bipartite, threads)
+    block = Block(y, raw.x, units=len(ids.units), weights=raw.weights, offset=offset, **codes)
     if raw.clusters or raw.periods:
-        block, groups = _with_groups(block, raw, fields["description"], threads)
-        fields |= groups
+        fields["description"] = _with_groups(fields["description"], block)
     sets = tuple(_effect(name, ids, threads) for name, ids in raw.effects)
     return ArrayDesign(
         family=family,
-        source=MemorySource(block, units, threads, raw.require_finite),
+        source=MemorySource(block, ids.units, threads, raw.require_finite),
         effects=Effects(sets, threads) if sets else NO_EFFECTS,
         dropped=raw.dropped,
         used=raw.used,
+        clusters=ids.clusters,
+        periods=ids.periods,
         raw=raw,
         **fields,
     )
 
 
-def _with_groups(
-    block: Block, raw: RawArrays, description: Description, threads: int
-) -> tuple[Block, dict[str, Any]]:
+def _with_groups(description: Description, block: Block) -> Description:
     """Arrays have no names, so their values show whether the clusters are the periods."""
-    periods = clusters = names = None
-    if raw.periods:
-        periods, codes, _ = code_units(raw.periods, raw.periods, False, threads)
-        block, periods = replace(block, periods=codes), replace(periods, noun="period")
-    if raw.clusters:
-        clusters, first, second = code_units(raw.clusters[0], raw.clusters[-1], False, threads)
-        block = replace(block, first_cluster=first, second_cluster=second)
-        name = "time" if np.array_equal(first, block.periods) else "cluster"  # type: ignore[arg-type]
+    first, second, names = block.first_cluster, block.second_cluster, None
+    if first is not None and second is not None:
+        is_time = block.periods is not None and np.array_equal(first, block.periods)
+        name = "time" if is_time else "cluster"
         names = (name, name) if np.array_equal(first, second) else ("cluster[0]", "cluster[1]")
-    description = replace(description, cluster=names, shared=None, time="time" if periods else None)
-    return block, {"description": description, "periods": periods, "clusters": clusters}
+    time = None if block.periods is None else "time"
+    return replace(description, cluster=names, shared=None, time=time)
 
 
 def _effect(name: str, ids: IdColumn, threads: int) -> Effect:
@@ -313,7 +315,7 @@ def batch_design(
     shapes: set[tuple[int, bool]] = set()
     single: set[int] = set()
 
-    def checked_ids(batch: Any, threads: int) -> tuple[IdColumn, IdColumn]:
+    def checked_ids(batch: Any, threads: int) -> RowIds:
         raw = _read_batch(batch)
         shapes.add((raw.width, raw.weights is not None))
         single.update(raw.single)
@@ -325,26 +327,25 @@ def batch_design(
         sums = native.normal_equations(native.Rows(raw.x, raw.y), threads)
         if not all(np.isfinite(part).all() for part in sums):
             raw.require_finite()
-        return raw.first, raw.second
+        return raw.ids
 
     source = LocalSource(batches, threads)
-    survey = source.find_ids(checked_ids)
-    if not survey.rows:
+    seen = source.find_ids(checked_ids)
+    if not seen.rows:
         raise InputError("The batches hold no rows. If they come from an iterator, it is used up.")
-    units = Units.of(survey.first, survey.second, bipartite)
+    ids = KnownIds.of(seen.ids, bipartite)
     ((width, _),) = shapes
 
     def prepare(batch: Any, threads: int) -> tuple[list[Block], Counter[str]]:
         raw = _read_batch(batch)
         if (raw.width, raw.weights is not None) not in shapes:
             raise InputError(ROWS_CHANGED)
-        first = known_codes(units, raw.first, 0, threads)
-        second = known_codes(units, raw.second, 1, threads)
-        return [Block(raw.y, raw.x, first, second, len(units), raw.weights)], Counter()
+        codes = known_codes(ids, raw.ids, threads)
+        return [Block(raw.y, raw.x, units=len(ids.units), weights=raw.weights, **codes)], Counter()
 
     return Design(
         family=native.FAMILIES[description.model],
-        source=source.of_blocks(prepare, units, survey.rows),
+        source=source.of_blocks(prepare, ids.units, seen.rows),
         layout=numbered_columns(width, tuple(sorted(single))),
         description=description,
         strict=True,

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
+
+import pyarrow as pa
 
 from dyadreg._errors import InputError
 from dyadreg._formula.table import Table, require_one_column
 from dyadreg._limits import thread_count
 from dyadreg._read import FileSet, Uses, open_files
+from dyadreg._read.columnar import pandas_attrs
 from dyadreg._read.scan import Files, as_files
 from dyadreg._stream.dask import DaskSource
 from dyadreg._stream.files import FileSource
@@ -21,11 +24,20 @@ def in_batches(data: Any) -> bool:
     return hasattr(type(data), "to_delayed") and hasattr(data, "columns")
 
 
-def open_stream(data: Any, threads: int | None, progress: bool | None) -> FileSource | DaskSource:
-    if isinstance(data, Files):
-        return FileSource(data.paths, data.options, thread_count(threads), progress)
-    # Dask runs a task on each core already.
-    return DaskSource(data, thread_count(threads), thread_count(threads or 1), progress)
+def open_data(
+    data: Any, threads: int | None, progress: bool | None
+) -> tuple[Table | FileSet | LazyTable | FileSource | DaskSource, Mapping[Any, Any]]:
+    """In any form, with no row read yet; and the attrs that pandas gave it."""
+    opened: Any
+    if not in_batches(data):
+        opened = open_whole(data)
+    elif isinstance(data, Files):
+        opened = FileSource(data.paths, data.options, thread_count(threads), progress)
+    else:  # Dask runs a task on each core already
+        opened = DaskSource(data, thread_count(threads), thread_count(threads or 1), progress)
+    if type(data).__module__.startswith("pyarrow") and isinstance(data.schema, pa.Schema):
+        return opened, pandas_attrs(data.schema)
+    return opened, getattr(opened, "attrs", {})
 
 
 def open_whole(data: Any) -> Table | FileSet | LazyTable:

@@ -13,19 +13,15 @@ from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from dyadreg._design.build import FormulaDesign
-from dyadreg._design.inputs import load
 from dyadreg._design.spec import Ends, Spec
 from dyadreg._errors import InputError, listing
 from dyadreg._formula.expression import PAIR, UNIT, Expression, Term, expression
 from dyadreg._formula.functions import Categories
 from dyadreg._formula.parse import effect_name
 from dyadreg._formula.table import Table, as_floats, is_numeric
-from dyadreg._read.columnar import pandas_attrs
 from dyadreg._rows.ids import code_units
-from dyadreg._stream.batches import StreamSource
 from dyadreg._types import Floats, Mask
 
 MARKS = "dyadreg.pairs"  # the key of a frame's attrs
@@ -44,22 +40,17 @@ class SampleOffset(Expression):
 @dataclass(frozen=True)
 class Network:
     opened: Any  # a table, files or a stream
+    is_stream: bool
     marks: Collection[str]
     has_our_ids: bool
 
     @classmethod
-    def of(cls, data: Any, opened: Any, dyad: Any) -> Network:
-        if isinstance(data, pd.DataFrame):
-            attrs = data.attrs
-        elif type(data).__module__.startswith("pyarrow") and isinstance(data.schema, pa.Schema):
-            attrs = pandas_attrs(data.schema)
-        else:
-            attrs = getattr(opened, "attrs", {})
+    def of(cls, opened: Any, is_stream: bool, attrs: Mapping[Any, Any], dyad: Any) -> Network:
         marks, ends = set(attrs.get(MARKS, ())), Ends.of(dyad)
         has_our_ids = {"i", "j"} <= set(opened.names)
         if has_our_ids and not (ends and {"i", "j"} <= set(ends.columns)):
             marks.discard("bipartite")  # these ends are other things, such as the units' groups
-        return cls(opened, marks, has_our_ids)
+        return cls(opened, is_stream, marks, has_our_ids)
 
     def settled(self, spec: Spec) -> Spec:
         """With the weights or the offset that a sample needs."""
@@ -85,10 +76,12 @@ class Network:
         self, spec: Spec, columns: list[str], task: Callable[[Table], Found]
     ) -> list[Found]:
         columns = list(dict.fromkeys(columns))
-        if not isinstance(self.opened, StreamSource):
+        if not self.is_stream:
+            from dyadreg._design.inputs import load
+
             return [task(load(self.opened, columns, spec.uses)[0])]
         found: list[Found] = []
-        source = self.opened.select(columns, spec.uses)  # type: ignore[attr-defined]
+        source = self.opened.select(columns, spec.uses)
         source.collect(lambda batch, _: task(Table.of(batch)), found.append)
         return found
 
@@ -231,7 +224,7 @@ def require_enough_non_ties(design: FormulaDesign) -> None:
     """Weights need many sampled rows for each effect: with 7, slopes are a tenth too steep."""
     spec = design.spec
     count = sum(effect.levels for effect in design.effects) + len(design.layout.names)
-    is_thin = count >= _MANY_EFFECTS and 0 < spec.weighted_non_ties < _ROWS_FOR_EACH * count
+    is_thin = count >= _MANY_EFFECTS and spec.weighted_non_ties < _ROWS_FOR_EACH * count
     if is_thin and spec.request.debias is not False:
         raise InputError(
             f"{spec.weighted_non_ties:,} sampled non-ties are too few for {count:,} effects and "

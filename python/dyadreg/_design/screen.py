@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
@@ -12,17 +12,16 @@ import numpy as np
 import pandas as pd
 
 from dyadreg import _native as native
-from dyadreg._design.cautions import Sought, sought_on
 from dyadreg._design.spec import Ends, Spec
-from dyadreg._errors import BadRow, InputError
+from dyadreg._errors import BadRow, InputError, listing
 from dyadreg._formula.arithmetic import NoCondition, truth
 from dyadreg._formula.expression import Expression, Part
 from dyadreg._formula.other_rows import OtherRows, RowPairs
 from dyadreg._formula.table import Table, as_floats, exact_integers
-from dyadreg._formula.terms import TermEncoder, as_numbers
-from dyadreg._rows.block import Block, Layout, Selection
-from dyadreg._rows.ids import Id, IdColumn, holds_text
-from dyadreg._rows.sample import narrowed, require_outcomes
+from dyadreg._formula.terms import as_numbers
+from dyadreg._rows.block import Selection
+from dyadreg._rows.ids import Id, IdColumn, RowIds, holds_text
+from dyadreg._rows.sample import narrowed, why_no_rows
 from dyadreg._types import Floats, Mask
 
 _NOT_A_NUMBER, _INFINITE = 1, 2  # the core's faults
@@ -34,23 +33,71 @@ TextIds: TypeAlias = tuple[bool, bool]
 
 
 @dataclass(frozen=True)
+class Sought:
+    """Each text that an expression looked for in its columns, and whether some row had it."""
+
+    found: dict[tuple[Expression, str], bool] = field(default_factory=dict)
+    alike: dict[tuple[Expression, str], str] = field(default_factory=dict)  # as in `Comparer`
+
+    def __add__(self, other: Sought) -> Sought:
+        both = self.found | other.found
+        found = {key: is_met or self.found.get(key, False) for key, is_met in both.items()}
+        return Sought(found, self.alike | other.alike)
+
+    def warnings(self) -> list[str]:
+        absent: dict[Expression, list[str]] = {}
+        for (used, text), found in self.found.items():
+            if not found:
+                absent.setdefault(used, []).append(repr(text))
+        return [
+            f"No row{'' if used.role == 'condition' else ' that is used'} has {listing(texts)}, "
+            f"which {used.text} looks for. Check the spelling, the case and any spaces."
+            for used, texts in absent.items()
+        ]
+
+    def require_rows(self, rows: int, dropped: Mapping[str, int]) -> None:
+        """A misspelt text is the likely cause if no row is left."""
+        for (used, text), held in self.alike.items():
+            if not self.found[used, text] and (used, held) not in self.found:
+                raise InputError(
+                    f"No row has {text!r}, which {used.text} looks for, but some have {held!r}. "
+                    "Spell it as the data does, or leave it out if it is another value."
+                )
+        if not rows:
+            raise InputError(" ".join([why_no_rows(dropped), *self.warnings()]))
+
+
+def sought_on(table: Table, expressions: Iterable[Expression]) -> Sought:
+    met = [(used, used.memo(table).comparer) for used in expressions if not used.bare]
+    return Sought(
+        {(used, text): found for used, one in met for text, found in one.found.items()},
+        {(used, text): held for used, one in met for text, held in one.alike.items()},
+    )
+
+
+@dataclass(frozen=True)
 class Screened:
     """The rows that are left, and where they were."""
 
     table: Table
     given: Table  # with all the rows
     threads: int
-    first: IdColumn
-    second: IdColumn
+    ids: RowIds
     used: Mask
     dropped: Counter[str]
     text_ids: TextIds
-    clusters: tuple[IdColumn, IdColumn] | None = None
-    periods: IdColumn | None = None
     sought: Sought = field(default_factory=Sought)
     # Values that dropped rows by their own gaps, as a shift does, and so are not computed again.
     pinned: dict[tuple[Expression, str], pd.Series] = field(default_factory=dict)
     last_taken: Selection | None = None
+
+    @property
+    def first(self) -> IdColumn:
+        return self.ids["first"]
+
+    @property
+    def second(self) -> IdColumn:
+        return self.ids["second"]
 
     @property
     def among_given(self) -> Selection:
@@ -79,10 +126,6 @@ class Screened:
 
     def _only(self, kept: Mask, dropped: Counter[str]) -> Screened:
         rows = Selection(kept, self.threads)
-
-        def taken(ids: IdColumn) -> IdColumn:
-            return replace(ids, missing=None).take(rows)
-
         table, used = self.table.take(rows), narrowed(self.used, kept)
         pinned = {key: pd.Series(values.array[kept]) for key, values in self.pinned.items()}
         for (expression, part), values in pinned.items():
@@ -90,10 +133,7 @@ class Screened:
         return replace(
             self,
             table=table,
-            first=taken(self.first),
-            second=taken(self.second),
-            clusters=self.clusters and (taken(self.clusters[0]), taken(self.clusters[1])),
-            periods=self.periods and taken(self.periods),
+            ids={name: replace(one, missing=None).take(rows) for name, one in self.ids.items()},
             used=used,
             dropped=dropped,
             pinned=pinned,
@@ -130,9 +170,8 @@ def with_ids(table: Table, dyad: Ends, ids: tuple[IdColumn, IdColumn], text: Tex
 
 
 def screen(spec: Spec, table: Table, threads: int, text_ids: TextIds | None = None) -> Screened:
-    first, second = spec.dyad.read(table, spec.bipartite, threads)
-    clusters = spec.cluster.read(table, False, threads) if spec.cluster else None
-    periods = spec.time.read(table, False, threads)[0] if spec.time else None
+    ids = spec.read_ids(table, threads)
+    first, second, periods = ids["first"], ids["second"], ids.get("periods")
     text_ids = text_ids or ids_are_text(first.ids or (), second.ids or (), spec.bipartite)
     table = with_ids(table, spec.dyad, (first, second), text_ids)
     if any(used.uses_other_rows for used in spec.expressions):
@@ -142,15 +181,13 @@ def screen(spec: Spec, table: Table, threads: int, text_ids: TextIds | None = No
     needed = [used for used in spec.values if not (used.bare and used.text in spec.dyad.whole)]
     missing, infinite = column_gaps(needed, table, threads)
     used = np.ones(table.rows, dtype=bool)
-    everything = Screened(
-        table, table, threads, first, second, used, Counter(), text_ids, clusters, periods
-    )
+    everything = Screened(table, table, threads, ids, used, Counter(), text_ids)
     screened = everything.without(
         {
             "filtered": _filtered(spec.where, table) if spec.where and table.rows else None,
             "missing_id": _missing(first, second),
-            "missing_cluster": _missing(*clusters or ()),
-            "missing_period": periods.missing if periods else None,
+            "missing_cluster": _missing(ids.get("first_cluster"), ids.get("second_cluster")),
+            "missing_period": _missing(periods),
             "missing_value": missing,
         }
     )
@@ -171,8 +208,8 @@ def screen(spec: Spec, table: Table, threads: int, text_ids: TextIds | None = No
     return _without_cross_row_gaps(screened, crossing, threads)
 
 
-def _missing(*columns: IdColumn) -> Mask | None:
-    gaps = [ids.missing for ids in columns if ids.missing is not None]
+def _missing(*columns: IdColumn | None) -> Mask | None:
+    gaps = [ids.missing for ids in columns if ids and ids.missing is not None]
     return functools.reduce(np.logical_or, gaps) if gaps else None
 
 
@@ -250,42 +287,3 @@ def _filtered(where: Expression, table: Table) -> Mask:
         raise InputError(
             f'where must be true or false for each row, as "year >= 1990" is, not {where.text!r}.'
         ) from None
-
-
-def outcome_columns(
-    spec: Spec, screened: Screened, pairs: RowPairs
-) -> tuple[Floats, Floats | None, Floats | None]:
-    """The outcome, the weights and the offset."""
-    table = screened.table
-    weights = numbers(spec.weights, table, "weight") if spec.weights else None
-    pairs = replace(pairs, weights=weights)
-    y = numbers(spec.formula.outcome, table, "outcome", pairs)
-    offset = numbers(spec.offset, table, "offset", pairs) if spec.offset else None
-    require_outcomes(spec.family, y, screened.used)
-    return y, weights, offset
-
-
-def build_block(
-    spec: Spec,
-    encoder: TermEncoder,
-    screened: Screened,
-    pairs: RowPairs,
-    threads: int,
-) -> tuple[Layout, Block]:
-    """The numbers of the rows that are left, given their unit codes."""
-    y, weights, offset = outcome_columns(spec, screened, pairs)
-    layout, columns, unseen = encoder.encode(screened.table, replace(pairs, weights=weights))
-    if unseen is not None:
-        raise InputError("A category is missing, or was not there when the levels were settled.")
-
-    # These rows passed, so a gap can now come only from what is learnt on them, as by scale().
-    if not all(used.is_row_wise for used in spec.values):
-        named = {"response": y, "weight": weights, "value of the offset": offset}
-        for name, column in (named | dict(zip(layout.names, columns, strict=True))).items():
-            if (
-                column is not None
-                and native.find_faults([column], len(column), threads) is not None
-            ):
-                fault = f"a {name} that is not finite (make it a column to drop such rows)"
-                screened.refuse(~np.isfinite(column), column, fault)
-    return layout, Block(y, columns, pairs.first, pairs.second, pairs.units, weights, offset)

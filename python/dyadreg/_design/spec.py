@@ -1,10 +1,10 @@
-"""A formula call, checked."""
+"""A formula call, checked: its terms, and the columns that name each row's units and clusters."""
 
 from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -21,9 +21,16 @@ from dyadreg._formula.standardizing import require_known_scales
 from dyadreg._formula.table import Table, is_column
 from dyadreg._inference.kinds import Vcov, request
 from dyadreg._native.records import Family
-from dyadreg._read import Uses
-from dyadreg._rows.ids import IdColumn, read_dyad
+from dyadreg._rows.ids import IdColumn, RowIds, holds_numbers, read_dyad
 from dyadreg._rows.texts import is_plain_text
+
+if TYPE_CHECKING:
+    from dyadreg._read import Uses
+_JOINT = "/"
+_BY_IDS = (
+    'For the clusters by id of other programs, use vcov: "oneway" for the first id, "twoway" for '
+    'both, "pair" or "ordered_pair".'
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,7 +72,8 @@ class Spec:
         """`columns` are the data's names."""
         if formula.instrumented and not family.linear:
             raise InputError(f"Instruments are available for ols, but not for {family.name}.")
-        require_correctable(debias, bool(formula.instrumented))
+        if debias is not None:
+            require_correctable(debias, bool(formula.instrumented))
         if debias and formula.is_effects_alone:
             raise InputError("debias corrects the terms' coefficients, and this model has none.")
         ends = dyad_ends(dyad, bool(bipartite))
@@ -92,7 +100,8 @@ class Spec:
             raise InputError("reverse() needs a row from j to i, and a bipartite pair has none.")
         if in_batches:
             spec._require_batchwise()
-        require_known_scales(formula, spec.offset)
+        if not all(used.bare for used in spec.values):
+            require_known_scales(formula, spec.offset)
         return spec
 
     @property
@@ -141,9 +150,22 @@ class Spec:
         )
 
     @property
+    def id_columns(self) -> list[str]:
+        return list(dict.fromkeys(name for ends in self._ends for name in ends.columns))
+
+    @property
     def columns(self) -> list[str]:
-        ids = (name for ends in self._ends for name in ends.columns)
-        return list(dict.fromkeys([*ids, *(c for e in self.expressions for c in e.columns)]))
+        others = (name for used in self.expressions for name in used.columns)
+        return list(dict.fromkeys([*self.id_columns, *others]))
+
+    def read_ids(self, table: Table, threads: int) -> RowIds:
+        ids: RowIds = {}
+        ids["first"], ids["second"] = self.dyad.read(table, self.bipartite, threads)
+        if self.cluster:
+            ids["first_cluster"], ids["second_cluster"] = self.cluster.read(table, False, threads)
+        if self.time:
+            ids["periods"] = self.time.read(table, False, threads)[0]
+        return ids
 
     @property
     def _ends(self) -> list[Ends]:
@@ -164,8 +186,8 @@ class Spec:
         # The same part at the other end is then read alike.
         for names in (labels, numbers):
             names.update(*[couple for couple in couples if names & set(couple) - whole])
-        ids = whole | {name for ends in self._ends for name in ends.columns} - labels - numbers
-        return Uses(ids=ids, labels=labels - numbers - ids, couples=couples)
+        ids = whole | set(self.id_columns) - labels - numbers
+        return {"ids": ids, "labels": labels - numbers - ids, "couples": couples}
 
     def describe(self, notes: tuple[str, ...], warnings: tuple[str, ...]) -> Description:
         is_used = any(used.uses_other_rows for used in self.expressions)
@@ -211,11 +233,6 @@ def _per_row(value: Any, name: str, columns: Collection[Any]) -> Expression | No
 
 
 IdColumns: TypeAlias = str | list[str] | tuple[str, ...]
-_JOINT = "/"
-_BY_IDS = (
-    'For the clusters by id of other programs, use vcov: "oneway" for the first id, "twoway" for '
-    'both, "pair" or "ordered_pair".'
-)
 
 
 @dataclass(frozen=True)
@@ -314,7 +331,7 @@ def _column(table: Table, end: tuple[str, ...], threads: int) -> Any:
     if len(end) == 1:
         # Arrow's rarer types need converting, but its text is best read as it is stored.
         stored = table.stored(end[0])
-        return stored if is_plain_text(stored) else table.raw(end[0])
+        return stored if holds_numbers(stored) or is_plain_text(stored) else table.raw(end[0])
     keys: Any = np.zeros(table.rows, dtype=np.int32)
     texts = None
     for name in end:

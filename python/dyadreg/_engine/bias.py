@@ -107,7 +107,15 @@ def estimate(design: Design, fitted: Fitted, debias: bool | None) -> Correction 
         few = f"{weighted}effects of fewer than {_LEAST_ROWS} rows each (in effect {shortest:.1f})"
         raise _refusal(family, few, instead)
     rows = native.effects_bias(
-        family, design.block.rows(), index, sets, copies, is_expected, histories, bandwidth, disk
+        family,
+        design.block.rows(),
+        index,
+        sets,
+        copies,
+        is_bernoulli=is_expected,
+        histories=histories,
+        bandwidth=bandwidth,
+        disk=disk,
     )
     credit = "; ".join([*credits, _BINARY if is_expected else _GENERAL])
     bias = Bias(values + _regress(design, rows), credit, _note("rows", bandwidth))

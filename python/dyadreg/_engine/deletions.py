@@ -16,6 +16,10 @@ from dyadreg._progress import progress_bar
 from dyadreg._rows.source import TABLE_BYTES, Meats
 from dyadreg._types import Floats
 
+_CLOSED_FORMS = True  # tests turn these off, to refit designs that are small
+_CHEAP = 5e7  # rows times units
+_MANY_UNITS = 1000
+
 
 def completed(fitted: Fitted, design: Design, request: Request, local: bool = False) -> Fitted:
     """If `local`, the local formula stands for each refit."""
@@ -63,11 +67,6 @@ def _block_refits(fitted: Fitted, design: Design, request: Request, local: bool)
     return found.refits
 
 
-_CLOSED_FORMS = True  # tests turn these off, to refit designs that are small
-_CHEAP = 5e7  # rows times units
-_MANY_UNITS = 1000
-
-
 def with_refits(fitted: Fitted, design: Design, request: Request, local: bool = False) -> Fitted:
     refits = run(fitted, design, request, local=local)
     computed = [name for name in design.layout.names if name in fitted.terms]
@@ -106,16 +105,16 @@ def run(
             design.family,
             block.rows(),
             design.sorted_effects,
-            len(layout.instruments),
-            len(layout.instrumented),
-            fitted.by_row.working.rows(),
-            fitted.by_row.linear_index,
-            fitted.by_row.stiff,
-            block.dyads(),
-            options,
-            averages,
-            threads,
-            lambda done, planned: planned and show(done, planned),
+            instruments=len(layout.instruments),
+            instrumented=len(layout.instrumented),
+            working=fitted.by_row.working.rows(),
+            eta=fitted.by_row.linear_index,
+            stiff=fitted.by_row.stiff,
+            dyads=block.dyads(),
+            options=options,
+            averages=averages,
+            threads=threads,
+            progress=lambda done, planned: planned and show(done, planned),
         )
 
 

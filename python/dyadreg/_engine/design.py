@@ -20,6 +20,8 @@ from dyadreg._rows.ids import Units
 from dyadreg._rows.source import HeldSource, Source
 from dyadreg._types import Codes, Floats, Mask
 
+EXACT = native.EXACT_TOLERANCE
+
 
 class EffectRank(NamedTuple):
     rank: int
@@ -244,9 +246,6 @@ class Design:
         return self.effects.rank(len(self.layout.names))
 
 
-EXACT = native.EXACT_TOLERANCE
-
-
 class Need(enum.Flag):
     """What a variance may use, besides the bread and the scores' sums by pair and by unit."""
 
@@ -311,3 +310,12 @@ class Request:
     @property
     def is_approximate(self) -> bool:
         return self.allowed_error > EXACT
+
+
+def require_units(units: Units) -> None:
+    if (count := len(units)) < 3:
+        columns = "the two id columns" if units.noun == "unit" else "the columns in cluster"
+        raise InputError(
+            f"The rows used have {count} {units.noun}{'s' * (count != 1)}, and inference on pairs "
+            f"needs at least 3. Check {columns}."
+        )

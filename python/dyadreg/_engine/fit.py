@@ -12,13 +12,10 @@ from dyadreg._engine import (
     bias,
     clusters,
     deletions,
-    effects_alone,
     given_scores,
     least_squares,
     likelihood,
     linear,
-    statistics,
-    streamed_likelihood,
 )
 from dyadreg._engine.design import Design, Need, Request
 from dyadreg._engine.fitted import Fitted
@@ -29,6 +26,9 @@ from dyadreg._types import Mask
 AnyDesign = TypeVar("AnyDesign", bound=Design)
 
 _LEAST_UNITS = 40  # for the paper's jackknife to lead
+_BEYOND_DOWNDATES = Need.PAIR_DELETIONS | Need.UNIT_SCORES
+# About four times the typical error of one rounding, since a stored column may have had several.
+_FLOAT32_ERROR = 2.0**-23
 
 
 def fit(design: AnyDesign, request: Request) -> tuple[AnyDesign, Fitted, Request]:
@@ -40,7 +40,7 @@ def fit(design: AnyDesign, request: Request) -> tuple[AnyDesign, Fitted, Request
         require_one_type(design, fitted)
         if request.on_papers_model and _is_papers_model(design, fitted):
             request = request.on_papers_model
-        if fitted.terms:
+        if fitted.terms and not _is_finished(design, request):
             fitted = _with_inference(design, fitted, request)
     except native.NotConverged:
         raise InputError(
@@ -60,7 +60,7 @@ def _estimated(design: AnyDesign, needs: Need) -> tuple[AnyDesign, Fitted]:
     refits = Need.REFITS in needs
     # A jackknife shows a term that rests on one unit, which is all that the array layer asks.
     needs |= Need.NOTHING if design.strict and refits else Need.SHARES
-    given = design = clusters.applied(design, refits)
+    given = design = clusters.applied(design, refits) if design.clusters else design
     rounded = frozenset[str]()
     while True:
         fitted = _estimate(design.without_columns(rounded), needs)
@@ -83,6 +83,12 @@ def _is_papers_model(design: Design, fitted: Fitted) -> bool:
         return False
     units = np.count_nonzero(fitted.meats.pairs.degrees.any(axis=1))
     return bool(units >= max(_LEAST_UNITS, 2 * len(fitted.terms)))
+
+
+def _is_finished(design: Design, request: Request) -> bool:
+    """Whether the passes of plain least squares have given all that is asked."""
+    is_plain = design.downdates_are_exact and not (design.given or design.shared)
+    return is_plain and not (request.debias or request.needs & _BEYOND_DOWNDATES)
 
 
 def _with_inference(design: Design, fitted: Fitted, request: Request) -> Fitted:
@@ -109,10 +115,10 @@ def _estimate(design: Design, needs: Need) -> Fitted | Mask:
     if design.given:
         return given_scores.fit(design.source, design.layout.names, design.given, needs)
     if not design.layout.names:
-        return effects_alone.fit(design, needs)
+        return given_scores.fit_effects_alone(design, needs)
     if design.downdates_are_exact:
         fitted = least_squares.fit(design.source, design.layout.names, needs)
-        return statistics.of_least_squares(design, fitted)
+        return least_squares.with_statistics(design, fitted)
     if design.is_held and not design.held.disk:
         require_memory(
             16.0 * design.source.rows * (len(design.layout.names) + 8),
@@ -120,10 +126,8 @@ def _estimate(design: Design, needs: Need) -> Fitted | Mask:
             "Use fewer rows or terms, or read the data in batches, with dyadreg.scan.",
         )
     if design.family.linear:
-        return statistics.of_least_squares(design, linear.fit(design, needs))
-    if design.is_held:
-        return likelihood.fit(design, needs)
-    return streamed_likelihood.fit(design, needs)
+        return least_squares.with_statistics(design, linear.fit(design, needs))
+    return likelihood.fit(design, needs)
 
 
 def _with_dropped_terms(
@@ -175,10 +179,6 @@ def require_one_type(design: Design, fitted: Fitted) -> None:
                 f"was encoded, each {units.noun} would count as two: give both the same ids."
                 f"{'' if call.cluster else sides}"
             )
-
-
-# About four times the typical error of one rounding, since a stored column may have had several.
-_FLOAT32_ERROR = 2.0**-23
 
 
 def collinear_names(design: Design) -> frozenset[str]:

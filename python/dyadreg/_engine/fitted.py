@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dyadreg._engine.design import EXACT, Design
-from dyadreg._errors import InputError
+from dyadreg._engine.design import EXACT, Design, require_units
 from dyadreg._rows.block import Block
 from dyadreg._rows.ids import Units
 from dyadreg._rows.source import Meats, Source
@@ -212,24 +211,6 @@ class Fitted:
             shares=None if self.shares is None else self.shares[old],
             first_stages={k: fit.without_absent_units() for k, fit in self.first_stages.items()},
             reduced_forms=forms,
-        )
-
-
-def require_units(units: Units) -> None:
-    if (count := len(units)) < 3:
-        columns = "the two id columns" if units.noun == "unit" else "the columns in cluster"
-        raise InputError(
-            f"The rows used have {count} {units.noun}{'s' * (count != 1)}, and inference on pairs "
-            f"needs at least 3. Check {columns}."
-        )
-
-
-def require_rows(rows: int, columns: int, effects: int = 0) -> None:
-    if rows <= columns + effects:
-        absorbed = f" and {effects:,} fixed effects" if effects else ""
-        raise InputError(
-            f"The model has {columns:,} columns{absorbed} but only {rows:,} rows are used. "
-            "It needs more rows than columns."
         )
 
 

@@ -1,4 +1,4 @@
-"""A model that someone else estimated, known only by its scores and Hessian."""
+"""Models with no least squares of their own: one known by its scores, or one of effects alone."""
 
 from __future__ import annotations
 
@@ -8,11 +8,15 @@ from dataclasses import replace
 import numpy as np
 
 from dyadreg import _native as native
-from dyadreg._engine.design import GivenFit, Need
-from dyadreg._engine.fitted import Fitted, Scores, require_rows, require_units
+from dyadreg._engine import least_squares, likelihood
+from dyadreg._engine.design import Design, GivenFit, Need, require_units
+from dyadreg._engine.fitted import ByRow, Fitted, Scores
+from dyadreg._engine.least_squares import require_rows
 from dyadreg._errors import InputError, listing
+from dyadreg._native.records import PairDeletions
+from dyadreg._rows.block import ones
 from dyadreg._rows.source import Source
-from dyadreg._types import Floats
+from dyadreg._types import Floats, Mask
 
 
 def fit(source: Source, names: Sequence[str], given: GivenFit, needs: Need) -> Fitted:
@@ -54,3 +58,44 @@ def _invert(hessian: Floats, names: Sequence[str]) -> Floats:
             "from earlier parameters. Remove them from the model."
         )
     return np.asarray(np.linalg.inv(balanced) * np.outer(column_scale, row_scale))
+
+
+def fit_effects_alone(design: Design, needs: Need) -> Fitted | Mask:
+    """With no term there is no coefficient, and so no variance to speak of."""
+    require_units(design.source.units)
+    # The core needs a column, and passes over one of zeros.
+    padded = design.with_columns(x=[np.broadcast_to(0.0, design.source.rows)])
+    if design.family.linear:
+        rest = native.partial_out(
+            padded.block.rows(), design.sorted_effects, None, design.source.threads
+        )
+        residuals = rest[:, 1]
+        index = design.held.with_columns(x=[residuals]).column(lambda b, _: b.y - b.x[0])
+        design = design.with_columns(index=index)
+    else:
+        found = likelihood.maximise(padded)
+        if found.separated.any():
+            return found.separated
+        design = design.with_columns(index=found.linear_index)
+        residuals = design.held.column(
+            lambda b, _: b.y - native.means(design.family, b.linear_index)
+        )
+
+    # The sums of the residuals count the pairs. No coefficient loads on them.
+    source = design.held.with_columns(x=[ones(len(residuals))], y=residuals)
+    counted = fit(source, [""], GivenFit(np.zeros(1), np.eye(1)), needs)
+    no_shifts = np.empty((len(source.units), 0))
+    fitted = replace(
+        counted,
+        terms=(),
+        coef=np.empty(0),
+        meats=replace(counted.meats, pair_deletions=PairDeletions(np.eye(1), np.eye(1))),
+        bread=np.empty((0, 1)),
+        basis=None,
+        gram=np.eye(1),
+        refits=no_shifts if Need.REFITS in needs else None,
+        by_row=ByRow(design.block.linear_index),
+    )
+    if design.family.linear:
+        return least_squares.with_statistics(design, fitted)
+    return likelihood.with_likelihood(design, fitted)

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dyadreg import _native as native
-from dyadreg._engine.design import Need
-from dyadreg._engine.fitted import Fitted, Scores, require_rows, require_units
+from dyadreg._engine.design import Design, Need, require_units
+from dyadreg._engine.fitted import Fitted, Scores, Statistics
 from dyadreg._errors import InputError, listing
 from dyadreg._limits import require_memory
 from dyadreg._native.records import Downdates
+from dyadreg._rows.block import ones
 from dyadreg._rows.source import TABLE_BYTES, HeldSource, Meats, Source
 from dyadreg._types import Floats, Mask
 
@@ -23,6 +25,15 @@ _NEGLIGIBLE_ERROR = 1e-20
 _PERFECT_FIT = 1e-14
 # Sums of squares outside this range leave too little room for the products that follow.
 _SMALLEST, _LARGEST = 1e-120, 1e120
+ONE_UNIT_SHARE = 0.8
+# A row counts for both its units, so the shares add up to two. Six units can be three pairs.
+_FEW_UNITS, _FEW_UNITS_SHARE = 6, 1.7
+_VISIBLE = 3e-6  # of a standard error. We keep to 1e-5, and the blur can be a few times too low
+_CAUSE = (
+    "only rows with far less weight than the rest tell it from the other terms and effects. "
+    "Check the weights, or leave the term out."
+)
+_NO_VARIANCE = 1e-26  # of the outcome's squares: a variance under that is none
 
 
 @dataclass(frozen=True)
@@ -217,11 +228,6 @@ def _require_ordinary_numbers(
         )
 
 
-ONE_UNIT_SHARE = 0.8
-# A row counts for both its units, so the shares add up to two. Six units can be three pairs.
-_FEW_UNITS, _FEW_UNITS_SHARE = 6, 1.7
-
-
 def scores_cancel(meats: Meats, gram: Floats, rows: int, refitted: bool) -> bool:
     """Whether in some direction the dyadic variance is zero, or the pairs' is far below iid.
 
@@ -250,13 +256,6 @@ def shares(source: Source, basis: Floats | None, gram: Floats, bread: Floats) ->
     return parts * carried if carried.any() else None
 
 
-_VISIBLE = 3e-6  # of a standard error. We keep to 1e-5, and the blur can be a few times too low
-_CAUSE = (
-    "only rows with far less weight than the rest tell it from the other terms and effects. "
-    "Check the weights, or leave the term out."
-)
-
-
 def judge(fitted: Fitted, blur: Floats | None) -> Fitted:
     """Refuses the fit, if the `blur` of its own `ColumnFactor` can be seen."""
     if blur is not None and (blurred := _blurred(fitted, blur, fitted.pair_errors())).any():
@@ -283,3 +282,61 @@ def judge_refits(fitted: Fitted, blur: Floats | None) -> Fitted:
 def _blurred(fitted: Fitted, blur: Floats, errors: Floats) -> Mask:
     residual = np.sqrt(fitted.meats.pairs.residual_squares / fitted.rows)
     return np.asarray(residual * blur > _VISIBLE * errors)
+
+
+def with_statistics(design: Design, fitted: Fitted) -> Fitted:
+    """The array layer reports none, and so does not pay for them."""
+    if design.strict:
+        return fitted
+    squares, within = fitted.meats.pairs.residual_squares, None
+    is_weighted = design.description.weights is not None
+    if design.layout.instrumented:
+        weight = _outcome_sums(design)[0] if is_weighted else fitted.rows
+        statistics = Statistics(rmse=math.sqrt(squares / weight), deviance=squares)
+        return replace(fitted, statistics=statistics)
+
+    assert fitted.gram is not None
+    gram, basis, coef = fitted.gram, fitted.basis, fitted.coef
+    if basis is not None:
+        coef = np.asarray(np.linalg.solve(basis, coef), dtype=float)
+    if not design.effects and design.layout.terms and fitted.terms[0] == "Intercept":
+        # From the sums that there are already. The first working column is still constant.
+        weight = gram[0, 0] / (1 if basis is None else basis[0, 0] ** 2)
+        centred = gram[1:, 1:] - np.outer(gram[0, 1:], gram[0, 1:] / gram[0, 0])
+        total, gross = squares + float(coef[1:] @ centred @ coef[1:]), float(coef @ gram @ coef)
+    else:
+        weight, total, gross = _outcome_sums(design)
+        if design.effects and fitted.terms:
+            within = _share_explained(squares, squares + float(coef @ gram @ coef), gross)
+        elif design.layout.terms and not design.effects:  # fixest's count, without an intercept
+            total *= 1 - 1 / fitted.rows
+    has_likelihood = not is_weighted and squares > _NO_VARIANCE * gross
+    statistics = Statistics(
+        r2=_share_explained(squares, total, gross),
+        within_r2=within,
+        rmse=math.sqrt(squares / weight),
+        log_likelihood=native.log_likelihood(design.family, squares, weight)
+        if has_likelihood
+        else None,
+        deviance=squares,
+    )
+    return replace(fitted, statistics=statistics)
+
+
+def _share_explained(squares: float, total: float, gross: float) -> float | None:
+    return float(1 - squares / total) if total > _NO_VARIANCE * gross else None
+
+
+def _outcome_sums(design: Design) -> tuple[float, float, float]:
+    """The weight, and the outcome's squares about its mean and about zero."""
+    root = design.source.mapped(lambda b, _: replace(b, x=[ones(len(b))], places=None)).root()
+    return root[0, 0] ** 2, root[1, 1] ** 2, float(root[:, 1] @ root[:, 1])
+
+
+def require_rows(rows: int, columns: int, effects: int = 0) -> None:
+    if rows <= columns + effects:
+        absorbed = f" and {effects:,} fixed effects" if effects else ""
+        raise InputError(
+            f"The model has {columns:,} columns{absorbed} but only {rows:,} rows are used. "
+            "It needs more rows than columns."
+        )

@@ -2,20 +2,27 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from dyadreg import _native as native
-from dyadreg._engine import least_squares, statistics
-from dyadreg._engine.design import Design, Need
-from dyadreg._engine.fitted import ByRow, Fitted, require_rows, require_units
+from dyadreg._engine import least_squares
+from dyadreg._engine.design import Design, Need, NeedsCopy, require_units
+from dyadreg._engine.fitted import ByRow, Fitted, Statistics
+from dyadreg._engine.least_squares import require_rows
 from dyadreg._errors import InputError, listing
-from dyadreg._native.records import Family, LikelihoodFit
+from dyadreg._native.records import Family, Goodness, LikelihoodFit, NormalEquations, StepSize
 from dyadreg._progress import progress_bar
 from dyadreg._rows.block import Block
+from dyadreg._rows.source import add_each
 from dyadreg._types import Floats, Mask
 
+_MOST_STREAMED_STEPS = 60
+# The final least-squares pass takes one more step, which squares what is left of the error.
+_STREAMED_PRECISION = 1e-5
 DIVERGED = (
     "The fit does not converge, so there is no estimate to report. Look for an offset that should "
     "be a log, a term with extreme values, one that nearly decides the outcome by itself, or "
@@ -24,7 +31,9 @@ DIVERGED = (
 
 
 def fit(design: Design, needs: Need) -> Fitted | Mask:
-    """For rows that are held, where the core runs Newton's method and finds any separated rows."""
+    """The estimate; or the rows that are separated, which only held rows can show."""
+    if not design.is_held:
+        return _fit_by_passes(design, needs)
     require_units(design.source.units)
     require_rows(design.source.rows, len(design.layout.names))
     found = maximise(design)
@@ -45,13 +54,13 @@ def maximise(design: Design) -> LikelihoodFit:
         )
     if found.separated.any():
         if np.ptp(block.y) == 0:
-            raise constant_outcome_error(design, block.y[0])
+            raise _constant_outcome(design, block.y[0])
     elif not found.converged:
         raise InputError(DIVERGED)
     return found
 
 
-def constant_outcome_error(design: Design, value: float) -> InputError:
+def _constant_outcome(design: Design, value: float) -> InputError:
     ties_alone = " A list of ties needs rows with 0 for the pairs that have none." * bool(value)
     return InputError(
         f"The outcome {design.description.outcome} is {value:g} in every row that is used, so a "
@@ -84,7 +93,7 @@ def at_maximum(design: Design, coef: Floats, needs: Need, stiff: bool = False) -
         raise InputError(DIVERGED)
     coef = coef if stiff else coef + fitted.coef
     fitted = replace(fitted, coef=coef, dispersion=1.0, perfect=False)
-    fitted = statistics.of_likelihood(design, fitted)
+    fitted = with_likelihood(design, fitted)
     if design.is_held:
         block = absorbed.block
         by_row = ByRow(block.linear_index, block if Need.REFITS in needs else None, stiff)
@@ -104,3 +113,129 @@ def at_maximum(design: Design, coef: Floats, needs: Need, stiff: bool = False) -
 def _is_perfect(working: Block, fitted: Fitted) -> bool:
     """A working residual is a relative error."""
     return bool(fitted.meats.pairs.residual_squares < 1e-24 * working.prior_weights.sum())
+
+
+def _fit_by_passes(design: Design, needs: Need) -> Fitted:
+    """With no copy of the rows, where plain steps converge."""
+    solution = least_squares.solve(design.source, design.layout.names)
+    kept = design.only(solution.kept)
+    passes = _SourcePasses(kept, solution)
+    if not native.newton_loop(design.family, passes, _STREAMED_PRECISION, _MOST_STREAMED_STEPS):
+        raise NeedsCopy
+    coef = passes.coef
+    source = kept.source.mapped(lambda block, _: replace(block, index=_index(block, coef)))
+    return at_maximum(replace(kept, source=source), coef, needs)
+
+
+class _Sums(NamedTuple):
+    """At one value of the coefficients, with the size of the step that led there."""
+
+    gram: Floats
+    moment: Floats
+    loss: float
+    size: StepSize
+
+    def merge(self, other: _Sums) -> _Sums:
+        size = StepSize(*map(max, self.size, other.size))
+        return _Sums(
+            self.gram + other.gram, self.moment + other.moment, self.loss + other.loss, size
+        )
+
+
+class _SourcePasses:
+    """Newton's steps on a source. One pass measures a step, and sums the rows for the next."""
+
+    def __init__(self, design: Design, solution: least_squares.Solution) -> None:
+        self._family, self._source, self._solution = design.family, design.source, solution
+        self._basis = None if solution.basis is None else solution.basis[solution.kept]
+        if (start := self._solved(*self._cold_start(design))) is None:
+            raise NeedsCopy
+        self.coef, self._step = start, np.zeros(len(start))
+        self._by_scale: dict[float, _Sums] = {}  # along the present step
+
+    def propose_step(self) -> StepSize | None:
+        if (step := self._solved(*self._at(0)[:2])) is None:
+            return None
+        self._step = step
+        return self._at(1).size
+
+    def loss_at(self, scale: float) -> float:
+        return self._at(scale).loss
+
+    def take_step(self, scale: float) -> None:
+        self._by_scale = {0: self._at(scale)}
+        self.coef = self.coef + scale * self._step
+
+    def _solved(self, gram: Floats, moment: Floats) -> Floats | None:
+        inverse = native.invert_gram(gram).inverse
+        return None if inverse is None else self._solution.to_columns(inverse @ moment)
+
+    def _at(self, scale: float) -> _Sums:
+        family, basis, step = self._family, self._basis, scale * self._step
+        coef = self.coef + step
+
+        def task(block: Block, threads: int) -> _Sums:
+            rows = block.y, block.prior_weights, _index(block, coef)
+            weights, residuals = native.working_values(family, *rows, threads)
+            moves, working = block.combine(step), replace(block, y=residuals, weights=weights)
+            size = native.measure_step(family, *rows, moves, weights, residuals, threads)
+            sums = native.normal_equations(working.rows(basis), threads)
+            return _Sums(*sums, native.loss(family, *rows), size)
+
+        if scale not in self._by_scale:
+            self._by_scale[scale] = self._source.total(task, _Sums.merge)
+        return self._by_scale[scale]
+
+    def _cold_start(self, design: Design) -> NormalEquations:
+        """For the link of an outcome that is pulled off its bounds."""
+        family, basis = self._family, self._basis
+        total, weight = self._source.total(
+            lambda b, _: ((b.prior_weights * b.y).sum(), b.prior_weights.sum()), add_each
+        )
+        if (mean := total / weight) in (family.lower_bound, family.upper_bound):
+            raise _constant_outcome(design, mean)
+
+        def task(block: Block, threads: int) -> NormalEquations:
+            start = native.starting_values(family, block.y, block.prior_weights, mean)
+            block = replace(block, y=start.response - _offset(block), weights=start.weights)
+            return native.normal_equations(block.rows(basis), threads)
+
+        return NormalEquations(*self._source.total(task, add_each))
+
+
+def _offset(block: Block) -> Floats | float:
+    return 0.0 if block.offset is None else block.offset
+
+
+def _index(block: Block, coef: Floats) -> Floats:
+    return block.combine(coef) + _offset(block)
+
+
+def with_likelihood(design: Design, fitted: Fitted) -> Fitted:
+    if design.strict:
+        return fitted
+    family, sums = design.family, _goodness(design)
+
+    def log_likelihood(deviance: float) -> float | None:
+        value = native.log_likelihood(family, max(deviance, 0), sums.weight) + sums.log_base
+        return value if math.isfinite(value) else None
+
+    # Of an intercept alone. As in fixest, that has no offset.
+    at_mean = sums.weight * native.least_loss(family, sums.outcome / sums.weight)
+    own, null = log_likelihood(sums.deviance), log_likelihood(2 * (at_mean - sums.least_loss))
+    statistics = Statistics(
+        rmse=math.sqrt(sums.squared_error / sums.weight),
+        log_likelihood=own,
+        deviance=max(sums.deviance, 0) if math.isfinite(sums.deviance) else None,
+        pseudo_r2=1 - own / null if own is not None and null else None,
+    )
+    return replace(fitted, statistics=statistics)
+
+
+def _goodness(design: Design) -> Goodness:
+    def task(block: Block, threads: int) -> Goodness:
+        return native.goodness(
+            design.family, block.y, block.prior_weights, block.linear_index, threads
+        )
+
+    return Goodness(*design.source.total(task, add_each))

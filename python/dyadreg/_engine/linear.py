@@ -8,16 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from dyadreg import _native as native
-from dyadreg._engine import deletions, least_squares, linear
-from dyadreg._engine.design import Design, Need, Request
-from dyadreg._engine.fitted import (
-    ByRow,
-    Fitted,
-    ReducedForms,
-    require_rows,
-    require_units,
-    scales_of,
-)
+from dyadreg._engine import deletions, least_squares
+from dyadreg._engine.design import Design, Need, Request, require_units
+from dyadreg._engine.fitted import ByRow, Fitted, ReducedForms, scales_of
+from dyadreg._engine.least_squares import require_rows
 from dyadreg._errors import InputError, listing
 from dyadreg._native.records import ColumnFactor
 from dyadreg._rows.block import Block, Layout
@@ -148,7 +142,7 @@ def with_first_stages(fitted: Fitted, design: Design, request: Request) -> Fitte
 
     def regression(outcome: Floats, needs: Need) -> Fitted:
         own, rest = (one.regressing(outcome, spanning) for one in (design, absorbed))
-        found = linear.one_stage(own, rest, norms[spanning], rank, needs)
+        found = one_stage(own, rest, norms[spanning], rank, needs)
         return deletions.completed(found, own, replace(request, needs=needs)).without_rows()
 
     # Each outcome is a mix of the design's columns and then of y. The first is the residual.

@@ -23,6 +23,7 @@ _GLANCE = 4096  # rows, which nearly always show that a column is not what is so
 _LONGEST_LAG = 4
 _MATCHING = 0.9  # the share of rows in which a lag must be the earlier outcome; gaps spoil some
 _ODD = np.uint64(0x9E3779B97F4A7C15)
+_NUMBER = re.compile(r"[0-9]+")
 
 
 class ThreeWay(NamedTuple):
@@ -230,9 +231,6 @@ def _orders_of_lag(design: Design, histories: Histories) -> tuple[Integers, bool
                     if is_change.sum() > _MATCHING * max(int(np.count_nonzero(earlier)), 20):
                         matches[at, lag], has_level = 1, True
     return np.asarray(matches.argmax(axis=1)), has_level
-
-
-_NUMBER = re.compile(r"[0-9]+")
 
 
 def ranks_in_time(periods: Units, column: str) -> Integers:

@@ -5,7 +5,7 @@ The symbols are those of docs/methods.md. `dyadreg --help` loads this module, so
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 if TYPE_CHECKING:
     from dyadreg._types import Codes, Floats, Integers, Mask
@@ -22,7 +22,6 @@ class Family(NamedTuple):
     biased_by_effects: bool
     lower_bound: float
     upper_bound: float
-    safe_step: float
     bend: float
 
 
@@ -174,6 +173,21 @@ class JackknifeOptions(NamedTuple):
 class WorkingValues(NamedTuple):
     weights: Floats
     response: Floats
+
+
+class StepSize(NamedTuple):
+    """This and the next are as in cpp/core/models/newton_loop.hpp."""
+
+    largest: float
+    outward: float
+    other: float
+    escape: float
+
+
+class NewtonPasses(Protocol):
+    def propose_step(self) -> StepSize | None: ...
+    def loss_at(self, scale: float) -> float: ...
+    def take_step(self, scale: float) -> None: ...
 
 
 class Goodness(NamedTuple):

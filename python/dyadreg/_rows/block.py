@@ -16,6 +16,14 @@ from dyadreg._types import Codes, Floats, Mask
 _ONE = np.float64(1).tobytes()
 
 
+# The fields of a `Block` that are one column.
+ROW_FIELDS = (
+    *("y", "weights", "offset", "index"),
+    *("first", "second", "first_cluster", "second_cluster", "periods"),
+)
+MOST_PLACES = 2**31 - 1
+
+
 @dataclass(frozen=True)
 class Block:
     """Float64 rows with positive weights and unit codes in [0, units). The arrays are borrowed."""
@@ -129,9 +137,6 @@ def ones(count: int) -> Floats:
 def every_row(count: int) -> Mask:
     """A mask that takes no memory."""
     return np.ndarray(count, np.bool_, b"\x01", strides=(0,))
-
-
-MOST_PLACES = 2**31 - 1
 
 
 @dataclass(frozen=True, eq=False)

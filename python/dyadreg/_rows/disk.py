@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import os
 import shutil
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -68,46 +67,3 @@ def rows_of(disk: Disk | None, values: NDArray[Any], kept: NDArray[np.bool_]) ->
         found[..., done : done + part.shape[-1]] = part
         done += part.shape[-1]
     return found
-
-
-def computed_by_span(
-    disk: Disk,
-    rows: int,
-    columns: Sequence[Any],
-    compute: Callable[[list[Any]], Sequence[Any]],
-    width: int = 1,
-) -> list[Any]:
-    """compute(columns), for a function of each row alone. A column may be None.
-
-    A result that is a constant, or is one of the columns, takes no room.
-    """
-    results: list[Any] = []
-    new: list[int] = []
-    for span in spans(disk, rows, width):
-        given = [None if column is None else column[span] for column in columns]
-        parts = compute(given)
-        if not span.start:
-            whole = {id(part): column for part, column in zip(given, columns, strict=True)}
-            new = [
-                at
-                for at, part in enumerate(parts)
-                if part is not None and id(part) not in whole and part.strides != (0,)
-            ]
-            results = [
-                None
-                if part is None or at in new
-                else whole[id(part)]
-                if id(part) in whole
-                else np.broadcast_to(part[0], rows)
-                for at, part in enumerate(parts)
-            ]
-            # Together, since each alone might be small enough for memory.
-            for dtype in {parts[at].dtype for at in new}:
-                alike = [at for at in new if parts[at].dtype == dtype]
-                for at, column in zip(alike, empty(disk, (len(alike), rows), dtype), strict=True):
-                    results[at] = column
-        if not new:
-            break
-        for at in new:
-            results[at][span] = parts[at]
-    return results

@@ -9,8 +9,8 @@ import numbers
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -31,6 +31,9 @@ _INTEGER_TEXT = re.compile(r"(-?(?:0|[1-9][0-9]{0,999}))(?:\.0+)?")
 # As R and numpy write doubles. Without its sign, 1e5 could be a code.
 _SCIENTIFIC = re.compile(r"-?[0-9](\.[0-9]+)?[eE]\+[0-9]{2}")
 _MOMENT = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}[T ][0-9]{2}:[0-9:.]+(Z|[-+][0-9:]+)?")
+_LEADING_ZEROS = re.compile(r"(?<![0-9])0+(?=[0-9])")
+_ENDING_ZEROS = re.compile(r"^(-?[0-9]*[.,][0-9]*[1-9])0+$")
+_FRACTION = re.compile(r"(-?[0-9]*)([.,][0-9]+)")
 
 
 class SpelledIds(Sequence[Id]):
@@ -88,11 +91,15 @@ class IdColumn:
         return [*ids, None], np.where(self.missing, len(ids), places)
 
 
+# All that rows are coded by, under the names of a `Block`'s fields. Clusters and periods may lack.
+RowIds: TypeAlias = dict[str, IdColumn]
+
+
 def read_dyad(
     columns: Sequence[Any], names: Sequence[str], bipartite: bool, threads: int
 ) -> tuple[IdColumn, IdColumn]:
     """As `read_ids`. Text is coded in the core, both columns together unless they are bipartite."""
-    texts = [None if type(values) is np.ndarray else as_text_column(values) for values in columns]
+    texts = [None if holds_numbers(values) else as_text_column(values) for values in columns]
     if texts[0] and texts[1] and not bipartite:
         first, second = _from_texts([texts[0], texts[1]], threads)
     else:
@@ -101,6 +108,12 @@ def read_dyad(
             for text, values, name in zip(texts, columns, names, strict=True)
         )
     return first, second
+
+
+def holds_numbers(values: Any) -> bool:
+    """Of one of numpy's types."""
+    dtype = getattr(values, "dtype", None)
+    return isinstance(dtype, np.dtype) and dtype.kind in "fiub"
 
 
 def _from_texts(columns: list[TextColumn], threads: int) -> list[IdColumn]:
@@ -276,11 +289,6 @@ def _not_an_id(value: float, name: str, row: int | None = None) -> InputError:
     )
 
 
-_LEADING_ZEROS = re.compile(r"(?<![0-9])0+(?=[0-9])")
-_ENDING_ZEROS = re.compile(r"^(-?[0-9]*[.,][0-9]*[1-9])0+$")
-_FRACTION = re.compile(r"(-?[0-9]*)([.,][0-9]+)")
-
-
 def _sorted_ids(ids: Iterable[Id | None]) -> Labels:
     distinct = {value for value in ids if value is not None}
     if any(isinstance(value, str) for value in distinct):
@@ -422,6 +430,45 @@ class Units:
         )
         old = [self.look_up(ids.tolist(), side) for side, ids in enumerate(sets)]
         return Units(sets, self.noun), np.concatenate(old)
+
+
+@dataclass(frozen=True)
+class KnownIds:
+    """What the codes of a block stand for."""
+
+    units: Units
+    clusters: Units | None = None
+    periods: Units | None = None
+
+    @classmethod
+    def of(cls, ids: Mapping[str, Iterable[Id | None]], bipartite: bool) -> KnownIds:
+        """`ids` are those seen in each of `RowIds`."""
+        known = cls(Units.of(ids["first"], ids["second"], bipartite))
+        if "first_cluster" in ids:
+            clusters = Units.of(ids["first_cluster"], ids["second_cluster"], False)
+            known = replace(known, clusters=replace(clusters, noun="cluster"))
+        if "periods" in ids:
+            periods = Units.of(ids["periods"], (), False)
+            known = replace(known, periods=replace(periods, noun="period"))
+        return known
+
+
+def code_ids(ids: RowIds, bipartite: bool, threads: int) -> tuple[KnownIds, dict[str, Any]]:
+    """For whole columns, none with a missing id. The codes have the columns' keys."""
+    codes: dict[str, Codes] = {}
+    clusters = periods = None
+    units, codes["first"], codes["second"] = code_units(
+        ids["first"], ids["second"], bipartite, threads
+    )
+    if "first_cluster" in ids:
+        clusters, codes["first_cluster"], codes["second_cluster"] = code_units(
+            ids["first_cluster"], ids["second_cluster"], False, threads
+        )
+        clusters = replace(clusters, noun="cluster")
+    if "periods" in ids:
+        labels, (codes["periods"],) = _code_one_set([ids["periods"]], threads)
+        periods = Units((labels,), "period")
+    return KnownIds(units, clusters, periods), codes
 
 
 def code_units(

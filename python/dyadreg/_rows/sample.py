@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dyadreg import _native as native
-from dyadreg._errors import BadRow, InputError
+from dyadreg._errors import BadRow
 from dyadreg._native.records import Family
 from dyadreg._types import Floats, Mask
 
@@ -67,10 +67,9 @@ def describe_dropped(dropped: Mapping[str, int]) -> str:
     )
 
 
-def require_some_rows(rows: int, dropped: Mapping[str, int]) -> None:
-    if not rows:
-        why = f"All were dropped: {describe_dropped(dropped)}." if dropped else "The data is empty."
-        raise InputError(f"No rows are left to fit. {why}")
+def why_no_rows(dropped: Mapping[str, int]) -> str:
+    why = f"All were dropped: {describe_dropped(dropped)}." if dropped else "The data is empty."
+    return f"No rows are left to fit. {why}"
 
 
 def require_outcomes(family: Family, y: Floats, used: Mask) -> None:

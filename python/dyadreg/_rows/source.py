@@ -7,7 +7,7 @@ import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self, TypeAlias, TypeVar, cast
+from typing import Any, Self, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -23,7 +23,7 @@ from dyadreg._native.records import (
     TableTotals,
 )
 from dyadreg._rows.block import Block
-from dyadreg._rows.disk import Disk, computed_by_span, spans
+from dyadreg._rows.disk import Disk
 from dyadreg._rows.ids import Units
 from dyadreg._types import Codes, Floats
 
@@ -36,6 +36,7 @@ Transform: TypeAlias = Callable[[Block, int], Block]
 # Past this many bytes, the units' Grams are summed a range of units at a time, over extra passes.
 TABLE_BYTES = 2**28
 _DENSE_PAIR_BYTES = 2**26
+_FEW_COLUMNS, _CACHE_BYTES = 3, 2**23
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,8 @@ class Meats:
 
 class Source(ABC):
     """Blocks of rows that can be visited any number of times."""
+
+    disk: Disk | None = None  # if they are in temporary files
 
     def __init__(self, units: Units, threads: int) -> None:
         self.units = units
@@ -254,7 +257,6 @@ def _merge_roots(first: Floats, second: Floats) -> Floats:
 class HeldSource(Source):
     """A transform may be given any run of the rows. Whole columns go in by `with_columns`."""
 
-    disk: Disk | None = None
     progress: bool | None = False
 
     def __init__(self, block: Block, units: Units, threads: int) -> None:
@@ -291,9 +293,6 @@ class HeldSource(Source):
 
     def column(self, compute: Callable[[Block, int], Floats]) -> Floats:
         return self.mapped(lambda b, threads: replace(b, y=compute(b, threads))).block.y
-
-
-_FEW_COLUMNS, _CACHE_BYTES = 3, 2**23
 
 
 class MemorySource(HeldSource):
@@ -352,54 +351,3 @@ class MemorySource(HeldSource):
     def pair_totals(self, basis: Floats | None, coef: Floats, directed: bool) -> TableTotals:
         rows, dyads = self.block.rows(basis), self.block.dyads()
         return native.sum_all_pairs(rows, dyads, coef, directed, self.threads)
-
-
-_SINGLE_COLUMNS = (
-    "y",
-    "first",
-    "second",
-    "weights",
-    "offset",
-    "periods",
-    "index",
-    "first_cluster",
-    "second_cluster",
-)
-
-
-class DiskSource(HeldSource):
-    disk: Disk
-
-    def __init__(
-        self, block: Block, units: Units, threads: int, disk: Disk, progress: bool | None
-    ) -> None:
-        super().__init__(block, units, threads)
-        self.disk, self.progress = disk, progress
-
-    def fold(self, step: Step[State], merge: Merge[State]) -> State:
-        state, columns = None, _columns(self.block)
-        for span in spans(self.disk, self.rows):
-            part = [None if column is None else column[span] for column in columns]
-            state = step(_with(self.block, part), state, self.threads)
-        return cast(State, state)
-
-    def _apply(self, transform: Transform) -> None:
-        last = self.block
-
-        def compute(columns: list[Any]) -> list[Any]:
-            nonlocal last
-            last = transform(_with(self.block, columns), self.threads)
-            return _columns(last)
-
-        width = len(self.block.columns)
-        columns = computed_by_span(self.disk, self.rows, _columns(self.block), compute, width)
-        self.block = _with(last, columns)
-
-
-def _columns(block: Block) -> list[Any]:
-    return [*(getattr(block, name) for name in _SINGLE_COLUMNS), *block.columns]
-
-
-def _with(block: Block, columns: Sequence[Any]) -> Block:
-    singles = dict(zip(_SINGLE_COLUMNS, columns, strict=False))
-    return replace(block, x=columns[len(singles) :], **singles)

@@ -15,9 +15,9 @@ from dyadreg import _native as native
 from dyadreg._errors import InputError
 from dyadreg._progress import progress_bar
 from dyadreg._rows.block import Block, ones
-from dyadreg._rows.ids import Id, IdColumn, Units
+from dyadreg._rows.ids import Id, KnownIds, RowIds, Units
 from dyadreg._rows.source import Merge, Source, State, Step, Transform
-from dyadreg._types import Codes, Floats
+from dyadreg._types import Floats
 
 # Turns a raw batch into blocks, and counts the rows that it dropped, by reason.
 Prepare: TypeAlias = Callable[[Any, int], tuple[Iterable[Block], Counter[str]]]
@@ -89,13 +89,12 @@ def _extras(block: Block) -> list[Floats]:
 class IdsSeen:
     """The ids in each column, over so many rows, whether or not a fit will use them."""
 
-    first: set[Id | None] = field(default_factory=set)
-    second: set[Id | None] = field(default_factory=set)
+    ids: dict[str, set[Id | None]] = field(default_factory=dict)  # with the keys of `RowIds`
     rows: int = 0
 
     def __add__(self, other: IdsSeen) -> IdsSeen:
-        ids = (self.first | other.first, self.second | other.second)
-        return IdsSeen(*ids, self.rows + other.rows)
+        ids = {name: own | self.ids.get(name, set()) for name, own in other.ids.items()}
+        return IdsSeen(self.ids | ids, self.rows + other.rows)
 
 
 @dataclass(frozen=True)
@@ -140,18 +139,18 @@ class StreamSource(Source):
         """Run one pass, and hand each raw batch's result to `keep`, here and in their order."""
         self.fold_batches(lambda batch, _, threads: keep(task(batch, threads)), lambda *_: None)
 
-    def find_ids(self, read_ids: Callable[[Any, int], tuple[IdColumn, IdColumn]]) -> IdsSeen:
-        def step(batch: Any, survey: IdsSeen | None, threads: int) -> IdsSeen:
-            survey, (first, second) = survey or IdsSeen(), read_ids(batch, threads)
-            survey.first.update(first.distinct(threads)[0])
-            survey.second.update(second.distinct(threads)[0])
-            survey.rows += len(first.keys)
-            return survey
+    def find_ids(self, read_ids: Callable[[Any, int], RowIds]) -> IdsSeen:
+        def step(batch: Any, seen: IdsSeen | None, threads: int) -> IdsSeen:
+            seen, ids = seen or IdsSeen(), read_ids(batch, threads)
+            for name, column in ids.items():
+                seen.ids.setdefault(name, set()).update(column.distinct(threads)[0])
+            seen.rows += len(ids["first"].keys)
+            return seen
 
         return self.fold_batches(step, IdsSeen.__add__) or IdsSeen()
 
     def of_blocks(self, prepare: Prepare, units: Units, rows_in: int) -> Self:
-        """`rows_in` is how many rows the survey of the ids saw."""
+        """`rows_in` is how many rows `find_ids` saw."""
         source = copy.copy(self)
         source.units, source._prepare, source._rows_in = units, prepare, rows_in
         source._checksums = []
@@ -217,9 +216,14 @@ class LocalSource(StreamSource):
         return InputError(f"In batch {batch} (counting from 0): {error}")
 
 
-def known_codes(units: Units, ids: IdColumn, side: int, threads: int) -> Codes:
-    """An id that the survey did not see means that the rows have changed."""
-    codes = units.encode(ids, side, threads)
-    if codes.min(initial=0) < 0:
-        raise InputError(ROWS_CHANGED)
+def known_codes(known: KnownIds, ids: RowIds, threads: int) -> dict[str, Any]:
+    """An id that `find_ids` did not see means that the rows have changed."""
+    sets = {"first": known.units, "second": known.units, "periods": known.periods}
+    codes = {}
+    for name, column in ids.items():
+        units = sets.get(name, known.clusters)
+        assert units is not None
+        codes[name] = units.encode(column, int(name == "second"), threads)
+        if codes[name].min(initial=0) < 0:
+            raise InputError(ROWS_CHANGED)
     return codes

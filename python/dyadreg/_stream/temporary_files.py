@@ -6,16 +6,20 @@ import os
 import sys
 import tempfile
 import traceback
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import IO, Any, TypeAlias
+from dataclasses import replace
+from typing import IO, Any, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dyadreg import _native as native
 from dyadreg._errors import InputError
-from dyadreg._rows.disk import ELSEWHERE, Disk, empty, span_rows
+from dyadreg._rows.block import ROW_FIELDS, Block
+from dyadreg._rows.disk import ELSEWHERE, Disk, empty, span_rows, spans
+from dyadreg._rows.ids import Units
+from dyadreg._rows.source import HeldSource, Merge, State, Step, Transform
 from dyadreg._types import Integers
 
 Part: TypeAlias = dict[Hashable, NDArray[Any]]  # some rows of each column
@@ -161,3 +165,84 @@ def _release_frames(error: BaseException, until: BaseException | None) -> None:
         if is_expected and cause.__traceback__:
             (cause.__traceback__.tb_next or cause.__traceback__).tb_next = None
         cause = cause.__context__
+
+
+class DiskSource(HeldSource):
+    disk: Disk
+
+    def __init__(
+        self, block: Block, units: Units, threads: int, disk: Disk, progress: bool | None
+    ) -> None:
+        super().__init__(block, units, threads)
+        self.disk, self.progress = disk, progress
+
+    def fold(self, step: Step[State], merge: Merge[State]) -> State:
+        state, columns = None, _columns(self.block)
+        for span in spans(self.disk, self.rows):
+            part = [None if column is None else column[span] for column in columns]
+            state = step(_with(self.block, part), state, self.threads)
+        return cast(State, state)
+
+    def _apply(self, transform: Transform) -> None:
+        last = self.block
+
+        def compute(columns: list[Any]) -> list[Any]:
+            nonlocal last
+            last = transform(_with(self.block, columns), self.threads)
+            return _columns(last)
+
+        width = len(self.block.columns)
+        columns = computed_by_span(self.disk, self.rows, _columns(self.block), compute, width)
+        self.block = _with(last, columns)
+
+
+def _columns(block: Block) -> list[Any]:
+    return [*(getattr(block, name) for name in ROW_FIELDS), *block.columns]
+
+
+def _with(block: Block, columns: Sequence[Any]) -> Block:
+    singles = dict(zip(ROW_FIELDS, columns, strict=False))
+    return replace(block, x=columns[len(singles) :], **singles)
+
+
+def computed_by_span(
+    disk: Disk,
+    rows: int,
+    columns: Sequence[Any],
+    compute: Callable[[list[Any]], Sequence[Any]],
+    width: int = 1,
+) -> list[Any]:
+    """compute(columns), for a function of each row alone. A column may be None.
+
+    A result that is a constant, or is one of the columns, takes no room.
+    """
+    results: list[Any] = []
+    new: list[int] = []
+    for span in spans(disk, rows, width):
+        given = [None if column is None else column[span] for column in columns]
+        parts = compute(given)
+        if not span.start:
+            whole = {id(part): column for part, column in zip(given, columns, strict=True)}
+            new = [
+                at
+                for at, part in enumerate(parts)
+                if part is not None and id(part) not in whole and part.strides != (0,)
+            ]
+            results = [
+                None
+                if part is None or at in new
+                else whole[id(part)]
+                if id(part) in whole
+                else np.broadcast_to(part[0], rows)
+                for at, part in enumerate(parts)
+            ]
+            # Together, since each alone might be small enough for memory.
+            for dtype in {parts[at].dtype for at in new}:
+                alike = [at for at in new if parts[at].dtype == dtype]
+                for at, column in zip(alike, empty(disk, (len(alike), rows), dtype), strict=True):
+                    results[at] = column
+        if not new:
+            break
+        for at in new:
+            results[at][span] = parts[at]
+    return results

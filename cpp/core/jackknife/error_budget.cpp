@@ -1,11 +1,11 @@
-#include "core/jackknife/yardstick.hpp"
+#include "core/jackknife/error_budget.hpp"
 
 #include <cmath>
 #include <limits>
 
 namespace dyadreg {
 
-Yardstick::Yardstick(const Shifts& shifts, const Coordinates& coordinates)
+ErrorBudget::ErrorBudget(const Shifts& shifts, const Coordinates& coordinates)
     : shifts_(shifts),
       means_(coordinates.size()),
       variances_(coordinates.size()),
@@ -31,7 +31,7 @@ Yardstick::Yardstick(const Shifts& shifts, const Coordinates& coordinates)
   }
 }
 
-double Yardstick::leverage(Index unit) const {
+double ErrorBudget::leverage(Index unit) const {
   double most = 0;
   for (Index k = 0; k < shifts_.values.cols; ++k) {
     most =
@@ -40,19 +40,19 @@ double Yardstick::leverage(Index unit) const {
   return most;
 }
 
-double Yardstick::harm(Index unit) const {
+double ErrorBudget::harm(Index unit) const {
   const double error = shifts_.errors[unit];
   if (error == 0 || std::isinf(error)) return error;
   return error * (leverage(unit) + error / least_ / least_ / 2);
 }
 
-double Yardstick::error() const {
+double ErrorBudget::error() const {
   double total = 0;
   for (Index unit = 0; unit < shifts_.errors.rows; ++unit) total += harm(unit);
   return total;
 }
 
-std::vector<Code> Yardstick::too_rough(double tolerance) const {
+std::vector<Code> ErrorBudget::too_rough(double tolerance) const {
   std::vector<Code> rough;
   std::vector<std::pair<double, Code>> harms;
   double total = 0;
@@ -73,7 +73,7 @@ std::vector<Code> Yardstick::too_rough(double tolerance) const {
   return rough;
 }
 
-std::vector<Order> Yardstick::orders(const std::vector<Code>& units, double tolerance) const {
+std::vector<Order> ErrorBudget::orders(const std::vector<Code>& units, double tolerance) const {
   std::vector<char> is_listed(shifts_.errors.rows);
   double squares = 0, budget = tolerance;
   for (const Code unit : units) {

@@ -5,10 +5,10 @@
 
 namespace dyadreg {
 
-class Yardstick {
+class ErrorBudget {
  public:
   // The standard errors are taken from the shifts as they stand, passing over any NaN.
-  Yardstick(const Shifts& shifts, const Coordinates& coordinates);
+  ErrorBudget(const Shifts& shifts, const Coordinates& coordinates);
 
   double mean(Index k) const { return means_[k]; }
   double variance(Index k) const { return variances_[k]; }
