@@ -23,7 +23,7 @@ if _typing.TYPE_CHECKING:
     from dyadreg._network.join import join_units
     from dyadreg._network.pairs import pairs
     from dyadreg._read import read
-    from dyadreg._read.scan import scan
+    from dyadreg._read.paths import scan
     from dyadreg._rows.sample import Sample
 
 __all__ = [
@@ -72,7 +72,7 @@ _HOMES = {
     "poisson": "_api",
     "probit": "_api",
     "read": "_read",
-    "scan": "_read.scan",
+    "scan": "_read.paths",
     "show_config": "_config",
 }
 

@@ -391,9 +391,9 @@ class Fit(Frozen):
         By default, `term` is the first such. If `simultaneous`, a band that covers all of its
         coefficients at once is drawn behind their intervals.
         """
-        from dyadreg._report import event_study
+        from dyadreg._report import plots
 
-        return event_study.draw(self._inference, term, simultaneous, level, kind, ax)
+        return plots.event_study(self._inference, term, simultaneous, level, kind, ax)
 
     def __repr__(self) -> str:
         return self.summary()

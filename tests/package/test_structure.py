@@ -3,6 +3,8 @@
 import ast
 import importlib
 import re
+import subprocess
+import sys
 import typing
 from collections import Counter
 from pathlib import Path
@@ -11,7 +13,7 @@ import dyadreg
 import pytest
 from dyadreg import _native as native
 from dyadreg._cli import main
-from dyadreg._engine.design import Need, Offer
+from dyadreg._engine.design import Capability, Need
 from dyadreg._inference import kinds
 
 PACKAGE = Path(dyadreg.__file__).parent
@@ -43,6 +45,30 @@ def assert_declared(statements, owner, names):
 def test_the_stub_declares_what_the_extension_has():
     extension = importlib.import_module(f"dyadreg._native._core_{native.kernels}")
     assert_declared(STUB.body, extension, vars(extension))
+
+
+PLAIN_CALL = """
+import os, sys, dyadreg, numpy, pandas
+i, j = numpy.nonzero(1 - numpy.eye(50))
+data = pandas.DataFrame({"i": i, "j": j, "x": numpy.sin(i * j), "y": numpy.cos(i - 2 * j)})
+ols, entered, folder = dyadreg.ols, set(), os.path.dirname(dyadreg.__file__)
+sys.setprofile(lambda frame, *_: entered.add(frame.f_code.co_filename))
+ols("y ~ x", data, dyad=("i", "j"))
+sys.setprofile(None)
+print(sum(name.startswith(folder) for name in entered), *sys.modules)
+"""
+
+
+def test_a_plain_call_stays_in_few_files():
+    done = subprocess.run([sys.executable, "-c", PLAIN_CALL], capture_output=True, text=True)
+    count, *modules = done.stdout.split()
+    assert 10 < int(count) <= 20
+    assert not {f"dyadreg.{name}" for name in ("_read", "_stream", "_store")} & set(modules)
+
+
+def test_each_file_name_means_one_thing():
+    names = Counter(path.name for path in PACKAGE.rglob("*.py"))
+    assert [name for name, count in names.items() if count > 1] == ["__init__.py"]
 
 
 def test_each_class_name_means_one_thing():
@@ -78,7 +104,7 @@ def test_every_kind_is_in_the_type_and_in_the_help(capsys):
 
 
 def test_a_kind_is_refused_unless_its_needs_are_offered():
-    offer = Offer(Need.ROW_MEAT | Need.UNIT_SCORES, "For a reason.", Need.NOTHING)
-    assert kinds.request("all", offer).kinds == ("dyadic_t", "dyadic", "pair", "hetero")
+    capability = Capability(Need.ROW_MEAT | Need.UNIT_SCORES, "For a reason.", Need.NOTHING)
+    assert kinds.request("all", capability).kinds == ("dyadic_t", "dyadic", "pair", "hetero")
     with pytest.raises(dyadreg.InputError, match=r"For a reason.*dyadic, dyadic_t, pair, hetero"):
-        kinds.request("ordered_pair", offer)
+        kinds.request("ordered_pair", capability)

@@ -61,7 +61,7 @@ def with_failed_refits():
     fit = logit("link ~ x + z")
     whole = fit._inference.fitted
     failed = dataclasses.replace(whole, refits=np.nan * whole.refits, failed_refits=(2,))
-    with mock.patch("dyadreg._inference.inference.Fitted.without_rows", lambda _: failed):
+    with mock.patch("dyadreg._inference.inference._without_rows", lambda _: failed):
         return logit("link ~ x + z")
 
 

@@ -4,9 +4,9 @@ import dataclasses
 from pathlib import Path
 
 import pytest
-from dyadreg._engine.design import Offer, Request
+from dyadreg._engine.design import Capability, Request
 from dyadreg._engine.fitted import Fitted
-from dyadreg._inference.inference import Setting
+from dyadreg._inference.inference import DesignFacts
 from dyadreg._postfit.fixed_effects import LabelledEffects
 from dyadreg._rows.ids import Units
 from dyadreg._store import saved_fit
@@ -21,7 +21,7 @@ RECORDS = {
     saved_fit.StoredRequest: Request,
     saved_fit.StoredUnits: Units,
     saved_fit.StoredEffects: LabelledEffects,
-    saved_fit.Manifest: Setting,
+    saved_fit.Manifest: DesignFacts,
 }
 # Parts of another one, an older format, or no record of ours.
 NO_RECORD = {"Stored", "StoredWithinMeats", "StoredLinearised", "StoredEffectSet"}
@@ -30,9 +30,9 @@ WHOLE = [one for one in STRUCTS if one.__name__ not in NO_RECORD and "Format1" n
 NOT_FIELDS = {
     Fitted: {"units", "first_stages", "reduced_forms", "by_row", "scores", "tolerance", "involves"},
     Request: {"needs", "progress", "on_papers_model"},
-    Offer: {"unasked"},
+    Capability: {"unasked"},
     Units: {"stored"},
-    Setting: {"threads"},
+    DesignFacts: {"threads"},
 }
 HOW = "Add it to _store/saved_fit.py with a default and to docs/saving.md, or say here why not."
 
@@ -46,7 +46,7 @@ def test_every_field_is_saved(struct):
 
 def test_an_inference_holds_only_what_is_saved():
     fit = made("dyadic alone")
-    derived = {"real_units", "threads", "variances", "pillars", "sandwich_is_positive_definite"}
+    derived = {"real_units", "threads", "variances", "sandwich_is_positive_definite"}
     derived |= {"kinds", "coefficients", "forms", "instrument_tests"}
     saved = set(saved_fit.Manifest.__struct_fields__)
     assert {name.lstrip("_") for name in vars(fit._inference)} - saved <= derived, HOW

@@ -13,7 +13,13 @@ from dyadreg import _native as native
 from dyadreg._adapters.foreign import Foreign, Ingredients, ScoresOnly, match_ids
 from dyadreg._design.from_arrays import RawArrays, array_design
 from dyadreg._engine.bias import require_correctable
-from dyadreg._engine.design import Description, Design, GivenFit, offer_with_refits, scores_alone
+from dyadreg._engine.design import (
+    Description,
+    Design,
+    GivenFit,
+    capability_with_refits,
+    scores_alone,
+)
 from dyadreg._engine.fit import fit
 from dyadreg._engine.fitted import Fitted
 from dyadreg._errors import InputError, listing
@@ -88,11 +94,11 @@ def from_model(
     model = foreign.model
     if isinstance(model, Ingredients):
         require_correctable(debias, bool(model.layout.instrumented))
-        offer = offer_with_refits(native.FAMILIES[model.family])
+        capability = capability_with_refits(native.FAMILIES[model.family])
     else:
         require_correctable(debias)
-        offer = scores_alone(model.why)
-    wanted = request(vcov, offer, None, tolerance, debias)
+        capability = scores_alone(model.why)
+    wanted = request(vcov, capability, None, tolerance, debias)
     ids = match_ids(dyad, cluster, time, foreign.rows)
     _require_usable(foreign)
     if wanted.debias and isinstance(model, ScoresOnly):

@@ -22,7 +22,7 @@ from dyadreg._design.networks import TIE
 from dyadreg._errors import InputError, warn
 from dyadreg._inference.inference import Inference
 from dyadreg._read import ReadOptions, expand, open_files
-from dyadreg._read.scan import Files
+from dyadreg._read.paths import Files
 from dyadreg._report import plots
 from dyadreg._report.formats import render
 from dyadreg._report.report import LEVEL

@@ -64,9 +64,7 @@ def build(rows: FormulaRows) -> FormulaDesign:
     spec, found = rows.spec, rows.found
     found.sought.require_rows(found.rows, found.dropped)
     levels = {factor: one.intended(factor) for factor, one in found.levels.items()}
-    encoder = TermEncoder(
-        spec.formula, levels, rows.states, settled=True, single=found.single, margins=found.margins
-    )
+    encoder = TermEncoder(spec.formula, levels, rows.states, found.single, found.margins)
     layout, source = rows.with_terms(encoder)
     coders, effects = rows.effects() if spec.formula.effects else ((), ())
     if effects:

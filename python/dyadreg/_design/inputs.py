@@ -12,8 +12,8 @@ from dyadreg._errors import InputError
 from dyadreg._formula.table import Table, require_one_column
 from dyadreg._limits import thread_count
 from dyadreg._read import FileSet, Uses, open_files
-from dyadreg._read.columnar import pandas_attrs
-from dyadreg._read.scan import Files, as_files
+from dyadreg._read.file_formats import pandas_attrs
+from dyadreg._read.paths import Files, as_files
 from dyadreg._stream.dask import DaskSource
 from dyadreg._stream.files import FileSource
 

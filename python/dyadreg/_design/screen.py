@@ -92,14 +92,6 @@ class Screened:
     last_taken: Selection | None = None
 
     @property
-    def first(self) -> IdColumn:
-        return self.ids["first"]
-
-    @property
-    def second(self) -> IdColumn:
-        return self.ids["second"]
-
-    @property
     def among_given(self) -> Selection:
         last = self.last_taken
         return last if last and last.kept is self.used else Selection(self.used, self.threads)

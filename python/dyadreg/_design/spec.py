@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+import ast
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -12,12 +13,13 @@ import pyarrow.compute as pc
 
 from dyadreg import _native as native
 from dyadreg._engine.bias import require_correctable
-from dyadreg._engine.design import Description, Need, Request, offer_with_refits
+from dyadreg._engine.design import Description, Need, Request, capability_with_refits
 from dyadreg._errors import InputError
-from dyadreg._formula import parse
+from dyadreg._formula import functions, parse
 from dyadreg._formula.expression import Expression, GivenArray, expression
 from dyadreg._formula.other_rows import joint_keys
-from dyadreg._formula.standardizing import require_known_scales
+from dyadreg._formula.parse import Formula
+from dyadreg._formula.syntax import called, columns_in, method, shown, takes_neighbours, walk
 from dyadreg._formula.table import Table, is_column
 from dyadreg._inference.kinds import Vcov, request
 from dyadreg._native.records import Family
@@ -31,6 +33,7 @@ _BY_IDS = (
     'For the clusters by id of other programs, use vcov: "oneway" for the first id, "twoway" for '
     'both, "pair" or "ordered_pair".'
 )
+_BY = ast.Sub, ast.Div
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,11 +90,11 @@ class Spec:
             weights=_per_row(weights, "weights", columns),
             offset=_per_row(offset, "offset", columns),
             where=None if where is None else expression(where, "condition", "where condition"),
-            request=request(vcov, offer_with_refits(family), progress, tolerance, debias),
+            request=request(vcov, capability_with_refits(family), progress, tolerance, debias),
             threads=threads,
         )
         for used in spec.expressions:
-            used.refuse_habits(columns)
+            used.refuse_foreign_names(columns)
         if spec.lags and time is None:
             raise InputError(
                 f'{spec.lags[0].text} needs the column of periods, such as time="year" (--time).'
@@ -349,3 +352,57 @@ def _column(table: Table, end: tuple[str, ...], threads: int) -> Any:
 def _escaped(part: int | str) -> str:
     """So that a/b with c is not a with b/c."""
     return str(part).replace("\\", "\\\\").replace(_JOINT, "\\" + _JOINT)
+
+
+def require_known_scales(formula: Formula, offset: Expression | None) -> None:
+    """Instruments, slopes and weights are free: their scale moves no coefficient's target."""
+    terms = [(formula.outcome,), *formula.exogenous, *formula.instrumented]
+    for term in [*terms, (offset,)] if offset else terms:
+        only_moves_intercept = len(term) == 1 and () in formula.exogenous
+        for factor in term:
+            for node, spreads in () if factor.bare else _estimates(factor.tree):
+                if spreads or not (only_moves_intercept and node is _unwrapped(factor.tree)):
+                    raise _refusal(node, spreads)
+
+
+def _estimates(tree: ast.AST) -> Iterator[tuple[ast.AST, bool]]:
+    """Each part that subtracts or divides by an estimate, and whether it divides."""
+    # A basis only spans a space, and a lag has its own rule.
+    exempt = functions.BASES | functions.OTHER_ROWS
+    for node in walk(tree, lambda part: isinstance(part, ast.Compare) or called(part) in exempt):
+        if isinstance(node, ast.Call) and called(node) in ("center", "scale"):
+            options = dict(zip(("center", "scale"), node.args[1:], strict=False))
+            options |= {option.arg or "": option.value for option in node.keywords}
+            is_on = {key: getattr(value, "value", None) is True for key, value in options.items()}
+            spreads = called(node) == "scale" and is_on.get("scale", True)
+            if not is_on.get("fixed") and (spreads or is_on.get("center", True)):
+                yield node, spreads
+        elif isinstance(node, ast.BinOp) and type(node.op) in _BY and _is_a_moment(node.right):
+            yield node, isinstance(node.op, ast.Div)
+
+
+def _is_a_moment(node: ast.AST) -> bool:
+    """Of a whole column, as x.std() and 2 * np.std(x) are; or a group's spread."""
+    if isinstance(node, ast.BinOp) or "sqrt" in (called(node), method(node)):
+        parts = list(filter(columns_in, ast.iter_child_nodes(node)))
+        return bool(parts) and all(map(_is_a_moment, parts))
+    if isinstance(node, ast.Call) and method(node) == "transform" and node.args:
+        return getattr(node.args[0], "value", None) in ("std", "var")
+    is_moment = (method(node) or "").removeprefix("nan") in functions.MOMENTS
+    return is_moment and bool(columns_in(node)) and not takes_neighbours(node)
+
+
+def _unwrapped(node: ast.expr) -> ast.expr:
+    return (
+        node.args[0] if isinstance(node, ast.Call) and called(node) == "I" and node.args else node
+    )
+
+
+def _refusal(node: ast.AST, spreads: bool) -> InputError:
+    text, what = shown(node), "spread" if spreads else "centre"
+    way = f"write {text[:-1]}, fixed=True)" if called(node) else "make it a column beforehand"
+    return InputError(
+        f"The {what} in {text} is an estimate too, and the standard errors would leave out its "
+        f"noise. Use the variable as it is, or {'divide by' if spreads else 'subtract'} a number "
+        f"of your choice. To take this sample's {what} as such a number, {way}."
+    )

@@ -261,8 +261,8 @@ class Need(enum.Flag):
 
 
 @dataclass(frozen=True)
-class Offer:
-    """Each offer lists what it has, so a new need is refused until someone supplies it."""
+class Capability:
+    """It lists what a model has, so a new need is refused until someone supplies it."""
 
     meets: Need
     why_not: str = ""  # for any other need, with the way out
@@ -270,19 +270,21 @@ class Offer:
 
 
 _FROM_SCORES = Need.DIRECTED | Need.ROW_MEAT
-_WITH_REFITS = Offer(
+_WITH_REFITS = Capability(
     _FROM_SCORES | Need.INFORMATION | Need.REFITS | Need.PAIR_DELETIONS,
     "It is for models that cannot be refitted.",
 )
-_WITH_HETERO = Offer(_WITH_REFITS.meets, _WITH_REFITS.why_not, Need.INFORMATION | Need.ROW_MEAT)
+_WITH_HETERO = Capability(
+    _WITH_REFITS.meets, _WITH_REFITS.why_not, Need.INFORMATION | Need.ROW_MEAT
+)
 
 
-def offer_with_refits(family: Family) -> Offer:
+def capability_with_refits(family: Family) -> Capability:
     return _WITH_HETERO if iid_has_units(family) else _WITH_REFITS
 
 
-def scores_alone(why_not: str) -> Offer:
-    return Offer(_FROM_SCORES | Need.UNIT_SCORES, why_not, Need.NOTHING)
+def scores_alone(why_not: str) -> Capability:
+    return Capability(_FROM_SCORES | Need.UNIT_SCORES, why_not, Need.NOTHING)
 
 
 def iid_has_units(family: Family) -> bool:
@@ -297,7 +299,7 @@ class Request:
     asked: tuple[str, ...]  # kinds of variance; the first is the headline
     kinds: tuple[str, ...]  # those, and the ones that come at no extra cost
     needs: Need
-    offer: Offer
+    capability: Capability
     progress: bool | None = False
     tolerance: float | None = EXACT
     debias: bool | None = False

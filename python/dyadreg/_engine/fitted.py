@@ -130,13 +130,6 @@ class Fitted:
         meat = self.meats.pairs.pair_meat + self.meats.pairs.self_meat
         return np.asarray(np.sqrt(np.abs(((self.bread @ meat) * self.bread).sum(axis=1))))
 
-    def without_rows(self) -> Fitted:
-        """What a result keeps: nothing as long as the data."""
-        if self.by_row is None and self.scores is None:
-            return self
-        linearised = self.linearised and self.linearised.without_rows()
-        return replace(self, by_row=None, scores=None, linearised=linearised)
-
     def mapped(
         self,
         names: tuple[str, ...],

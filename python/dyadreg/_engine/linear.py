@@ -143,7 +143,8 @@ def with_first_stages(fitted: Fitted, design: Design, request: Request) -> Fitte
     def regression(outcome: Floats, needs: Need) -> Fitted:
         own, rest = (one.regressing(outcome, spanning) for one in (design, absorbed))
         found = one_stage(own, rest, norms[spanning], rank, needs)
-        return deletions.completed(found, own, replace(request, needs=needs)).without_rows()
+        found = deletions.completed(found, own, replace(request, needs=needs))
+        return replace(found, by_row=None, scores=None)
 
     # Each outcome is a mix of the design's columns and then of y. The first is the residual.
     outcomes = np.eye(len(names) + 1)[[-1, *map(names.index, terms)]]

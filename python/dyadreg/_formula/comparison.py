@@ -243,7 +243,7 @@ def _on_one_scale(left: Side, right: Side, operation: Operation) -> tuple[Side, 
 
 
 def _counted_days(side: Side) -> Side:
-    from dyadreg._read.meaning import stata_moments
+    from dyadreg._read.arrow_columns import stata_moments
 
     moments = stata_moments(np.atleast_1d(real(side.value)), side.date_unit or "")
     days = pd.Series(moments, copy=False)

@@ -159,7 +159,7 @@ class Expression:
         """Whether what it takes from the other rows is kept, so that new rows can be predicted."""
         return self.bare or syntax.is_row_wise(self.tree, learning=True)
 
-    def refuse_habits(self, columns: Collection[Any]) -> None:
+    def refuse_foreign_names(self, columns: Collection[Any]) -> None:
         """Only the data can tell L.x, which is Stata's lag, from a column of that name."""
         for node in self._nodes:
             if isinstance(node, ast.Attribute) and node.attr not in ("str", "dt"):

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-import copy
-from collections.abc import Callable, Iterable, Mapping, Set, Sized
+from collections.abc import Callable, Mapping, Set, Sized
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -18,7 +17,7 @@ from dyadreg._types import Floats, Mask
 
 if TYPE_CHECKING:
     from dyadreg._formula.other_rows import OtherRows
-    from dyadreg._read.meaning import Meaning
+    from dyadreg._read.arrow_columns import Meaning
 
 _NUMBER_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean"}
 
@@ -48,7 +47,7 @@ class Table:
             noted = _noted_dates(data) if data.attrs else {}
             return cls(list(data.columns), data.__getitem__, len(data), data.index, noted.get)
         if isinstance(data, pa.Table | pa.RecordBatch):
-            from dyadreg._read.meaning import Meaning
+            from dyadreg._read.arrow_columns import Meaning
 
             names, rows = data.column_names, data.num_rows
             return cls(names, data.column, rows, None, lambda name: Meaning.of(data.field(name)))
@@ -99,8 +98,8 @@ class Table:
         return self._dates[name]
 
     def _own_dates(self, name: str) -> pd.Series | None:
+        from dyadreg._read.arrow_columns import Meaning, stata_moments
         from dyadreg._read.dates import as_dates
-        from dyadreg._read.meaning import Meaning, stata_moments
 
         values, meaning = self.series(name), self._meaning(name) or Meaning()
         if meaning.date_unit and is_numeric(values):
@@ -115,12 +114,6 @@ class Table:
             return makers[name]() if name in makers else self._fetch(name)
 
         return replace(self, names=names, _fetch=fetch, _find_dates=self.dates)
-
-    def with_stand_ins(self, names: Iterable[str], values: Floats) -> Table:
-        """The same table, with all that it has computed, but for these columns."""
-        other = copy.copy(self)
-        other._series = self._series | dict.fromkeys(names, pd.Series(values, copy=False))
-        return other
 
     def take(self, rows: Selection) -> Table:
         kept = rows.kept
@@ -176,7 +169,7 @@ def is_column(values: Any) -> bool:
 
 def _noted_dates(frame: pd.DataFrame) -> dict[str, Meaning]:
     """The columns that `read` marked as Stata's dates."""
-    from dyadreg._read.meaning import STATA_DATES, Meaning
+    from dyadreg._read.arrow_columns import STATA_DATES, Meaning
 
     return {
         name: Meaning(date_unit=unit) for name, unit in frame.attrs.get(STATA_DATES, {}).items()
@@ -227,7 +220,7 @@ def _in_common_type(values: Any) -> Any:
     """A column of Arrow or polars, as Arrow's chunks of a common type. Any other is as it was."""
     if not isinstance(values, pa.Array | pa.ChunkedArray) and not hasattr(values, "to_arrow"):
         return values
-    from dyadreg._read.arrow_types import common_column
+    from dyadreg._read.arrow_columns import common_column
 
     return common_column(values)
 
@@ -252,7 +245,7 @@ def _as_series(values: Any) -> pd.Series:
     if held not in _NUMBER_OBJECTS:
         return series
     if held == "decimal":
-        from dyadreg._read.arrow_types import decimals_as_floats
+        from dyadreg._read.arrow_columns import decimals_as_floats
 
         try:
             return _as_series(pa.array(series, from_pandas=True))
@@ -273,7 +266,7 @@ def exact_integers(values: Any) -> Any:
 
 
 def _from_arrow(column: Any) -> pd.Series:
-    from dyadreg._read.arrow_types import decimals_as_floats
+    from dyadreg._read.arrow_columns import decimals_as_floats
 
     kind = column.type
     if pa.types.is_nested(kind):

@@ -44,12 +44,11 @@ Margins: TypeAlias = dict[Term, tuple[Term, Expression]]
 
 @dataclass
 class TermEncoder:
-    """Learns levels and transforms from the first rows it sees, and then repeats them."""
+    """It is given the levels. Transforms learn from the first rows, and repeat that for others."""
 
     formula: Formula
     levels: dict[Expression, Levels] = field(default_factory=dict)
     states: dict[Expression, dict[int, Any]] = field(default_factory=dict)
-    settled: bool = False
     single: dict[str, bool] = field(default_factory=dict)  # as `single_columns` gives them
     margins: Margins = field(default_factory=dict)
     # The columns of each term that has one for its named reference, and not as its last.
@@ -92,9 +91,6 @@ class TermEncoder:
     ) -> tuple[Layout, list[Floats], Mask | None]:
         """The names, the columns, and the rows that have a level not seen before, if any do."""
         values = {factor: self.value(factor, table, pairs) for factor in self.factors(instruments)}
-        if not self.settled:
-            self.single = single_columns(values, table)
-            self.margins = absent_margins(self.formula, table)
         return self.expand(values, table.rows, instruments)
 
     def expand(
@@ -102,14 +98,10 @@ class TermEncoder:
     ) -> tuple[Layout, list[Floats], Mask | None]:
         """As `encode`, from each factor's value."""
         values, unseen = dict(factors), np.zeros(rows, dtype=bool)
-        learning, self.settled = not self.settled, True
         for factor, value in values.items():
-            if not learning and isinstance(value, Categories) != (factor in self.levels):
+            if isinstance(value, Categories) != (factor in self.levels):
                 raise mixed_types_error(factor)
             if isinstance(value, Categories):
-                if learning:
-                    way_out = absorbing_advice(factor, self.formula, factors)
-                    self.levels[factor] = Levels.of(factor, value, way_out).intended(factor)
                 values[factor], is_new = self._with_levels(factor, value)
                 unseen |= is_new
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,7 +16,12 @@ from dyadreg._engine.fitted import Fitted
 from dyadreg._engine.least_squares import ONE_UNIT_SHARE
 from dyadreg._errors import InputError
 from dyadreg._inference.diagnostics import Diagnostics, diagnose
-from dyadreg._inference.instruments import AndersonRubinTest, InstrumentTests, Intervals, limits
+from dyadreg._inference.instruments import (
+    AndersonRubinTest,
+    InstrumentTests,
+    Intervals,
+    outer_limits,
+)
 from dyadreg._inference.kinds import KINDS, OURS, Kind, resolve
 from dyadreg._inference.variances import Jackknife, Sandwich, Variance
 from dyadreg._inference.wald import Restrictions, WaldTest, p_value, probability, simultaneous_tail
@@ -42,7 +47,7 @@ class CoefficientTable:
     conf_high: Floats
 
 
-class Setting(NamedTuple):
+class DesignFacts(NamedTuple):
     """All that an `Inference` takes from a `Design`. A saved fit has it without one."""
 
     description: Description
@@ -56,7 +61,7 @@ class Setting(NamedTuple):
     threads: int
 
     @classmethod
-    def of(cls, design: Design) -> Setting:
+    def of(cls, design: Design) -> DesignFacts:
         return cls(
             design.description,
             design.family,
@@ -70,6 +75,13 @@ class Setting(NamedTuple):
         )
 
 
+def _without_rows(fitted: Fitted) -> Fitted:
+    if fitted.by_row is None and fitted.scores is None:
+        return fitted
+    linearised = fitted.linearised and _without_rows(fitted.linearised)
+    return replace(fitted, by_row=None, scores=None, linearised=linearised)
+
+
 class Inference:
     """It keeps nothing of the design that is as long as the data, but for the mask of rows."""
 
@@ -78,30 +90,30 @@ class Inference:
 
     def __init__(
         self,
-        design: Design | Setting,
+        design: Design | DesignFacts,
         fitted: Fitted,
         request: Request,
         kinds: Mapping[str, Kind] = KINDS,
     ) -> None:
-        setting = design if isinstance(design, Setting) else Setting.of(design)
-        self.description = setting.description
-        self.family = setting.family
-        self.dropped = setting.dropped
-        self._used = setting.used
-        self.real_units = setting.members or fitted.units  # `fitted.units` may be their clusters
-        self.periods = setting.periods
-        self.effects = setting.effects
-        self.term_columns = setting.term_columns
-        self.fitted = fitted.without_rows()
+        facts = design if isinstance(design, DesignFacts) else DesignFacts.of(design)
+        self.description = facts.description
+        self.family = facts.family
+        self.dropped = facts.dropped
+        self._used = facts.used
+        self.real_units = facts.members or fitted.units  # `fitted.units` may be their clusters
+        self.periods = facts.periods
+        self.effects = facts.effects
+        self.term_columns = facts.term_columns
+        self.fitted = _without_rows(fitted)
         self.request = request
         self.kinds = kinds  # a saved fit keeps the definitions of its release
         self.first_stages = {
-            term: Inference(setting, stage, request, kinds)
+            term: Inference(facts, stage, request, kinds)
             for term, stage in fitted.first_stages.items()
         }
         for stage in self.first_stages.values():
             stage.is_first_stage = True
-        self._threads = setting.threads
+        self._threads = facts.threads
         self._variances: dict[str, Variance] = {}
         self._coefficients = fitted.terms
         self._forms = fitted.reduced_forms
@@ -112,7 +124,7 @@ class Inference:
         other = copy.copy(self)
         for cached in ("jackknife", "sandwich_is_positive_definite"):
             vars(other).pop(cached, None)
-        other.fitted, other.request = fitted.without_rows(), request or self.request
+        other.fitted, other.request = _without_rows(fitted), request or self.request
         other._variances, other.first_stages, other.is_derived = {}, {}, True
         return other
 
@@ -229,7 +241,7 @@ class Inference:
             column[weak] = math.nan
         if term := self.anderson_rubin_term(kind):
             test, tests = self.anderson_rubin(np.zeros(1), kind), self.instrument_tests(kind)
-            ends = limits(tests.confidence_set(2 * tail) if tail > 0 else None)
+            ends = outer_limits(tests.confidence_set(2 * tail) if tail > 0 else None)
             for column, figure in zip(tested, (test.df_denom, test.p_value, *ends), strict=True):
                 column[self.fitted.terms.index(term)] = figure
         for column in (table.statistic, table.p_value, table.conf_low, table.conf_high):

@@ -40,11 +40,11 @@ class AndersonRubinTest(WaldTest):
 
     @property
     def conf_low(self) -> float:
-        return limits(self.intervals)[0]
+        return outer_limits(self.intervals)[0]
 
     @property
     def conf_high(self) -> float:
-        return limits(self.intervals)[1]
+        return outer_limits(self.intervals)[1]
 
     def __str__(self) -> str:
         test = f"Anderson and Rubin's test of {super().__str__()}"
@@ -53,7 +53,7 @@ class AndersonRubinTest(WaldTest):
         return f"{test}\n  {100 * self.level:g}% set: {in_words(self.intervals)}"
 
 
-def limits(intervals: Intervals | None) -> tuple[float, float]:
+def outer_limits(intervals: Intervals | None) -> tuple[float, float]:
     return (intervals[0][0], intervals[-1][1]) if intervals else (math.nan, math.nan)
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Literal, TypeAlias
 
-from dyadreg._engine.design import EXACT, Need, Offer, Request
+from dyadreg._engine.design import EXACT, Capability, Need, Request
 from dyadreg._engine.fitted import Fitted
 from dyadreg._errors import InputError, unknown
 from dyadreg._inference.variances import (
@@ -147,7 +147,7 @@ KINDS = {
 
 def request(
     vcov: Vcov,
-    offer: Offer,
+    capability: Capability,
     progress: bool | None = False,
     tolerance: float | None = None,
     debias: bool | None = False,
@@ -163,33 +163,33 @@ def request(
     if not names or not all(name is None or isinstance(name, str) for name in names):
         raise InputError(
             f'vcov must be a kind, a list of kinds or "all", not {vcov!r}. '
-            f"The kinds are: {', '.join(met_by(offer.meets))}."
+            f"The kinds are: {', '.join(met_by(capability.meets))}."
         )
     progress, debias = (None if flag is None else bool(flag) for flag in (progress, debias))
-    return _request(names, offer, progress, tolerance and float(tolerance), debias)
+    return _request(names, capability, progress, tolerance and float(tolerance), debias)
 
 
 @functools.lru_cache(maxsize=128)
 def _request(
     names: tuple[str | None, ...],
-    offer: Offer,
+    capability: Capability,
     progress: bool | None,
     tolerance: float | None,
     debias: bool | None,
 ) -> Request:
     def led_by(default: str) -> Request:
-        meanings = {None: [default], "all": [default, *met_by(offer.meets)]}
+        meanings = {None: [default], "all": [default, *met_by(capability.meets)]}
         asked = [kind for name in names for kind in meanings.get(name, [str(name)])]
-        needs = offer.unasked
+        needs = capability.unasked
         for kind in asked:
-            _require_offered(kind, offer)
+            _require_offered(kind, capability)
             needs |= KINDS[kind].needs
         kinds = tuple(dict.fromkeys(asked + met_by(needs)))
         return Request(
-            tuple(dict.fromkeys(asked)), kinds, needs, offer, progress, tolerance, debias
+            tuple(dict.fromkeys(asked)), kinds, needs, capability, progress, tolerance, debias
         )
 
-    if Need.REFITS not in offer.meets:
+    if Need.REFITS not in capability.meets:
         return led_by("dyadic_t")
     return replace(led_by("calibrated"), on_papers_model=led_by("jackknife"))
 
@@ -200,7 +200,7 @@ def resolve(kind: str | None, made: Request) -> str:
         return made.asked[0]
     if kind in made.kinds:
         return kind
-    _require_offered(kind, made.offer)
+    _require_offered(kind, made.capability)
     raise InputError(
         f"The {kind} variance was not computed. Fit again with vcov={[*made.asked, kind]!r}."
     )
@@ -234,16 +234,16 @@ _NAMES_IN_OTHER_PROGRAMS = {
 }
 
 
-def _require_offered(kind: str, offer: Offer) -> None:
+def _require_offered(kind: str, capability: Capability) -> None:
     if isinstance(kind, str) and kind in _WITHDRAWN:
         raise InputError(f"The {kind} variance is no longer offered. {_WITHDRAWN[kind]}")
     if not isinstance(kind, str) or kind not in KINDS:
         for pattern, advice in _NAMES_IN_OTHER_PROGRAMS.items():
             if re.fullmatch(pattern, str(kind).strip(), re.I):
                 raise InputError(f"Unknown kind of variance {kind!r}. {advice}")
-        raise unknown("kind of variance", str(kind), met_by(offer.meets))
-    if KINDS[kind].needs not in offer.meets:
+        raise unknown("kind of variance", str(kind), met_by(capability.meets))
+    if KINDS[kind].needs not in capability.meets:
         raise InputError(
-            f"The {kind} variance is not available here. {offer.why_not} "
-            f"The kinds here are: {', '.join(met_by(offer.meets))}."
+            f"The {kind} variance is not available here. {capability.why_not} "
+            f"The kinds here are: {', '.join(met_by(capability.meets))}."
         )

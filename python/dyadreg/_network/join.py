@@ -14,9 +14,9 @@ from dyadreg._design.spec import dyad_ends
 from dyadreg._errors import InputError, listing, unknown, warn
 from dyadreg._formula.table import Table
 from dyadreg._read import FileSet
-from dyadreg._read.frame import as_pandas, frame_of
+from dyadreg._read.arrow_columns import STATA_DATES
+from dyadreg._read.fileset import as_pandas, frame_of
 from dyadreg._read.labels import LabelledValues, disagreement
-from dyadreg._read.meaning import STATA_DATES
 from dyadreg._rows.ids import IdColumn, Units, read_ids
 from dyadreg._types import Codes, Integers
 

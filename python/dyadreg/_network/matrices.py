@@ -19,7 +19,7 @@ from dyadreg._native.records import PairList
 from dyadreg._network.join import INDEX, InputTable, KeyColumn, attributes_of, match_ids
 from dyadreg._network.matrix_file import has_dashes, read_matrix, without_dashes
 from dyadreg._network.ties import Nodes, Pairing, pair_table, warn_of_self_pairs
-from dyadreg._read.scan import Files
+from dyadreg._read.paths import Files
 from dyadreg._rows.ids import Units
 from dyadreg._types import Integers
 

@@ -27,7 +27,7 @@ from dyadreg._read.datafile import (
     open_bytes,
 )
 from dyadreg._read.delimited import records
-from dyadreg._read.scan import Files, as_files
+from dyadreg._read.paths import Files, as_files
 
 _DASHES = ("-", "--", "–", "—", "−")
 _MOST_BYTES = 1 << 27  # of text whose rows are squared in Python

@@ -8,7 +8,7 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -62,7 +62,8 @@ class Averager:
         if kind == "all" or not isinstance(kind, str):
             raise InputError(f"An average takes one kind of variance, not {kind!r}.")
         asked, is_debiased = spec.request, inference.request.debias
-        request = kinds.request(kind, asked.offer, asked.progress, asked.tolerance, is_debiased)  # type: ignore[arg-type]
+        options = asked.capability, asked.progress, asked.tolerance, is_debiased
+        request = kinds.request(cast(kinds.KindName, kind), *options)
         self._request, self._left_out = request, dict[str, None]()
         table, _ = load(open_whole(data), spec.columns, spec.uses, spec.bipartite)
         # With an average, the rows are needed as they are, and the pairs' deletions are its own.

@@ -206,7 +206,7 @@ class _ChangedColumns:
         screened, formula = variables.screened, design.encoder.formula
         self._design, self._variables, self._given = design, variables, screened.given
         self._rows = Selection(narrowed(screened.used, rows))
-        pairs = coded_pairs(design.real_units, (screened.first, screened.second))
+        pairs = coded_pairs(design.real_units, (screened.ids["first"], screened.ids["second"]))
         self._pairs = RowPairs(pairs.first[rows], pairs.second[rows], pairs.units)
         table = variables.changed({}).take(self._rows)
         values = {

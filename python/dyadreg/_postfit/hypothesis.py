@@ -113,10 +113,10 @@ class _Parser:
         # Matching ignores spaces and the style of quotes, which formulas rewrite in names.
         places = [place for place, char in enumerate(text) if not char.isspace()]
         self.places = [*places, len(text)]
-        self.tight = _tighten(text)
+        self.tight = without_spaces(text)
         self.names: dict[str, list[str]] = {}
         for name in (*self.terms, *self.dropped):
-            self.names.setdefault(_tighten(name), []).append(name)
+            self.names.setdefault(without_spaces(name), []).append(name)
         self.lengths = sorted({len(tight) for tight in self.names} - {0})
 
     def equations(self) -> Equations:
@@ -203,17 +203,17 @@ class _Parser:
         start = self.places[self.at]
         number = _NUMBER.match(self.text, start)
         name = self._known_name()
-        if number and (name is None or _tighten(name) == number[0]):
+        if number and (name is None or without_spaces(name) == number[0]):
             self.at += len(number[0])
             return self._linear(-1, float(number[0]))
         if name is not None:
-            self.at += len(_tighten(name))
+            self.at += len(without_spaces(name))
             return self._linear(self._place(name))
         if self._peek() == "`":
             end = self.text.find("`", start + 1)
             if end < 0:
                 raise self._error("a backtick is not closed")
-            self.at += len(_tighten(self.text[start : end + 1]))
+            self.at += len(without_spaces(self.text[start : end + 1]))
             return self._linear(self._place(self.text[start + 1 : end]))
         if self._peek() in _OPERATORS + ")":
             where = f"before {self._rest()!r}" if self._peek() else "at its end"
@@ -262,7 +262,7 @@ class _Parser:
         name = self.text[self.places[self.at] : self.places[end]].strip()
         if name.endswith(("<", ">", "!")) or "<" in name or ">" in name:
             raise self._error("a Wald test takes equalities, not inequalities")
-        if columns := self.whole_terms.get(_tighten(name)):
+        if columns := self.whole_terms.get(without_spaces(name)):
             raise self._error(f"{name} is a whole term. Name a column of it: {listing(columns, 3)}")
         if stata := re.fullmatch(r"_b\[(.*)\]", name):
             raise self._error(f"write {stata[1]} alone for {name}")
@@ -270,13 +270,13 @@ class _Parser:
 
     def _unknown(self, name: str) -> InputError:
         """The nearest spelling of a name from elsewhere is often another quantity."""
-        words, ends = name.split(), sorted(_tighten(name).split(":"))
+        words, ends = name.split(), sorted(without_spaces(name).split(":"))
         if re.fullmatch(r"(?:[LFDlfd]\d*)+\..+", name):
             return self._error(f"name a lag as the formula does. There are: {listing(self.terms)}")
         if len(words) > 1 and all(word in self.terms for word in words):
             return self._error("put commas between the restrictions, or an operator between terms")
         for term in self.terms:
-            if sorted(_tighten(term).split(":")) == ends:
+            if sorted(without_spaces(term).split(":")) == ends:
                 return self._error(f"{name} is named {term}")
         for whole in self.indicators:
             if name.startswith(f"{whole.category}::"):
@@ -284,7 +284,7 @@ class _Parser:
                     f"{name} is a reference, or no level of {whole.name}, which has "
                     f"{listing(whole.columns)}"
                 )
-            if name == whole.category or _tighten(name).startswith(f"i({whole.category}"):
+            if name == whole.category or without_spaces(name).startswith(f"i({whole.category}"):
                 return self._error(f"the whole term is {whole.name}")
         if self.what == "quantity" and "=" in self._rest()[len(name) :][:2]:
             return self._error("it cannot be an equation. In Python, a dict gives it a name")
@@ -360,10 +360,12 @@ def _whole_terms(names: TermNames) -> dict[str, list[str]]:
     """Another library's terms are known only by the levels in their columns' names."""
     found: dict[str, list[str]] = {}
     for column in () if names.whole_terms else (*names.terms, *names.dropped):
-        found.setdefault(_tighten(re.sub(r"\[[^][]*\](?=:|$)", "", column)), []).append(column)
-    found |= {_tighten(term.name): list(term.columns) for term in names.whole_terms}
-    return found | {_tighten(column): [column] for column in (*names.terms, *names.dropped)}
+        found.setdefault(without_spaces(re.sub(r"\[[^][]*\](?=:|$)", "", column)), []).append(
+            column
+        )
+    found |= {without_spaces(term.name): list(term.columns) for term in names.whole_terms}
+    return found | {without_spaces(column): [column] for column in (*names.terms, *names.dropped)}
 
 
-def _tighten(text: str) -> str:
+def without_spaces(text: str) -> str:
     return "".join(text.split()).replace('"', "'")

@@ -15,7 +15,6 @@ import pandas as pd
 
 from dyadreg import _native as native
 from dyadreg._design.build import FormulaDesign
-from dyadreg._design.inputs import in_batches, load, open_whole
 from dyadreg._design.screen import TextIds, column_gaps, numbers, transform_gaps, with_ids
 from dyadreg._design.spec import Spec
 from dyadreg._engine import least_squares
@@ -93,6 +92,8 @@ class Predictor:
         return index if scale == "link" else self._means(index)
 
     def residuals(self, data: Any) -> Floats:
+        from dyadreg._design.inputs import in_batches, open_whole
+
         outcome = self.spec.formula.outcome
         if not outcome.is_row_wise:
             raise InputError(f"{outcome.text} depends on the other rows. Make it a column.")
@@ -110,6 +111,9 @@ class Predictor:
         self, data: Any, expressions: list[Expression]
     ) -> tuple[Table, Sequence[IdColumn], Mask]:
         """Also their ids, if they are needed; and which rows have every value."""
+        from dyadreg._design.inputs import in_batches, load, open_whole
+        from dyadreg._read.labels import require_same_codes
+
         self.require_possible()
         if in_batches(data):
             raise InputError("This needs its rows in memory. Call it on each part of the data.")
@@ -117,8 +121,6 @@ class Predictor:
         table, _ = load(open_whole(data), columns or spec.dyad.columns, spec.uses, spec.bipartite)
         for name in columns:
             if (old := (self.value_labels or {}).get(name)) and (new := table.value_labels(name)):
-                from dyadreg._read.labels import require_same_codes
-
                 require_same_codes(name, old, table.series(name).dropna().unique().tolist(), new)
         ids: Sequence[IdColumn] = ()
         complete = np.ones(table.rows, dtype=bool)

@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dyadreg._errors import InputError
-from dyadreg._read.arrow_types import decimals_as_floats
+from dyadreg._read.arrow_columns import decimals_as_floats
 
 MISSING = ("", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>", ".", "..")
 # Stata writes its extended missing codes as .a to .z.

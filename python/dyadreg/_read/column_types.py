@@ -1,6 +1,6 @@
 """Choosing each column's type, decimal mark and meaning of NA, over all the files at once.
 
-The cells of each file's `Part` are counted, whole or batch by batch. `choose_types` then gives each
+The cells of each `FilePart` are counted, whole or batch by batch. `choose_types` then gives each
 part a `Conversion`, so that every batch of every file comes out in the same type.
 """
 
@@ -17,10 +17,10 @@ import pyarrow.compute as pc
 
 from dyadreg._errors import InputError, warn
 from dyadreg._read import cells
+from dyadreg._read.arrow_columns import Meaning
 from dyadreg._read.cells import Conversion
 from dyadreg._read.datafile import DataFile, Role
 from dyadreg._read.dates import OrderProofs, order_proofs
-from dyadreg._read.meaning import Meaning
 
 _DISTINCT_KEPT = 50
 _INTEGER = r"^-?[0-9]+(\.0+)?$"
@@ -81,7 +81,7 @@ class Digits:
 
 
 @dataclass(eq=False)
-class Part:
+class FilePart:
     """One file's share of a wanted column, and the running counts of what it holds."""
 
     file: DataFile
@@ -192,7 +192,7 @@ class Column:
     name: str
     role: Role
     domain: str | None  # the same for columns that name the same things, as the two ids do
-    parts: list[Part]
+    parts: list[FilePart]
     is_codes: bool = False  # whether its numbers need their spelling
     meaning: Meaning = field(default_factory=Meaning)
     conversions: list[Conversion] = field(default_factory=list)  # one for each part
@@ -215,7 +215,7 @@ class Column:
     def has_text(self) -> bool:
         return any(part.has_text for part in self.parts)
 
-    def locate(self, part: Part, cell: Cell) -> str:
+    def locate(self, part: FilePart, cell: Cell) -> str:
         place = f"{part.file.path}, {part.file.place(cell.row)}"
         return f"{place}: the column {self.name!r} holds {cell.text[:80]!r}"
 
@@ -383,7 +383,7 @@ def _would_merge(column: Column) -> bool:
     return cells.has_twins(pa.array(column.distinct(CellKind.NUMBER), pa.string()))
 
 
-def _decimal_mark(column: Column, part: Part, columns: Sequence[Column]) -> str:
+def _decimal_mark(column: Column, part: FilePart, columns: Sequence[Column]) -> str:
     """The mark of one file's column: given, proved by the column, or proved by the others."""
     if part.file.options.decimal_mark:
         return part.file.options.decimal_mark

@@ -15,8 +15,8 @@ from typing import TypeAlias
 import pyarrow as pa
 
 from dyadreg._errors import InputError, unknown
+from dyadreg._read.arrow_columns import Meaning
 from dyadreg._read.cells import column_names
-from dyadreg._read.meaning import Meaning
 
 BATCH_ROWS = 1 << 18
 # os.fspath gives the file to open, and str its name for messages.

@@ -1,23 +1,27 @@
-"""Several files read as one table, whole or in batches."""
+"""Several files read as one table: whole, in batches, or by `read` as a DataFrame."""
 
 from __future__ import annotations
 
 import itertools
+import os
+import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import NamedTuple, TypedDict
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple, TypedDict
 
 import pyarrow as pa
 
-from dyadreg._errors import InputError, listing
+from dyadreg._errors import InputError, listing, warn
 from dyadreg._limits import require_memory
 from dyadreg._read import cells
-from dyadreg._read.column_types import Column, Part, choose_types
-from dyadreg._read.columnar import open_file
+from dyadreg._read.arrow_columns import STATA_DATES, Meaning
+from dyadreg._read.column_types import Column, FilePart, choose_types
 from dyadreg._read.datafile import DataFile, ReadAgain, ReadOptions, Role, naming_faults, regrouped
+from dyadreg._read.file_formats import open_file
 from dyadreg._read.labels import encoded_apart, unify_codes
-from dyadreg._read.paths import PathName, add_folder_columns, expand
+from dyadreg._read.paths import PathName, add_folder_columns, expand, folder_values
 
 Couples = Sequence[tuple[str, str]]
 
@@ -102,7 +106,7 @@ class FileSet:
         for file in self.files:
             is_alike = file.names == self.names  # then a header may be repeated
             for at, column in enumerate(columns):
-                column.parts.append(Part(file, at if is_alike else file.position(column.name)))
+                column.parts.append(FilePart(file, at if is_alike else file.position(column.name)))
         return self._load(columns, False)
 
     def batches(
@@ -140,7 +144,7 @@ class FileSet:
     def _find(self, request: Sequence[_Wanted]) -> list[Column]:
         columns = [Column(*wanted, []) for wanted in request]
         for file, column in itertools.product(self.files, columns):
-            column.parts.append(Part(file, file.position(column.name)))
+            column.parts.append(FilePart(file, file.position(column.name)))
         return columns
 
     def _load(self, columns: list[Column], bipartite: bool) -> Loaded:
@@ -178,7 +182,7 @@ class FileSet:
         except ReadAgain:
             self._typed.clear()  # other columns may now come in other types too
             for column in unknown:
-                column.parts[at] = Part(file, column.parts[at].position)
+                column.parts[at] = FilePart(file, column.parts[at].position)
             self._count_in_batches(unknown, at)
 
     def _stream(self, columns: list[Column]) -> Iterator[pa.Table]:
@@ -246,3 +250,102 @@ def _mark_codes(columns: list[Column]) -> None:
     }
     for at in cells.codes_among(spelled):
         columns[at].is_codes = True
+
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def read(
+    path: PathName,
+    *,
+    sep: str | None = None,
+    decimal: str | None = None,
+    thousands: str | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+    names: Sequence[str] | None = None,
+) -> pd.DataFrame:
+    """Read a CSV, TSV, Parquet, Feather, Stata or Excel file, keeping ids as they are written.
+
+    `NA` among two-letter codes is Namibia, `007` and `1.10` stay text, and integers stay exact.
+    A column of numbers with stray text stays text, with a warning that names the cell.
+    Dates stay as the file has them, and a fit takes them as dates where it needs to.
+
+    Parameters
+    ----------
+    path : str or path
+        A local file, or a folder or glob pattern whose files are stacked.
+    sep : str, optional
+        The character between fields. This and the other options are detected unless given.
+    decimal : {".", ","}, optional
+        The decimal mark.
+    thousands : str, optional
+        The mark between groups of digits, or "" for none.
+    encoding : str, optional
+        The encoding of a text file, such as "cp1250".
+    sheet : str or int, optional
+        A workbook's sheet, by name or by position from 0.
+    names : list of str, optional
+        The columns of a text file or a sheet that has no header.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Every column, less those with neither a header nor a value.
+
+    Raises
+    ------
+    InputError
+        If the file is missing, damaged or ambiguous.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, dyadreg
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     file = pathlib.Path(folder, "flows.csv")
+    ...     _ = file.write_text("origin;dest;flow\\nFR;NA;1,5\\nNA;DE;2,25\\n")
+    ...     flows = dyadreg.read(file)
+    >>> flows["dest"].tolist(), flows["flow"].tolist()
+    (['NA', 'DE'], [1.5, 2.25])
+    """
+    options = ReadOptions(sep, decimal, thousands, encoding, sheet, names)
+    return frame_of(open_files(path, options), path)
+
+
+def frame_of(files: FileSet, paths: object, ids: Collection[str] = ()) -> pd.DataFrame:
+    """`ids` are columns that the caller reads for itself, and which are not dates."""
+    import pandas as pd
+
+    loaded = files.load_all()
+    # The folders on the way to the data are not part of it.
+    outer = folder_values(Path(paths, "_")) if isinstance(paths, str | os.PathLike) else {}
+    fixed = {key for key, value in outer.items() if not re.search(r"[*?[]", value or "")}
+    first = files.files[0]
+    table = loaded.table.drop_columns(list(fixed & {first.names[at] for at in first.folder_values}))
+    meanings = {field.name: Meaning.of(field) for field in table.schema if field.name not in ids}
+    warn(*loaded.notes)
+    columns = [
+        as_pandas(column).rename(name or f"Unnamed: {at}")
+        for at, (name, column) in enumerate(zip(table.column_names, table.columns, strict=True))
+        if name or column.null_count < len(column)
+    ]
+    frame = pd.concat(columns, axis=1) if columns else pd.DataFrame()
+    frame.attrs = dict(files.attrs)
+    if units := {
+        name: meaning.date_unit for name, meaning in meanings.items() if meaning.date_unit
+    }:
+        frame.attrs[STATA_DATES] = units
+    return frame
+
+
+def as_pandas(column: pa.ChunkedArray) -> pd.Series:
+    import pandas as pd
+
+    # Without these, one gap turns integers into floats and truth values into objects.
+    nullable = {
+        pa.int64(): pd.Int64Dtype(),
+        pa.uint64(): pd.UInt64Dtype(),
+        pa.bool_(): pd.BooleanDtype(),
+    }
+    return column.to_pandas(types_mapper=nullable.get if column.null_count else None)

@@ -17,9 +17,9 @@ import pyarrow.compute as pc
 
 from dyadreg._errors import InputError
 from dyadreg._read import cells
+from dyadreg._read.arrow_columns import Meaning, stata_moments
 from dyadreg._read.column_types import Column
 from dyadreg._read.datafile import Role
-from dyadreg._read.meaning import Meaning, stata_moments
 
 
 @dataclass(frozen=True)

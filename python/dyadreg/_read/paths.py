@@ -1,4 +1,4 @@
-"""From what the user typed to a list of local files, and what their folders say."""
+"""From what the user typed to a list of local files; and `scan`, which reads none yet."""
 
 from __future__ import annotations
 
@@ -6,13 +6,15 @@ import glob
 import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path, PurePath
+from typing import Any, TypeAlias
 from urllib.parse import unquote
 
 import pyarrow as pa
 
 from dyadreg._errors import InputError, listing
-from dyadreg._read.datafile import DataFile, naming_faults
+from dyadreg._read.datafile import DataFile, ReadOptions, naming_faults
 
 PathName = str | os.PathLike[str]
 
@@ -140,3 +142,60 @@ def add_folder_columns(files: Sequence[DataFile], paths: Sequence[Path]) -> None
             if key.casefold() not in header:
                 file.folder_values[len(file.names)] = value
                 file.names.append(key)
+
+
+Paths: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
+
+
+@dataclass(frozen=True)
+class Files:
+    """Files and how to read them: whole, or in batches."""
+
+    paths: tuple[Path, ...]
+    options: ReadOptions
+    in_batches: bool = False
+
+
+def scan(
+    paths: Paths,
+    *,
+    sep: str | None = None,
+    decimal: str | None = None,
+    thousands: str | None = None,
+    encoding: str | None = None,
+    names: Sequence[str] | None = None,
+) -> Files:
+    """Name files to be read in batches, as the `data` of a fit. Nothing is read yet.
+
+    Parameters
+    ----------
+    paths : path or list of paths
+        Parquet, Feather or CSV files, folders of them, or globs.
+    sep, decimal, thousands, encoding : str, optional
+        As for `read`: each is detected unless given.
+    names : list of str, optional
+        The columns of text files that have no header.
+
+    Returns
+    -------
+    object
+        To be passed to `ols` or another model.
+
+    Examples
+    --------
+    >>> import dyadreg, pandas, tempfile
+    >>> flows = {"i": [1, 1, 2, 2, 3, 3], "j": [2, 3, 1, 3, 1, 2], "y": [3, 1, 4, 1, 5, 9]}
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     pandas.DataFrame(flows).to_parquet(f"{folder}/flows.parquet")
+    ...     dyadreg.ols("y ~ 1", dyadreg.scan(folder), dyad=("i", "j")).sample.rows_used
+    6
+    """
+    options = ReadOptions(sep, decimal, thousands, encoding, names=names)
+    return Files(tuple(expand(paths)), options, in_batches=True)
+
+
+def as_files(data: Any) -> Files | None:
+    listed = data if isinstance(data, list | tuple) else [data]
+    if listed and all(isinstance(path, str | os.PathLike) for path in listed):
+        return Files(tuple(expand(data)), ReadOptions())
+    return data if isinstance(data, Files) else None

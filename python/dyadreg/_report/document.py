@@ -36,7 +36,7 @@ class Figure(str):
 
 
 @dataclass(frozen=True)
-class Table:
+class Grid:
     """A table of figures, or else `of_models`: set as in a journal, with a column for each model.
 
     That has words and stars among its figures, so it wraps its cells and keeps a margin for marks.
@@ -59,14 +59,14 @@ class Table:
         return [widest(list(itertools.chain(*column))) for column in columns]
 
     @cached_property
-    def wrapped(self) -> Table:
+    def wrapped(self) -> Grid:
         if not self.of_models:
             return self
         _, *columns = zip(*self.rows, strict=True)
         rooms = [_MOST_FOR_NAMES, *map(_room_for_words, columns)]
         return self.with_rows(lambda row: tuple(map(_wrapped, row, rooms)))
 
-    def with_rows(self, change: Callable[[Row], Row]) -> Table:
+    def with_rows(self, change: Callable[[Row], Row]) -> Grid:
         """The table with each row changed, and without those that this leaves empty."""
         blocks = (tuple(row for row in map(change, rows) if any(row[1:])) for rows in self.blocks)
         return replace(self, head=change(self.head), blocks=tuple(filter(None, blocks)))
@@ -84,7 +84,7 @@ class Table:
             for group, run in self.grouped(columns)
         )
 
-    def panels(self, room: int, gap: int) -> list[Table]:
+    def panels(self, room: int, gap: int) -> list[Grid]:
         """Tables that fit, each with the names and some columns. A group stays whole if it can."""
         room -= self.widths[0] if self.of_models else min(self.widths[0], _LEAST_FOR_NAMES)
         panels: list[list[int]] = [[]]
@@ -95,7 +95,7 @@ class Table:
                 panels[-1] += part
         return [self] if len(panels) == 1 else [self._only([0, *panel]) for panel in panels]
 
-    def _only(self, columns: list[int]) -> Table:
+    def _only(self, columns: list[int]) -> Grid:
         return replace(
             self.with_rows(lambda row: tuple(row[column] for column in columns)),
             caption=self.caption if 1 in columns else "",
@@ -107,7 +107,7 @@ class Table:
 class Document:
     """What every format writes. Any text in it may be the user's, and none is escaped yet."""
 
-    tables: tuple[Table, ...]
+    tables: tuple[Grid, ...]
     notes: tuple[str, ...]
     title: str = ""
     facts: tuple[tuple[str, str], ...] = ()  # each after its label

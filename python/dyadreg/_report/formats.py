@@ -17,8 +17,8 @@ from dyadreg._errors import InputError
 from dyadreg._report.document import (
     Document,
     Figure,
+    Grid,
     Row,
-    Table,
     cut,
     lines_of,
     widest,
@@ -74,7 +74,7 @@ def _hanging(lead: str, text: str) -> list[str]:
     return [(" " * len(lead) if place else lead) + line for place, line in enumerate(lines)]
 
 
-def _text_table(table: Table) -> list[str]:
+def _text_table(table: Grid) -> list[str]:
     blocks = [
         [line for row in rows for line in lines_of(row)] for rows in ([table.head], *table.blocks)
     ]
@@ -140,7 +140,7 @@ def _markdown(text: str) -> str:
     return re.sub(r"^ |(?<= ) ", "&nbsp;", text.translate(_IN_MARKDOWN))
 
 
-def _markdown_table(table: Table) -> list[str]:
+def _markdown_table(table: Grid) -> list[str]:
     """A pipe table has one line of heads. So any more open its body, and groups are given below."""
     head, *body = (list(map(_markdown, line)) for row in table.rows for line in lines_of(row))
     widths = [max(3, widest(column)) for column in zip(head, *body, strict=True)]
@@ -192,7 +192,7 @@ def _html_words(text: str) -> str:
     return f'<span style="white-space:pre-wrap;overflow-wrap:anywhere">{_html(text)}</span>'
 
 
-def _html_table(table: Table) -> str:
+def _html_table(table: Grid) -> str:
     style = _MODEL if table.of_models else _FIGURE
     lines = (
         [f'<p style="margin-bottom:0">{_html_words(table.caption)}</p>'] if table.caption else []
@@ -328,7 +328,7 @@ def _mathematics(figure: Figure) -> str:
     return f"{_IN_LATEX.get(opening, opening)}${number}${_IN_LATEX.get(closing, closing)}"
 
 
-def _latex_line(table: Table) -> int:
+def _latex_line(table: Grid) -> int:
     """The characters that fit. A power of ten is set wider than it is typed, and so is a minus."""
     names, *columns = zip(*table.wrapped.rows, strict=True)
     if table.of_models:
@@ -339,7 +339,7 @@ def _latex_line(table: Table) -> int:
     return _SMALL_LINE - 1 - 2 * powers
 
 
-def _tabulars(table: Table) -> list[str]:
+def _tabulars(table: Grid) -> list[str]:
     """A tabular cannot break across pages, so a long table is several, each with the head."""
     room = _latex_line(table) - table.span(_GAP)
     box = rf"\parbox[t]{{{room / _SMALL_LINE:.2f}\linewidth}}"
@@ -378,7 +378,7 @@ def _tabulars(table: Table) -> list[str]:
     return [caption + first, *rest]
 
 
-def _latex_headings(table: Table) -> list[str]:
+def _latex_headings(table: Grid) -> list[str]:
     if not any(table.groups):
         return []
     headings, rules = "", ""
@@ -408,7 +408,7 @@ def as_docx(document: Document) -> bytes:
     return file.getvalue()
 
 
-def _word_table(table: Table, notes: tuple[str, ...]) -> Any:
+def _word_table(table: Grid, notes: tuple[str, ...]) -> Any:
     try:
         maketables = importlib.import_module("maketables")
     except ImportError as error:

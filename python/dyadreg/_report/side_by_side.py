@@ -14,15 +14,15 @@ import pandas as pd
 from dyadreg._errors import InputError, listing
 from dyadreg._inference.inference import Inference
 from dyadreg._inference.kinds import KindName
-from dyadreg._postfit.hypothesis import _tighten
+from dyadreg._postfit.hypothesis import without_spaces
 from dyadreg._report.document import (
     STATISTICS,
     UNDEFINED,
     Cell,
     Document,
     Figure,
+    Grid,
     Row,
-    Table,
     goodness,
     visible,
     wald_or_f,
@@ -53,7 +53,7 @@ class Result(Protocol):
 
 
 @dataclass(frozen=True)
-class _Column:
+class _ModelColumn:
     """What is shown of one result. Only `_column` reads the result itself."""
 
     outcome: str
@@ -101,7 +101,7 @@ def compare(
         + _facts([one.statistics for one in columns.values()]),
     )
     heads = _row("", ((head, one.outcome) for head, one in columns.items()))
-    table = Table(heads, tuple(tuple(block) for block in blocks if block), of_models=True)
+    table = Grid(heads, tuple(tuple(block) for block in blocks if block), of_models=True)
 
     shown = {line.strip("()[]{}<>") for row in term_rows for cell in row[1:] for line in cell}
     notes = [
@@ -127,7 +127,7 @@ def _asked(kinds: KindName | Sequence[KindName] | None) -> list[KindName]:
     return listed  # type: ignore[return-value]
 
 
-def _column(result: Result, asked: list[KindName], names: _Labels, digits: int) -> _Column:
+def _column(result: Result, asked: list[KindName], names: _Labels, digits: int) -> _ModelColumn:
     inference = result._inference
     fitted, call = inference.fitted, inference.description
     kinds: list[Any] = [*asked] or [inference.headline]
@@ -148,7 +148,7 @@ def _column(result: Result, asked: list[KindName], names: _Labels, digits: int) 
         fitted.bias.note if fitted.bias else None,
         _about_stars(inference, starred),
     ]
-    return _Column(
+    return _ModelColumn(
         outcome=names.of(call.outcome),
         terms=terms | dict.fromkeys(fitted.dropped_terms, (_DROPPED,)),
         effects={name: ("yes",) for name, _ in inference.effects},
@@ -282,7 +282,7 @@ def _which(by_head: dict[str, str]) -> str:
     return "; ".join(f"{text} in {', '.join(own)}" for text, own in heads.items())
 
 
-def _key(columns: dict[str, _Column]) -> str:
+def _key(columns: dict[str, _ModelColumn]) -> str:
     parts = ["Standard errors."]
     by_place = zip(*(one.errors for one in columns.values()), strict=True)
     for marks, labels in zip(_BRACKETS.values(), by_place, strict=False):
@@ -292,7 +292,7 @@ def _key(columns: dict[str, _Column]) -> str:
     return " ".join([*parts, f"Stars ({levels}) use {starred}."])
 
 
-def _caveats(columns: dict[str, _Column]) -> list[str]:
+def _caveats(columns: dict[str, _ModelColumn]) -> list[str]:
     heads = keys_by_value((head, text) for head, one in columns.items() for text in one.caveats)
     return [
         caveat if len(own) == len(columns) else f"In {', '.join(own)}: {caveat}"
@@ -300,7 +300,7 @@ def _caveats(columns: dict[str, _Column]) -> list[str]:
     ]
 
 
-def _methods(columns: dict[str, _Column]) -> str:
+def _methods(columns: dict[str, _ModelColumn]) -> str:
     credits: dict[str, dict[str, str]] = {}
     for head, one in columns.items():
         for method, credit in one.credits.items():
@@ -389,7 +389,7 @@ def _taken(labels: dict[str, str], pattern: str) -> list[str]:
 
 
 def _bare(name: str) -> str:
-    return "Intercept" if name == "(Intercept)" else _tighten(name).replace("`", "")
+    return "Intercept" if name == "(Intercept)" else without_spaces(name).replace("`", "")
 
 
 def _split(name: str, separator: str) -> list[str]:

@@ -16,7 +16,7 @@ from dyadreg._report.document import (
     UNDEFINED,
     Document,
     Figure,
-    Table,
+    Grid,
     counted,
     figure,
     goodness,
@@ -137,7 +137,7 @@ def _statistics(statistics: Statistics) -> str:
     )
 
 
-def _coefficients(report: Report) -> Table:
+def _coefficients(report: Report) -> Grid:
     table, headline = report.table, report.headline
     errors, is_derived = report.errors, report.inference.is_derived
     bias = None if is_derived else report.inference.fitted.bias
@@ -165,7 +165,7 @@ def _coefficients(report: Report) -> Table:
     return _table("quantity" if is_derived else "term", report.terms, columns)
 
 
-def _tests(caption: str, tests: tuple[WaldTest, ...]) -> Table:
+def _tests(caption: str, tests: tuple[WaldTest, ...]) -> Grid:
     columns = [
         _Column("W", [wald_or_f(test.statistic) for test in tests]),
         _Column("df", [str(test.df) for test in tests]),
@@ -175,11 +175,11 @@ def _tests(caption: str, tests: tuple[WaldTest, ...]) -> Table:
     return _table("variance", [test.kind for test in tests], columns, _one_line(caption))
 
 
-def _table(corner: str, names: Sequence[str], columns: list[_Column], caption: str = "") -> Table:
+def _table(corner: str, names: Sequence[str], columns: list[_Column], caption: str = "") -> Grid:
     heads, figures, groups = zip(*(one for one in columns if any(one.figures)), strict=True)
     cells = ([(Figure(number),) for number in numbers] for numbers in figures)
     rows = tuple(zip([(visible(name),) for name in names], *cells, strict=True))
-    return Table(tuple((head,) for head in (corner, *heads)), (rows,), caption, ("", *groups))
+    return Grid(tuple((head,) for head in (corner, *heads)), (rows,), caption, ("", *groups))
 
 
 def _probability(value: float) -> str:

@@ -16,12 +16,12 @@ import msgspec
 import numpy as np
 
 from dyadreg import _native as native
-from dyadreg._engine.design import EXACT, Description, Offer, Request
+from dyadreg._engine.design import EXACT, Capability, Description, Request
 from dyadreg._engine.fitted import Bias, Statistics
 from dyadreg._errors import InputError, listing, unknown
 from dyadreg._inference.diagnostics import Diagnostics
 from dyadreg._inference.inference import CoefficientTable, Inference
-from dyadreg._inference.instruments import Intervals, limits
+from dyadreg._inference.instruments import Intervals, outer_limits
 from dyadreg._inference.kinds import KINDS
 from dyadreg._inference.variances import Variance
 from dyadreg._inference.wald import WaldTest, p_value
@@ -219,7 +219,7 @@ class RecordedInference(Inference):
         kinds = tuple(dict.fromkeys([record.headline, *self.shown_kinds]))
         needs, tolerance = needs_of(kinds), record.tolerance or EXACT
         self.request = Request(
-            kinds, kinds, needs, Offer(needs), tolerance=tolerance, debias=bool(record.debias)
+            kinds, kinds, needs, Capability(needs), tolerance=tolerance, debias=bool(record.debias)
         )
         self.first_stages = cast(Any, dict.fromkeys(test.term for test in record.first_stages))
         self.fitted = cast(
@@ -280,7 +280,7 @@ class RecordedInference(Inference):
         own = {name: self._column(name) for name in _FIGURES}
         if term := self.anderson_rubin_term(None):
             at = self.fitted.terms.index(term)
-            own["conf_low"][at], own["conf_high"][at] = limits(self.confidence_set(level))
+            own["conf_low"][at], own["conf_high"][at] = outer_limits(self.confidence_set(level))
         return CoefficientTable(**vars(table) | own)
 
     @property

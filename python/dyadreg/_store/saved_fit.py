@@ -20,13 +20,12 @@ import pandas as pd
 from msgspec import field
 
 from dyadreg import _native as native
-from dyadreg._engine.design import Description, Need, Offer, Request
+from dyadreg._engine.design import Capability, Description, Need, Request
 from dyadreg._engine.fitted import Bias, Fitted, ReducedForms, Statistics
 from dyadreg._errors import InputError
-from dyadreg._inference.calibrated import Calibrated
-from dyadreg._inference.inference import Inference, Setting
+from dyadreg._inference.inference import DesignFacts, Inference
 from dyadreg._inference.kinds import KINDS, OURS, Kind, met_by
-from dyadreg._inference.variances import Variance, effective_units
+from dyadreg._inference.variances import Calibrated, Variance, effective_units
 from dyadreg._limits import thread_count
 from dyadreg._native.records import PairDeletions, PairTotals
 from dyadreg._postfit.fixed_effects import LabelledEffects
@@ -120,8 +119,8 @@ class StoredCall(Stored, kw_only=True):
     expected_drops: Texts
 
 
-class StoredOffer(Stored):
-    make = Offer
+class StoredCapability(Stored):
+    make = Capability
     meets: Annotated[tuple[StoredKind, ...], Converted(met_by, needs_of)] = field(name="kinds")
     why_not: str = field(name="why_no_others")
 
@@ -129,7 +128,7 @@ class StoredOffer(Stored):
 class StoredRequest(Stored):
     asked: tuple[StoredKind, ...]
     kinds: tuple[StoredKind, ...] = field(name="computed")
-    offer: StoredOffer = field(name="possible")
+    capability: StoredCapability = field(name="possible")
     tolerance: Number
     debias: bool
 
@@ -443,7 +442,7 @@ def unpacked(file: io.BufferedIOBase) -> tuple[Inference, NoFormula | None]:
         forms = replace(forms, own=tuple(map(equation, forms.own)), sums=sums)
         _check_reduced_forms(forms, fitted.terms, tuple(first_stages))
     fitted = replace(fitted, first_stages=first_stages, reduced_forms=forms)
-    setting = Setting(
+    facts = DesignFacts(
         found.description,
         native.FAMILIES[found.family],
         found.dropped,
@@ -455,7 +454,7 @@ def unpacked(file: io.BufferedIOBase) -> tuple[Inference, NoFormula | None]:
         thread_count(None),
     )
     predictor = None if found.is_adapted else NoFormula(found.fixef)
-    return Inference(setting, fitted, found.request, kinds), predictor
+    return Inference(facts, fitted, found.request, kinds), predictor
 
 
 def _check_whole(found: SimpleNamespace, kinds: Mapping[str, Kind]) -> None:

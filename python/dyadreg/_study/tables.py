@@ -312,7 +312,7 @@ class Trade:
 
 
 def load_trade(path: str | os.PathLike[str]) -> Trade:
-    from dyadreg._read.frame import read
+    from dyadreg._read.fileset import read
 
     terms = [row["term"] for row in _printed_table("gravity_coefficients")]
     data = read(path)

@@ -22,7 +22,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from dyadreg._errors import InputError, listing
-from dyadreg._read.arrow_types import common_column, common_type
+from dyadreg._read.arrow_columns import Meaning, common_column, common_type
 from dyadreg._read.cells import blanked, is_text
 from dyadreg._read.datafile import (
     BATCH_ROWS,
@@ -35,7 +35,6 @@ from dyadreg._read.datafile import (
     regrouped,
 )
 from dyadreg._read.delimited import DelimitedFile
-from dyadreg._read.meaning import Meaning
 from dyadreg._read.paths import is_hidden, may_be_table
 from dyadreg._read.workbook import WorkbookFile
 
