@@ -39,10 +39,10 @@ def direct_residuals(data, effects):
     size = data[["i", "j"]].max(axis=None) + 1
     sets = {name: dummies(name, size) for name in "ijt"}
     sets["unit()"] = sets["i"] + sets["j"]
-    D = sparse.hstack([sets[name] for name in effects.split(" + ")]).tocsc()
+    D = sparse.csc_array(sparse.hstack([sets[name] for name in effects.split(" + ")]))
     weighted, rest = D.T * data.w.to_numpy(), data[["a", "b", "y"]].to_numpy()
     # A small ridge makes the factor exist, and repeating the solve takes its bias out.
-    factor = splu((weighted @ D + 1e-9 * sparse.eye_array(D.shape[1])).tocsc(), "COLAMD")
+    factor = splu((weighted @ D + 1e-9 * sparse.identity(D.shape[1])).tocsc(), "COLAMD")
     for _ in range(4):
         rest = rest - D @ factor.solve(weighted @ rest)
     return rest

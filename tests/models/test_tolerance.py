@@ -26,7 +26,8 @@ def test_against_the_oracles_refits():
     design = np.column_stack([data.a, data.b, definitions.dummies(i), definitions.dummies(j)])
 
     def coefficients(rows):
-        return np.linalg.lstsq(design[rows] * w[rows, None] ** 0.5, (y * w**0.5)[rows])[0][:2]
+        scaled = design[rows] * w[rows, None] ** 0.5, (y * w**0.5)[rows]
+        return np.linalg.lstsq(*scaled, rcond=None)[0][:2]
 
     errors = np.sqrt(np.diag(oracle.jackknife(oracle.refits(coefficients, i, j))))
     fit, paths = with_paths(dyadreg.ols, FORMULA, data, dyad=DYAD, weights="w", tolerance=0.01)

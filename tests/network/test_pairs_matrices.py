@@ -57,7 +57,7 @@ def test_counts_on_one_side_may_be_a_half_or_a_hierarchy(form, counts):
         pairs(half)
     undirected, directed = (pairs(half, directed=way) for way in (False, True))
     assert (len(undirected), len(directed)) == (21, 42)
-    assert undirected.tie.sum() == directed.tie.sum() == counts.sum(axis=None) / 2
+    assert undirected.tie.sum() == directed.tie.sum() == counts.to_numpy().sum() / 2
 
 
 def test_directed_speaks_only_of_the_first_matrix():

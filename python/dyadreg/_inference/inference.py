@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -78,8 +78,10 @@ class DesignFacts(NamedTuple):
 def _without_rows(fitted: Fitted) -> Fitted:
     if fitted.by_row is None and fitted.scores is None:
         return fitted
+    kept = copy.copy(fitted)  # `replace` would be a twentieth of a small fit's time
     linearised = fitted.linearised and _without_rows(fitted.linearised)
-    return replace(fitted, by_row=None, scores=None, linearised=linearised)
+    vars(kept).update(by_row=None, scores=None, linearised=linearised)
+    return kept
 
 
 class Inference:

@@ -99,7 +99,9 @@ def read_dyad(
     columns: Sequence[Any], names: Sequence[str], bipartite: bool, threads: int
 ) -> tuple[IdColumn, IdColumn]:
     """As `read_ids`. Text is coded in the core, both columns together unless they are bipartite."""
-    texts = [None if holds_numbers(values) else as_text_column(values) for values in columns]
+    if holds_numbers(columns[0]) and holds_numbers(columns[1]):
+        return read_ids(columns[0], names[0]), read_ids(columns[1], names[1])
+    texts = [as_text_column(values) for values in columns]
     if texts[0] and texts[1] and not bipartite:
         first, second = _from_texts([texts[0], texts[1]], threads)
     else:

@@ -284,7 +284,10 @@ def _zone(moment: dt.datetime) -> str | None:
 def _in_zone(moment: Any, zone: str | None) -> Any:
     # Where the zone is unknown, the offset in the text still gives the same instant.
     with contextlib.suppress(zoneinfo.ZoneInfoNotFoundError):
-        return moment.astimezone(zoneinfo.ZoneInfo(zone)) if zone else moment
+        if zone:
+            known = zoneinfo.ZoneInfo(zone)
+            # By its name, pandas takes the class of zone that its own columns have.
+            return moment.astimezone(zone if isinstance(moment, pd.Timestamp) else known)
     return moment
 
 
