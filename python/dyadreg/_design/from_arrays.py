@@ -261,7 +261,8 @@ def array_design(
         raw.require_finite(threads)  # plain least squares finds a NaN in its sums, at no cost
     if family.linear and offset is not None:
         y, offset = y - offset, None
-    require_outcomes(family, y, raw.used)
+    if not family.linear:
+        require_outcomes(family, y, raw.used)
     ids, codes = code_ids(raw.ids, bipartite, threads)
     block = Block(y, raw.x, units=len(ids.units), weights=raw.weights, offset=offset, **codes)
     if raw.clusters or raw.periods:

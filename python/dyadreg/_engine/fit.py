@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -52,7 +52,8 @@ def fit(design: AnyDesign, request: Request) -> tuple[AnyDesign, Fitted, Request
     elif fitted.terms and not (design.strict or design.members or design.shared):
         fitted = replace(fitted, separate_parts=native.separate_parts(design.block.dyads()))
     tolerance = request.tolerance or fitted.tolerance
-    return design, fitted, replace(request, tolerance=tolerance, debias=fitted.bias is not None)
+    chosen = vars(request) | {"tolerance": tolerance, "debias": fitted.bias is not None}
+    return design, fitted, Request(**cast(Any, chosen))  # quicker than `replace`, for small fits
 
 
 def _estimated(design: AnyDesign, needs: Need) -> tuple[AnyDesign, Fitted]:
@@ -81,7 +82,8 @@ def _estimated(design: AnyDesign, needs: Need) -> tuple[AnyDesign, Fitted]:
 def _is_papers_model(design: Design, fitted: Fitted) -> bool:
     if not design.downdates_are_exact or design.members or design.shared:
         return False
-    units = np.count_nonzero(fitted.meats.pairs.degrees.any(axis=1))
+    degrees = fitted.meats.pairs.degrees  # a stream may have units with no row
+    units = len(degrees) if design.is_held else np.count_nonzero(degrees.any(axis=1))
     return bool(units >= max(_LEAST_UNITS, 2 * len(fitted.terms)))
 
 

@@ -170,7 +170,7 @@ class Inference:
             found = np.isnan(fitted.refits)
         elif fitted.shares is not None:
             found = fitted.shares > ONE_UNIT_SHARE
-        return found if found.any() else found[:0]
+        return found if np.count_nonzero(found) else found[:0]
 
     @property
     def rests_on_one_unit(self) -> Mask:

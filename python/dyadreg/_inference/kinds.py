@@ -56,7 +56,7 @@ class Kind:
     holds_size: bool = False  # also after a correction, and with weak instruments
     has_own_shifts: bool = False  # no refits, but a quantity is evaluated at them all the same
 
-    @property
+    @functools.cached_property
     def uses_refits(self) -> bool:
         return Need.REFITS in self.needs
 

@@ -73,8 +73,8 @@ def why_no_rows(dropped: Mapping[str, int]) -> str:
 
 
 def require_outcomes(family: Family, y: Floats, used: Mask) -> None:
-    """`y` has the rows that `used` marks. Least squares admits any number, and is spared a pass."""
-    place = None if family.linear else native.first_bad_outcome(family, y)
+    """`y` has the rows that `used` marks."""
+    place = native.first_bad_outcome(family, y)
     if place is not None:
         fault = f"the outcome {y[place]:g}, but a {family.title} model's must be {family.outcomes}"
         raise BadRow(int(np.flatnonzero(used)[place]), fault)
