@@ -22,17 +22,31 @@ add_subdirectory(cpp)
 find_package(pybind11 CONFIG REQUIRED)
 
 # The bindings hold no kernel, so every module can share one baseline build of them.
-add_library(bindings OBJECT cpp/bind/rows.cpp cpp/bind/sums.cpp cpp/bind/factors.cpp
-                            cpp/bind/families.cpp cpp/bind/models.cpp cpp/bind/disk.cpp)
-target_link_libraries(bindings PRIVATE dyadreg_headers dyadreg_options pybind11::module pybind11::opt_size)
-set_target_properties(bindings PROPERTIES UNITY_BUILD ON)
+add_library(sum_bindings OBJECT cpp/bind/sums.cpp cpp/bind/factors.cpp)
+add_library(bindings OBJECT cpp/bind/rows.cpp cpp/bind/families.cpp cpp/bind/models.cpp
+                            cpp/bind/disk.cpp)
+foreach(target sum_bindings bindings)
+  target_link_libraries(${target} PRIVATE dyadreg_headers dyadreg_options pybind11::module
+                                          pybind11::opt_size)
+  set_target_properties(${target} PROPERTIES UNITY_BUILD ON)
+endforeach()
 
 # One module for each instruction set: in one library, the linker would let them share inline code.
 foreach(set IN LISTS DYADREG_INSTRUCTION_SETS)
-  dyadreg_add_core(core_${set} ${set})
   pybind11_add_module(_core_${set} NO_EXTRAS cpp/bind/module.cpp)
   target_compile_definitions(_core_${set} PRIVATE DYADREG_MODULE=_core_${set})
-  target_link_libraries(_core_${set} PRIVATE core_${set} bindings dyadreg_options)
+  # Wider registers speed the sums over many columns, and slow the sweeps over effects.
+  if(set STREQUAL "avx512")
+    if(NOT "avx2" IN_LIST DYADREG_INSTRUCTION_SETS)
+      message(FATAL_ERROR "The avx512 kernels have only the sums, so build avx2 too.")
+    endif()
+    dyadreg_add_core(core_${set} ${set} base sums)
+    target_compile_definitions(_core_${set} PRIVATE DYADREG_SUMS_ALONE)
+  else()
+    dyadreg_add_core(core_${set} ${set} *)
+    target_link_libraries(_core_${set} PRIVATE bindings)
+  endif()
+  target_link_libraries(_core_${set} PRIVATE core_${set} sum_bindings dyadreg_options)
   install(TARGETS _core_${set} DESTINATION dyadreg/_native)
 endforeach()
 

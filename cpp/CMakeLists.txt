@@ -37,7 +37,7 @@ else()
                          -fno-math-errno $<$<BOOL:${DYADREG_WERROR}>:-Werror>)
 endif()
 
-# Adds a static library of the core for one instruction set: baseline, avx2 or avx512.
+# Adds a static library for one instruction set (baseline, avx2 or avx512), of the folders given.
 function(dyadreg_add_core target instruction_set)
   if(MSVC)
     set(avx2 /arch:AVX2)
@@ -50,7 +50,9 @@ function(dyadreg_add_core target instruction_set)
       list(APPEND avx512 -Wno-maybe-uninitialized -Wno-uninitialized)
     endif()
   endif()
-  file(GLOB sources CONFIGURE_DEPENDS "${CMAKE_CURRENT_FUNCTION_LIST_DIR}/core/*/*.cpp")
+  list(TRANSFORM ARGN REPLACE ".+" "${CMAKE_CURRENT_FUNCTION_LIST_DIR}/core/\\0/*.cpp"
+       OUTPUT_VARIABLE patterns)
+  file(GLOB sources CONFIGURE_DEPENDS ${patterns})
   # The system's headers would bring their macros to every other file.
   set_source_files_properties("${CMAKE_CURRENT_FUNCTION_LIST_DIR}/core/base/space.cpp"
                               PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON)
@@ -62,7 +64,7 @@ function(dyadreg_add_core target instruction_set)
                                              POSITION_INDEPENDENT_CODE ON)
 endfunction()
 
-dyadreg_add_core(dyadreg_core baseline)
+dyadreg_add_core(dyadreg_core baseline *)
 add_library(dyadreg::core ALIAS dyadreg_core)
 if(PROJECT_IS_TOP_LEVEL)
   set_target_properties(dyadreg_core PROPERTIES EXCLUDE_FROM_ALL OFF)

@@ -90,10 +90,19 @@ struct BorrowedModel : Model {
   }
 };
 
-py::object recover(const BorrowedRows& rows, const BorrowedEffects& effects, int threads) {
+py::object recover(const BorrowedRows& rows, const BorrowedEffects& effects,
+                   const std::vector<Contiguous<double>>& added, int threads) {
   const BorrowedModel model(rows, effects);
-  require(model.rows.width() <= 2, "expected at most two columns");
-  auto values = run(threads, [&](const Team& team) { return recover_effects(model, team); });
+  const std::vector<EffectSet>& sets = model.effects->sets;
+  require(added.empty() || added.size() == sets.size(), "expected effects for each set");
+  std::vector<MatrixView> tables;
+  for (const auto& table : added) {
+    require(table.size() == sets[tables.size()].levels * model.rows.width(),
+            "the effects do not fit");
+    tables.push_back(view(table));
+  }
+  auto values =
+      run(threads, [&](const Team& team) { return recover_effects(model, tables, team); });
   py::list result;
   for (Matrix& set : values) result.append(matrix(std::move(set)));
   return result;
@@ -101,12 +110,13 @@ py::object recover(const BorrowedRows& rows, const BorrowedEffects& effects, int
 
 py::object maximise(const py::object& family, const BorrowedRows& rows,
                     const BorrowedEffects& effects, const std::optional<AnyLayout<double>>& offset,
-                    int threads, const py::object& progress) {
+                    int threads, const py::object& progress, bool is_near) {
   BorrowedModel model(rows, effects);
   model.family = &family_of(family);
   const Column shift = offset ? column(*offset, model.rows.count) : Column{};
-  LikelihoodFit fit =
-      run(threads, [&](const Team& t) { return fit_likelihood(model, shift, t, true); }, progress);
+  LikelihoodFit fit = run(
+      threads, [&](const Team& t) { return fit_likelihood(model, shift, t, true, is_near); },
+      progress);
   return record("LikelihoodFit", "separated"_f = vector(std::move(fit.separated)),
                 "converged"_f = fit.converged, "stiff"_f = fit.stiff,
                 "coef"_f = vector(std::move(fit.coef)), "collinear"_f = flags(fit.collinear),
@@ -251,9 +261,9 @@ void register_models(py::module_& module) {
             run(threads, [&](const Team& team) { return partial_out(model, stiff, team); }));
       },
       "rows"_a, "effects"_a, "stiff"_a, "threads"_a);
-  module.def("recover_effects", &recover, "rows"_a, "effects"_a, "threads"_a);
+  module.def("recover_effects", &recover, "rows"_a, "effects"_a, "added"_a, "threads"_a);
   module.def("fit_likelihood", &maximise, "family"_a, "rows"_a, "effects"_a, "offset"_a,
-             "threads"_a, "progress"_a);
+             "threads"_a, "progress"_a, "is_near"_a = false);
   module.attr("EXACT_TOLERANCE") = kExactTolerance;
   module.def("jackknife", &leave_units_out, "family"_a, "rows"_a, "effects"_a, py::kw_only(),
              "instruments"_a, "instrumented"_a, "working"_a, "eta"_a, "stiff"_a, "dyads"_a,

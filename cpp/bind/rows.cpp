@@ -108,7 +108,7 @@ py::object code_text_ids(const std::vector<py::sequence>& columns, int threads) 
   return record("TextCoding", "codes"_f = codes, "starts"_f = vector(std::move(coding.starts)),
                 "bytes"_f = vector(std::move(coding.bytes)),
                 "integers"_f = vector(std::move(coding.integers)),
-                "irregular"_f = listed(coding.irregular), "similar"_f = listed(coding.similar));
+                "irregular"_f = listed(coding.irregular));
 }
 
 template <class T>
@@ -169,6 +169,27 @@ void register_rows(py::module_& module) {
       },
       "by"_a, "levels"_a, "codes"_a);
   module.def(
+      "dummy_run",
+      [](const BorrowedRows& rows) {
+        require(!rows.view.places && !rows.view.basis.data, "expected plain rows");
+        DummyRun found = run(1, [&](const Team&) { return dummy_run(rows.view); });
+        return record("DummyRun", "first"_f = found.first, "length"_f = found.count,
+                      "has_constant"_f = found.has_constant,
+                      "codes"_f = vector(std::move(found.codes)));
+      },
+      "rows"_a);
+  module.def(
+      "similar_texts",
+      [](const std::string_view& bytes, const Contiguous<std::int64_t>& starts, int threads) {
+        const auto places = view(starts);
+        require(starts.size() && places[starts.size() - 1] <= static_cast<Index>(bytes.size()),
+                "the texts do not fit");
+        return vector(run(threads, [&](const Team& team) {
+          return similar_texts(bytes, {places.data, starts.size()}, team);
+        }));
+      },
+      "data"_a, "starts"_a, "threads"_a);
+  module.def(
       "separate_parts",
       [](const BorrowedDyads& dyads) {
         return run(1, [&](const Team&) { return separate_parts(dyads.view, dyads.count); });
@@ -184,17 +205,14 @@ void register_rows(py::module_& module) {
       "rows"_a, "dyads"_a, "threads"_a);
 }
 
-void register_all(py::module_& module) {
+void register_all_but_sums(py::module_& module) {
   prepare_for_forks();
   py::module_::import("dyadreg._native.records");
-  module.def("paths_taken", &paths_taken);
   module.attr("EIGEN") = eigen_version();
   module.attr("COMPILER") = compiler_version();
   module.attr("OPENMP") = has_openmp();
   register_rows(module);
   register_disk(module);
-  register_sums(module);
-  register_factors(module);
   register_families(module);
   register_models(module);
 }

@@ -1,5 +1,6 @@
 // The passes of least squares.
 #include "bind/convert.hpp"
+#include "core/base/paths.hpp"
 #include "core/sums/by_unit.hpp"
 #include "core/sums/gram.hpp"
 #include "core/sums/leave_out.hpp"
@@ -208,6 +209,8 @@ void register_unit_solves(py::module_& module) {
 }  // namespace
 
 void register_sums(py::module_& module) {
+  module.def("paths_taken", &paths_taken);
+  register_factors(module);
   register_grams(module);
   register_pair_table(module);
   register_unit_solves(module);

@@ -10,7 +10,7 @@ target_link_options(sanitized INTERFACE ${sanitizers})
 target_compile_definitions(sanitized INTERFACE DYADREG_LANES=${DYADREG_TEST_LANES})
 target_link_libraries(sanitized INTERFACE dyadreg_options)
 
-dyadreg_add_core(tested_core baseline)
+dyadreg_add_core(tested_core baseline *)
 target_link_libraries(tested_core PRIVATE sanitized)
 add_executable(core_tests main.cpp test_support.cpp test_sums.cpp test_factors.cpp test_models.cpp
                           test_corrections.cpp)

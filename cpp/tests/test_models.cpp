@@ -148,7 +148,7 @@ void check_absorbing(const Design& design, const Team& team, bool stiff = false)
   Model spanned = design.model;
   spanned.rows.x = {{explained.data(), 1}};
   auto dummy = design.dummies.begin();
-  for (const Matrix& set : recover_effects(spanned, team)) {
+  for (const Matrix& set : recover_effects(spanned, {}, team)) {
     for (double effect : set) {
       for (Index n = 0; n < count; ++n) rebuilt[n] += effect * (*dummy)[n];
       ++dummy;

@@ -108,10 +108,11 @@ def test_digits_are_numbers_in_a_condition_whatever_else_a_dictionary_holds(hold
     np.testing.assert_array_equal(fit.sample.used, i < j)
 
 
-@given(
-    st.lists(st.text("aA01 .,;-_x\\", min_size=1, max_size=7), min_size=2, max_size=40, unique=True)
-)
-def test_the_core_shows_the_rules_every_text_that_they_concern(texts):
+@pytest.mark.parametrize("letters", ["aA01 .,;-_x\\", "éÉßsSａa中’'\xa0\u3000\u2028\x85 0\0"])
+@given(data=st.data())
+def test_the_core_shows_the_rules_every_text_that_they_concern(letters, data):
+    words = st.text(letters, min_size=1, max_size=7)
+    texts = data.draw(st.lists(words, min_size=2, max_size=40, unique=True))
     column = id_rules.as_text_column(pa.array([*texts, "a word"]))
     coding = id_rules.code_texts([column], 1)
     found = id_rules.SortedTexts.of(coding)

@@ -145,7 +145,39 @@ def test_a_removed_kind_names_its_replacement(gone, replacement):
 
 
 def test_the_limits_of_the_default_tolerance_are_those_in_the_manual():
-    assert (deletions._CHEAP, deletions._MANY_UNITS) == (5e7, 1000)
+    assert (deletions._CHEAP, deletions._FEW_TERMS, deletions._MANY_UNITS) == (5e7, 16, 1000)
+
+
+@pytest.mark.parametrize(("terms", "tolerance"), [(16, 1e-6), (17, 1e-3)])
+def test_many_terms_count_towards_the_default_tolerance(terms, tolerance, monkeypatch):
+    data = wide(90, terms)
+    monkeypatch.setattr(deletions, "_CHEAP", 90 * len(data))
+    monkeypatch.setattr(deletions, "_CLOSED_FORMS", False)
+    assert ols(f"{all_terms(data)} | unit()", data).wald("x0 = 0").tolerance == tolerance
+
+
+def test_a_large_corrected_fit_is_refitted_only_on_request(monkeypatch, tmp_path):
+    data = shocked("logit", units=30, rows=2500)
+
+    def logit(**options):
+        return dyadreg.logit("y ~ a + b | i + j", data, dyad=DYAD, **options)
+
+    small = logit()
+    monkeypatch.setattr(deletions, "_CHEAP", 0)
+    large = logit()
+    large.save(tmp_path / "fit")
+    assert small.diagnostics.refits and large.diagnostics.refits is None
+    for fit in (large, dyadreg.load(tmp_path / "fit")):
+        assert_array_equal(fit.tidy(), small.tidy())
+        assert_array_equal(fit.estimate("a / b"), small.estimate("a / b"))
+        assert "calibrated" in fit.summary()
+        assert json.loads(fit.to_json())["headline"] == "calibrated"
+        for call in (lambda one: one.leave_one_out, lambda one: one.se("jackknife")):
+            with pytest.raises(InputError, match=r"vcov=\['calibrated', 'jackknife'\]"):
+                call(fit)
+    assert_array_equal(large.avg_slopes(data), small.avg_slopes(data))
+    asked = logit(vcov=["calibrated", "jackknife"], tolerance=1e-6)
+    assert_array_equal(asked.leave_one_out, small.leave_one_out)
 
 
 @pytest.mark.parametrize(

@@ -43,7 +43,9 @@ def assert_declared(statements, owner, names):
 
 
 def test_the_stub_declares_what_the_extension_has():
-    extension = importlib.import_module(f"dyadreg._native._core_{native.kernels}")
+    extension = importlib.import_module(
+        f"dyadreg._native._core_{native.kernels.replace('512', '2')}"
+    )
     assert_declared(STUB.body, extension, vars(extension))
 
 

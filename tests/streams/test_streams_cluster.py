@@ -77,7 +77,8 @@ def test_each_worker_loads_only_its_own_kernels(client, frame):
     loaded = client.run(
         lambda: [name.rpartition("_core_")[2] for name in sys.modules if "_native._core_" in name]
     )
-    assert sorted(loaded.values()) == sorted([["baseline"], [native.kernels]])
+    best = ["avx2", "avx512"] if native.kernels == "avx512" else [native.kernels]
+    assert sorted(map(sorted, loaded.values())) == sorted([["baseline"], best])
 
 
 def test_the_last_bit_of_a_value_may_differ_between_passes(frame):

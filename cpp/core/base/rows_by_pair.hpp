@@ -1,5 +1,6 @@
 #pragma once
 
+#include "core/base/key_index.hpp"
 #include "core/base/unit_index.hpp"
 
 namespace dyadreg {
@@ -14,42 +15,32 @@ class RowsByPair {
 
   void add(const UnitIndex& index, Index unit, Index units) {
     const Index begin = index.begin(unit), end = index.begin(unit + 1);
-    const Index before = static_cast<Index>(rows.size());
-    if (units - unit < 8 * (end - begin)) {
-      cursors_.assign(units - unit, 0);
-      for (Index entry = begin; entry < end; ++entry) {
-        ++cursors_[std::max<Index>(index.partner(entry) - unit, 0)];
-      }
-      Index total = before;
-      for (Index partner = 1; partner < units - unit; ++partner) {
-        const Index count = std::exchange(cursors_[partner], total);
-        if (count) ends.push_back(total += count);
-      }
-      rows.resize(total);
-      for (Index entry = begin; entry < end; ++entry) {
-        const Index partner = index.partner(entry) - unit;
-        if (partner > 0) rows[cursors_[partner]++] = index.row(entry);
-      }
-      return;
-    }
-    keyed_.clear();
+    // A counting sort, by the partners themselves or else by their order of appearance.
+    const bool is_dense = units - unit < 8 * (end - begin);
+    if (!is_dense) partners_.reset(end - begin);
+    keys_.resize(end - begin);
     for (Index entry = begin; entry < end; ++entry) {
-      if (index.partner(entry) > unit) keyed_.emplace_back(index.partner(entry), index.row(entry));
+      const Index partner = index.partner(entry) - unit;
+      keys_[entry - begin] = partner <= 0 ? 0 : is_dense ? partner : 1 + partners_.number(partner);
     }
-    std::sort(keyed_.begin(), keyed_.end());
-    for (std::size_t at = 0; at < keyed_.size(); ++at) {
-      rows.push_back(keyed_[at].second);
-      if (at + 1 == keyed_.size() || keyed_[at + 1].first != keyed_[at].first) {
-        ends.push_back(static_cast<Index>(rows.size()));
-      }
+    cursors_.assign(is_dense ? units - unit : 1 + partners_.size(), 0);
+    for (const Index key : keys_) ++cursors_[key];
+    Index total = static_cast<Index>(rows.size());
+    for (std::size_t key = 1; key < cursors_.size(); ++key) {
+      const Index count = std::exchange(cursors_[key], total);
+      if (count) ends.push_back(total += count);
+    }
+    rows.resize(total);
+    for (Index entry = begin; entry < end; ++entry) {
+      if (const Index key = keys_[entry - begin]) rows[cursors_[key]++] = index.row(entry);
     }
   }
 
   std::vector<Index> rows, ends;
 
  private:
-  std::vector<Index> cursors_;
-  std::vector<std::pair<Index, Index>> keyed_;
+  KeyIndex partners_;
+  std::vector<Index> keys_, cursors_;
 };
 
 }  // namespace dyadreg

@@ -35,4 +35,34 @@ Index separate_parts(const Dyads& dyads, Index count) {
   return parts;
 }
 
+DummyRun dummy_run(const Rows& rows) {
+  DummyRun best;
+  best.codes = Array<Code>::zeros(rows.count);  // for now, one past the last column with a 1
+  for (Index k = 0, first = 0; k < rows.width(); ++k) {
+    Index ones = 0;
+    for (Index n = 0; n < rows.count && first <= k; ++n) {
+      const double value = rows.x[k][n];
+      if (value == 0) continue;
+      first = value == 1 ? std::max<Index>(first, best.codes[n]) : k + 1;
+      ones += value == 1;
+      best.codes[n] = static_cast<Code>(k + 1);
+    }
+    if (ones == rows.count) {
+      best.has_constant = true;
+      first = k + 1;
+    }
+    if (k + 1 - first <= best.count) continue;
+    best.first = first;
+    best.count = k + 1 - first;
+  }
+  std::fill(best.codes.begin(), best.codes.end(), 0);
+  for (Code k = 0; k < best.count; ++k) {
+    const Column column = rows.x[best.first + k];
+    for (Index n = 0; n < rows.count; ++n) {
+      if (column[n] != 0) best.codes[n] = k + 1;
+    }
+  }
+  return best;
+}
+
 }  // namespace dyadreg

@@ -13,4 +13,12 @@ bool determines(View<const Code> by, Index levels, View<const Code> codes);
 // which a connected network shows in its first few rows.
 Index separate_parts(const Dyads& dyads, Index count);
 
+// The longest run of columns of 0 and 1, side by side, that share no row.
+struct DummyRun {
+  Index first = 0, count = 0;
+  bool has_constant = false;  // whether some column, which is then in no run, is all ones
+  Array<Code> codes;          // by row: its column in the run, from 1; or 0
+};
+DummyRun dummy_run(const Rows& rows);
+
 }  // namespace dyadreg

@@ -92,7 +92,16 @@ auto text_ordering(const std::vector<DistinctIds<std::string_view>>& tables) {
 }
 
 bool is_digit(char letter) { return letter >= '0' && letter <= '9'; }
-bool is_visible_ascii(char letter) { return letter > ' ' && letter < 127; }
+
+// Of the character that holds this byte. Beyond ASCII, it goes by the blocks that have any space.
+bool is_visible(std::string_view text, std::size_t at) {
+  const auto byte = [&](std::size_t place) { return static_cast<std::uint8_t>(text[place]); };
+  while (at && byte(at) >> 6 == 2) --at;
+  const int lead = byte(at);
+  if (lead < 128) return lead > ' ' && lead < 127;
+  if (lead == 0xE3) return at + 1 < text.size() && byte(at + 1) != 0x80;
+  return lead > 0xC2 && lead != 0xE1 && lead != 0xE2 && lead != 0xEF;
+}
 
 bool read_integer(std::string_view text, std::int64_t& value) {
   const auto [end, fault] = std::from_chars(text.data(), text.data() + text.size(), value);
@@ -101,8 +110,7 @@ bool read_integer(std::string_view text, std::int64_t& value) {
 }
 
 bool is_irregular(std::string_view text) {
-  if (text.size() <= 4 || !is_visible_ascii(text.front()) || !is_visible_ascii(text.back()))
-    return true;
+  if (text.size() <= 4 || !is_visible(text, 0) || !is_visible(text, text.size() - 1)) return true;
   const std::size_t other = text.find_first_not_of("0123456789");
   if (other == text.npos) return text.size() > 18;
   return text.find_first_not_of("0123456789.-", other) == text.npos;
@@ -115,6 +123,7 @@ std::int64_t outline_hash(std::string_view text) {
   for (const char letter : text) {
     in_number = is_digit(letter) && (in_number || letter != '0');
     const int lower = letter | 32;
+    if (letter & 128) state = stir(state, letter & 255);
     if (in_number || (lower >= 'a' && lower <= 'z')) state = stir(state, lower);
   }
   return static_cast<std::int64_t>(state);
@@ -132,28 +141,33 @@ void describe_texts(TextCoding& coding, const Team& team) {
   if (integers == count) return;
   coding.integers = {};
 
-  auto outlines = Array<std::int64_t>::unset(count);
   std::vector<char> irregular(count);
   for_ranges(team, count, [&](Index begin, Index end) {
-    for (Index at = begin; at < end; ++at) {
-      irregular[at] = is_irregular(text(at));
-      outlines[at] = outline_hash(text(at));
-    }
+    for (Index at = begin; at < end; ++at) irregular[at] = is_irregular(text(at));
   });
-  // Beyond ASCII, any text may be another way to write any other.
-  const bool is_ascii =
-      std::all_of(coding.bytes.begin(), coding.bytes.end(), [](int byte) { return byte < 128; });
-  KeyIndex groups;
-  groups.reset(count / 2);
-  std::vector<Code> sizes(count);
-  for (std::int64_t& outline : outlines) ++sizes[outline = groups.number(outline)];
   for (Code at = 0; at < count; ++at) {
     if (irregular[at]) coding.irregular.push_back(at);
-    if (!is_ascii || sizes[outlines[at]] > 1) coding.similar.push_back(at);
   }
 }
 
 }  // namespace
+
+Array<bool> similar_texts(std::string_view bytes, View<const std::int64_t> starts,
+                          const Team& team) {
+  const Index count = starts.rows - 1;
+  auto outlines = Array<std::int64_t>::unset(count);
+  for_ranges(team, count, [&](Index begin, Index end) {
+    for (Index at = begin; at < end; ++at)
+      outlines[at] = outline_hash(bytes.substr(starts[at], starts[at + 1] - starts[at]));
+  });
+  KeyIndex groups;
+  groups.reset(count / 2);
+  std::vector<Code> sizes(count);
+  for (std::int64_t& outline : outlines) ++sizes[outline = groups.number(outline)];
+  auto similar = Array<bool>::unset(count);
+  for (Index at = 0; at < count; ++at) similar[at] = sizes[outlines[at]] > 1;
+  return similar;
+}
 
 TextCoding code_texts(const std::vector<std::vector<TextChunk>>& columns, const Team& team) {
   TextCoding coding;

@@ -28,9 +28,12 @@ struct TextCoding {
   Array<std::int64_t> integers;  // their values, if each is the usual spelling of a 64-bit integer
   // The rules for ids are the caller's. These texts are the only ones that they can concern.
   std::vector<Code> irregular;  // may be padded, a marker of a gap, or another spelling of a number
-  std::vector<Code> similar;    // may differ from another only in case, zeros or punctuation
 };
 
 TextCoding code_texts(const std::vector<std::vector<TextChunk>>& columns, const Team& team);
+
+// Which texts may differ from another only in zeros, or in the case and punctuation of ASCII.
+Array<bool> similar_texts(std::string_view bytes, View<const std::int64_t> starts,
+                          const Team& team);
 
 }  // namespace dyadreg

@@ -6,7 +6,8 @@
 
 namespace dyadreg {
 
-UnitIndex::UnitIndex(const Dyads& dyads, Index count, const Team& team, const Space& space)
+UnitIndex::UnitIndex(const Dyads& dyads, Index count, const Team& team, const Space& space,
+                     bool by_lower)
     : starts_(Array<Index>::unset(dyads.units + 1)) {
   while ((Index{1} << (row_shift_ - 1)) < dyads.units) ++row_shift_;
   if (static_cast<std::uint64_t>(count) >> (64 - row_shift_)) {
@@ -22,6 +23,10 @@ UnitIndex::UnitIndex(const Dyads& dyads, Index count, const Team& team, const Sp
     Index* counts = cursors.row(block);
     for (Index n = blocks.begin(block), end = blocks.end(block); n < end; ++n) {
       if (n % kChunk == 0) team.check();
+      if (by_lower) {
+        ++counts[std::min(first[n], second[n])];
+        continue;
+      }
       ++counts[first[n]];
       counts[second[n]] += first[n] != second[n];
     }
@@ -43,13 +48,19 @@ UnitIndex::UnitIndex(const Dyads& dyads, Index count, const Team& team, const Sp
       const int shift = row_shift_;
       for (Index n = blocks.begin(block), end = blocks.end(block); n < end; ++n) {
         if (n % kChunk == 0) team.check();
+        const std::uint64_t row = static_cast<std::uint64_t>(n) << shift;
+        if (by_lower) {
+          const Code lower = std::min(first[n], second[n]);
+          const std::uint64_t higher = std::max(first[n], second[n]);
+          if (is_wanted(lower)) entries[next[lower]++] = row | higher << 1 | (lower != first[n]);
+          continue;
+        }
         if (n + 2 * kAhead < end && fetches_ahead) {
           for (const Code* codes : {first, second}) {
             prefetch(&next[codes[n + 2 * kAhead]]);
             prefetch(entries + next[codes[n + kAhead]]);
           }
         }
-        const std::uint64_t row = static_cast<std::uint64_t>(n) << shift;
         const std::uint64_t i = first[n], j = second[n];
         if (is_wanted(first[n])) entries[next[i]++] = row | j << 1;
         if (i != j && is_wanted(second[n])) entries[next[j]++] = row | i << 1 | 1;

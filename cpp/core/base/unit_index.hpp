@@ -22,7 +22,9 @@ void for_key_ranges(View<const Index> starts, const Space& space, const Fill& fi
 
 class UnitIndex {
  public:
-  UnitIndex(const Dyads& dyads, Index count, const Team& team, const Space& space = {});
+  // If `by_lower`, a row is listed only for the lower of its units.
+  UnitIndex(const Dyads& dyads, Index count, const Team& team, const Space& space = {},
+            bool by_lower = false);
 
   // The unit's entries are begin(unit), ..., begin(unit + 1) - 1.
   Index begin(Index unit) const { return starts_[unit]; }

@@ -112,7 +112,7 @@ class Identification {
     // information barely shows in the gradient, so iteration would stop short along it.
     Matrix floors = Matrix::unset(columns.width());
     std::fill(floors.begin(), floors.end(), std::sqrt(kFragileShare));
-    const Matrix root = root_of_rows(columns, Matrix::zeros(columns.width()), team_);
+    const Matrix root = root_of_columns(columns, team_);
     const std::vector<char> lost = factor_columns(root, floors, team_).collinear;
     return std::none_of(lost.begin(), lost.end(), [](char is_lost) { return is_lost; });
   }

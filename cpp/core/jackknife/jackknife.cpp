@@ -69,7 +69,7 @@ class Engine {
     }
 
     double error = 0;
-    if (may_sample && static_cast<Index>(rough.size()) > RefitSample::kFirstSize) {
+    if (may_sample && RefitSample::suits(rough.size(), coordinates_.size())) {
       RefitSample sample(shifts_, coordinates_, rough);
       std::vector<Order> orders;
       do {

@@ -2,6 +2,7 @@
 
 #include "core/base/eigen.hpp"
 #include "core/base/factor.hpp"
+#include "core/models/projection.hpp"
 #include "core/sums/root.hpp"
 #include "core/sums/tile.hpp"
 
@@ -32,7 +33,7 @@ Matrix settle_coordinates(Linearised& full, const Team& team) {
   const Index spanning = full.spanning, instrumented = full.instrumented;
   const Index columns = spanning + instrumented, exogenous = spanning - full.fit.model.instruments;
   const Index count = exogenous + instrumented;
-  Dense root = as_eigen(root_of_rows(full.fit.working, Matrix::zeros(columns), team));
+  Dense root = as_eigen(root_of_columns(full.fit.working, team));
   // Without instruments, the spanning columns are then the working regressors themselves.
   for (Index r = 0; r < spanning; ++r) root.row(r) *= root(r, r) < 0 ? -1 : 1;
 
@@ -60,7 +61,7 @@ Matrix settle_coordinates(Linearised& full, const Team& team) {
   full.regressors = to_matrix(regressors);
   full.residual_moment = to_matrix(projected.rightCols(1) - projected.leftCols(count) * coef);
   full.coordinates = {std::move(stage.basis), std::move(stage.coordinates)};
-  return pad_rows(as_view(map));
+  return to_matrix(map);
 }
 
 }  // namespace
@@ -83,7 +84,7 @@ Linearised::Linearised(const Estimated& estimated, const Team& team)
       weights(effects.by_row()),
       ends(ends_in_order(fit.dyads, effects, team)),
       index({ends.row(0), ends.row(1), fit.dyads.units}, rows(), team, effects.space) {
-  const Matrix map = settle_coordinates(*this, team);
+  const RowMultiplier to_panel(settle_coordinates(*this, team));
   if (fit.averages) averages.emplace(*fit.averages, fit.model, fit.eta, team);
   const bool is_bounded =
       family.open_side(family.lower_bound) || family.open_side(family.upper_bound);
@@ -92,14 +93,16 @@ Linearised::Linearised(const Estimated& estimated, const Team& team)
   if (is_general() && is_grouped()) outcomes = effects.by_row(3);
   const Rows &working = fit.working, &given = fit.model.rows;
   for_ranges(team, rows(), [&](Index begin, Index end) {
-    std::vector<double> values(width());
+    load_rows(working, effects, begin, end, panel);
+    // The instrumented columns' map is not triangular, so each run of rows is copied first.
+    Matrix run = Matrix::unset(rows_in_cache(panel.cols), panel.cols);
+    for (Index n = begin; n < end; n += run.rows) {
+      const Index count = std::min(run.rows, end - n);
+      std::copy_n(panel.row(n), count * panel.cols, run.data);
+      to_panel(run.data, run.cols, count, panel.row(n), panel.cols);
+    }
     for (Index n = begin; n < end; ++n) {
-      const Index row = effects.order[n], next = effects.order[std::min(n + 16, end - 1)];
-      prefetch(&working.x[0][next]);
-      prefetch(&working.y[next]);
-      for (Index k = 0; k + 1 < map.rows; ++k) values[k] = working.x[k][row];
-      values.back() = working.y[row];
-      multiply_row(values.data(), map, panel.row(n));
+      const Index row = effects.order[n];
       weights[n] = working.weights.data ? working.weights[row] : 1;
       if (is_bounded) sides[n] = static_cast<signed char>(family.open_side(given.y[row]));
       if (!outcomes.data) continue;

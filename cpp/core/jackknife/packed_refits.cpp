@@ -14,9 +14,9 @@ namespace {
 // One refit, beside its place in the packs.
 struct Refit {
   const Order* order = nullptr;
-  Matrix root;                   // of the local formula's matrix
-  std::vector<Code> levels;      // that the unit touches
-  std::vector<double> leans;     // for each, how its effect follows the coefficients: c_l s_l
+  Matrix root;                // of the local formula's matrix
+  std::vector<Code> levels;   // that the unit touches
+  std::vector<double> leans;  // for each, how its effect follows the coefficients: c_l s_l, padded
   std::vector<double> estimate;  // the point's coefficients after one more local step
   Convergence convergence;
   double stride = 1;  // of the direction, for each unit of the preconditioned gradient
@@ -103,7 +103,9 @@ class PackedRefits {
       scales_[level.node][place] *= factor_ ? is_free : looser;
       if (!is_free) continue;
       refit.levels.push_back(level.node);
-      for (Index k = 0; k < width; ++k) refit.leans.push_back(level.slack * formula_.sums(at)[k]);
+      const std::size_t end = refit.leans.size();
+      refit.leans.resize(end + padded(width));
+      for (Index k = 0; k < width; ++k) refit.leans[end + k] = level.slack * formula_.sums(at)[k];
     }
     delete_rows(place);
     return true;
@@ -282,27 +284,24 @@ class PackedRefits {
   // Adds its part to the two sums, and returns how far the refit's estimate has moved.
   double step_coefficients(Index place, double& squares, double& overlap) {
     Refit& refit = refits_[place];
-    const Index width = full_.spanning;
-    std::vector<double> pull(width), fall(width);
+    const Index width = full_.spanning, stride = padded(width);
+    std::vector<double> pull(stride), fall(stride);
     for (Index k = 0; k < width; ++k) {
       pull[k] = gradient_[levels_ + k][place];
       fall[k] = found_[levels_ + k][place];
     }
     const double* lean = refit.leans.data();
     for (const Code level : refit.levels) {
-      const double gradient = gradient_[level][place], change = found_[level][place];
-      for (Index k = 0; k < width; ++k, ++lean) {
-        pull[k] += *lean * gradient;
-        fall[k] += *lean * change;
-      }
+      add_scaled(pull.data(), lean, gradient_[level][place], stride);
+      add_scaled(fall.data(), lean, found_[level][place], stride);
+      lean += stride;
     }
     std::vector<double> step = pull;
     solve_with_root(refit.root, step.data());
     lean = refit.leans.data();
     for (const Code level : refit.levels) {
-      double follows = 0;
-      for (Index k = 0; k < width; ++k) follows += *lean++ * step[k];
-      trial_[level][place] += follows;
+      trial_[level][place] += dot(lean, step.data(), stride);
+      lean += stride;
     }
     double moved = 0;
     for (Index k = 0; k < width; ++k) {

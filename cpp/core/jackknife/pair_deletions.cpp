@@ -19,56 +19,44 @@ struct LevelWeights {
     Index rows = 0;
   };
 
-  LevelWeights(const std::vector<EffectSet>& effect_sets, const Rows& rows) : sets(effect_sets) {
+  LevelWeights(const std::vector<EffectSet>& effect_sets, const Rows& rows, const Team& team)
+      : sets(effect_sets) {
     for (const EffectSet& set : sets) {
-      const Index first = static_cast<Index>(totals.size());
-      first_level.push_back(first);
-      totals.resize(first + set.levels);
+      first_level.push_back(static_cast<Index>(totals.size()));
+      totals.resize(totals.size() + set.levels);
+      slots += set.second_codes ? 2 : 1;
+    }
+    team.for_each(static_cast<Index>(sets.size()), [&](Index s, int) {
+      Total* own = &totals[first_level[s]];
       for (Index n = 0; n < rows.count; ++n) {
-        set.for_each_level(n, [&](Code level, double dummy) {
-          totals[first + level].weight += dummy * dummy * (rows.weights.data ? rows.weights[n] : 1);
-          ++totals[first + level].rows;
+        sets[s].for_each_level(n, [&](Code level, double dummy) {
+          const double weight = dummy * dummy * (rows.weights.data ? rows.weights[n] : 1);
+          own[level].weight += weight;
+          own[level].rows += weight > 0;
         });
       }
-    }
+    });
   }
 
+  // One over the weight that a level has left without some of its rows, or zero if none is left.
+  static double slack(const Total& all, const Total& lost) {
+    if (lost.rows == all.rows || all.weight == 0) return 0;
+    // Under this floor, what is left is lost in rounding, and so is the level's part.
+    return 1 / std::max(all.weight - lost.weight, 1e-11 * all.weight);
+  }
+
+  Index slots = 0;  // the most levels that a row has
   const std::vector<EffectSet>& sets;
   std::vector<Index> first_level;
   std::vector<Total> totals;
 };
 
-// Overwrites kRows padded rows by their product with an upper triangular matrix.
-template <Index kRows>
-DYADREG_INLINE void multiply_by_upper(double* rows, MatrixView upper) {
-  const Index stride = upper.cols;
-  const auto finish = [&](auto registers, Index left) {
-    constexpr Index kRegisters = decltype(registers)::value;
-    Lanes sums[kRows * kRegisters];
-    unrolled<kRows * kRegisters>([&](auto at) { sums[at] = Lanes{}; });
-    for (Index k = 0, depth = std::min(upper.rows, left + kRegisters * kLanes); k < depth; ++k) {
-      unrolled<kRows * kRegisters>([&](auto at) {
-        sums[at] += broadcast(rows[at / kRegisters * stride + k]) *
-                    load(upper.row(k) + left + at % kRegisters * kLanes);
-      });
-    }
-    unrolled<kRows * kRegisters>([&](auto at) {
-      store(rows + at / kRegisters * stride + left + at % kRegisters * kLanes, sums[at]);
-    });
-  };
-  // From the right, since a column needs only those before it.
-  Index right = stride;
-  for (; right >= 2 * kLanes; right -= 2 * kLanes) {
-    finish(std::integral_constant<Index, 2>(), right - 2 * kLanes);
-  }
-  if (right) finish(std::integral_constant<Index, 1>(), 0);
-}
-
 // One thread's solver, in coordinates where W is the identity. Each row and each level that a pair
-// touches is a vector v with a residual e, and -b_d = (I - Σ v v')⁻¹ Σ v e.
+// touches is a vector v with a residual e, and -b_d = (I - Σ v v')⁻¹ Σ v e. A level that only one
+// of the pair's rows touches has that row's direction, so it merely lengthens the row.
 class PairDeleter {
  public:
-  PairDeleter(const Rows& rows, const double* coef, MatrixView whitening,
+  PairDeleter(const Rows& rows, const double* coef, const RowMultiplier& whitening,
               const LevelWeights& levels, MatrixView further)
       : rows_(rows),
         further_(further),
@@ -79,6 +67,7 @@ class PairDeleter {
         stride_(padded(width_)),
         tile_(rows, std::clamp<Index>(2 * width_, 128, 512)),
         places_(levels.totals.size(), -1),
+        links_(Array<Link>::unset(tile_.capacity(), levels.slots)),
         packed_(Matrix::zeros(packed_size(width_))),
         influence_(Matrix::zeros(stride_)),
         shift_(Matrix::zeros(stride_)),
@@ -100,7 +89,12 @@ class PairDeleter {
           load_tile(rows + from, to - from, total - from);
         }
         const Index count = std::min(end, to) - begin;
-        add_to_levels(rows + begin, begin - from, count);
+        if (end - first == 1) {
+          solve_one_row(begin - from);
+          break;
+        }
+        tile_.add_moment(begin - from, count, influence_.data);
+        add_to_levels(begin - from, count, !is_long);
         if (end <= to) {
           solve(begin - from, count, is_long);
           break;
@@ -125,61 +119,115 @@ class PairDeleter {
   RowsByPair waiting;
 
  private:
+  using Total = LevelWeights::Total;
+
+  // A row's place in one level.
+  struct Link {
+    Index level;
+    double scale;  // its dummy, times the root of its weight; zero if this slot is not used
+    Total all;
+  };
+
   struct Touched {
-    Index level, rows;
-    double weight, residual;
+    Index level;
+    Total lost;
+    double residual;
+    Index vector;  // its place among the sums, or -1
   };
 
   void load_tile(const Index* rows, Index count, Index known) {
     tile_.fill(count, known, [rows](Index n) { return rows[n]; });
     tile_.subtract_fit(count, coef_);
-    Index n = 0;
-    for (; n + 4 <= count; n += 4) multiply_by_upper<4>(tile_.x(n), whitening_);
-    for (; n < count; ++n) multiply_by_upper<1>(tile_.x(n), whitening_);
-  }
-
-  double* level_sum(Index place) { return level_sums_.data() + place * stride_; }
-
-  void add_to_levels(const Index* rows, Index at, Index count) {
-    for (std::size_t s = 0; s < levels_.sets.size(); ++s) {
+    whitening_(tile_.x(0), stride_, count, tile_.x(0), stride_);
+    // In short loops of their own, so that many scattered reads are under way at once.
+    for (Index s = 0, slot = 0; s < static_cast<Index>(levels_.sets.size()); ++s) {
+      const EffectSet& set = levels_.sets[s];
       for (Index n = 0; n < count; ++n) {
-        const double weight = rows_.weights.data ? rows_.weights[rows[n]] : 1;
-        levels_.sets[s].for_each_level(rows[n], [&](Code own, double dummy) {
-          const Index level = levels_.first_level[s] + own;
-          if (places_[level] < 0) {
-            places_[level] = static_cast<Code>(touched_.size());
-            touched_.push_back({level, 0, 0, 0});
-            level_sums_.resize(touched_.size() * stride_);
-          }
-          Touched& sums = touched_[places_[level]];
-          const double scale = dummy * std::sqrt(weight);  // the tile has the other root
-          ++sums.rows;
-          sums.weight += dummy * dummy * weight;
-          sums.residual += scale * tile_.y(at + n);
-          add_scaled(level_sum(places_[level]), tile_.x(at + n), scale, stride_);
+        Link* link = &links_(n, slot);
+        if (set.second_codes) link[1] = {0, 0, {}};
+        set.for_each_level(rows[n], [&](Code own, double dummy) {
+          link->level = levels_.first_level[s] + own;
+          link++->scale = dummy;
         });
+      }
+      slot += set.second_codes ? 2 : 1;
+    }
+    for (Index n = 0; links_.cols && n < count; ++n) {
+      const double root = rows_.weights.data ? std::sqrt(rows_.weights[rows[n]]) : 1;
+      for (Link& link : links_of(n)) {
+        link.all = levels_.totals[link.level];
+        link.scale *= root;
+        prefetch(&places_[link.level]);
       }
     }
   }
 
-  // Turns the levels that have rows left into vectors, and returns their number.
-  Index finish_levels() {
-    Index count = 0;
-    for (Index place = 0; place < static_cast<Index>(touched_.size()); ++place) {
-      const Touched own = touched_[place];
-      const LevelWeights::Total& all = levels_.totals[own.level];
-      places_[own.level] = -1;
-      if (own.rows == all.rows || all.weight == 0) continue;
-      // Under this floor, what is left is lost in rounding, and so is the level's part.
-      const double scale = 1 / std::sqrt(std::max(all.weight - own.weight, 1e-11 * all.weight));
-      set_scaled(level_sum(count), level_sum(place), scale, stride_);
-      touched_[count++].residual = scale * own.residual;
+  View<Link> links_of(Index n) const { return {links_.row(n), links_.cols}; }
+  double* level_sum(Index place) { return level_sums_.data() + place * stride_; }
+
+  // What a level adds to the squared length of its one row in the pair, as a share of that.
+  static double growth(const Link& link) {
+    const double weight = link.scale * link.scale;
+    return weight * LevelWeights::slack(link.all, {weight, 1});
+  }
+
+  void solve_one_row(Index n) {
+    double factor = 1;
+    for (const Link& link : links_of(n)) factor += growth(link);
+    const double kept = 1 - factor * dot(tile_.x(n), tile_.x(n), stride_);
+    set_scaled(influence_.data, tile_.x(n), tile_.y(n), stride_);
+    set_scaled(shift_.data, influence_.data, kept > kFragileShare ? factor / kept : 0, stride_);
+  }
+
+  // Unless these are `all_rows` of the pair, each level gets a vector.
+  void add_to_levels(Index at, Index count, bool all_rows) {
+    for (Index n = at; n < at + count; ++n) {
+      for (const Link& link : links_of(n)) {
+        if (link.scale == 0) continue;
+        Code& place = places_[link.level];
+        if (place < 0) {
+          place = static_cast<Code>(touched_.size());
+          touched_.push_back({link.level, {}, 0, -1});
+        }
+        touched_[place].lost.weight += link.scale * link.scale;
+        ++touched_[place].lost.rows;
+      }
     }
-    return count;
+    for (Index n = at; links_.cols && n < at + count; ++n) {
+      double factor = 1;
+      for (const Link& link : links_of(n)) {
+        if (link.scale == 0) continue;
+        Touched& own = touched_[places_[link.level]];
+        if (all_rows && own.lost.rows == link.all.rows) continue;
+        if (all_rows && own.lost.rows == 1) {
+          factor += growth(link);
+          continue;
+        }
+        if (own.vector < 0) {
+          own.vector = static_cast<Index>(level_sums_.size()) / stride_;
+          level_sums_.resize(level_sums_.size() + stride_);
+        }
+        own.residual += link.scale * tile_.y(n);
+        add_scaled(level_sum(own.vector), tile_.x(n), link.scale, stride_);
+      }
+      if (factor != 1) tile_.scale(n, std::sqrt(factor));
+    }
+  }
+
+  // Scales the levels' sums to their vectors, and returns their number.
+  Index finish_levels() {
+    level_residuals_.resize(level_sums_.size() / stride_);
+    for (const Touched& own : touched_) {
+      places_[own.level] = -1;
+      if (own.vector < 0) continue;
+      const double scale = std::sqrt(LevelWeights::slack(levels_.totals[own.level], own.lost));
+      set_scaled(level_sum(own.vector), level_sum(own.vector), scale, stride_);
+      level_residuals_[own.vector] = scale * own.residual;
+    }
+    return static_cast<Index>(level_residuals_.size());
   }
 
   void add_to_gram(Index at, Index count) {
-    tile_.add_moment(at, count, influence_.data);
     add_outer_rows(tile_.x(at), count, width_, packed_.data);
   }
 
@@ -188,13 +236,9 @@ class PairDeleter {
     const Index levels = finish_levels(), count = rows + levels;
     const auto vector = [&](Index v) { return v < rows ? tile_.x(at + v) : level_sum(v - rows); };
     const auto residual = [&](Index v) {
-      return v < rows ? tile_.y(at + v) : touched_[v - rows].residual;
+      return v < rows ? tile_.y(at + v) : level_residuals_[v - rows];
     };
-    if (count == 1 && !is_long) {
-      const double kept = 1 - dot(tile_.x(at), tile_.x(at), stride_);
-      set_scaled(influence_.data, tile_.x(at), tile_.y(at), stride_);
-      set_scaled(shift_.data, influence_.data, kept > kFragileShare ? 1 / kept : 0, stride_);
-    } else if (!is_long && sum_series(rows, count, vector, residual)) {
+    if (!is_long && sum_series(count, vector, residual)) {
       note_path(Path::kLightPairs);
     } else if (3 * count <= 2 * width_ && !is_long) {
       // By Woodbury's identity, in as many dimensions as there are vectors.
@@ -209,13 +253,14 @@ class PairDeleter {
       solve_where_firm(count, loadings);
       set_scaled(shift_.data, vector(0), loadings[0], stride_);
       for (Index v = 1; v < count; ++v) add_scaled(shift_.data, vector(v), loadings[v], stride_);
-      for (Index v = 0; v < rows; ++v) add_scaled(influence_.data, vector(v), residual(v), stride_);
     } else {
       note_path(Path::kLongPairs);
       add_to_gram(at, rows);
       if (levels) add_outer_rows(level_sum(0), levels, width_, packed_.data);
-      set_scaled(shift_.data, influence_.data, 1, stride_);
-      for (Index v = rows; v < count; ++v) add_scaled(shift_.data, vector(v), residual(v), stride_);
+      // A long pair's rows keep their lengths, so their moment is its influence.
+      set_scaled(shift_.data, influence_.data, is_long, stride_);
+      for (Index v = is_long ? rows : 0; v < count; ++v)
+        add_scaled(shift_.data, vector(v), residual(v), stride_);
       for_each_packed(width_, [&](Index r, Index c, Index place) {
         matrices_[c * width_ + r] = (r == c) - packed_[place];
       });
@@ -229,7 +274,7 @@ class PairDeleter {
   // Most pairs have so little leverage that (I - A)⁻¹ = I + A + A² + ... ends after a term or two.
   // The leverage bounds each term by the one before. False if it is too large.
   template <class Vector, class Residual>
-  bool sum_series(Index rows, Index count, const Vector& vector, const Residual& residual) {
+  bool sum_series(Index count, const Vector& vector, const Residual& residual) {
     Lanes squares{};
     for (Index v = 0; v < count; ++v) {
       for (Index k = 0; k < stride_; k += kLanes)
@@ -239,26 +284,25 @@ class PairDeleter {
     if (!(leverage < 0.1)) return false;
     if (static_cast<Index>(loadings_.size()) < count) loadings_.resize(2 * count);
     double *term = scratch_.row(0), *loadings = loadings_.data();
-    const auto combine = [&](Index from, Index to, double* out, const double* start) {
+    const auto combine = [&] {
       for (Index k = 0; k < stride_; k += kLanes) {
-        Lanes even = start ? load(start + k) : Lanes{}, odd{};
-        Index v = from;
-        for (; v + 2 <= to; v += 2) {
+        Lanes even{}, odd{};
+        Index v = 0;
+        for (; v + 2 <= count; v += 2) {
           even += broadcast(loadings[v]) * load(vector(v) + k);
           odd += broadcast(loadings[v + 1]) * load(vector(v + 1) + k);
         }
-        if (v < to) even += broadcast(loadings[v]) * load(vector(v) + k);
-        store(out + k, even + odd);
+        if (v < count) even += broadcast(loadings[v]) * load(vector(v) + k);
+        store(term + k, even + odd);
       }
     };
     for (Index v = 0; v < count; ++v) loadings[v] = residual(v);
-    combine(0, rows, influence_.data, nullptr);
-    combine(rows, count, term, influence_.data);
+    combine();
     set_scaled(shift_.data, term, 1, stride_);
     const double negligible = 1e-18 * dot(term, term, stride_);
     do {
       for (Index v = 0; v < count; ++v) loadings[v] = dot(vector(v), term, stride_);
-      combine(0, count, term, nullptr);
+      combine();
       add_scaled(shift_.data, term, 1, stride_);
     } while (leverage * leverage * dot(term, term, stride_) > negligible);
     return true;
@@ -283,13 +327,14 @@ class PairDeleter {
   const Rows& rows_;
   MatrixView further_;
   const double* coef_;
-  MatrixView whitening_;
+  const RowMultiplier& whitening_;
   const LevelWeights& levels_;
   Index width_, stride_;
   Tile tile_;
   std::vector<Code> places_;  // of each level among the touched, or -1
   std::vector<Touched> touched_;
-  std::vector<double> level_sums_, loadings_;
+  std::vector<double> level_sums_, level_residuals_, loadings_;
+  Array<Link> links_;  // of the tile's rows
   Matrix packed_, influence_, shift_, matrices_, scratch_;
 };
 
@@ -304,11 +349,11 @@ PairDeletions delete_pairs(const Rows& rows, const Dyads& dyads, MatrixView coef
   const Dense upper = as_eigen(root).triangularView<Eigen::Upper>();
   Dense inverse = Dense::Identity(width, width);
   upper.triangularView<Eigen::Upper>().solveInPlace(inverse);
-  const Matrix whitening = pad_rows(as_view(inverse));
-  const LevelWeights levels(sets, rows);
-  const UnitIndex index(dyads, rows.count, team, space);
+  const RowMultiplier whitening(as_view(inverse));
+  const LevelWeights levels(sets, rows, team);
+  const UnitIndex index(dyads, rows.count, team, space, true);
 
-  const Blocks blocks = Blocks::of(index.size(), 4096 + 16 * size);
+  const Blocks blocks = Blocks::of(index.size(), 2048 + size / 4);
   std::vector<std::optional<PairDeleter>> deleters(team.threads);
   std::vector<OuterSum> sums;
   for (Index at = 0; at < 2 * blocks.count; ++at) sums.emplace_back(total);

@@ -55,14 +55,13 @@ RefitSample::RefitSample(const Shifts& shifts, const Coordinates& coordinates,
 std::vector<Order> RefitSample::enlarge(double tolerance) {
   const double growth = std::clamp(1.1 * std::pow(error_ / tolerance, 1.5), 1.5, 4.0);
   const Index wanted = size_ ? round_up(static_cast<Index>(growth * size_), 16) : kFirstSize;
-  // The correction needs a good many more units than coefficients.
-  const Index size = wanted + 4 * rough_.cols < rough_.rows ? wanted : rough_.rows;
+  const Index size = suits(rough_.rows, rough_.cols, wanted) ? wanted : rough_.rows;
   std::vector<Order> orders;
   for (; size_ < size; ++size_) {
     // The unit stands for many, so its error counts relative to its own shift.
     const double norm = as_eigen(rough_).row(size_).norm() / std::sqrt(rough_.cols);
     const double typical = least_ / std::sqrt(rough_.rows);
-    orders.push_back({units_[size_], 0.1 * tolerance * std::clamp(norm, typical, least_)});
+    orders.push_back({units_[size_], 0.2 * tolerance * std::clamp(norm, typical, least_)});
   }
   return orders;
 }
@@ -102,6 +101,8 @@ double RefitSample::correct(Shifts& shifts) {
   const Dense real = refitted * to_user, local = sampled * to_user;
   const Dense missed = to_user.transpose() * (squares(corrected) - target) * to_user;
   const ErrorBudget after(shifts, coordinates_);
+  // Three standard errors; and more for a small sample, which knows its own noise poorly.
+  const double margin = 3 * std::max(1.0, std::sqrt(64.0 / size_));
   error_ = 0;
   for (Index k = 0; k < width; ++k) {
     double noise = 0;
@@ -109,8 +110,8 @@ double RefitSample::correct(Shifts& shifts) {
       const double gap = real(at, k) * real(at, k) - ratio * local(at, k) * local(at, k);
       if (chances[at] < 1) noise += gap * gap / (1 - chances[at]);
     }
-    error_ =
-        std::max(error_, (3 * std::sqrt(noise) + std::abs(missed(k, k))) / after.variance(k) / 2);
+    const double bound = margin * std::sqrt(noise) + std::abs(missed(k, k));
+    error_ = std::max(error_, bound / after.variance(k) / 2);
   }
   return error_;
 }

@@ -9,7 +9,12 @@ namespace dyadreg {
 
 class RefitSample {
  public:
-  static constexpr Index kFirstSize = 64;
+  static constexpr Index kFirstSize = 16;
+
+  // The correction needs a good many more units than coefficients.
+  static bool suits(Index units, Index width, Index size = 3 * kFirstSize) {
+    return size + 4 * width < units;
+  }
 
   RefitSample(const Shifts& shifts, const Coordinates& coordinates, std::vector<Code> rough);
 

@@ -306,18 +306,27 @@ void Absorber::solve(View<double> panel, Index left, Tolerance tolerance, double
     }
   }
 
-  team_.for_each(blocks_.count, [&](Index block, int) {
+  Matrix remaining = Matrix::zeros(2, kLanes);  // the squares that are left, and those of the means
+  sum_blocks(team_, blocks_, remaining, [&](Index begin, Index end, double* out) {
     const double* solution = solution_.data;
+    Lanes squares{}, of_means{};
     sweep<(kSlots <= kWithSlopes)>(
-        blocks_.begin(block), blocks_.end(block),
-        [&](Index n) { return column(n) - rows.gather(n, solution); },
+        begin, end, [&](Index n) { return column(n) - rows.gather(n, solution); },
         [&](Index group, Index n, Lanes value, Lanes mean) {
           store(panel.row(n) + left, value);
           store(group_means_.row(group), mean);
+          squares += broadcast(weights[n]) * value * value;
+          if (kSlots < 0) of_means += broadcast(weights[n]) * mean * mean;
           // Not as a difference, which would cancel where a working residual is huge.
           if (fitted) fitted[n] = (rows.gather(n, solution) + mean)[lane];
         });
+    store(out, squares);
+    store(out + kLanes, of_means);
   });
+  for (Index l = 0; l < kLanes; ++l) {
+    const double given = levels ? residual_(levels + 1, l) : remaining(1, l);
+    has_shrunk_ |= !(remaining[l] >= 1e-2 * residual_(levels, l) && remaining[l] >= 1e-4 * given);
+  }
 }
 
 void Absorber::partial_out(View<double> panel, Index columns, Tolerance tolerance, double* fitted) {
@@ -385,8 +394,9 @@ bool Absorber::is_stiff() {
 }
 
 void Absorber::partial_out_fully(View<double> panel, Index columns) {
-  partial_out(panel, columns, {1e-13, 0});
-  if (stiff_ && effects_.fill(team_)) return;
+  has_shrunk_ = false;
+  partial_out(panel, columns, {1e-12, 0});
+  if (!has_shrunk_) return;
   // This round starts from the true residual, and iterates only on columns that have shrunk.
   partial_out(panel, columns, {1e-12, 0});
 }

@@ -84,6 +84,7 @@ class Absorber {
   Blocks blocks_;
   const double* weights_ = nullptr;
   bool stiff_ = false, is_main_;
+  bool has_shrunk_ = false;  // some column may have kept so little that its errors now show
   std::shared_ptr<const LevelFactor> factor_;
   Effort tried_ = Effort::kNone;  // for these weights
   Array<Lanes> scratch_;

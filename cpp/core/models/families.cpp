@@ -136,8 +136,12 @@ struct Binary {
 
   static bool admits(double y) { return y >= 0 && y <= 1; }
   static Run deviation(const Run& mean) { return (mean * (1 - mean)).sqrt(); }
-  static bool has_shares(RunIn y) { return (y * (1 - y) > 0).any(); }
-  static Run sign_of(RunIn y) { return (y < 0.5).select(Run::Constant(y.size(), -1), 1.0); }
+  static bool has_shares(RunIn y) { return (y * (1 - y)).maxCoeff() > 0; }
+  static Run sign_of(RunIn y) {
+    Run signs(y.size());
+    for (Index n = 0; n < y.size(); ++n) signs[n] = std::copysign(1.0, y[n] - 0.5);
+    return signs;
+  }
   static double least_loss(double y) { return y == 0 || y == 1 ? 0 : -x_log_x(y) - x_log_x(1 - y); }
   static double log_base(double y) { return -least_loss(y); }
   static double log_likelihood(double deviance, double) { return -deviance / 2; }

@@ -23,9 +23,10 @@ struct Model {
 // the weights are too uneven for iteration, if that is known.
 Matrix partial_out(const Model& model, std::optional<bool> stiff, const Team& team);
 
-// For each set, effects that add up to each column, which must lie in their span. The columns are
-// at most two.
-std::vector<Matrix> recover_effects(const Model& model, const Team& team);
+// For each set, effects that add up to each column, which must lie in their span. If given,
+// `added` has more effects for each set and column, which go into the columns first.
+std::vector<Matrix> recover_effects(const Model& model, const std::vector<MatrixView>& added,
+                                    const Team& team);
 
 struct LikelihoodFit {
   Array<bool> separated;  // if any row is, nothing else is set: drop those rows and fit again
@@ -36,8 +37,9 @@ struct LikelihoodFit {
   Matrix eta;
 };
 
-// If it `counts_steps`, the monitor gets one for each of Newton's.
+// If it `counts_steps`, the monitor gets one for each of Newton's. If the offset `is_near`
+// the index of a sound fit on these rows, the steps start there.
 LikelihoodFit fit_likelihood(const Model& model, Column offset, const Team& team,
-                             bool counts_steps = false);
+                             bool counts_steps = false, bool is_near = false);
 
 }  // namespace dyadreg

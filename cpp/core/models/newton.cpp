@@ -26,8 +26,14 @@ Newton::Newton(const double* y, View<double> weights, Projection& projection, co
       residuals_(effects_.by_row()),
       step_(effects_.by_row()) {}
 
-Newton::Outcome Newton::fit(Column offset, bool counts_steps) {
+Newton::Outcome Newton::fit(Column offset, bool counts_steps, bool is_near) {
   counts_steps_ = counts_steps;
+  if (is_near) {
+    rebuild();
+    restart(in_order(offset, effects_, team_));
+    if (iterate(kFitPrecision) == Outcome::kConverged && is_trustworthy(false))
+      return Outcome::kConverged;
+  }
   if (drop_unbounded_groups(outcomes_, effects_, weights_, team_)) return Outcome::kSeparated;
   rebuild();
   restart(in_order(offset, effects_, team_));

@@ -21,8 +21,8 @@ class Newton final : NewtonPasses {
   // `weights` are the prior weights. Separated rows are dropped by setting theirs to zero.
   Newton(const double* y, View<double> weights, Projection& projection, const Team& team);
 
-  // From nothing. It stops at the first separated rows that it finds.
-  Outcome fit(Column offset, bool counts_steps);
+  // As `fit_likelihood` has them. It stops at the first separated rows that it finds.
+  Outcome fit(Column offset, bool counts_steps, bool is_near);
 
   // From the index of a fit on more rows, for which the projection was built.
   Outcome refit(MatrixView start, Conditioning conditioning);

@@ -18,20 +18,29 @@ Matrix in_order(Column source, const Effects& effects, const Team& team, double 
   return result;
 }
 
-Matrix load_panel(const Model& model, const Effects& effects, const Team& team) {
+void load_rows(const Rows& rows, const Effects& effects, Index begin, Index end,
+               View<double> panel) {
+  constexpr Index kRun = 512;  // so that wide rows take a few columns at a time
   static const double zero = 0;
-  std::vector<Column> columns = model.rows.x;
-  columns.push_back(model.rows.y);
-  columns.resize(padded(static_cast<Index>(columns.size())), {&zero, 0});
-  Matrix panel = effects.by_row(static_cast<Index>(columns.size()));
-  for_ranges(team, panel.rows, [&](Index begin, Index end) {
-    for (Index n = begin; n < end; ++n) {
-      const Index row = effects.order[n];
-      for (Index k = 0; k < panel.cols; k += kLanes) {
-        store(panel.row(n) + k, make_lanes([&](Index l) { return columns[k + l][row]; }));
+  std::vector<Column> columns = rows.x;
+  columns.push_back(rows.y);
+  columns.resize(panel.cols, {&zero, 0});
+  for (Index first = begin; first < end; first += kRun) {
+    for (Index k = 0; k < panel.cols; k += kLanes) {
+      Column some[kLanes];
+      std::copy_n(&columns[k], kLanes, some);
+      for (Index n = first, last = std::min(first + kRun, end); n < last; ++n) {
+        const Index row = effects.order[n];
+        store(panel.row(n) + k, make_lanes([&](Index l) { return some[l][row]; }));
       }
     }
-  });
+  }
+}
+
+Matrix load_panel(const Model& model, const Effects& effects, const Team& team) {
+  Matrix panel = effects.by_row(padded(model.rows.width() + 1));
+  for_ranges(team, panel.rows,
+             [&](Index begin, Index end) { load_rows(model.rows, effects, begin, end, panel); });
   return panel;
 }
 
@@ -53,22 +62,27 @@ void Projection::rebuild(const double* weights) {
   panel_ = Matrix();
   panel_ = load_panel(model_, effects_, team_);
   floors_ = Matrix::zeros(width_);
-  for (Index n = 0; n < panel_.rows; ++n) {
-    for (Index k = 0; k < width_; ++k) floors_[k] += weights[n] * panel_(n, k) * panel_(n, k);
-  }
+  sum_blocks(team_, Blocks::of(panel_.rows, 1 << 15), floors_,
+             [&](Index begin, Index end, double* out) {
+               for (Index n = begin; n < end; ++n) {
+                 for (Index k = 0; k < width_; ++k)
+                   out[k] += weights[n] * panel_(n, k) * panel_(n, k);
+               }
+             });
   for (double& floor : floors_) floor = kCollinear * std::sqrt(floor);
   absorber_.set_weights(weights);
   absorber_.partial_out_fully(panel_, width_);
 
-  const Matrix no_coef = Matrix::zeros(spanning_);
-  columns_ =
-      factor_columns(root_of_rows(panel_rows(spanning_, weights), no_coef, team_), floors_, team_);
-  const Matrix basis = pad_rows(columns_.basis);
+  columns_ = factor_columns(root_of_columns(panel_rows(spanning_, weights), team_), floors_, team_);
+  const RowMultiplier to_basis(columns_.basis);
   for_ranges(team_, panel_.rows, [&](Index begin, Index end) {
-    Matrix row = Matrix::unset(basis.cols);
-    for (Index n = begin; n < end; ++n) {
-      multiply_row(panel_.row(n), basis, row.data);
-      std::copy_n(row.data, spanning_, panel_.row(n));
+    Matrix run = Matrix::unset(rows_in_cache(panel_.cols), padded(spanning_));
+    for (Index first = begin; first < end; first += run.rows) {
+      const Index count = std::min(run.rows, end - first);
+      to_basis(panel_.row(first), panel_.cols, count, run.data, run.cols);
+      for (Index k = 0; k < spanning_; ++k) {
+        for (Index n = 0; n < count; ++n) panel_(first + n, k) = run(n, k);
+      }
     }
   });
 }

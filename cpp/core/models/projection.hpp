@@ -16,6 +16,9 @@ Matrix in_order(Column source, const Effects& effects, const Team& team, double 
 
 // The model's columns in the effects' order, padded, with the outcome after them.
 Matrix load_panel(const Model& model, const Effects& effects, const Team& team);
+// Some of such a panel's rows.
+void load_rows(const Rows& rows, const Effects& effects, Index begin, Index end,
+               View<double> panel);
 
 enum class Conditioning {
   kSound,     // rough solves see every direction

@@ -3,7 +3,9 @@
 #include <cmath>
 #include <numeric>
 
+#include "core/base/factor.hpp"
 #include "core/base/rows_by_pair.hpp"
+#include "core/sums/gram.hpp"
 #include "core/sums/tile.hpp"
 
 namespace dyadreg {
@@ -133,6 +135,25 @@ Matrix root_of_rows(const Rows& rows, MatrixView coef, const Team& team) {
   return result;
 }
 
+Matrix root_of_columns(const Rows& rows, const Team& team) {
+  constexpr double kWellConditioned = 1e4;
+  const Index width = rows.width();
+  const NormalEquations sums = normal_equations(rows, team);
+  const auto is_ordinary = [&](Index k) { return std::abs(std::log10(sums.gram(k, k))) < 100; };
+  bool suits = invert_gram(sums.gram).condition < kWellConditioned;
+  for (Index k = 0; k < width; ++k) suits &= is_ordinary(k);
+  if (!suits) return root_of_rows(rows, Matrix::zeros(width), team);
+  const Matrix upper = cholesky(sums.gram);
+  Matrix root = Matrix::zeros(width + 1, width + 1);
+  for (Index r = 0; r < width; ++r) {
+    std::copy(&upper(r, r), upper.row(r + 1), &root(r, r));
+    double rest = sums.moment[r];
+    for (Index k = 0; k < r; ++k) rest -= upper(k, r) * root(k, width);
+    root(r, width) = rest / upper(r, r);
+  }
+  return root;
+}
+
 Matrix roots_without(const Rows& rows, const Dyads& dyads, MatrixView coef, View<const Code> units,
                      const Team& team) {
   const Index side = rows.width() + 1;
@@ -158,7 +179,7 @@ Matrix roots_without(const Rows& rows, const Dyads& dyads, MatrixView coef, View
 CondensedPairs condense_pairs(const Rows& rows, const Dyads& dyads, MatrixView coef,
                               const Team& team) {
   const Index width = rows.width(), side = width + 1;
-  const UnitIndex index(dyads, rows.count, team);
+  const UnitIndex index(dyads, rows.count, team, {}, true);
   const auto for_each_pair = [&](Index unit, RowsByPair& pairs, const auto& visit) {
     pairs.clear();
     pairs.add(index, unit, dyads.units);

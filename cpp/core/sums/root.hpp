@@ -10,6 +10,9 @@ namespace dyadreg {
 // The root of [x, y - x'coef]. Roots merge: stack them, and take the root of the stack.
 Matrix root_of_rows(const Rows& rows, MatrixView coef, const Team& team);
 
+// The root of [x, y] but for its last entry. It comes from the Gram where that loses few digits.
+Matrix root_of_columns(const Rows& rows, const Team& team);
+
 // For each of `units`, the same root over the rows that do not touch it, flattened to one row.
 Matrix roots_without(const Rows& rows, const Dyads& dyads, MatrixView coef, View<const Code> units,
                      const Team& team);

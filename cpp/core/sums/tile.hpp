@@ -19,6 +19,65 @@ inline void multiply_row(const double* in, MatrixView by, double* out) {
   }
 }
 
+// The same for many rows, four at a time. It passes over zeros that end the matrix's columns.
+class RowMultiplier {
+ public:
+  RowMultiplier() = default;
+  explicit RowMultiplier(MatrixView by) : by_(pad_rows(by)), depths_(by_.cols / kLanes) {
+    for (Index r = 0; r < by.rows; ++r) {
+      for (Index c = 0; c < by.cols; ++c) {
+        if (by(r, c) != 0) depths_[c / kLanes] = r + 1;
+      }
+    }
+  }
+
+  // `out` has padded rows. It may be `in` itself, if the matrix is upper triangular.
+  void operator()(const double* in, Index in_stride, Index count, double* out,
+                  Index out_stride) const {
+    // From the right, since a triangle's column needs only those before it.
+    for (Index right = by_.cols / kLanes; right > 0; right -= 3) {
+      const auto for_rows = [&](auto registers) {
+        constexpr Index kRegisters = decltype(registers)::value;
+        const Index* depths = depths_.data() + right;
+        const Index left = (right - kRegisters) * kLanes;
+        const Index depth = *std::max_element(depths - kRegisters, depths);
+        Index n = 0;
+        for (; n + 4 <= count; n += 4) {
+          block<4, kRegisters>(in + n * in_stride, in_stride, left, depth, out + n * out_stride,
+                               out_stride);
+        }
+        for (; n < count; ++n)
+          block<1, kRegisters>(in + n * in_stride, 0, left, depth, out + n * out_stride, 0);
+      };
+      if (right == 1) return for_rows(std::integral_constant<Index, 1>());
+      if (right == 2) return for_rows(std::integral_constant<Index, 2>());
+      for_rows(std::integral_constant<Index, 3>());
+    }
+  }
+
+ private:
+  template <Index kRows, Index kRegisters>
+  DYADREG_INLINE void block(const double* in, Index in_stride, Index left, Index depth, double* out,
+                            Index out_stride) const {
+    Lanes sums[kRows * kRegisters];
+    unrolled<kRows * kRegisters>([&](auto at) { sums[at] = Lanes{}; });
+    const double* by = by_.data + left;
+    for (Index k = 0, stride = by_.cols; k < depth; ++k, by += stride) {
+      Lanes across[kRegisters];
+      unrolled<kRegisters>([&](auto v) { across[v] = load(by + v * kLanes); });
+      unrolled<kRows * kRegisters>([&](auto at) {
+        sums[at] += broadcast(in[at / kRegisters * in_stride + k]) * across[at % kRegisters];
+      });
+    }
+    unrolled<kRows * kRegisters>([&](auto at) {
+      store(out + at / kRegisters * out_stride + left + at % kRegisters * kLanes, sums[at]);
+    });
+  }
+
+  Matrix by_;
+  std::vector<Index> depths_;  // for each register of columns
+};
+
 class Tile {
  public:
   static constexpr Index kRowsAhead = 16;
@@ -38,7 +97,7 @@ class Tile {
     if (!row_major_) wanted_ = Array<Index>::unset(capacity);
     columns_.resize(padded(raw_width_), Column{&zero, 0});
     if (rows.basis.data) {
-      basis_ = pad_rows(rows.basis);
+      to_basis_ = RowMultiplier(rows.basis);
       raw_ = Matrix::unset(capacity, padded(raw_width_));
     }
   }
@@ -54,6 +113,11 @@ class Tile {
   Index stride() const { return x_.cols; }
   double* x(Index n) const { return x_.row(n); }
   double y(Index n) const { return y_[n]; }
+
+  void scale(Index n, double factor) {
+    set_scaled(x(n), x(n), factor, stride());
+    y_[n] *= factor;
+  }
 
   // Where a row starts in the caller's memory. If the rows are not row-major, only its first value.
   const double* source(Index row) const { return &columns_[0][place_of(row)]; }
@@ -99,12 +163,9 @@ class Tile {
     } else {
       copy_columns(count, known, row_of, out.row(at), &y_[at]);
     }
-    for (Index n = at; raw_.data && n < at + count; ++n) multiply_row(raw_.row(n), basis_, x(n));
-    for (Index n = 0; rows_.weights.data && n < count; ++n) {
-      const double root = std::sqrt(rows_.weights[row_of(n)]);
-      set_scaled(x(at + n), x(at + n), root, stride());
-      y_[at + n] *= root;
-    }
+    if (raw_.data) to_basis_(raw_.row(at), raw_.cols, count, x(at), stride());
+    for (Index n = 0; rows_.weights.data && n < count; ++n)
+      scale(at + n, std::sqrt(rows_.weights[row_of(n)]));
   }
 
   void fill_range(Index begin, Index count, Index at = 0) {
@@ -198,7 +259,8 @@ class Tile {
   Index raw_width_;
   std::vector<Column> columns_;  // padded with columns of zeros
   bool row_major_ = true;
-  Matrix x_, y_, basis_, raw_;
+  Matrix x_, y_, raw_;
+  RowMultiplier to_basis_;
   Array<const double*> upcoming_;
   Array<Index> wanted_;
 };

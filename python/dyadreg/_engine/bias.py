@@ -12,7 +12,7 @@ from dyadreg import _native as native
 from dyadreg._engine import deletions, least_squares, linear
 from dyadreg._engine.design import Design, Need, NeedsCopy, Request
 from dyadreg._engine.fitted import Bias, ByRow, EffectErrors, Fitted
-from dyadreg._engine.likelihood import working_rows
+from dyadreg._engine.likelihood import with_a_column, working_rows
 from dyadreg._engine.panel import (
     Feedback,
     as_sets,
@@ -88,10 +88,10 @@ def estimate(design: Design, fitted: Fitted, debias: bool | None) -> Correction 
     if has_slopes and (bandwidth or not family.linear):
         raise _refusal(family, "varying slopes")
     assert fitted.by_row is not None
-    index, disk = fitted.by_row.linear_index, design.held.disk
+    index, stiff, disk = fitted.by_row.linear_index, fitted.by_row.stiff, design.held.disk
     values, credits = np.zeros(len(fitted.terms)), []
     if keeps and not family.linear and (dummies or not has_only_sides(design)):
-        values = _regress(design, _three_way_rows(design, dummies, index))
+        values = _regress(design, _three_way_rows(design, dummies, index), stiff)
         credits.append("Weidner and Zylkin")
     if keeps and not bandwidth:
         note = _note("ordered pairs", 0) if credits else _NONE
@@ -118,7 +118,7 @@ def estimate(design: Design, fitted: Fitted, debias: bool | None) -> Correction 
         disk=disk,
     )
     credit = "; ".join([*credits, _BINARY if is_expected else _GENERAL])
-    bias = Bias(values + _regress(design, rows), credit, _note("rows", bandwidth))
+    bias = Bias(values + _regress(design, rows, stiff), credit, _note("rows", bandwidth))
     left = 1.5 / shortest**2 if is_expected and not bandwidth else 2 / shortest
     if not (keeps or family.biased_by_effects):  # a skewed outcome's own moments settle slowly
         left = 2 / math.sqrt(shortest)
@@ -127,7 +127,7 @@ def estimate(design: Design, fitted: Fitted, debias: bool | None) -> Correction 
         # The feedback's bias can hide behind the other, and reaches past the bandwidth if it lasts.
         assert rows.feedback is not None
         beyond = _persistence(design, fitted, bias.values, feedback) ** bandwidth
-        own = _regress(design, rows._replace(response=rows.feedback))
+        own = _regress(design, rows._replace(response=rows.feedback), stiff)
         own *= math.hypot(left, beyond / (1 - beyond))
         remainder = np.where(np.abs(own) > np.abs(remainder), own, remainder)
     return Correction(bias, remainder, left, rows, list(places))
@@ -157,14 +157,15 @@ def subtracted(design: Design, fitted: Fitted, found: Correction, request: Reque
     nuisance = list(found.dummies)
     if nuisance:  # a constant belongs to their reference level
         nuisance += [at for at, column in enumerate(design.block.columns) if not np.ptp(column)]
-    coef[nuisance], index = _effects_at(design, coef, nuisance)
+    coef[nuisance], index = _effects_at(design, fitted, coef, nuisance)
     design, bias = design.with_columns(index=index), replace(bias, values=fitted.coef - coef)
     errors = (
         _effect_errors(design.only(sorted(nuisance)), found)
         if Need.SCORES in request.needs
         else None
     )
-    by_row = ByRow(design.block.linear_index, errors=errors)
+    assert fitted.by_row is not None
+    by_row = ByRow(design.block.linear_index, stiff=fitted.by_row.stiff, errors=errors)
     fitted = replace(fitted, coef=coef, bias=bias, by_row=by_row)
     if not request.needs & (Need.PAIR_DELETIONS | Need.SCORES):
         return fitted
@@ -176,9 +177,11 @@ def subtracted(design: Design, fitted: Fitted, found: Correction, request: Reque
         effects=design.effects.only_distinct(),
     )
     needs = request.needs & (Need.REFITS | Need.PAIR_DELETIONS)
-    local = linear.one_stage(working, *working.absorbed(), 0, needs)
+    local = linear.one_stage(working, *working.absorbed(by_row.stiff), 0, needs)
     if local.terms != fitted.terms:
         raise _unstable()
+    if local.by_row:
+        local = replace(local, by_row=replace(local.by_row, stiff=by_row.stiff))
     local = deletions.completed(local, working, replace(request, needs=needs), local=True)
     local = replace(local, coef=coef, remainder=found.remainder, warnings=())
     return replace(fitted, linearised=local)
@@ -282,30 +285,31 @@ def _with_terms(design: Design, fitted: Fitted) -> Design:
     return design.only(list(map(design.layout.names.index, fitted.terms)))
 
 
-def _regress(design: Design, rows: BiasRows) -> Floats:
-    absorbed, norms = design.with_columns(y=rows.response, weights=rows.weights).absorbed()
+def _regress(design: Design, rows: BiasRows, stiff: bool | None = None) -> Floats:
+    absorbed, norms = design.with_columns(y=rows.response, weights=rows.weights).absorbed(stiff)
     solution = least_squares.solve(absorbed.source, design.layout.names, norms=norms)
     if len(solution.kept) < len(design.layout.names) or not np.isfinite(solution.coef).all():
         raise _unstable()
     return solution.coef
 
 
-def _effects_at(design: Design, coef: Floats, dummies: list[int]) -> tuple[Floats, Floats]:
+def _effects_at(
+    design: Design, fitted: Fitted, coef: Floats, dummies: list[int]
+) -> tuple[Floats, Floats]:
     """The dummies' coefficients and the index, with the other terms held at `coef`."""
-    held = coef.copy()
-    held[dummies] = 0
-    offset = design.held.column(
-        lambda b, threads: b.combine(held, threads) + (0 if b.offset is None else b.offset)
-    )
+    assert fitted.by_row is not None
+    change = coef - fitted.coef
+    change[dummies] = 0
+    plain = design.held.with_columns(index=fitted.by_row.linear_index)
+    start = plain.column(lambda block, threads: block.linear_index + block.combine(change, threads))
     if not design.effects and not dummies:
-        return np.empty(0), offset
-    # The core needs a column, and passes over one of zeros.
-    columns = design.block.select(dummies).x or [np.broadcast_to(0.0, len(offset))]
-    rows, threads = replace(design.block, x=columns).rows(), design.source.threads
-    found = native.fit_likelihood(design.family, rows, design.sorted_effects, offset, threads, None)
+        return np.empty(0), start
+    rows, threads = with_a_column(design.block.select(dummies)).rows(), design.source.threads
+    effects = design.sorted_effects
+    found = native.fit_likelihood(design.family, rows, effects, start, threads, None, is_near=True)
     if not found.converged:
         raise _unstable()
-    return found.coef[: len(dummies)], found.linear_index
+    return fitted.coef[dummies] + found.coef[: len(dummies)], found.linear_index
 
 
 def _effect_errors(dummies: Design, found: Correction) -> EffectErrors | None:

@@ -18,6 +18,7 @@ from dyadreg._types import Floats
 
 _CLOSED_FORMS = True  # tests turn these off, to refit designs that are small
 _CHEAP = 5e7  # rows times units
+_FEW_TERMS = 16  # beyond which a refit's cost grows with them
 _MANY_UNITS = 1000
 
 
@@ -118,10 +119,14 @@ def run(
         )
 
 
+def are_cheap(fitted: Fitted) -> bool:
+    """Of real refits for all. It goes by the counts, so that no clock changes a result."""
+    return fitted.rows * len(fitted.units) * max(1, len(fitted.terms) / _FEW_TERMS) <= _CHEAP
+
+
 def _default_tolerance(fitted: Fitted) -> float:
-    """For a model with no closed form. It goes by the counts, so that no clock changes a result."""
-    units = len(fitted.units)
-    return EXACT if fitted.rows * units <= _CHEAP else 1e-3 if units <= _MANY_UNITS else 1e-2
+    """For a model with no closed form."""
+    return EXACT if are_cheap(fitted) else 1e-3 if len(fitted.units) <= _MANY_UNITS else 1e-2
 
 
 def _affordable_threads(design: Design) -> int:

@@ -41,7 +41,7 @@ def fit(design: AnyDesign, request: Request) -> tuple[AnyDesign, Fitted, Request
         if request.on_papers_model and _is_papers_model(design, fitted):
             request = request.on_papers_model
         if fitted.terms and not _is_finished(design, request):
-            fitted = _with_inference(design, fitted, request)
+            fitted, request = _with_inference(design, fitted, request)
     except native.NotConverged:
         raise InputError(
             "The fixed effects do not converge. Their groups are barely connected, or the weights "
@@ -93,13 +93,17 @@ def _is_finished(design: Design, request: Request) -> bool:
     return is_plain and not (request.debias or request.needs & _BEYOND_DOWNDATES)
 
 
-def _with_inference(design: Design, fitted: Fitted, request: Request) -> Fitted:
+def _with_inference(design: Design, fitted: Fitted, request: Request) -> tuple[Fitted, Request]:
     # Before the refits, so that a refusal costs no wait.
     correction = bias.estimate(design, fitted, request.debias)
     is_corrected = bool(correction and correction.bias.credit)
     needs, is_for_averages = request.needs, Need.SCORES in request.needs
     if is_corrected:  # the pairs' deletions are then those of the corrected fit
         needs &= ~Need.PAIR_DELETIONS
+        is_wanted = "jackknife" in request.asked or request.tolerance or deletions.are_cheap(fitted)
+        if not is_wanted:  # no other kind then uses the plain fit's refits
+            needs &= ~Need.REFITS
+            request = replace(request, kinds=tuple(k for k in request.kinds if k != "jackknife"))
     if is_for_averages and (is_corrected or not design.family.linear):  # they run their own
         needs &= ~Need.REFITS
     fitted = deletions.completed(fitted, design, replace(request, needs=needs))
@@ -109,7 +113,7 @@ def _with_inference(design: Design, fitted: Fitted, request: Request) -> Fitted:
         fitted = bias.subtracted(design, fitted, correction, request)
     elif design.effects and request.debias is None:
         fitted = bias.allowed_for(design, fitted)
-    return fitted
+    return fitted, request
 
 
 def _estimate(design: Design, needs: Need) -> Fitted | Mask:

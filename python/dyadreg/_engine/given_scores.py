@@ -63,17 +63,18 @@ def _invert(hessian: Floats, names: Sequence[str]) -> Floats:
 def fit_effects_alone(design: Design, needs: Need) -> Fitted | Mask:
     """With no term there is no coefficient, and so no variance to speak of."""
     require_units(design.source.units)
-    # The core needs a column, and passes over one of zeros.
-    padded = design.with_columns(x=[np.broadcast_to(0.0, design.source.rows)])
     if design.family.linear:
         rest = native.partial_out(
-            padded.block.rows(), design.sorted_effects, None, design.source.threads
+            likelihood.with_a_column(design.block).rows(),
+            design.sorted_effects,
+            None,
+            design.source.threads,
         )
         residuals = rest[:, 1]
         index = design.held.with_columns(x=[residuals]).column(lambda b, _: b.y - b.x[0])
         design = design.with_columns(index=index)
     else:
-        found = likelihood.maximise(padded)
+        found = likelihood.maximise(design)
         if found.separated.any():
             return found.separated
         design = design.with_columns(index=found.linear_index)

@@ -13,6 +13,7 @@ from dyadreg._engine import least_squares
 from dyadreg._engine.design import Design, Need, NeedsCopy, require_units
 from dyadreg._engine.fitted import ByRow, Fitted, Statistics
 from dyadreg._engine.least_squares import require_rows
+from dyadreg._engine.panel import dummies_as_effect
 from dyadreg._errors import InputError, listing
 from dyadreg._native.records import Family, Goodness, LikelihoodFit, NormalEquations, StepSize
 from dyadreg._progress import progress_bar
@@ -36,7 +37,7 @@ def fit(design: Design, needs: Need) -> Fitted | Mask:
         return _fit_by_passes(design, needs)
     require_units(design.source.units)
     require_rows(design.source.rows, len(design.layout.names))
-    found = maximise(design)
+    found = _maximise_over_dummies(design) or maximise(design)
     if found.separated.any():
         return found.separated
     least_squares.require_a_column(design.layout.names, found.collinear)
@@ -47,7 +48,7 @@ def fit(design: Design, needs: Need) -> Fitted | Mask:
 
 def maximise(design: Design) -> LikelihoodFit:
     """It has converged, unless some rows are separated."""
-    block, source = design.block, design.held
+    block, source = with_a_column(design.block), design.held
     with progress_bar(source.progress, "Fitting", "steps") as show:
         found = native.fit_likelihood(
             design.family, block.rows(), design.sorted_effects, block.offset, source.threads, show
@@ -60,12 +61,41 @@ def maximise(design: Design) -> LikelihoodFit:
     return found
 
 
+def _maximise_over_dummies(design: Design) -> LikelihoodFit | None:
+    """Many dummies are one more set of effects, so Newton's steps need not carry their columns."""
+    if not (run := dummies_as_effect(design)):
+        return None
+    block, names, (effect, places) = design.block, design.layout.names, run
+    others = [place for place in range(len(names)) if place not in places]
+    effects = replace(design.effects, sets=(*design.effects, effect))
+    try:
+        found = maximise(replace(design.only(others), effects=effects))
+    except (InputError, native.NotConverged):
+        return None
+    if found.separated.any():
+        return found
+    if found.stiff:
+        return None
+    # The index is in the columns' span, so any weights give its coefficients.
+    exact = design.with_columns(y=found.linear_index - _offset(block), weights=None)
+    absorbed, norms = exact.absorbed()
+    solution = least_squares.solve(absorbed.source, names, norms=norms)
+    coef = np.zeros(len(names))
+    coef[solution.kept] = solution.coef
+    return found._replace(coef=coef, collinear=~np.isin(range(len(names)), solution.kept))
+
+
 def _constant_outcome(design: Design, value: float) -> InputError:
     ties_alone = " A list of ties needs rows with 0 for the pairs that have none." * bool(value)
     return InputError(
         f"The outcome {design.description.outcome} is {value:g} in every row that is used, so a "
         f"{design.family.title} model has nothing to explain.{ties_alone}"
     )
+
+
+def with_a_column(block: Block) -> Block:
+    """The core needs one, and passes over one of zeros."""
+    return block if block.x else replace(block, x=[np.broadcast_to(0.0, len(block))])
 
 
 def working_rows(family: Family, block: Block, index: Floats, threads: int) -> Block:

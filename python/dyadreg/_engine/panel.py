@@ -1,4 +1,4 @@
-"""What a bias correction must know of the rows. It goes by their values, and not by any name."""
+"""The structure of dummies, sets and lags in the rows. It goes by values, and not by any name."""
 
 from __future__ import annotations
 
@@ -19,6 +19,7 @@ from dyadreg._rows.ids import Units
 from dyadreg._types import Codes, Floats, Integers
 
 _MANY_DUMMIES = 4
+_LONG_RUN = 12  # of dummies, which then cost more as columns than as a set of effects
 _GLANCE = 4096  # rows, which nearly always show that a column is not what is sought
 _LONGEST_LAG = 4
 _MATCHING = 0.9  # the share of rows in which a lag must be the earlier outcome; gaps spoil some
@@ -113,6 +114,19 @@ def as_sets(design: Design, places: dict[int, int]) -> tuple[Effect, ...]:
     return tuple(sets)
 
 
+def dummies_as_effect(design: Design) -> tuple[Effect, range] | None:
+    """The longest run of 0/1 columns that share no row, if it is long. Level 0 has the rest."""
+    if len(design.layout.names) < _LONG_RUN or design.held.disk:
+        return None
+    run = native.dummy_run(design.block.rows())
+    has_constant = run.has_constant or any(effect.values is None for effect in design.effects)
+    if run.length < _LONG_RUN or not (has_constant or run.codes.all()):
+        return None
+    return Effect("dummies", run.codes[None], run.length + 1), range(
+        run.first, run.first + run.length
+    )
+
+
 def _is_of_one_unit(design: Design, column: Floats) -> bool:
     return _end_of_one_unit(design, column) is not None
 
@@ -147,6 +161,12 @@ def rows_in_level(design: Design, effect: Effect) -> float:
 def copies_in_level(design: Design, effect: Effect) -> float:
     """Two if each tie is listed in both directions, and the set has both rows in one level."""
     codes, y, values = effect.codes, design.block.y, effect.values
+    i, j = design.ends
+    here, mirror = np.flatnonzero(i == i[0]), np.flatnonzero(i == j[0])
+    both_ways = here[j[here] == j[0]], mirror[j[mirror] == i[0]]
+    there, back = (np.sort(codes[0, rows] + codes[-1, rows]) for rows in both_ways)
+    if values is None and not np.array_equal(there, back):
+        return 1  # as the first pair nearly always shows
     sums = np.zeros(3, np.uint64)
     for span in spans(design.held.disk, len(y)):
         first, second = (end[span].astype(np.int64) for end in design.ends)

@@ -143,9 +143,11 @@ def dummies(value: Categories, has_constant: bool) -> Iterator[tuple[str, Floats
     own, levels = value.indicators, value.values.cat.categories.tolist()
     codes = value.values.cat.codes.to_numpy()
     left_out = own.references or (levels[:1] if has_constant and not own.by_name else ())
-    for code, level in enumerate(levels):
+    columns = np.zeros((len(levels), len(codes)))
+    columns[codes, np.arange(len(codes))] = own.by if own.by_name else 1.0
+    for level, column in zip(levels, columns, strict=True):
         if level not in left_out:
-            yield _name(own, level), np.where(codes == code, own.by if own.by_name else 1.0, 0.0)
+            yield _name(own, level), column
 
 
 def described(factor: Expression, value: Categories, names: list[str]) -> TermColumns:

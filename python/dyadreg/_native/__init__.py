@@ -28,5 +28,11 @@ if kernels not in runnable:
 if TYPE_CHECKING:
     from dyadreg._native._core_baseline import *  # noqa: F403
 else:
-    _core = vars(importlib.import_module(f"{__name__}._core_{kernels}"))
-    globals().update({name: value for name, value in _core.items() if not name.startswith("_")})
+    # The AVX-512 module has only the sums.
+    _names = ("avx2", kernels) if kernels == "avx512" else (kernels,)
+    _cores = [vars(importlib.import_module(f"{__name__}._core_{name}")) for name in _names]
+    for _core in _cores:
+        globals().update({name: value for name, value in _core.items() if not name.startswith("_")})
+
+    def paths_taken() -> list[str]:
+        return [path for core in _cores for path in core["paths_taken"]()]

@@ -1,4 +1,4 @@
-# The AVX2 and AVX-512 modules have the same contents. The C++ headers say what each function does.
+# The AVX2 module is the same, and AVX-512's has the sums. The C++ headers say what each does.
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -69,6 +69,8 @@ def list_pairs(
     seed: int,
     threads: int,
 ) -> r.PairList: ...
+def dummy_run(rows: Rows) -> r.DummyRun: ...
+def similar_texts(data: bytes, starts: Integers, threads: int) -> Mask: ...
 def separate_parts(dyads: Dyads) -> int: ...
 def fingerprint(rows: Rows, dyads: Dyads, threads: int) -> int: ...
 
@@ -142,7 +144,9 @@ def newton_loop(
 # Models
 def effect_rank(effects: SortedEffects) -> int: ...
 def partial_out(rows: Rows, effects: SortedEffects, stiff: bool | None, threads: int) -> Floats: ...
-def recover_effects(rows: Rows, effects: SortedEffects, threads: int) -> list[Floats]: ...
+def recover_effects(
+    rows: Rows, effects: SortedEffects, added: Sequence[Floats], threads: int
+) -> list[Floats]: ...
 def fit_likelihood(
     family: r.Family,
     rows: Rows,
@@ -150,6 +154,7 @@ def fit_likelihood(
     offset: Floats | None,
     threads: int,
     progress: Callable[[int, int], object] | None,
+    is_near: bool = False,
 ) -> r.LikelihoodFit: ...
 def jackknife(
     family: r.Family,

@@ -66,7 +66,6 @@ class TextCoding(NamedTuple):
     bytes: Any
     integers: Integers | None
     irregular: Codes
-    similar: Codes
 
 
 class NormalEquations(NamedTuple):
@@ -221,6 +220,13 @@ class Averages(NamedTuple):
     gradients: Floats
     influences: Floats
     reaches: Floats
+
+
+class DummyRun(NamedTuple):
+    first: int
+    length: int
+    has_constant: bool
+    codes: Codes
 
 
 class LikelihoodFit(NamedTuple):

@@ -101,7 +101,7 @@ def _normalise(own: _Set, earlier: list[_Set]) -> None:
     references = _references(groupings)
     effects = [Effect("", codes[references][None], len(codes)) for codes in groupings]
     rows = native.Rows([own.values[references]])
-    parts = native.recover_effects(rows, native.SortedEffects(effects, len(references), 1), 1)
+    parts = native.recover_effects(rows, native.SortedEffects(effects, len(references), 1), [], 1)
     for (names, other), codes, part in zip(finest, groupings, parts, strict=True):
         own.values -= part[codes]
         other.values += part[_places(own.labels, other.labels, names)] * own.ends / other.ends

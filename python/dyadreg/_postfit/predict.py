@@ -27,9 +27,9 @@ from dyadreg._formula.other_rows import OtherRows, RowPairs
 from dyadreg._formula.table import Table
 from dyadreg._formula.terms import TermEncoder
 from dyadreg._rows.block import Selection, ones
-from dyadreg._rows.disk import empty, rows_of, spans
+from dyadreg._rows.disk import rows_of, spans
 from dyadreg._rows.ids import IdColumn, Units
-from dyadreg._types import Floats, Mask
+from dyadreg._types import Floats, Integers, Mask
 
 _SLACK = 1e-6  # a null direction that is smaller is zero
 _DIRECTIONS = 3  # so many that no two rows are parallel in them by chance
@@ -235,8 +235,8 @@ class Limits:
         values = _effects_for(rest, weights)
 
         def rising(span: slice) -> pd.DataFrame:
-            signs = separated[span] * outcome_sides(given, span)
-            found = _sums(given, weights, values, span)[signs != 0] * signs[signs != 0, None]
+            rows = span.start + np.flatnonzero(separated[span])
+            found = _sums(given, weights, values, rows) * outcome_sides(given, rows)[:, None]
             return pd.DataFrame(_unit_length(found[~is_zero(found)]).round(8)).drop_duplicates()
 
         rays = pd.concat(map(rising, spans(disk, len(block)))).drop_duplicates().to_numpy()
@@ -326,24 +326,25 @@ def _effects_for(design: Design, weights: Floats, *explained: Floats) -> list[Fl
     """
     if not design.effects:
         return []
-    generator, disk = np.random.default_rng(0), design.held.disk
+    generator, count = np.random.default_rng(0), len(explained)
     draws = [generator.normal(size=(one.levels, weights.shape[1])) for one in design.effects]
-    probes = empty(disk, (design.source.rows, weights.shape[1]))
-    for span in spans(disk, len(probes)):
-        probes[span] = _sums(design, weights, draws, span)
-    columns = [*explained, *probes.T]
-    effects, threads = design.sorted_effects, design.source.threads
-    in_twos = [  # as the core takes them
-        native.recover_effects(native.Rows(columns[at : at + 2]), effects, threads)
-        for at in range(0, len(columns), 2)
+    nothing = np.broadcast_to(0.0, design.source.rows)
+    columns = [
+        *explained,
+        *(design.held.combine(own) if own.any() else nothing for own in weights.T),
     ]
-    solved = [np.hstack(parts) for parts in zip(*in_twos, strict=True)]
+    added = [np.pad(draw, ((0, 0), (count, 0))) for draw in draws]
+    solved = native.recover_effects(
+        native.Rows(columns), design.sorted_effects, added, design.source.threads
+    )
     for values, draw in zip(solved, draws, strict=True):
-        values[:, len(explained) :] = draw - values[:, len(explained) :]
+        values[:, count:] = draw - values[:, count:]
     return solved
 
 
-def _sums(design: Design, weights: Floats, effects: Sequence[Floats], rows: slice) -> Floats:
+def _sums(
+    design: Design, weights: Floats, effects: Sequence[Floats], rows: slice | Integers
+) -> Floats:
     sums = np.zeros((len(design.block.y[rows]), weights.shape[1]))
     for column, own in zip(design.block.columns, weights, strict=True):
         if own.any():
@@ -355,7 +356,7 @@ def _sums(design: Design, weights: Floats, effects: Sequence[Floats], rows: slic
     return sums
 
 
-def outcome_sides(design: Design, rows: slice = slice(None)) -> Floats:
+def outcome_sides(design: Design, rows: slice | Integers = slice(None)) -> Floats:
     """Which way each row's index runs, if it is separated."""
     return np.where(design.block.y[rows] == design.family.upper_bound, 1.0, -1.0)
 

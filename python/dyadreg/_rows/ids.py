@@ -120,7 +120,7 @@ def holds_numbers(values: Any) -> bool:
 
 def _from_texts(columns: list[TextColumn], threads: int) -> list[IdColumn]:
     coding = code_texts(columns, threads)
-    texts = SortedTexts.of(coding)
+    texts = SortedTexts.of(coding, threads)
     # The core does not count exponents, times and loose accents among the irregular.
     joined = texts.data.decode(errors="replace")
     is_plain = "+" not in joined and ":" not in joined and unicodedata.is_normalized("NFC", joined)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -25,10 +26,14 @@ class SortedTexts:
     similar: Mask  # those that may differ from another only in case, zeros or punctuation
 
     @classmethod
-    def of(cls, coding: TextCoding) -> SortedTexts:
-        similar = np.zeros(len(coding.starts) - 1, dtype=bool)
-        similar[coding.similar] = True
-        if b"." in (data := coding.bytes.tobytes()):  # for 1.1 and 1.10
+    def of(cls, coding: TextCoding, threads: int = 1) -> SortedTexts:
+        data, count = coding.bytes.tobytes(), len(coding.starts) - 1
+        plain, starts = (data, coding.starts) if data.isascii() else _folded(coding)
+        if coding.integers is not None or len(starts) != count + 1:  # a text may hold a NUL
+            similar = np.full(count, coding.integers is None)
+        else:
+            similar = native.similar_texts(plain, starts, threads)
+        if b"." in plain:  # for 1.1 and 1.10
             similar[coding.irregular] = True
         return cls(data, coding.starts[:-1], coding.starts[1:], similar)
 
@@ -42,6 +47,16 @@ class SortedTexts:
     def strings(self) -> list[str]:
         spans = zip(self.starts.tolist(), self.ends.tolist(), strict=True)
         return [self.data[start:end].decode() for start, end in spans]
+
+
+def _folded(coding: TextCoding) -> tuple[bytes, Integers]:
+    """All at once, without the differences that the core cannot see beyond ASCII."""
+    joined = np.insert(coding.bytes, coding.starts, 0).tobytes().decode(errors="replace")
+    joined = unicodedata.normalize("NFKC", joined).casefold()
+    for mark in "’\x85\u1680\u2028\u2029":  # the spaces that normalising leaves
+        joined = joined.replace(mark, " ")
+    plain = joined.encode()
+    return plain, np.flatnonzero(np.frombuffer(plain, np.uint8) == 0)
 
 
 class TextColumn(NamedTuple):
