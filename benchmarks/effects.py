@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import workloads
 from measure import Figure, Settings, race
-from rivals import DYAD, Job, race_rivals
+from rivals import DYAD, RIVALS, Job, race_rivals
 
 TWO_SETS = "y ~ x2 + x3 | i + j"
 # The data, its size for a tiny run, and the fit.
@@ -30,7 +30,7 @@ def peers(settings: Settings) -> Iterator[Figure]:
     warnings.simplefilter("ignore")
     for case, (make, tiny, job) in list(FITS.items())[:: 5 if settings.tiny else 1]:
         frame = make(*tiny) if settings.tiny else make()
-        seconds, peaks = race_rivals(job, frame, settings.rounds, peers=settings.peers)
+        seconds, peaks = race_rivals(job, frame, settings.rounds, RIVALS * settings.peers)
         for who in seconds:
             yield Figure(case, f"{who}, seconds", seconds[who])
         if fastest := [seconds[who] for who in ("fereg", "fixest") if who in seconds]:
@@ -80,4 +80,4 @@ def thin(settings: Settings) -> Iterator[Figure]:
             {size: partial(fit, frame) for size, frame in frames.items()}, min(settings.rounds, 3)
         )
         yield Figure(shape, "seconds", times["10"])
-        yield Figure(shape, "growth", times["10"] / times["1"], "<= 15" * shape.endswith("chain"))
+        yield Figure(shape, "growth", times["10"] / times["1"], "<= 15")

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import workloads
 from measure import Figure, Settings, race
-from rivals import Job, race_rivals
+from rivals import RIVALS, Job, race_rivals
 from shapes import SHAPES, WITHOUT_PEERS, Data, Shape, generate
 
 MUST_REACH = {"million": 5.5, "panel": 2.5, "hubs": 7.5, "sparse": 20}
@@ -47,7 +47,7 @@ def frames(settings: Settings) -> Iterator[Figure]:
         del data, tables, calls
         if settings.peers and name not in WITHOUT_PEERS:
             times |= race_rivals(
-                Job("ols", formula), frame, settings.rounds, with_ours=False
+                Job("ols", formula), frame, settings.rounds, RIVALS, with_ours=False
             ).seconds
         yield Figure(name, "X'X, seconds", yardstick)
         targets = {"pandas": most, "polars": most, "columns": BY_COLUMNS.get(name)}

@@ -1,4 +1,4 @@
-"""One fit by dyadreg, fereg, pyfixest and R's fixest, each in a process of its own."""
+"""One fit by dyadreg, fereg, pyfixest and R's fixest."""
 
 from __future__ import annotations
 
@@ -8,22 +8,24 @@ import subprocess
 import sys
 import tempfile
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import pandas as pd
-from measure import in_new_process, require_agreement, resident_bytes, timed
+from measure import Settings, in_new_process, race, require_agreement, resident_bytes, timed
 from peers import is_installed
 
 DYAD = ("i", "j")
-_SLOW_SECONDS = 3  # a fit that takes longer is not repeated
+RIVALS = ("fereg", "pyfixest", "fixest")
+_SLOW_SECONDS = 6  # a fit that takes longer is not repeated
 
 
 class Job(NamedTuple):
     model: str
     formula: str
+    vcov: str | None = "dyadic"  # ours
 
 
 class Standings(NamedTuple):
@@ -57,18 +59,20 @@ def run_fixest(
 def _fitter(package: str, job: Job) -> Callable[[pd.DataFrame], pd.Series]:
     module = __import__(package)
     if package == "dyadreg":
-        return lambda rows: (
-            getattr(module, job.model)(job.formula, rows, dyad=DYAD, vcov="dyadic").coef
-        )
+        ours = partial(getattr(module, job.model), job.formula, dyad=DYAD)
+        if job.vcov is None:
+            return lambda rows: ours(rows).tidy().estimate
+        return lambda rows: ours(rows, vcov=job.vcov, debias=False).coef
     options = {"vcov": {"CRV1": "i + j"}, "copy_data": False, "store_data": False}
     if package == "pyfixest":
         options["demeaner"] = module.LsmrDemeaner()
-    fit = module.feols if job.model == "ols" else module.fepois
+    fit = {"ols": module.feols, "poisson": module.fepois}.get(job.model)
+    fit = fit or partial(module.feglm, family=job.model)
     return lambda rows: fit(job.formula, rows, **options).coef()
 
 
 def time_in_python(
-    package: str, job: tuple[str, str], path: str, rounds: int
+    package: str, job: tuple[str, str, str | None], path: str, rounds: int
 ) -> tuple[float, int, list[float]]:
     warnings.simplefilter("ignore")
     frame = pd.read_pickle(path)
@@ -80,22 +84,36 @@ def time_in_python(
     return seconds, peak, coef.tolist()
 
 
+def _require_our_coefficients(
+    job: Job, frame: pd.DataFrame, theirs: dict[str, list[float]]
+) -> None:
+    ours = _fitter("dyadreg", job._replace(vcov="dyadic"))(frame) if theirs else None
+    for name, coef in theirs.items():
+        require_agreement(name, ours, coef, 1e-3, floor=1e-2)  # they stop at their own tolerances
+
+
 def race_rivals(
-    job: Job, frame: pd.DataFrame, rounds: int, *, peers: bool = True, with_ours: bool = True
+    job: Job, frame: pd.DataFrame, rounds: int, rivals: Sequence[str], *, with_ours: bool = True
 ) -> Standings:
-    """We give the dyadic variance, and they two-way clusters. Their coefficients must be ours."""
-    packages = ["dyadreg"] * with_ours + [
-        name for name in ("fereg", "pyfixest") if peers and is_installed(name)
-    ]
+    """They give two-way clusters."""
+    packages = ["dyadreg"] * with_ours
+    packages += [name for name in rivals if name != "fixest" and is_installed(name)]
     with tempfile.TemporaryDirectory() as folder:
         frame.to_pickle(path := f"{folder}/rows.pickle")
         runs = {
             name: in_new_process(time_in_python, name, tuple(job), path, rounds)
             for name in packages
         }
-    if peers and rscript():
-        runs["fixest"] = run_fixest(frame, *job, DYAD, "twoway")
-    ours = _fitter("dyadreg", job)(frame)
-    for name, (_, _, coef) in runs.items():
-        require_agreement(name, ours, coef, 1e-3, floor=1e-2)  # they stop at their own tolerances
+    if "fixest" in rivals and rscript():
+        runs["fixest"] = run_fixest(frame, job.model, job.formula, DYAD, "twoway")
+    _require_our_coefficients(job, frame, {name: runs[name][2] for name in runs.keys() & rivals})
     return Standings(*({name: run[part] for name, run in runs.items()} for part in (0, 1)))
+
+
+def race_calls(job: Job, frame: pd.DataFrame, settings: Settings) -> dict[str, float]:
+    """Against fereg alone, in this process, where no peak is wanted."""
+    calls = {"dyadreg": partial(_fitter("dyadreg", job), frame)}
+    if settings.peers and is_installed("fereg"):
+        calls["fereg"] = partial(_fitter("fereg", job), frame)
+        _require_our_coefficients(job, frame, {"fereg": calls["fereg"]().tolist()})
+    return race(calls, min(settings.rounds, 3))

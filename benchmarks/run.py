@@ -14,6 +14,7 @@ for variable in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
 
 import after_the_fit  # noqa: E402
 import chart  # noqa: E402
+import default_call  # noqa: E402
 import dyadreg  # noqa: E402
 import effects  # noqa: E402
 import frames  # noqa: E402
@@ -22,16 +23,21 @@ import jackknife  # noqa: E402
 import least_squares  # noqa: E402
 import models  # noqa: E402
 import streams  # noqa: E402
+import workers_and_firms  # noqa: E402
 from measure import Figure, Settings  # noqa: E402
 
 HERE = Path(__file__).resolve().parent
 SECTIONS = {
     section.__name__: section
     for section in (
+        default_call.default,
+        default_call.default_elsewhere,
+        default_call.dummies,
         frames.frames,
         frames.variety,
         effects.peers,
         effects.thin,
+        workers_and_firms.public,
         least_squares.hardware,
         least_squares.shapes,
         least_squares.layouts,

@@ -27,6 +27,19 @@ def gravity(units: int = 200, periods: int = 30, seed: int = 0) -> pd.DataFrame:
     )
 
 
+def margin(units: int = 200, periods: int = 60, seed: int = 0) -> pd.DataFrame:
+    """Whether a flow between two countries is more than slight."""
+    flows = gravity(units, periods, seed).query("i != j")
+    return flows.assign(y=1.0 * (flows.y > 2))
+
+
+def staggered(units: int = 70, periods: int = 21, seed: int = 0) -> pd.DataFrame:
+    """`cell` names an agreement's first year and the present one, or is 0 where there is none."""
+    flows = gravity(units, periods, seed)
+    start = flows.t.where(flows.rta > 0).groupby([flows.i, flows.j]).transform("min")
+    return flows.assign(cell=np.where(flows.rta > 0, 100 * start + flows.t, 0).astype(int))
+
+
 def network(units: int = 50_000, rows: int = 1_000_000, seed: int = 0) -> pd.DataFrame:
     """Sparse, with hubs. `x3` instruments `price`; `link` is binary and `n` is a count."""
     rng = np.random.default_rng(seed)
