@@ -2,6 +2,7 @@
 
 #include "core/base/lanes.hpp"
 #include "core/models/newton.hpp"
+#include "core/models/spanning_forest.hpp"
 
 namespace dyadreg {
 
@@ -29,6 +30,8 @@ Matrix partial_out(const Model& model, std::optional<bool> stiff, const Team& te
 
 std::vector<Matrix> recover_effects(const Model& model, const std::vector<MatrixView>& added,
                                     const Team& team) {
+  std::vector<Matrix> values = effects_by_forest(model, added, team);
+  if (!values.empty()) return values;
   const Index width = model.rows.width();
   const Effects& effects = *model.effects;
   // The columns are in the span, so any weights will do, and equal ones converge fastest.
@@ -36,7 +39,6 @@ std::vector<Matrix> recover_effects(const Model& model, const std::vector<Matrix
   Absorber absorber(effects, team, true);
   absorber.keep_slopes();
   absorber.set_weights(weights.data);
-  std::vector<Matrix> values;
   for (const EffectSet& set : effects.sets) values.push_back(Matrix::unset(set.levels, width));
   Matrix panel = effects.by_row(kLanes), table = Matrix::zeros(effects.levels, kLanes);
 
