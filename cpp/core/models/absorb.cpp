@@ -12,6 +12,7 @@ namespace {
 
 // The relative error of a sum of products. A residual under it is noise, and chasing it diverges.
 constexpr double kRounding = 2e-15;
+constexpr double kInfinity = std::numeric_limits<double>::infinity();
 constexpr Index kPaceSteps = 3;
 
 Blocks group_blocks(const Effects& effects, bool split) {
@@ -67,8 +68,7 @@ struct RowLevels {
   }
 };
 
-WeightRange::WeightRange(const double* weights, Index count)
-    : least(std::numeric_limits<double>::infinity()) {
+WeightRange::WeightRange(const double* weights, Index count) : least(kInfinity) {
   Index positive = 0;
   for (Index n = 0; n < count; ++n) {
     most = std::max(most, weights[n]);
@@ -119,6 +119,32 @@ void Absorber::set_weights(const double* weights) {
     const Index set = effects_.slot_sets[effects_.grouped_slopes[k]];
     std::fill_n(&level_scales_[effects_.first_level[set]], effects_.sets[set].levels, 0.0);
   }
+  if (effects_.has_stayers) discount_stayers();
+}
+
+// A row holds its level only as far as the rest of its group lies in other levels.
+void Absorber::discount_stayers() {
+  step_scales_ = Matrix::zeros(effects_.levels);
+  sum_blocks(team_, blocks_, step_scales_, [&](Index begin, Index end, double* firmness) {
+    std::vector<double> shares(effects_.intercept_levels);
+    for (Index group = begin; group < end; ++group) {
+      const auto for_each_slot = [&](const auto& visit) {
+        for (Index n = effects_.group_starts[group]; n < effects_.group_starts[group + 1]; ++n) {
+          for (Index s = 0; s < effects_.intercept_slots; ++s)
+            visit(effects_.slots(n, s), weights_[n]);
+        }
+      };
+      for_each_slot([&](Code level, double weight) { shares[level] += weight; });
+      for_each_slot([&](Code level, double) {
+        const double own = std::exchange(shares[level], 0);
+        firmness[level] += own * std::max(1 - own * group_scales_[group], 0.0);
+      });
+    }
+  });
+  for (Index l = 0; l < effects_.levels; ++l) {
+    const double share = step_scales_[l] * level_scales_[l];
+    step_scales_[l] = level_scales_[l] / (share > 1e-9 ? std::max(share, 1e-4) : 1);
+  }
 }
 
 void Absorber::orthogonalise_slopes(Index group) {
@@ -165,10 +191,11 @@ bool Absorber::make_factor(Effort effort) {
 Lanes Absorber::precondition() {
   Lanes* values = reinterpret_cast<Lanes*>(image_.data);
   const Index levels = iterated_levels(), factored = factor_ ? effects_.intercept_levels : 0;
+  const double* scales = (effects_.has_stayers ? step_scales_ : level_scales_).data;
   for (Index l = 0; l < levels; ++l) {
-    values[l] = load(residual_.row(l)) * broadcast(l < factored ? 1 : level_scales_[l]);
+    values[l] = load(residual_.row(l)) * broadcast(l < factored ? 1 : scales[l]);
   }
-  if (factor_) factor_->solve(values, level_scales_.data, scratch_);
+  if (factor_) factor_->solve(values, scales, scratch_);
   Lanes product{};
   for (Index l = 0; l < levels; ++l) product += values[l] * load(residual_.row(l));
   return product;
@@ -212,6 +239,9 @@ void Absorber::solve(View<double> panel, Index left, Tolerance tolerance, double
   const Index levels = iterated_levels();
   const double* weights = weights_;
   const auto column = [panel, left](Index n) { return load(panel.row(n) + left); };
+  const auto remainder = [=, solution = solution_.data](Index n) {
+    return column(n) - rows.gather(n, solution);
+  };
   const auto scale = [this](Index level) { return broadcast(level_scales_[level]); };
   std::fill(solution_.begin(), solution_.end(), 0.0);
 
@@ -241,6 +271,9 @@ void Absorber::solve(View<double> panel, Index left, Tolerance tolerance, double
   });
 
   bool done[kLanes] = {};
+  double least[kLanes];
+  std::fill_n(least, kLanes, kInfinity);
+  int renewals = 0;
   Lanes reach{};  // the solution's squared norm, which sets the noise in the residual
   Lanes product{}, earlier = size;
   for (Index iteration = 0;; ++iteration) {
@@ -251,7 +284,25 @@ void Absorber::solve(View<double> panel, Index left, Tolerance tolerance, double
     if (iteration > 10000 + 50 * levels) throw NotConverged("the fixed effects did not converge");
 
     bool restarts = !iteration;
-    if (iteration && iteration % kPaceSteps == 0) {
+    // The rounding of a large level's sum leaves a residual that no effects can remove, and near it
+    // the steps diverge. Summing what the rows have left brings that rounding far down.
+    bool has_rebounded = false;
+    for (Index l = 0; l < kLanes; ++l) {
+      least[l] = std::min<double>(least[l], size[l]);
+      has_rebounded |= size[l] > 100 * least[l] && least[l] < 1e-16 * residual_(levels + 1, l);
+    }
+    if (has_rebounded && renewals++ < 8) {
+      std::fill_n(residual_.data, levels * kLanes, 0.0);
+      sum_blocks(team_, blocks_, {residual_.data, levels, kLanes},
+                 [&](Index begin, Index end, double* out) {
+                   sweep<(kSlots <= kWithSlopes)>(
+                       begin, end, remainder, [&](Index, Index n, Lanes value, Lanes) {
+                         rows.scatter(n, broadcast(weights[n]) * value, out);
+                       });
+                 });
+      std::fill_n(least, kLanes, kInfinity);
+      restarts = true;
+    } else if (iteration && iteration % kPaceSteps == 0) {
       const auto would_take = [&](double steps) {
         for (Index l = 0; l < kLanes; ++l) {
           const double end = std::max<double>(target[l], kRounding * kRounding * reach[l]);
@@ -260,9 +311,11 @@ void Absorber::solve(View<double> panel, Index left, Tolerance tolerance, double
         }
         return false;
       };
-      // Each effort costs a fraction of the steps that it saves.
-      const bool is_stuck = (factor_ || iteration >= 15) && would_take(150);
-      restarts = would_take(60) && make_factor(is_stuck ? Effort::kThorough : Effort::kQuick);
+      // Each effort costs a fraction of the steps that it saves. Among stayers it saves fewer.
+      const double patience = effects_.has_stayers ? 4 : 1;
+      const bool is_stuck = (factor_ || iteration >= 15) && would_take(150 * patience);
+      restarts =
+          would_take(60 * patience) && make_factor(is_stuck ? Effort::kThorough : Effort::kQuick);
       earlier = size;
     }
     const Lanes last_product = std::exchange(product, precondition());
@@ -310,16 +363,18 @@ void Absorber::solve(View<double> panel, Index left, Tolerance tolerance, double
   sum_blocks(team_, blocks_, remaining, [&](Index begin, Index end, double* out) {
     const double* solution = solution_.data;
     Lanes squares{}, of_means{};
-    sweep<(kSlots <= kWithSlopes)>(
-        begin, end, [&](Index n) { return column(n) - rows.gather(n, solution); },
-        [&](Index group, Index n, Lanes value, Lanes mean) {
-          store(panel.row(n) + left, value);
-          store(group_means_.row(group), mean);
-          squares += broadcast(weights[n]) * value * value;
-          if (kSlots < 0) of_means += broadcast(weights[n]) * mean * mean;
-          // Not as a difference, which would cancel where a working residual is huge.
-          if (fitted) fitted[n] = (rows.gather(n, solution) + mean)[lane];
-        });
+    sweep<(kSlots <= kWithSlopes)>(begin, end, remainder,
+                                   [&](Index group, Index n, Lanes value, Lanes mean) {
+                                     store(panel.row(n) + left, value);
+                                     store(group_means_.row(group), mean);
+                                     squares += broadcast(weights[n]) * value * value;
+                                     if (kSlots < 0)
+                                       of_means += broadcast(weights[n]) * mean * mean;
+                                     // Not as a difference, which would cancel where a working
+                                     // residual is huge.
+                                     if (fitted)
+                                       fitted[n] = (rows.gather(n, solution) + mean)[lane];
+                                   });
     store(out, squares);
     store(out + kLanes, of_means);
   });

@@ -66,6 +66,7 @@ class Absorber {
 
   template <Index kSlots>
   void solve(View<double> panel, Index left, Tolerance tolerance, double* fitted, Index lane);
+  void discount_stayers();
   void orthogonalise_slopes(Index group);
   template <bool kSlopes, class Value, class Emit>
   void sweep(Index begin, Index end, const Value& value, const Emit& emit);
@@ -89,6 +90,7 @@ class Absorber {
   Effort tried_ = Effort::kNone;  // for these weights
   Array<Lanes> scratch_;
   Matrix group_scales_, level_scales_;  // one over the sum of weights, or zero
+  Matrix step_scales_;                  // if there are stayers, the diagonal preconditioner
   Matrix group_slopes_;  // for each row, an orthonormal basis of them within its group
   Matrix solution_, residual_, direction_, image_, group_means_;
 };

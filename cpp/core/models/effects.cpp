@@ -76,6 +76,14 @@ Effects::Effects(std::vector<EffectSet> effect_sets, Index count, const Team& te
       for (Index n = begin; n < end; ++n) slots(n, c) = static_cast<Code>(codes[order[n]] + first);
     }
   });
+  Index seen = 0, stays = 0;
+  for (Index group = 0; grouped_set >= 0 && group < groups(); group += 1 + groups() / 1000) {
+    const Index first = group_starts[group], last = std::min(group_starts[group + 1], first + 32);
+    for (Index n = first + 1; n < last; ++n, ++seen) {
+      for (Index s = 0; s < intercept_slots; ++s) stays += slots(n, s) == slots(n - 1, s);
+    }
+  }
+  has_stayers = 4 * stays > seen;
 }
 
 namespace {

@@ -110,6 +110,8 @@ struct Effects {
   Index intercept_slots = 0, intercept_levels = 0;
   std::vector<Index> grouped_slopes;  // the slots of the slopes that belong to the groups
   Matrix slot_values;                 // what each is multiplied by, if any is a slope
+  // Whether a group's rows often share another level, as a worker's do who stays with one firm.
+  bool has_stayers = false;
   // The last that the full fit made, for whatever weights. Refits only read it.
   mutable std::shared_ptr<const LevelFactor> last_factor;
 

@@ -60,7 +60,7 @@ std::vector<Matrix> recover_effects(const Model& model, const std::vector<Matrix
         }
       }
     });
-    absorber.partial_out(panel, count, {1e-13, 0});
+    absorber.partial_out(panel, count, {1e-12, 0});
 
     for (Index s = 0; s < static_cast<Index>(effects.sets.size()); ++s) {
       const bool grouped = s == effects.grouped_set;
