@@ -89,7 +89,7 @@ def dummies(settings: Settings) -> Iterator[Figure]:
             name: partial(dyadreg.poisson, f"y ~ {terms} | {THREE_SETS}", rows, dyad=DYAD)
             for name, terms in (("dummies", "i(cell, ref=0)"), ("dense", " + ".join(dense)))
         }
-        for vcov in ("dyadic", None)[: 2 if count < 600 else 1]:
+        for vcov in ("dyadic", None):
             calls = {name: partial(fit, vcov=vcov) for name, fit in fits.items()}
             times = race(calls, min(settings.rounds, 3) if count < 200 else 1)
             case = f"{count}, {vcov or 'default'}"

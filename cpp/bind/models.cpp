@@ -90,6 +90,40 @@ struct BorrowedModel : Model {
   }
 };
 
+// From the record `Dummies`.
+struct BorrowedDummies : Borrowed<Dummies> {
+  BorrowedDummies(const py::object& given, const Model& model) {
+    const auto cells = given.attr("cells").cast<Contiguous<Code>>();
+    owners.push_back(cells);
+    view = {
+        given.attr("first").cast<Index>(), given.attr("length").cast<Index>(), cells.data(), {}};
+    bool fits = cells.size() == model.rows.count && view.first + view.count <= model.rows.width() &&
+                py::len(given.attr("effects")) == model.effects->sets.size();
+    for (const py::handle set : given.attr("effects")) {
+      const auto values = set.cast<Contiguous<double>>();
+      owners.push_back(values);
+      fits = fits && values.size() == model.effects->sets[view.effects.size()].levels * view.count;
+      view.effects.push_back(bind::view(values));
+    }
+    require(fits, "the dummies do not fit");
+  }
+};
+
+py::list matrices(std::vector<Matrix> values) {
+  py::list result;
+  for (Matrix& one : values) result.append(matrix(std::move(one)));
+  return result;
+}
+
+py::object absorb(const BorrowedRows& rows, const BorrowedEffects& effects,
+                  std::optional<bool> stiff, bool with_null, int threads) {
+  const BorrowedModel model(rows, effects);
+  RemovedEffects removed{with_null, {}};
+  Matrix rest = run(threads, [&](const Team& t) { return partial_out(model, stiff, t, &removed); });
+  return record("Absorbed", "rest"_f = matrix(std::move(rest)),
+                "removed"_f = matrices(std::move(removed.by_set)));
+}
+
 py::object recover(const BorrowedRows& rows, const BorrowedEffects& effects,
                    const std::vector<Contiguous<double>>& added, int threads) {
   const BorrowedModel model(rows, effects);
@@ -101,11 +135,8 @@ py::object recover(const BorrowedRows& rows, const BorrowedEffects& effects,
             "the effects do not fit");
     tables.push_back(view(table));
   }
-  auto values =
-      run(threads, [&](const Team& team) { return recover_effects(model, tables, team); });
-  py::list result;
-  for (Matrix& set : values) result.append(matrix(std::move(set)));
-  return result;
+  return matrices(
+      run(threads, [&](const Team& team) { return recover_effects(model, tables, team); }));
 }
 
 py::object maximise(const py::object& family, const BorrowedRows& rows,
@@ -127,8 +158,8 @@ py::object leave_units_out(const py::object& family, const BorrowedRows& rows,
                            const BorrowedEffects& effects, Index instruments, Index instrumented,
                            const BorrowedRows& working, const AnyLayout<double>& eta,
                            std::optional<bool> stiff, const BorrowedDyads& dyads,
-                           const py::object& options, const py::object& averages, int threads,
-                           const py::object& progress) {
+                           const py::object& options, const py::object& averages,
+                           const py::object& dummies, int threads, const py::object& progress) {
   BorrowedModel model(rows, effects);
   model.family = &family_of(family);
   require(instrumented >= 0 && instruments >= instrumented &&
@@ -144,12 +175,15 @@ py::object leave_units_out(const py::object& family, const BorrowedRows& rows,
     require(!model.family->linear, "least squares has its averages in closed form");
     averaged.emplace(averages, model.rows, dyads.view.units);
   }
+  std::optional<BorrowedDummies> cells;
+  if (!dummies.is_none()) cells.emplace(dummies, model);
   const Estimated fit{model,
                       working.view,
                       column(eta, model.rows.count),
                       dyads.matching(model.rows),
                       stiff,
-                      averaged ? &averaged->view : nullptr};
+                      averaged ? &averaged->view : nullptr,
+                      cells ? &cells->view : nullptr};
   const auto flag = [&](const char* name) { return options.attr(name).cast<bool>(); };
   const JackknifeOptions chosen{options.attr("tolerance").cast<double>(), flag("closed_forms"),
                                 flag("exact_if_closed"), flag("local")};
@@ -261,13 +295,14 @@ void register_models(py::module_& module) {
             run(threads, [&](const Team& team) { return partial_out(model, stiff, team); }));
       },
       "rows"_a, "effects"_a, "stiff"_a, "threads"_a);
+  module.def("absorb", &absorb, "rows"_a, "effects"_a, "stiff"_a, "with_null"_a, "threads"_a);
   module.def("recover_effects", &recover, "rows"_a, "effects"_a, "added"_a, "threads"_a);
   module.def("fit_likelihood", &maximise, "family"_a, "rows"_a, "effects"_a, "offset"_a,
              "threads"_a, "progress"_a, "is_near"_a = false);
   module.attr("EXACT_TOLERANCE") = kExactTolerance;
   module.def("jackknife", &leave_units_out, "family"_a, "rows"_a, "effects"_a, py::kw_only(),
              "instruments"_a, "instrumented"_a, "working"_a, "eta"_a, "stiff"_a, "dyads"_a,
-             "options"_a, "averages"_a, "threads"_a, "progress"_a);
+             "options"_a, "averages"_a, "dummies"_a, "threads"_a, "progress"_a);
   module.def("delete_pairs", &leave_pairs_out, "rows"_a, "dyads"_a, "coef"_a, "gram"_a, "sets"_a,
              "further"_a, "threads"_a, "disk"_a);
   module.def("pair_histories", &histories_of_pairs, "dyads"_a, "periods"_a, "series"_a, "threads"_a,

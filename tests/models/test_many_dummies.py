@@ -1,11 +1,16 @@
-"""Newton's method takes a long run of dummies as a set of effects. The fit must not show it."""
+"""Newton's method and the refits take many dummies as a set of effects. No result may show it."""
+
+from functools import partial
+from unittest import mock
 
 import dyadreg
+import model_oracle as definitions
 import numpy as np
+import oracle
 import pandas as pd
 import pytest
 from dyadreg import _native as native
-from dyadreg._engine import likelihood
+from dyadreg._engine import deletions, likelihood
 from numpy.testing import assert_allclose, assert_array_equal
 
 pytestmark = pytest.mark.filterwarnings("ignore::dyadreg.DyadregWarning")
@@ -67,3 +72,46 @@ def test_a_run_ends_at_a_shared_row_another_value_or_a_constant():
     assert run[:3] == (5, 3, True)
     assert_array_equal(run.codes, [0, 2, 0, 3, 1])
     assert native.dummy_run(native.Rows(columns[:4]))[:3] == (1, 2, False)
+
+
+def thin_cells(family, seed):
+    """Cell 13 is unit 0's alone. Without 1, 14 is separated. Without 2, 15 and 16 are one pair."""
+    rng = np.random.default_rng(seed)
+    t, i, j = np.indices((8, 12, 12)).reshape(3, -1)
+    cell, x = rng.integers(13, size=len(t)), rng.normal(size=len(t))
+    cell[(i == 0) & (j < 4) & (t > 4)] = 13
+    cell[(t == 1) & (j == i + 5) & (i > 0)] = 14
+    cell[(i == 7) & (j == 8)] = np.repeat([15, 16], 4)
+    cell[(i == 2) & (j == 9) & (t < 3)] = 15
+    mean = np.exp(1 + 0.3 * x + 0.03 * cell + np.sin(i) + np.cos(j * t))
+    y = rng.poisson(mean * rng.gamma(4, 1 / 4, len(t))) + 0.5 * (family == "gamma")
+    if family == "poisson":
+        y[cell == 14] = 3 * (i[cell == 14] == 1)
+    return pd.DataFrame({"i": i, "j": j, "t": t, "x": x, "cell": cell, "y": 1.0 * y})
+
+
+@pytest.mark.parametrize("family", ["ols", "poisson", "gamma"])
+@pytest.mark.parametrize("effects", ["i^j + t", "i + j", "unit()"])
+def test_refits_take_the_cells_as_levels(family, effects):
+    data = thin_cells(family, len(effects))
+    y, i, j, t = (data[name].to_numpy() for name in "yijt")
+    sets = {
+        "i^j + t": [definitions.dummies(i, j), definitions.dummies(t)],
+        "i + j": [definitions.dummies(i), definitions.dummies(j)],
+        "unit()": [definitions.unit_dummies(i, j)],
+    }
+    X = np.column_stack([data.x, definitions.dummies(data.cell)[:, 1:]])
+    model = definitions.Model(family, y, X, np.hstack(sets[effects]), i, j, 1 + 0 * y, 0 * y)
+    expected = oracle.refits(model.coefficients, model.i, model.j)
+    formula = f"y ~ x + i(cell, ref=0) | {effects}"
+    fit_on = partial(getattr(dyadreg, family), formula, data, dyad=("i", "j"), debias=False)
+    with mock.patch.object(deletions, "_CLOSED_FORMS", False):
+        native.paths_taken()
+        fit = fit_on(threads=2)
+        assert {"probed refits", "packed refits"} <= set(native.paths_taken())
+        alone = fit_on(threads=1)
+    assert np.isnan(expected[0, 13]) and np.isnan(expected[1, 14]) == (family == "poisson")
+    assert np.isnan(expected[2, 15:]).all() == ("^" in effects)
+    errors = np.sqrt(np.nanvar(expected, axis=0) * 11)
+    assert_allclose(fit.leave_one_out / errors, expected / errors, atol=1e-5, rtol=0)
+    assert_array_equal(fit.leave_one_out, alone.leave_one_out)

@@ -59,7 +59,7 @@ def test_the_files_are_in_tmpdir_and_gone_while_the_result_lives(folder, rows):
 @pytest.mark.parametrize(
     ("step", "call"),
     [
-        *(("bytes_in", call) for call in range(2, 18, 2)),
+        *(("bytes_in", call) for call in range(2, 16, 2)),
         *((step, 1) for step in ("next_places", "fit_likelihood", "jackknife", "recover_effects")),
     ],
 )

@@ -10,7 +10,7 @@ constexpr const char* kPathNames[] = {
     "careful Newton", "stiff effects", "exact downdates", "local formula",   "expansion",
     "packed refits",  "single refits", "sampled refits",  "factored levels", "merged levels",
     "packed rows",    "skipped rows",  "sparse levels",   "light pairs",     "short pairs",
-    "long pairs",     "fragile pairs"};
+    "long pairs",     "fragile pairs", "probed refits"};
 std::atomic<unsigned> taken_paths{0};
 
 }  // namespace

@@ -29,6 +29,7 @@ enum class Path {
   kShortPairs,
   kLongPairs,
   kFragilePairs,
+  kProbedRefits,
 };
 
 void note_path(Path path);

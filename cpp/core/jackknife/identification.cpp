@@ -71,6 +71,7 @@ class Identification {
       rows[rows.rows++] = n;
       if (full_.sides.data && !full_.sides[n]) interior[interior.rows++] = n;
     }
+    if (full_.cells.data && !has_every_cell(rows)) return false;
     try {
       if (!full_.sides.data) return has_full_rank(rows, spare);
       // A row that is not separated stays so among more rows, and one off the bounds never is.
@@ -98,6 +99,12 @@ class Identification {
   }
 
  private:
+  bool has_every_cell(View<const Index> rows) const {
+    std::vector<char> is_seen(full_.fit.dummies->count + 1);
+    for (const Index n : rows) is_seen[full_.cells[n]] = true;
+    return std::find(is_seen.begin() + 1, is_seen.end(), false) == is_seen.end();
+  }
+
   bool is_too_small(const Part& part, double spare) const {
     return part.model.rows.count < spare * static_cast<double>(part.levels) + full_.width();
   }
@@ -138,9 +145,8 @@ class Identification {
 
 }  // namespace
 
-std::vector<Code> possibly_unidentified(const Linearised& full, const std::vector<Code>& units,
-                                        const std::vector<char>& fragile, const Team& team) {
-  if (units.empty()) return {};
+bool is_identified_in_parts(const Linearised& full, const std::vector<char>& fragile,
+                            const Team& team) {
   const Identification identification(full, team);
   for (const std::uint64_t parts : {16, 4}) {
     const auto holds_in = [&](std::uint64_t part) {
@@ -150,8 +156,14 @@ std::vector<Code> possibly_unidentified(const Linearised& full, const std::vecto
       }
       return identification.holds_among(kept, 1.3);
     };
-    if (holds_in(0) && holds_in(1)) return {};
+    if (holds_in(0) && holds_in(1)) return true;
   }
+  return false;
+}
+
+std::vector<Code> possibly_unidentified(const Linearised& full, const std::vector<Code>& units,
+                                        const Team& team) {
+  const Identification identification(full, team);
   std::vector<Code> shuffled = units, doubtful;
   std::sort(shuffled.begin(), shuffled.end(),
             [](Code a, Code b) { return bits_at(a) < bits_at(b); });

@@ -8,8 +8,12 @@
 
 namespace dyadreg {
 
-// Those of `units` for which it cannot be shown. Units that are `fragile` are never deleted.
+// For all the units but the `fragile` ones, which are never deleted.
+bool is_identified_in_parts(const Linearised& full, const std::vector<char>& fragile,
+                            const Team& team);
+
+// Those of `units` for which it cannot be shown, by deleting ever smaller sets of them.
 std::vector<Code> possibly_unidentified(const Linearised& full, const std::vector<Code>& units,
-                                        const std::vector<char>& fragile, const Team& team);
+                                        const Team& team);
 
 }  // namespace dyadreg

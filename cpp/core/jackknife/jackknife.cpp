@@ -1,6 +1,7 @@
 #include "core/jackknife/jackknife.hpp"
 
 #include <cmath>
+#include <limits>
 
 #include "core/base/random.hpp"
 #include "core/jackknife/expansion.hpp"
@@ -53,15 +54,12 @@ class Engine {
     const double tolerance = options_.tolerance;
     std::vector<Code> rough = ErrorBudget(shifts_, coordinates_).too_rough(tolerance);
     const bool may_sample = tolerance > kExactTolerance;
-    if (may_sample || can_pack() || options_.local) {
-      for (const Code unit : possibly_unidentified(full(), rough, shifts_.fragile, team_)) {
-        shifts_.fragile[unit] = true;
-      }
-    }
-    const auto is_fragile = [&](Code unit) { return shifts_.fragile[unit]; };
-    rough.erase(std::remove_if(rough.begin(), rough.end(), is_fragile), rough.end());
+    const bool samples = may_sample && RefitSample::suits(rough.size(), coordinates_.size());
+    if (may_sample || can_pack() || options_.local) set_aside_doubtful(rough, samples);
     for (Code unit = 0; unit < fit_.dyads.units; ++unit) {
-      if (is_fragile(unit)) singles_.push_back(unit);
+      if (!shifts_.fragile[unit]) continue;
+      singles_.push_back(unit);
+      shifts_.errors[unit] = 0;
     }
     if (options_.local) {
       refit({}, false);
@@ -69,7 +67,7 @@ class Engine {
     }
 
     double error = 0;
-    if (may_sample && RefitSample::suits(rough.size(), coordinates_.size())) {
+    if (samples && RefitSample::suits(rough.size(), coordinates_.size())) {
       RefitSample sample(shifts_, coordinates_, rough);
       std::vector<Order> orders;
       do {
@@ -101,6 +99,10 @@ class Engine {
     if (!tallies_) tallies_.emplace(full(), nullptr, team_);
     return *tallies_;
   }
+  const Packs& packs() {
+    if (!packs_) packs_.emplace(full(), tallies(), team_);
+    return *packs_;
+  }
   bool can_pack() const { return !is_stiff_ && !fit_.model.instrumented && !has_slopes(); }
   bool has_slopes() const { return fit_.model.effects->has_slopes(); }
 
@@ -126,6 +128,39 @@ class Engine {
     return local_shifts(full(), tallies(), team_);
   }
 
+  // Marks as fragile, and takes out of `rough`, the units that may leave a term unidentified.
+  // Probes can also clear a fragile unit for a packed refit, which a sample would not be sure to
+  // give it.
+  void set_aside_doubtful(std::vector<Code>& rough, bool samples) {
+    std::vector<char>& fragile = shifts_.fragile;
+    std::vector<Code> doubtful;
+    const bool probes =
+        full().cells.data && !fit_.averages && can_pack() && !options_.local && !samples;
+    const bool are_quicker = probes && fit_.dyads.units < 2 * full().spanning;
+    if (!rough.empty() && (are_quicker || !is_identified_in_parts(full(), fragile, team_)))
+      doubtful = rough;
+    if (probes) {
+      std::vector<Code> unproved = doubtful;
+      for (Code unit = 0; unit < fit_.dyads.units; ++unit) {
+        if (!std::exchange(fragile[unit], false)) continue;
+        shifts_.errors[unit] = std::numeric_limits<double>::infinity();
+        rough.push_back(unit);
+        unproved.push_back(unit);
+      }
+      const std::vector<Code> given = std::exchange(doubtful, {});
+      for (const Code unit : unproved.empty() ? unproved : packs().probe(unproved)) {
+        fragile[unit] = std::find(given.begin(), given.end(), unit) == given.end();
+        if (!fragile[unit]) doubtful.push_back(unit);
+      }
+    }
+    // The rows on the bounds, which a probe leaves out, may be what identifies the terms.
+    if (doubtful.size() > (probes ? 8 : 0))
+      doubtful = possibly_unidentified(full(), doubtful, team_);
+    for (const Code unit : doubtful) fragile[unit] = true;
+    const auto is_fragile = [&](Code unit) { return fragile[unit]; };
+    rough.erase(std::remove_if(rough.begin(), rough.end(), is_fragile), rough.end());
+  }
+
   // Also runs the single refits that are waiting.
   void refit(std::vector<Order> orders, bool in_packs) {
     // In no order of size, so that the first few show how long all will take.
@@ -136,11 +171,12 @@ class Engine {
       if (!in_packs) singles_.push_back(order.unit);
     }
     if (in_packs && !orders.empty()) {
-      const std::vector<Code> failures = refit_in_packs(full(), tallies(), orders, shifts_, team_);
+      const std::vector<Code> failures = packs().refit(orders, shifts_);
       singles_.insert(singles_.end(), failures.begin(), failures.end());
     }
     if (singles_.empty()) return;
     // Single refits copy the columns for each thread, so they get this memory.
+    packs_.reset();
     tallies_.reset();
     full_.reset();
     failed_ = refit_singly(fit_, singles_, shifts_.values, blur_, team_);
@@ -161,6 +197,7 @@ class Engine {
   Team team_;
   std::optional<Linearised> full_;
   std::optional<Tallies> tallies_;
+  std::optional<Packs> packs_;
   Coordinates coordinates_;
   bool is_stiff_;
   Shifts shifts_;

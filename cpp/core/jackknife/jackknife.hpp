@@ -16,6 +16,13 @@ namespace dyadreg {
 
 constexpr double kExactTolerance = 1e-6;
 
+// Adjacent columns of 0 and 1 that share no row. Each is a cell, and the cells count from 1.
+struct Dummies {
+  Index first, count;
+  const Code* cells;                // of each row, or 0
+  std::vector<MatrixView> effects;  // by set, what was partialled out of each
+};
+
 // A fitted model. Its rows are in the caller's order.
 struct Estimated {
   const Model& model;
@@ -24,6 +31,7 @@ struct Estimated {
   Dyads dyads;
   std::optional<bool> stiff;           // as for `partial_out`
   const Averages* averages = nullptr;  // of a likelihood, to be taken again at each refit
+  const Dummies* dummies = nullptr;    // if they are many, so that a sweep takes them as levels
 };
 
 struct JackknifeOptions {

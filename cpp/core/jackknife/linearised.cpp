@@ -91,6 +91,7 @@ Linearised::Linearised(const Estimated& estimated, const Team& team)
   if (is_bounded) sides = effects.by_row<signed char>();
   if (is_grouped()) groups = effects.by_row<Code>();
   if (is_general() && is_grouped()) outcomes = effects.by_row(3);
+  if (fit.dummies && !is_general() && !instrumented) cells = effects.by_row<Code>();
   const Rows &working = fit.working, &given = fit.model.rows;
   for_ranges(team, rows(), [&](Index begin, Index end) {
     load_rows(working, effects, begin, end, panel);
@@ -105,6 +106,7 @@ Linearised::Linearised(const Estimated& estimated, const Team& team)
       const Index row = effects.order[n];
       weights[n] = working.weights.data ? working.weights[row] : 1;
       if (is_bounded) sides[n] = static_cast<signed char>(family.open_side(given.y[row]));
+      if (cells.data) cells[n] = fit.dummies->cells[row];
       if (!outcomes.data) continue;
       outcomes(n, 0) = given.y[row];
       outcomes(n, 1) = given.weights.data ? given.weights[row] : 1;

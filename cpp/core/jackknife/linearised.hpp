@@ -26,10 +26,11 @@ struct Shifts {
         doubts(Matrix::zeros(units)),
         fragile(units) {}
 
-  Matrix values;              // in the user's coordinates
-  Matrix errors;              // in the working norm; infinite where there is no bound
-  Matrix doubts;              // a guess at such an error, which only guides the sample
-  std::vector<char> fragile;  // the unit carries nearly all of some direction, and has no value yet
+  Matrix values;  // in the user's coordinates
+  Matrix errors;  // in the working norm; infinite where there is no bound
+  Matrix doubts;  // a guess at such an error, which only guides the sample
+  std::vector<char>
+      fragile;  // the unit carries nearly all of some direction, so it must be refitted
 };
 
 // Some rows of one level or group.
@@ -89,6 +90,7 @@ struct Linearised {
   Array<signed char> sides;  // `Family::open_side` of each row, if the family has a bound
   Array<Code> groups;        // of each row, if a set is grouped
   Array<Code> ends;          // each row's first unit, and then each row's second
+  Array<Code> cells;         // of each row, if there are `Dummies` that packed refits can use
   UnitIndex index;
   Coordinates coordinates;
   std::optional<SortedAverages> averages;

@@ -27,6 +27,12 @@ Tallies::Tallies(const Linearised& full, const Carried* carried, const Team& tea
     });
   }
   if (full.sides.data || full.is_general()) index_levels();
+  if (carried || !softened) return;
+  if (full.spanning >= 16 && full.fit.dyads.units * full.spanning <= full.rows())
+    memos_.resize(full.fit.dyads.units);
+  if (!full.cells.data || full.averages) return;
+  cells_.resize(full.fit.dummies->count + 1);
+  for (Index n = 0; n < full.rows(); ++n) add(n, 0, cells_[full.cells[n]]);
 }
 
 void Tallies::index_levels() {
@@ -121,7 +127,7 @@ void LocalFormula::add_rows(Index unit) {
       carried->write(full_, n, scratch_.data + full_.width());
       row = scratch_.data;
     }
-    set_scaled(next_row(), row, std::sqrt(weight), stride);
+    if (!is_remembered_) set_scaled(next_row(), row, std::sqrt(weight), stride);
     Index place = 0;
     full_.for_each_node(n, [&](Code node) {
       if (node >= first_node) {
@@ -197,7 +203,7 @@ bool LocalFormula::add_levels(Index unit) {
     if (level.left.rows) {
       is_clear &= level.left.weight > (tallies_.carried() ? 1e-6 : 1e-11) * all.weight;
       level.slack = 1 / std::max(level.left.firmness, 0.05 * level.left.weight);
-      set_scaled(next_row(), own, std::sqrt(level.slack), stride_);
+      if (!is_remembered_) set_scaled(next_row(), own, std::sqrt(level.slack), stride_);
       level.move = -own[full_.width() - 1] / level.left.weight;
       if (full_.is_general() && std::abs(level.move) > 0.2) {
         if (level.left.rows <= kFewRows) {
@@ -212,11 +218,53 @@ bool LocalFormula::add_levels(Index unit) {
   return is_clear;
 }
 
+void LocalFormula::find_lost_cells(Index unit) {
+  std::vector<Tally> own(tallies_.cells().size());
+  for (Index entry = full_.index.begin(unit); entry < full_.index.begin(unit + 1); ++entry) {
+    const Index n = full_.index.row(entry);
+    tallies_.add(n, 0, own[full_.cells[n]]);
+  }
+  lost_cells_.clear();
+  for (Code cell = 1; cell < static_cast<Code>(own.size()); ++cell) {
+    const Tally left = tallies_.cells()[cell] - own[cell];
+    if (!left.rows || left.open_side()) lost_cells_.push_back(cell);
+  }
+}
+
+// No row that is left feels their coefficients, so holding those in place moves no other.
+void LocalFormula::pin_lost_cells() {
+  const Index spanning = full_.spanning;
+  Matrix directions = Matrix::zeros(static_cast<Index>(lost_cells_.size()), stride_);
+  for (Index at = 0; at < directions.rows; ++at) {
+    double* own = directions.row(at);
+    const Index column = full_.fit.dummies->first + lost_cells_[at] - 1;
+    for (Index k = 0; k < spanning; ++k) own[k] = full_.coordinates.to_working(k, column);
+    for (Index before = 0; before < at; ++before)
+      add_scaled(own, directions.row(before), -dot(own, directions.row(before), stride_), stride_);
+    set_scaled(own, own, 1 / std::sqrt(dot(own, own, stride_)), stride_);
+    for (Index k = 0; k < spanning; ++k) add_scaled(gram_.row(k), own, own[k], stride_);
+  }
+}
+
+void LocalFormula::mark_lost(const Linearised& full, const std::vector<Code>& cells,
+                             double* shift) {
+  for (const Code cell : cells)
+    shift[full.fit.dummies->first + cell - 1] = std::numeric_limits<double>::quiet_NaN();
+}
+
 bool LocalFormula::solve(Index unit) {
+  Matrix* memo = tallies_.memo(unit);
+  is_remembered_ = memo && memo->data;
   touched_.clear();
   std::fill(packed_.begin(), packed_.end(), 0.0);
   add_rows(unit);
   const bool is_clear = add_levels(unit);
+  if (!tallies_.cells().empty()) find_lost_cells(unit);
+  if (is_remembered_) {
+    std::copy_n(memo->data, root_.size(), root_.data);
+    std::copy_n(memo->row(root_.rows), shift_.rows, shift_.data);
+    return true;
+  }
   add_outer_rows(waiting_.data, std::exchange(waiting_rows_, 0), size_, packed_.data);
   if (!is_clear) return false;
 
@@ -225,14 +273,26 @@ bool LocalFormula::solve(Index unit) {
     gram_(r, c) = gram_(c, r) = (r == c) - packed_[at];
   });
   for (Index k = 0; k < spanning; ++k) gram_(k, residual) += full_.residual_moment[k] + curved_[k];
+  if (!lost_cells_.empty()) pin_lost_cells();
   if (!eliminate_rows(gram_, full_.width(), done_, [](Index) {})) return false;
-  for (Index k = 0; k < spanning; ++k) {
-    std::copy_n(gram_.row(k), spanning, root_.row(k));
-    shift_[k] = gram_(k, residual);
+  // With cells, probes judge whether the unit leaves enough, and any firm matrix can guide them.
+  for (ridge_ = 0;; ridge_ = std::max(4 * ridge_, 0.02)) {
+    for (Index k = 0; k < spanning; ++k) {
+      std::copy_n(gram_.row(k), spanning, root_.row(k));
+      root_(k, k) += ridge_;
+      shift_[k] = gram_(k, residual);
+    }
+    if (factor_if_firm(root_, projected_.data)) break;
+    if (tallies_.cells().empty() || ridge_ > 100) return false;
   }
-  if (!factor_if_firm(root_, projected_.data)) return false;
+  // A ridge that only just suffices leaves some direction so soft that the shift along it is wild.
+  if (ridge_ > 0) std::fill(shift_.begin(), shift_.end(), 0.0);
   if (full_.instrumented) return solve_second_stage();
   solve_with_root(root_, shift_.data);
+  if (memo) {
+    *memo = Matrix::unset(spanning + 1, spanning);
+    std::copy(shift_.begin(), shift_.end(), std::copy(root_.begin(), root_.end(), memo->data));
+  }
   return true;
 }
 
@@ -292,7 +352,9 @@ Shifts local_shifts(const Linearised& full, const Tallies& tallies, const Team& 
     if (shifts.fragile[unit]) return;
     full.coordinates.from_working(formula.shift(), shifts.values.row(unit));
     if (full.averages) full.fit.averages->guess(unit, shifts.values.row(unit));
-    if (is_exact) return;
+    LocalFormula::mark_lost(full, formula.lost_cells(), shifts.values.row(unit));
+    shifts.fragile[unit] = formula.is_rough();
+    if (is_exact || shifts.fragile[unit]) return;
     shifts.errors[unit] = std::numeric_limits<double>::infinity();
     shifts.doubts[unit] = formula.doubt();
   });

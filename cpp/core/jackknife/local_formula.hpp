@@ -21,6 +21,10 @@ class Tallies {
 
   const Carried* carried() const { return carried_; }
   const Tally& operator[](Index node) const { return totals_[node]; }
+  // By cell. If there are any, the formula goes on without those that a unit takes with it.
+  const std::vector<Tally>& cells() const { return cells_; }
+  // In a wide model, room for each unit's root and shift, which its refits would work out again.
+  Matrix* memo(Index unit) const { return memos_.empty() ? nullptr : &memos_[unit]; }
   // Adds row n to a tally of its effect number `place`.
   DYADREG_INLINE void add(Index n, Index place, Tally& tally) const {
     const double weight = full_.weights[n];
@@ -50,7 +54,8 @@ class Tallies {
 
   const Linearised& full_;
   const Carried* carried_;
-  std::vector<Tally> totals_;
+  std::vector<Tally> totals_, cells_;
+  mutable std::vector<Matrix> memos_;
   Array<float> firmness_;  // for two sets, each row's hold on its level and on its group
   Array<Index> level_starts_, level_rows_;
 };
@@ -76,12 +81,20 @@ class LocalFormula {
   const std::vector<Touched>& touched() const { return touched_; }
   const double* sums(Index place) const { return &sums_[place * stride_]; }  // s_l, and then r_l
   double doubt() const;
+  // The cells that have no row left, or only rows on one bound. Their shifts mean nothing.
+  const std::vector<Code>& lost_cells() const { return lost_cells_; }
+  // Whether it lost cells or needed a ridge, so that its shift is only a start for a refit.
+  bool is_rough() const { return !lost_cells_.empty() || ridge_ > 0; }
+  // Writes NaN for each lost cell, among the user's coefficients.
+  static void mark_lost(const Linearised& full, const std::vector<Code>& cells, double* shift);
 
  private:
   void add_rows(Index unit);
   bool add_levels(Index unit);
   void follow_loss(Index unit, Touched& level, const double* own);
   double* next_row();
+  void find_lost_cells(Index unit);
+  void pin_lost_cells();
   bool solve_second_stage();
 
   const Linearised& full_;
@@ -89,6 +102,9 @@ class LocalFormula {
   Index size_, stride_;
   Matrix waiting_, packed_, gram_, root_, shift_, projected_, stage_, scratch_, curved_;
   Index waiting_rows_ = 0;
+  bool is_remembered_ = false;  // the unit has a memo, so its vectors need not be squared
+  std::vector<Code> lost_cells_;
+  double ridge_ = 0;
   std::vector<Code> places_;  // of each node among the touched, or -1
   std::vector<Touched> touched_;
   std::vector<double> sums_;

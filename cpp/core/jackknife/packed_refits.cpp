@@ -2,10 +2,11 @@
 
 #include <limits>
 
+#include "core/base/eigen.hpp"
 #include "core/base/factor.hpp"
 #include "core/base/paths.hpp"
+#include "core/base/random.hpp"
 #include "core/jackknife/convergence.hpp"
-#include "core/jackknife/score_sweep.hpp"
 #include "core/models/level_factor.hpp"
 
 namespace dyadreg {
@@ -18,6 +19,7 @@ struct Refit {
   std::vector<Code> levels;   // that the unit touches
   std::vector<double> leans;  // for each, how its effect follows the coefficients: c_l s_l, padded
   std::vector<double> estimate;  // the point's coefficients after one more local step
+  std::vector<Code> lost_cells;
   Convergence convergence;
   double stride = 1;  // of the direction, for each unit of the preconditioned gradient
   double reach = 0;   // about the most that the direction moves a row's index
@@ -31,9 +33,10 @@ struct Refit {
 class PackedRefits {
  public:
   PackedRefits(const SweepPlan& plan, const Tallies& tallies, MatrixView scales,
-               const LevelFactor* factor, Shifts& shifts, const Team& team)
+               const LevelFactor* factor, Shifts* shifts, const double* probed, const Team& team)
       : plan_(plan),
         shifts_(shifts),
+        is_probe_(probed),
         full_(plan.full),
         tallies_(tallies),
         full_scales_(scales),
@@ -41,7 +44,7 @@ class PackedRefits {
         size_(levels_ + full_.spanning),
         factor_(factor),
         formula_(full_, tallies),
-        sweep_(plan, team) {
+        sweep_(plan, probed, team) {
     for (Array<Pack>* vector : {&point_, &trial_, &gradient_, &found_, &direction_, &scales_}) {
       *vector = Array<Pack>::zeros(plan.point_size());
     }
@@ -70,8 +73,16 @@ class PackedRefits {
     Refit& refit = refits_[place];
     if (!formula_.solve(refit.order->unit)) return false;
     const Index width = full_.spanning;
-    const double *shift = formula_.shift(), bend = full_.family.bend;
-    refit = {refit.order, Matrix::copy_of(formula_.root()), {}, {}, {shift, shift + width}, {}};
+    const double bend = full_.family.bend;
+    std::vector<double> shift(formula_.shift(), formula_.shift() + width);
+    for (Index k = 0; is_probe_ && k < width; ++k)
+      shift[k] = 2 * uniform_at(refit.order->unit * width + k) - 1;
+    // The last unit's room serves this one.
+    refit.leans.clear();
+    refit = {refit.order, Matrix::copy_of(formula_.root()),
+             {},          std::move(refit.leans),
+             shift,       formula_.lost_cells(),
+             {}};
     for (Index l = 0; l < size_; ++l) {
       point_[l][place] = trial_[l][place] = l < levels_ ? 0 : shift[l - levels_];
       gradient_[l][place] = direction_[l][place] = 0;
@@ -80,13 +91,14 @@ class PackedRefits {
     const View<Pack> groups = sweep_.group_effects();
     for (Pack& effect : groups) effect[place] = 0;
 
+    const Matrix padded_shift = pad_vector({shift.data(), width});
     for (Index at = 0; at < static_cast<Index>(formula_.touched().size()); ++at) {
       const LocalFormula::Touched& level = formula_.touched()[at];
       if (level.node >= levels_ && !groups.rows) continue;
-      double move = level.move, growth = 1;
-      for (Index k = 0; level.left.rows && k < width; ++k)
-        move += formula_.sums(at)[k] * shift[k] / level.left.weight;
-      if (bend != 0) {
+      double move = is_probe_ ? 0 : level.move, growth = 1;
+      if (level.left.rows)
+        move += dot(formula_.sums(at), padded_shift.data, padded(width)) / level.left.weight;
+      if (bend != 0 && !is_probe_) {
         growth = std::max(1 + bend * move, 1e-9);
         move = std::log(growth) / bend;
       }
@@ -119,6 +131,10 @@ class PackedRefits {
          ++entry) {
       sweep_.remove(index.row(entry), place);
     }
+    for (Index n = 0; !refit.lost_cells.empty() && n < full_.rows(); ++n) {
+      if (std::binary_search(refit.lost_cells.begin(), refit.lost_cells.end(), full_.cells[n]))
+        sweep_.remove(n, place);
+    }
     std::vector<Code> separated;
     for (const LocalFormula::Touched& level : formula_.touched()) {
       if (level.left.open_side()) separated.push_back(level.node);
@@ -148,7 +164,7 @@ class PackedRefits {
 
   template <class Finish>
   void advance(const Finish& finish) {
-    const bool is_quadratic = full_.family.linear;
+    const bool is_quadratic = full_.family.linear || is_probe_;
     Pack slope = Pack::of(0), curvature = slope, length = slope;
     for (Index l = 0; l < size_; ++l) {
       slope += direction_[l] * gradient_[l];
@@ -203,13 +219,16 @@ class PackedRefits {
                         ? 0
                         : std::abs(1 - along) * (refit.doubt + along * refit.reach * span / 2);
       refit.convergence.note_gradient(std::sqrt(squares[place]));
-      const double error = refit.convergence.error(refit.doubt + std::sqrt(sweep_.lag()[place]),
-                                                   full_.averages.has_value()) +
-                           hidden_error(place);
+      const double doubt = refit.doubt + std::sqrt(sweep_.lag()[place]);
+      const double error = is_probe_ ? distance_from_zero(refit)
+                                     : refit.convergence.error(doubt, full_.averages.has_value()) +
+                                           hidden_error(place);
       const bool is_done = error <= refit.order->allowed;
-      if (is_done || (is_quadratic && !(span > 0) && !refit.restarts) ||
+      // Along a direction that keeps so little, a real refit would stop short.
+      const bool is_faint = is_probe_ && !(error < 1e3 * std::sqrt(squares[place]));
+      if (is_done || is_faint || (is_quadratic && !(span > 0) && !refit.restarts) ||
           refit.convergence.has_stalled(is_quadratic)) {
-        const bool succeeded = is_done && record(place, error);
+        const bool succeeded = is_done && (is_probe_ || record(place, error));
         sweep_.restore_rows(place);
         finish(*std::exchange(refit.order, nullptr), succeeded);
         continue;
@@ -230,19 +249,34 @@ class PackedRefits {
       put(found_[l], Pack::of(0));
       if (l < levels_) largest = greater(largest, direction * direction);
     }
-    for (Index place = 0; place < Pack::kSize; ++place) {
-      refits_[place].reach =
-          std::max(std::sqrt(largest[place]),
-                   plan_.largest_move([&](Index k) { return direction_[levels_ + k][place]; }));
+    std::vector<double> change(full_.spanning);
+    for (Index place = 0; !is_quadratic && place < Pack::kSize; ++place) {
+      Refit& refit = refits_[place];
+      for (Index k = 0; k < full_.spanning; ++k) change[k] = direction_[levels_ + k][place];
+      refit.reach =
+          std::max(std::sqrt(largest[place]), plan_.largest_move(change.data(), refit.lost_cells));
     }
+  }
+
+  // Of the coefficients that are not lost, each in its own standard deviations.
+  double distance_from_zero(const Refit& refit) const {
+    const MatrixView to_user = full_.coordinates.to_user;
+    std::vector<double> values(full_.spanning);
+    full_.coordinates.from_working(refit.estimate.data(), values.data());
+    for (const Code cell : refit.lost_cells) values[full_.fit.dummies->first + cell - 1] = 0;
+    double squares = 0;
+    for (Index k = 0; k < to_user.rows; ++k)
+      squares += values[k] * values[k] / as_eigen(to_user).row(k).squaredNorm();
+    return std::sqrt(squares);
   }
 
   bool record(Index place, double error) {
     const Code unit = refits_[place].order->unit;
-    double* shift = shifts_.values.row(unit);
+    double* shift = shifts_->values.row(unit);
     if (full_.averages && !write_averages(place, unit, shift)) return false;
     full_.coordinates.from_working(refits_[place].estimate.data(), shift);
-    shifts_.errors[unit] = error;
+    LocalFormula::mark_lost(full_, refits_[place].lost_cells, shift);
+    shifts_->errors[unit] = error;
     return true;
   }
 
@@ -273,7 +307,9 @@ class PackedRefits {
   // Rows that the coefficients have moved far may have lost their curvature, as on the way to
   // separation. The last local step then understates what is left, by as much as they have lost.
   double hidden_error(Index place) const {
-    const double move = plan_.largest_move([&](Index k) { return refits_[place].estimate[k]; });
+    if (full_.family.linear) return 0;
+    const double move =
+        plan_.largest_move(refits_[place].estimate.data(), refits_[place].lost_cells);
     double squares = 0;
     for (Index k = levels_; k < size_; ++k) squares += trial_[k][place] * trial_[k][place];
     // A normal tail falls faster than an exponential one.
@@ -316,7 +352,8 @@ class PackedRefits {
   }
 
   const SweepPlan& plan_;
-  Shifts& shifts_;
+  Shifts* shifts_;
+  bool is_probe_;
   const Linearised& full_;
   const Tallies& tallies_;
   MatrixView full_scales_;
@@ -349,21 +386,38 @@ Matrix level_scales(const Linearised& full, const Tallies& tallies) {
 
 }  // namespace
 
-std::vector<Code> refit_in_packs(const Linearised& full, const Tallies& tallies,
-                                 const std::vector<Order>& orders, Shifts& shifts,
-                                 const Team& team) {
-  const SweepPlan plan(full);
-  const Matrix scales = level_scales(full, tallies);
-  // If the full fit needed one. Its own may be for other weights, and here the scale matters.
-  const auto factor =
-      full.effects.last_factor ? best_factor(full.effects, full.weights.data, team) : nullptr;
+Packs::Packs(const Linearised& full, const Tallies& tallies, const Team& team)
+    : tallies_(tallies),
+      team_(team),
+      plan_(full, team),
+      scales_(level_scales(full, tallies)),
+      // If the full fit needed one. Its own may be for other weights, and here the scale matters.
+      factor_(full.effects.last_factor ? best_factor(full.effects, full.weights.data, team)
+                                       : nullptr) {}
+
+std::vector<Code> Packs::refit(const std::vector<Order>& orders, Shifts& shifts) const {
+  return run(orders, &shifts, nullptr);
+}
+
+std::vector<Code> Packs::probe(const std::vector<Code>& units) const {
+  const Linearised& full = plan_.full;
+  Matrix weights = Matrix::copy_of(full.weights, full.effects.space);
+  for (Index n = 0; n < full.sides.rows; ++n) weights[n] *= !full.sides[n];
+  std::vector<Order> orders;
+  for (const Code unit : units) orders.push_back({unit, 1e-4});
+  return run(orders, nullptr, weights.data);
+}
+
+std::vector<Code> Packs::run(const std::vector<Order>& orders, Shifts* shifts,
+                             const double* probed) const {
+  const Team& team = team_;
   const Index count = static_cast<Index>(orders.size());
   std::vector<char> failed(count);
   std::atomic<Index> taken{0};
   team.monitor.plan(count);
   const Index workers = std::min<Index>(team.threads, round_up(count, Pack::kSize) / Pack::kSize);
   team.for_each(workers, [&](Index, int) {
-    PackedRefits(plan, tallies, scales, factor.get(), shifts, team.alone())
+    PackedRefits(plan_, tallies_, scales_, factor_.get(), shifts, probed, team.alone())
         .run(
             [&]() -> const Order* {
               const Index at = taken < count ? taken++ : count;
@@ -372,7 +426,7 @@ std::vector<Code> refit_in_packs(const Linearised& full, const Tallies& tallies,
             [&](const Order& order, bool succeeded) {
               team.monitor.finish_step();
               failed[&order - orders.data()] = !succeeded;
-              if (succeeded) note_path(Path::kPackedRefits);
+              if (succeeded) note_path(probed ? Path::kProbedRefits : Path::kPackedRefits);
             });
   });
   std::vector<Code> failures;

@@ -12,34 +12,41 @@ namespace dyadreg {
 
 // What all threads share.
 struct SweepPlan {
-  explicit SweepPlan(const Linearised& linearised);
+  SweepPlan(const Linearised& linearised, const Team& team);
 
   // The coefficients are taken four at a time, and the point is padded to match.
   Index point_size() const { return full.effects.levels + round_up(full.spanning, 4); }
 
-  // At least the most that a row's index moves when the coefficients change by change(k).
-  template <class Change>
-  double largest_move(const Change& change) const {
-    double squares = 0, sum = 0;
-    for (Index k = 0; k < full.spanning; ++k) {
-      squares += change(k) * change(k);
-      sum += std::abs(change(k)) * column_maxima[k];
-    }
-    return std::min(sum, std::sqrt(squares) * largest_norm);
-  }
+  // About the most that a row's index moves when the working coefficients change so.
+  double largest_move(const double* change, const std::vector<Code>& lost_cells) const;
 
   const Linearised& full;
+  // What a sweep reads: rows of so many columns and then the residual, and each one's levels. They
+  // are the full fit's, unless it has cells, which are then levels and no columns.
+  MatrixView panel;
+  Index columns, levels;
+  View<const Code> slots;
+  // With cells: how the working coefficients move those levels and columns, and its transpose.
+  Matrix spread, gather;
+
   std::vector<double> column_maxima;
   std::vector<Index> tile_starts;  // the first group of each run of groups that is taken together
   std::vector<double> tile_norms;  // the largest norm of a row's columns in each
   Index longest_tile = 0;
   double largest_norm = 0;
   Array<Pack> kept;  // for each byte, 0 in the places of its bits and 1 in the others
+
+ private:
+  void take_cells_as_levels(const Team& team);
+
+  Matrix narrow_panel_;
+  Array<Code> slots_with_cells_;
 };
 
 class ScoreSweep {
  public:
-  ScoreSweep(const SweepPlan& plan, const Team& team);
+  // With `probed` weights, the loss is that of least squares on an outcome of zero.
+  ScoreSweep(const SweepPlan& plan, const double* probed, const Team& team);
 
   bool has_deleted(Index row, Index place) const { return deleted_[row] >> place & 1; }
   void remove(Index row, Index place) { deleted_[row] |= static_cast<std::uint8_t>(1 << place); }
@@ -61,6 +68,7 @@ class ScoreSweep {
  private:
   enum class Loss { kQuadratic, kExponential, kGeneral };
 
+  void sweep(View<Pack> point, Pack* gradient);
   template <Loss kLoss, Index kSlots>
   void run(const Pack* point, Pack* gradient);
   template <Index kSlots, class Join, class Transform>
@@ -71,10 +79,12 @@ class ScoreSweep {
 
   const SweepPlan& plan_;
   const Linearised& full_;
+  const double *probed_, *weights_;
   Team team_;
   Array<std::uint8_t> deleted_;
   Array<Pack> scores_, curvatures_;  // of a tile's rows; the scores' room holds the moves first
   Array<Pack> group_effects_;
+  Array<Pack> spread_point_, spread_gradient_;
   Pack lag_{};
 };
 

@@ -18,7 +18,10 @@ constexpr Index kPaceSteps = 3;
 Blocks group_blocks(const Effects& effects, bool split) {
   const Index most = split ? std::min<Index>(effects.groups(), 32) : 1;
   const Index levels = effects.grouped_slopes.empty() ? effects.levels : effects.intercept_levels;
-  return {effects.groups(), Blocks::of(effects.order.rows, 8192 + 16 * levels, most).count};
+  // Each block has a table of the levels. The second thread is worth a larger share of those.
+  const Index rows = effects.order.rows, few = std::min<Index>(most, 2);
+  return {effects.groups(), std::max(Blocks::of(rows, 8192 + 16 * levels, most).count,
+                                     Blocks::of(rows, 8192 + 4 * levels, few).count)};
 }
 
 // Mere runs of rows grow in number with the rows.
@@ -380,7 +383,12 @@ void Absorber::solve(View<double> panel, Index left, Tolerance tolerance, double
   });
   for (Index l = 0; l < kLanes; ++l) {
     const double given = levels ? residual_(levels + 1, l) : remaining(1, l);
-    has_shrunk_ |= !(remaining[l] >= 1e-2 * residual_(levels, l) && remaining[l] >= 1e-4 * given);
+    if (!(remaining[l] >= 1e-2 * residual_(levels, l) && remaining[l] >= 1e-4 * given))
+      first_shrunk_ = std::min(first_shrunk_, left + l);
+  }
+  for (Index node = 0; node < removed_.rows; ++node) {
+    const double* effects = node < levels ? solution_.row(node) : group_means_.row(node - levels);
+    add_scaled(removed_.row(node) + left, effects, 1, kLanes);
   }
 }
 
@@ -397,26 +405,47 @@ void Absorber::partial_out(View<double> panel, Index columns, Tolerance toleranc
       solver.regress(&panel[k], panel.cols, fitted, &panel[k], nullptr);
     return;
   }
-  for (Index left = 0; left < columns; left += kLanes) {
-    double* wanted = left + kLanes >= columns ? fitted : nullptr;
-    const Index lane = (columns - 1) % kLanes;
-    const Index with_slopes = solves_all_slopes() ? kButForSlopes : kWithSlopes;
-    switch (effects_.has_slopes() ? with_slopes : effects_.slots.cols) {
-      case kButForSlopes:
-        solve<kButForSlopes>(panel, left, tolerance, wanted, lane);
-        break;
-      case kWithSlopes:
-        solve<kWithSlopes>(panel, left, tolerance, wanted, lane);
-        break;
-      case 1:
-        solve<1>(panel, left, tolerance, wanted, lane);
-        break;
-      case 2:
-        solve<2>(panel, left, tolerance, wanted, lane);
-        break;
-      default:
-        solve<kAnySlots>(panel, left, tolerance, wanted, lane);
+  const Index registers = round_up(columns, kLanes) / kLanes;
+  const bool by_register = is_main_ && !effects_.has_slopes() && registers > 2 * blocks_.count;
+  for (Index at = 0; at < (by_register ? 1 : registers); ++at)
+    solve_register(panel, at * kLanes, columns, tolerance, fitted);
+  if (!by_register) return;
+
+  // The rows are too few to share, so the threads share the columns. Each register starts from the
+  // preconditioner that the first one left.
+  std::vector<std::optional<Absorber>> helpers(team_.threads);
+  team_.for_each(registers - 1, [&](Index at, int worker) {
+    std::optional<Absorber>& own = helpers[worker];
+    if (!own) {
+      own.emplace(effects_, team_.alone(), false).set_weights(weights_);
+      own->removed_ = removed_;
+      own->first_shrunk_ = columns;
     }
+    own->factor_ = factor_;
+    own->tried_ = tried_;
+    own->solve_register(panel, (at + 1) * kLanes, columns, tolerance, fitted);
+  });
+  for (const std::optional<Absorber>& own : helpers) {
+    if (own) first_shrunk_ = std::min(first_shrunk_, own->first_shrunk_);
+  }
+}
+
+void Absorber::solve_register(View<double> panel, Index left, Index columns, Tolerance tolerance,
+                              double* fitted) {
+  double* wanted = left + kLanes >= columns ? fitted : nullptr;
+  const Index lane = (columns - 1) % kLanes;
+  const Index with_slopes = solves_all_slopes() ? kButForSlopes : kWithSlopes;
+  switch (effects_.has_slopes() ? with_slopes : effects_.slots.cols) {
+    case kButForSlopes:
+      return solve<kButForSlopes>(panel, left, tolerance, wanted, lane);
+    case kWithSlopes:
+      return solve<kWithSlopes>(panel, left, tolerance, wanted, lane);
+    case 1:
+      return solve<1>(panel, left, tolerance, wanted, lane);
+    case 2:
+      return solve<2>(panel, left, tolerance, wanted, lane);
+    default:
+      return solve<kAnySlots>(panel, left, tolerance, wanted, lane);
   }
 }
 
@@ -448,10 +477,11 @@ bool Absorber::is_stiff() {
   return range.most > 1e4 * range.least && !resolves(1e-10, 1e-5);
 }
 
-void Absorber::partial_out_fully(View<double> panel, Index columns) {
-  has_shrunk_ = false;
+void Absorber::partial_out_fully(View<double> panel, Index columns, bool is_in_span) {
+  first_shrunk_ = columns;
   partial_out(panel, columns, {1e-12, 0});
-  if (!has_shrunk_) return;
+  if (first_shrunk_ >= columns - is_in_span) return;
+  for (Index n = 0; is_in_span && n < panel.rows; ++n) panel(n, columns - 1) = 0;
   // This round starts from the true residual, and iterates only on columns that have shrunk.
   partial_out(panel, columns, {1e-12, 0});
 }

@@ -52,8 +52,12 @@ class Absorber {
   // Goes back to the full fit's factor, so that one refit does not depend on the one before.
   void forget_factor();
 
-  // To nearly full precision of what remains, however large a part the effects explain.
-  void partial_out_fully(View<double> panel, Index columns);
+  // To nearly full precision of what remains, however large a part the effects explain. If the last
+  // column `is_in_span`, nothing is meant to remain of it.
+  void partial_out_fully(View<double> panel, Index columns, bool is_in_span = false);
+  // From now on, the effects that are taken from the panel are added to this table, which has a row
+  // for each node. There must be no slopes, and the weights must not be stiff.
+  void record_in(View<double> removed) { removed_ = removed; }
 
   // Iterates on the groups' slopes too, which is slower but leaves them among `level_effects`.
   void keep_slopes() { group_slopes_ = Matrix::unset(0, 0); }
@@ -66,6 +70,8 @@ class Absorber {
 
   template <Index kSlots>
   void solve(View<double> panel, Index left, Tolerance tolerance, double* fitted, Index lane);
+  void solve_register(View<double> panel, Index left, Index columns, Tolerance tolerance,
+                      double* fitted);
   void discount_stayers();
   void orthogonalise_slopes(Index group);
   template <bool kSlopes, class Value, class Emit>
@@ -85,7 +91,8 @@ class Absorber {
   Blocks blocks_;
   const double* weights_ = nullptr;
   bool stiff_ = false, is_main_;
-  bool has_shrunk_ = false;  // some column may have kept so little that its errors now show
+  Index first_shrunk_ = 0;  // of the columns that may have kept so little that their errors show
+  View<double> removed_;
   std::shared_ptr<const LevelFactor> factor_;
   Effort tried_ = Effort::kNone;  // for these weights
   Array<Lanes> scratch_;

@@ -1,21 +1,59 @@
 #include "core/models/model.hpp"
 
 #include "core/base/lanes.hpp"
+#include "core/base/random.hpp"
 #include "core/models/newton.hpp"
 #include "core/models/spanning_forest.hpp"
 
 namespace dyadreg {
 
-Matrix partial_out(const Model& model, std::optional<bool> stiff, const Team& team) {
-  const Index width = model.rows.width();
+namespace {
+
+double random_effect(Index level) { return 2 * uniform_at(level) - 1; }
+
+// Less what a solve finds for their sums, random effects add up to zero in every row.
+std::vector<Matrix> by_set(MatrixView by_node, const Effects& effects, Index width,
+                           bool with_null) {
+  std::vector<Matrix> sets;
+  for (Index s = 0; s < static_cast<Index>(effects.sets.size()); ++s) {
+    const bool is_grouped = s == effects.grouped_set;
+    const Index first = is_grouped ? effects.levels : effects.first_level[s];
+    const View<double> own = sets.emplace_back(Matrix::unset(effects.sets[s].levels, width));
+    for (Index l = 0; l < own.rows; ++l) {
+      std::copy_n(by_node.row(first + l), width, own.row(l));
+      double& last = own(l, width - 1);
+      if (with_null) last = (is_grouped ? 0 : random_effect(first + l)) - last;
+    }
+  }
+  return sets;
+}
+
+}  // namespace
+
+Matrix partial_out(const Model& model, std::optional<bool> stiff, const Team& team,
+                   RemovedEffects* removed) {
   const Effects& effects = *model.effects;
-  Matrix panel = load_panel(model, effects, team);
+  Matrix panel;
   {  // these are freed before the result is made
     const Matrix weights = in_order(model.rows.weights, effects, team, 1);
     Absorber absorber(effects, team, true);
     absorber.set_weights(weights.data);
-    absorber.set_stiff(stiff ? *stiff : absorber.is_stiff());
-    absorber.partial_out_fully(panel, width + 1);
+    if (!stiff) stiff = absorber.is_stiff();
+    absorber.set_stiff(*stiff);
+    if (*stiff || effects.has_slopes()) removed = nullptr;
+    const bool with_null = removed && removed->with_null;
+    const Index columns = model.rows.width() + 1 + with_null;
+    panel = load_panel(model, effects, team, with_null);
+    for_ranges(team, with_null ? panel.rows : 0, [&](Index begin, Index end) {
+      for (Index n = begin; n < end; ++n) {
+        for (Index s = 0; s < effects.slots.cols; ++s)
+          panel(n, columns - 1) += random_effect(effects.slots(n, s));
+      }
+    });
+    const Matrix by_node = Matrix::zeros(removed ? effects.nodes() : 0, panel.cols);
+    absorber.record_in(by_node);
+    absorber.partial_out_fully(panel, columns, with_null);
+    if (removed) removed->by_set = by_set(by_node, effects, columns, with_null);
   }
 
   if (std::is_sorted(effects.order.begin(), effects.order.end())) return panel;

@@ -19,9 +19,16 @@ struct Model {
   std::shared_ptr<const Effects> effects;  // with no set, if there are none
 };
 
+// What was taken from each column, where the iteration shows it at no cost.
+struct RemovedEffects {
+  bool with_null = false;  // whether one more column is to have random effects that add up to zero
+  std::vector<Matrix> by_set;  // left empty if there are slopes, or the weights are stiff
+};
+
 // The columns and then the outcome, less their fixed effects, in padded rows. `stiff` says whether
 // the weights are too uneven for iteration, if that is known.
-Matrix partial_out(const Model& model, std::optional<bool> stiff, const Team& team);
+Matrix partial_out(const Model& model, std::optional<bool> stiff, const Team& team,
+                   RemovedEffects* removed = nullptr);
 
 // For each set, effects that add up to each column, which must lie in their span. If given,
 // `added` has more effects for each set and column, which go into the columns first.

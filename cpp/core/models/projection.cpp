@@ -37,8 +37,8 @@ void load_rows(const Rows& rows, const Effects& effects, Index begin, Index end,
   }
 }
 
-Matrix load_panel(const Model& model, const Effects& effects, const Team& team) {
-  Matrix panel = effects.by_row(padded(model.rows.width() + 1));
+Matrix load_panel(const Model& model, const Effects& effects, const Team& team, Index spare) {
+  Matrix panel = effects.by_row(padded(model.rows.width() + 1 + spare));
   for_ranges(team, panel.rows,
              [&](Index begin, Index end) { load_rows(model.rows, effects, begin, end, panel); });
   return panel;

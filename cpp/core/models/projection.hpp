@@ -14,8 +14,8 @@ namespace dyadreg {
 // Column `source` of the caller's rows, in the effects' order. A missing one is all `fallback`.
 Matrix in_order(Column source, const Effects& effects, const Team& team, double fallback = 0);
 
-// The model's columns in the effects' order, padded, with the outcome after them.
-Matrix load_panel(const Model& model, const Effects& effects, const Team& team);
+// The model's columns in the effects' order, padded, with the outcome and `spare` zeros after them.
+Matrix load_panel(const Model& model, const Effects& effects, const Team& team, Index spare = 0);
 // Some of such a panel's rows.
 void load_rows(const Rows& rows, const Effects& effects, Index begin, Index end,
                View<double> panel);

@@ -8,10 +8,11 @@ import numpy as np
 
 from dyadreg import _native as native
 from dyadreg._engine import clusters, least_squares
-from dyadreg._engine.design import EXACT, Design, Need, NeedsCopy, Request
+from dyadreg._engine.design import EXACT, Design, Need, NeedsCopy, Removed, Request
 from dyadreg._engine.fitted import Fitted
+from dyadreg._engine.panel import dummies_as_effect
 from dyadreg._limits import memory_limit, require_memory
-from dyadreg._native.records import Averages, JackknifeOptions, Refits
+from dyadreg._native.records import Averages, Dummies, JackknifeOptions, Refits
 from dyadreg._progress import progress_bar
 from dyadreg._rows.source import TABLE_BYTES, Meats
 from dyadreg._types import Floats
@@ -114,9 +115,20 @@ def run(
             dyads=block.dyads(),
             options=options,
             averages=averages,
+            dummies=_dummies(design, fitted.by_row.removed),
             threads=threads,
             progress=lambda done, planned: planned and show(done, planned),
         )
+
+
+def _dummies(design: Design, removed: Removed | None) -> Dummies | None:
+    if (design.effects and not removed) or not (run := dummies_as_effect(design)):
+        return None
+    (effect, places), names, effects = run, design.layout.names, []
+    if removed:
+        columns = [removed.names.index(names[place]) for place in places]
+        effects = [values.take(columns, axis=1) for values in removed.by_set]
+    return Dummies(places.start, len(places), effect.codes[0], effects)
 
 
 def are_cheap(fitted: Fitted) -> bool:

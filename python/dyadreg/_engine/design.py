@@ -21,6 +21,7 @@ from dyadreg._rows.source import HeldSource, Source
 from dyadreg._types import Codes, Floats, Mask
 
 EXACT = native.EXACT_TOLERANCE
+LONG_RUN = 12  # of dummies, which then cost more as columns than as a set of effects
 
 
 class EffectRank(NamedTuple):
@@ -152,6 +153,14 @@ class GivenFit:
     hessian: Floats
 
 
+class Removed(NamedTuple):
+    """By set and level, the effects that were taken from the columns, and then from the outcome."""
+
+    names: tuple[str, ...]
+    by_set: list[Floats]
+    has_null: bool  # whether a last column has random effects that add up to zero in every row
+
+
 @dataclass(frozen=True, kw_only=True)
 class Design:
     family: Family
@@ -173,6 +182,7 @@ class Design:
     blocks: Codes | None = None
     periods: Units | None = None
     lags_outcome: bool = False  # whether the formula has a lag of it
+    removed: Removed | None = None  # by `absorbed`, where that saves a solve later
 
     def without_separated(self, rows: Mask) -> Self:
         """Built again, since units, levels and transforms all belong to the rows used."""
@@ -229,7 +239,9 @@ class Design:
         layout = Layout(tuple(self.layout.names[place] for place in places))
         return replace(self, source=self.source.mapped(rearrange), layout=layout)
 
-    def absorbed(self, stiff: bool | None = None) -> tuple[Self, Floats | None]:
+    def absorbed(
+        self, stiff: bool | None = None, keeps_effects: bool = False
+    ) -> tuple[Self, Floats | None]:
         """With the effects partialled out of the rows; and the columns' norms from before."""
         if not self.effects:
             return self, None
@@ -238,9 +250,18 @@ class Design:
         if not np.isfinite(norms).all():
             self.source.explain_non_finite()
             raise InputError("A column is too large to square safely. Rescale it.")
-        rest = native.partial_out(rows, self.sorted_effects, stiff, threads)
-        width = len(norms)
-        return self.with_columns(x=[rest[:, :width]], y=rest[:, width]), norms
+        width, levels = len(norms), sum(effect.levels for effect in self.effects)
+        # Predictions need the effects, which for three sets would take a second solve.
+        has_null = self.family.linear and len(self.effects) > 2 and self.block.weights is None
+        has_null &= not self.strict and width % 4 < 3  # it is free in a register's spare lane
+        is_wanted = has_null or (width >= LONG_RUN and 4 * levels <= self.source.rows)
+        if keeps_effects and is_wanted and not self.held.disk:
+            rest, by_set = native.absorb(rows, self.sorted_effects, stiff, has_null, threads)
+        else:
+            rest, by_set = native.partial_out(rows, self.sorted_effects, stiff, threads), []
+        source = self.held.with_columns(x=[rest[:, :width]], y=rest[:, width])
+        removed = Removed(self.layout.names, by_set, has_null) if by_set else None
+        return replace(self, source=source, removed=removed), norms
 
     def effect_rank(self) -> EffectRank:
         return self.effects.rank(len(self.layout.names))

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dyadreg._engine.design import EXACT, Design, require_units
+from dyadreg._engine.design import EXACT, Design, Removed, require_units
 from dyadreg._rows.block import Block
 from dyadreg._rows.ids import Units
 from dyadreg._rows.source import Meats, Source
@@ -34,6 +34,7 @@ class ByRow:
     working: Block | None = None
     stiff: bool | None = None  # whether its weights are too uneven for double precision, if known
     errors: EffectErrors | None = None  # after a correction, if scores were asked for
+    removed: Removed | None = None  # the effects that were taken from the working columns
 
 
 @dataclass(frozen=True)

@@ -40,6 +40,11 @@ def fit(design: Design, needs: Need) -> Fitted | Mask:
     found = _maximise_over_dummies(design) or maximise(design)
     if found.separated.any():
         return found.separated
+    if len(found.coef) < len(design.layout.names):  # Newton's steps had the dummies as effects
+        try:
+            return at_maximum(design.with_columns(index=found.linear_index), None, needs)
+        except InputError:  # only equal weights can tell that a column is collinear
+            found = _with_coefficients(design, found)
     least_squares.require_a_column(design.layout.names, found.collinear)
     kept = design.only(np.flatnonzero(~found.collinear).tolist())
     kept = kept.with_columns(index=found.linear_index)
@@ -65,7 +70,7 @@ def _maximise_over_dummies(design: Design) -> LikelihoodFit | None:
     """Many dummies are one more set of effects, so Newton's steps need not carry their columns."""
     if not (run := dummies_as_effect(design)):
         return None
-    block, names, (effect, places) = design.block, design.layout.names, run
+    names, (effect, places) = design.layout.names, run
     others = [place for place in range(len(names)) if place not in places]
     effects = replace(design.effects, sets=(*design.effects, effect))
     try:
@@ -74,10 +79,13 @@ def _maximise_over_dummies(design: Design) -> LikelihoodFit | None:
         return None
     if found.separated.any():
         return found
-    if found.stiff:
-        return None
-    # The index is in the columns' span, so any weights give its coefficients.
-    exact = design.with_columns(y=found.linear_index - _offset(block), weights=None)
+    return None if found.stiff else found._replace(coef=np.empty(0))
+
+
+def _with_coefficients(design: Design, found: LikelihoodFit) -> LikelihoodFit:
+    """The index is in the columns' span, so any weights give its coefficients."""
+    names = design.layout.names
+    exact = design.with_columns(y=found.linear_index - _offset(design.block), weights=None)
     absorbed, norms = exact.absorbed()
     solution = least_squares.solve(absorbed.source, names, norms=norms)
     coef = np.zeros(len(names))
@@ -103,13 +111,19 @@ def working_rows(family: Family, block: Block, index: Floats, threads: int) -> B
     return replace(block, y=working.response, weights=working.weights)
 
 
-def at_maximum(design: Design, coef: Floats, needs: Need, stiff: bool = False) -> Fitted:
-    """Regressing the working residual gives the sums, and a last tiny Newton step."""
+def at_maximum(design: Design, coef: Floats | None, needs: Need, stiff: bool = False) -> Fitted:
+    """Regressing the working residual gives the sums, and a last tiny Newton step.
+
+    Without `coef`, the index is regressed with it, and the step is then the whole estimate.
+    """
     family, names = design.family, design.layout.names
     working = design.source.mapped(
         lambda b, threads: working_rows(family, b, b.linear_index, threads)
     )
-    absorbed, norms = replace(design, source=working).absorbed(stiff)
+    if coef is None:
+        working = working.mapped(lambda b, _: replace(b, y=b.y + b.linear_index - _offset(b)))
+        coef = np.zeros(len(names))
+    absorbed, norms = replace(design, source=working).absorbed(stiff, Need.REFITS in needs)
     fitted = least_squares.fit(absorbed.source, names, needs & ~Need.REFITS, norms=norms)
     if fitted.terms != names:
         lost = listing(name for name in names if name not in fitted.terms)
@@ -126,7 +140,12 @@ def at_maximum(design: Design, coef: Floats, needs: Need, stiff: bool = False) -
     fitted = with_likelihood(design, fitted)
     if design.is_held:
         block = absorbed.block
-        by_row = ByRow(block.linear_index, block if Need.REFITS in needs else None, stiff)
+        by_row = ByRow(
+            block.linear_index,
+            block if Need.REFITS in needs else None,
+            stiff,
+            removed=absorbed.removed,
+        )
         fitted = replace(fitted, perfect=_is_perfect(block, fitted), by_row=by_row)
     if family.has_dispersion:
         rank, notes = design.effect_rank()

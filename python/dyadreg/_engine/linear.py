@@ -20,7 +20,7 @@ from dyadreg._types import Floats
 
 def fit(design: Design, needs: Need) -> Fitted:
     require_units(design.source.units)
-    absorbed, norms = design.absorbed()
+    absorbed, norms = design.absorbed(keeps_effects=True)
     stages = _two_stages if design.layout.instrumented else one_stage
     rank, notes = design.effect_rank()
     return replace(stages(design, absorbed, norms, rank, needs), notes=notes)
@@ -52,7 +52,7 @@ def _with_index(fitted: Fitted, design: Design, absorbed: Design, needs: Need) -
     index += design.block.y
     kept = sorted(map(names.index, fitted.terms + fitted.instruments))
     working = absorbed.block.select(kept) if Need.REFITS in needs else None
-    return replace(fitted, by_row=ByRow(index, working))
+    return replace(fitted, by_row=ByRow(index, working, removed=absorbed.removed))
 
 
 def _two_stages(

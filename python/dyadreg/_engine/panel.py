@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dyadreg import _native as native
-from dyadreg._engine.design import Design, determines
+from dyadreg._engine.design import LONG_RUN, Design, determines
 from dyadreg._engine.fitted import Fitted
 from dyadreg._errors import InputError, listing
 from dyadreg._native.records import Effect, Histories
@@ -19,7 +19,6 @@ from dyadreg._rows.ids import Units
 from dyadreg._types import Codes, Floats, Integers
 
 _MANY_DUMMIES = 4
-_LONG_RUN = 12  # of dummies, which then cost more as columns than as a set of effects
 _GLANCE = 4096  # rows, which nearly always show that a column is not what is sought
 _LONGEST_LAG = 4
 _MATCHING = 0.9  # the share of rows in which a lag must be the earlier outcome; gaps spoil some
@@ -116,11 +115,11 @@ def as_sets(design: Design, places: dict[int, int]) -> tuple[Effect, ...]:
 
 def dummies_as_effect(design: Design) -> tuple[Effect, range] | None:
     """The longest run of 0/1 columns that share no row, if it is long. Level 0 has the rest."""
-    if len(design.layout.names) < _LONG_RUN or design.held.disk:
+    if len(design.layout.names) < LONG_RUN or design.held.disk:
         return None
     run = native.dummy_run(design.block.rows())
     has_constant = run.has_constant or any(effect.values is None for effect in design.effects)
-    if run.length < _LONG_RUN or not (has_constant or run.codes.all()):
+    if run.length < LONG_RUN or not (has_constant or run.codes.all()):
         return None
     return Effect("dummies", run.codes[None], run.length + 1), range(
         run.first, run.first + run.length

@@ -144,6 +144,9 @@ def newton_loop(
 # Models
 def effect_rank(effects: SortedEffects) -> int: ...
 def partial_out(rows: Rows, effects: SortedEffects, stiff: bool | None, threads: int) -> Floats: ...
+def absorb(
+    rows: Rows, effects: SortedEffects, stiff: bool | None, with_null: bool, threads: int
+) -> r.Absorbed: ...
 def recover_effects(
     rows: Rows, effects: SortedEffects, added: Sequence[Floats], threads: int
 ) -> list[Floats]: ...
@@ -169,6 +172,7 @@ def jackknife(
     dyads: Dyads,
     options: r.JackknifeOptions,
     averages: r.Averages | None,
+    dummies: r.Dummies | None,
     threads: int,
     progress: Callable[[int, int], object],
 ) -> r.Refits: ...

@@ -229,6 +229,20 @@ class DummyRun(NamedTuple):
     codes: Codes
 
 
+class Dummies(NamedTuple):
+    """As in cpp/core/jackknife/jackknife.hpp."""
+
+    first: int
+    length: int
+    cells: Codes
+    effects: list[Floats]
+
+
+class Absorbed(NamedTuple):
+    rest: Floats
+    removed: list[Floats]  # as `RemovedEffects` in cpp/core/models/model.hpp
+
+
 class LikelihoodFit(NamedTuple):
     separated: Mask  # if any row is, nothing else is set
     converged: bool

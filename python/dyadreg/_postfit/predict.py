@@ -277,6 +277,11 @@ def _index_and_null(design: FormulaDesign, fitted: Fitted) -> RowSums:
     weights[places, 0] = fitted.coef
     if fitted.dropped_terms:
         weights[:, 1:] = null_weights(design, 1, fitted.dropped_terms)
+    removed, units = fitted.by_row and fitted.by_row.removed, design.members or fitted.units
+    if removed and removed.has_null and removed.names == names:
+        mixes = np.vstack([-weights, np.eye(2)])
+        effects = zip(design.coders, (values @ mixes for values in removed.by_set), strict=True)
+        return RowSums(design.encoder, units, names, weights, list(effects))
     if design.effects:
         assert fitted.by_row is not None
         explained = [design.only(places).held.combine(-fitted.coef)]
@@ -284,7 +289,7 @@ def _index_and_null(design: FormulaDesign, fitted: Fitted) -> RowSums:
         if design.block.offset is not None:
             explained[0] -= design.block.offset
     effects = zip(design.coders, _effects_for(design, weights[:, 1:], *explained), strict=True)
-    return RowSums(design.encoder, design.members or fitted.units, names, weights, list(effects))
+    return RowSums(design.encoder, units, names, weights, list(effects))
 
 
 def coded_pairs(units: Units, ids: Sequence[IdColumn]) -> RowPairs:
