@@ -138,6 +138,9 @@ def calibrated_variance(leave_one_out, influences, shifts, R):
         return None
     b, m = shifts @ R.T, (influences + shifts) @ R.T / 2
     P, F = b.T @ b, m.T @ m
+    sizes, U = scipy.linalg.eigh(F, J)
+    if ((highest := np.maximum(1, 9 * ((influences @ R.T @ U) ** 2).sum(axis=0))) < sizes).any():
+        F = J @ U @ np.diag(np.minimum(sizes, highest)) @ U.T @ J
     rho, U = scipy.linalg.eigh(P, J)
     tapered = J @ U @ np.diag(rho * np.minimum(1, 2 * rho)) @ U.T @ J
     mu, E = scipy.linalg.eigh(J - tapered, F)

@@ -21,6 +21,7 @@ struct BorrowedSets : Borrowed<std::vector<EffectSet>> {
       owners.push_back(array);
       view.back().values = optional_values(effect.attr("values"), count);
       view.back().uncentred = optional_values(effect.attr("uncentred"), count);
+      view.back().is_signed = effect.attr("is_signed").cast<bool>();
     }
   }
 
@@ -88,6 +89,13 @@ struct BorrowedModel : Model {
     rows = borrowed.view;
     effects = sorted.view;
   }
+
+  void set_instruments(Index excluded, Index terms) {
+    require(terms >= 0 && excluded >= terms && excluded + terms <= rows.width(),
+            "the instruments do not fit");
+    instruments = excluded;
+    instrumented = terms;
+  }
 };
 
 // From the record `Dummies`.
@@ -141,9 +149,12 @@ py::object recover(const BorrowedRows& rows, const BorrowedEffects& effects,
 
 py::object maximise(const py::object& family, const BorrowedRows& rows,
                     const BorrowedEffects& effects, const std::optional<AnyLayout<double>>& offset,
-                    int threads, const py::object& progress, bool is_near) {
+                    int threads, const py::object& progress, bool is_near, Index instruments,
+                    Index instrumented) {
   BorrowedModel model(rows, effects);
   model.family = &family_of(family);
+  model.set_instruments(instruments, instrumented);
+  require(is_near || !instrumented, "instruments need a start");
   const Column shift = offset ? column(*offset, model.rows.count) : Column{};
   LikelihoodFit fit = run(
       threads, [&](const Team& t) { return fit_likelihood(model, shift, t, true, is_near); },
@@ -162,14 +173,10 @@ py::object leave_units_out(const py::object& family, const BorrowedRows& rows,
                            const py::object& dummies, int threads, const py::object& progress) {
   BorrowedModel model(rows, effects);
   model.family = &family_of(family);
-  require(instrumented >= 0 && instruments >= instrumented &&
-              instruments + instrumented <= model.rows.width(),
-          "the instruments do not fit");
+  model.set_instruments(instruments, instrumented);
   require(working.view.count == model.rows.count && working.view.x.size() == model.rows.x.size() &&
               !working.view.basis.data && !working.view.places,
           "the working rows do not fit");
-  model.instruments = instruments;
-  model.instrumented = instrumented;
   std::optional<BorrowedAverages> averaged;
   if (!averages.is_none()) {
     require(!model.family->linear, "least squares has its averages in closed form");
@@ -239,12 +246,13 @@ py::object histories_of_pairs(const BorrowedDyads& dyads,
 py::object bias_of_effects(const py::object& family, const BorrowedRows& rows,
                            const Contiguous<double>& eta, const py::sequence& effects,
                            const std::vector<double>& copies, bool is_bernoulli,
-                           const py::object& histories, int bandwidth, const py::object& disk) {
+                           const py::object& histories, int bandwidth, const py::object& disk, bool has_instruments) {
   const Index count = rows.view.count;
   const BorrowedSets sets(effects, count);
   require(eta.size() == count && copies.size() == sets.view.size(), "the effects do not fit");
   BiasedModel model{family_of(family), rows.view.y, rows.view.weights, view(eta),
                     sets.view,         copies,      is_bernoulli};
+  model.has_instruments = has_instruments;
   require(!is_bernoulli || model.family.biased_by_effects, "expected a binary family");
   Contiguous<Index> earlier;
   Contiguous<Code> lengths;
@@ -298,7 +306,8 @@ void register_models(py::module_& module) {
   module.def("absorb", &absorb, "rows"_a, "effects"_a, "stiff"_a, "with_null"_a, "threads"_a);
   module.def("recover_effects", &recover, "rows"_a, "effects"_a, "added"_a, "threads"_a);
   module.def("fit_likelihood", &maximise, "family"_a, "rows"_a, "effects"_a, "offset"_a,
-             "threads"_a, "progress"_a, "is_near"_a = false);
+             "threads"_a, "progress"_a, "is_near"_a = false, "instruments"_a = 0,
+             "instrumented"_a = 0);
   module.attr("EXACT_TOLERANCE") = kExactTolerance;
   module.def("jackknife", &leave_units_out, "family"_a, "rows"_a, "effects"_a, py::kw_only(),
              "instruments"_a, "instrumented"_a, "working"_a, "eta"_a, "stiff"_a, "dyads"_a,
@@ -308,7 +317,7 @@ void register_models(py::module_& module) {
   module.def("pair_histories", &histories_of_pairs, "dyads"_a, "periods"_a, "series"_a, "threads"_a,
              "disk"_a);
   module.def("effects_bias", &bias_of_effects, "family"_a, "rows"_a, "eta"_a, "sets"_a, "copies"_a,
-             "is_bernoulli"_a, "histories"_a, "bandwidth"_a, "disk"_a);
+             "is_bernoulli"_a, "histories"_a, "bandwidth"_a, "disk"_a, "has_instruments"_a = false);
   module.def("three_way_bias", &bias_of_three_way, "y"_a, "eta"_a, "dyads"_a, "periods"_a,
              "threads"_a, "disk"_a);
 }

@@ -85,6 +85,10 @@ def _fit_design(design: FormulaDesign) -> Fit:
         require_enough_non_ties(design)
     design, fitted, request = fit(design, spec.request)
     predictor = Predictor.of(design, fitted)
+    if spec.formula.cohorts:
+        from dyadreg._design.treatment import with_cell_weights
+
+        fitted = with_cell_weights(design, fitted, predictor.null_direction)
     if isinstance(spec.offset, SampleOffset):
         predictor = replace(predictor, spec=replace(predictor.spec, offset=None))
     return Fit(Inference(design, fitted, request), predictor)
@@ -187,7 +191,7 @@ def poisson(
         Added to the linear index with a coefficient of one, such as "log(population)".
     formula, data, dyad, weights, where, vcov, tolerance, cluster, time, debias, bipartite, threads,
     progress
-        As for `ols`, but without instruments.
+        As for `ols`. With instruments z, it solves Σ z (y - μ) = 0 for the means μ.
 
     Returns
     -------
@@ -309,7 +313,7 @@ def gamma(
     ----------
     formula, data, dyad, weights, offset, where, vcov, tolerance, cluster, time, debias, bipartite,
     threads, progress
-        As for `poisson`.
+        As for `poisson`, but without instruments.
 
     Returns
     -------

@@ -48,7 +48,7 @@ class Fit(Frozen):
 
     def __init__(self, inference: Inference, predictor: Predictor | None = None) -> None:
         vars(self).update(_inference=inference, _predictor=predictor)
-        if messages := cautions.for_fit(inference):
+        if messages := cautions.for_fit(inference.shown):
             warn(*messages)
 
     @property
@@ -147,16 +147,41 @@ class Fit(Frozen):
         """
         return self._table(self._quantities(quantities, kind), level, kind, simultaneous)
 
+    def aggregate(
+        self,
+        by: Literal["period", "cohort"] | None = None,
+        *,
+        level: float = 0.95,
+        kind: KindName | None = None,
+        simultaneous: bool = False,
+    ) -> pd.DataFrame:
+        """The average effect on the treated rows of a `sunab` term, with the columns of `tidy`.
+
+        Each cell counts by the weight of its rows, and each refit of a jackknife by its own.
+
+        Parameters
+        ----------
+        by : {None, "period", "cohort"}
+            One average, "ATT"; or one for each period since the onset, or for each cohort.
+        """
+        averages, labels = self._aggregates(by)
+        table = self._table(averages, level, kind, simultaneous)
+        index = pd.Index([int(one) if one.is_integer() else one for one in labels], name=by)
+        return table.set_axis(index) if labels else table
+
     def avg_slopes(
         self,
         data: Any,
         variables: str | Sequence[str] | Mapping[str, Any] | None = None,
         *,
         at: Mapping[str, Any] | None = None,
+        where: str | None = None,
+        by: str | Sequence[str] | None = None,
+        scale: Literal["response", "link"] = "response",
         level: float = 0.95,
         kind: KindName | None = None,
     ) -> pd.DataFrame:
-        """Average marginal effects on the outcome's scale, with the columns of `tidy`.
+        """Average marginal effects, with the columns of `tidy`.
 
         Parameters
         ----------
@@ -166,16 +191,21 @@ class Fit(Frozen):
             Columns of the data; by default, all that are in the terms. For a column of 0 and 1 or
             a category, the effect is the change from the reference. With {"x": [0, 2]}, it is the
             change from the first value to the second.
-        at : dict, optional
+        at, where, by : optional
             As for `avg_predictions`.
+        scale : {"response", "link"}
+            Of the outcome; or of the linear index, over the rows that are not separated.
         """
-        return self._joined(self._averager("avg_slopes", data, kind).slopes(variables, at), level)
+        averager = self._averager("avg_slopes", data, kind, where, by, scale)
+        return self._joined(averager.slopes(variables, at), level)
 
     def avg_predictions(
         self,
         data: Any,
         *,
         at: Mapping[str, Any] | None = None,
+        where: str | None = None,
+        by: str | Sequence[str] | None = None,
         level: float = 0.95,
         kind: KindName | None = None,
     ) -> pd.DataFrame:
@@ -187,8 +217,13 @@ class Fit(Frozen):
             The rows that the model was fitted on.
         at : dict, optional
             Values to give every row, such as {"x": [0, 1]}. Each combination gets a row.
+        where : str, optional
+            A condition on the data as it is given. Only the rows that meet it are averaged.
+        by : str or list of str, optional
+            Columns or expressions. Each combination of their values gets an average.
         """
-        return self._joined(self._averager("avg_predictions", data, kind).predictions(at), level)
+        averager = self._averager("avg_predictions", data, kind, where, by)
+        return self._joined(averager.predictions(at), level)
 
     def wald(self, hypothesis: Any, *, kind: KindName | None = None) -> WaldTest:
         """Test restrictions on the coefficients.
@@ -247,17 +282,22 @@ class Fit(Frozen):
         warn(cautions.undefined_test(inference, whole, test))
         return test
 
+    def overid(self, *, kind: KindName | None = None) -> WaldTest:
+        """Hansen's test that the instruments agree, if there are more than instrumented terms."""
+        test = self._inference.overid(kind)
+        warn(cautions.undefined_overid(self._inference, test))
+        return test
+
     def influence(self, term: str) -> pd.DataFrame:
         """The units, ranked by their `share` of this term's jackknife variance.
 
         `estimate` is the coefficient without the unit, and `change` is that less the full fit's.
         """
-        terms = self._inference.fitted.terms
-        if term not in terms:
+        inference = self._inference.named
+        if term not in (terms := inference.fitted.terms):
             raise unknown("term", str(term), terms)
         place = terms.index(term)
-        without = self._inference.leave_one_out()[:, place]
-        jackknife = self._inference.jackknife
+        without, jackknife = inference.leave_one_out()[:, place], inference.jackknife
         table = {
             "share": jackknife.shares(place),
             "estimate": without,
@@ -361,7 +401,7 @@ class Fit(Frozen):
         """
         from dyadreg._report import plots
 
-        return plots.coefficients(self._inference, terms, kinds, level, ax)
+        return plots.coefficients(self._inference.named if terms else self._inference.shown, terms, kinds, level, ax)
 
     def plot_influence(self, term: str, *, largest: int = 10, ax: Axes | None = None) -> Axes:
         """Draw a coefficient without each unit in turn, and label the `largest` influences.
@@ -375,7 +415,7 @@ class Fit(Frozen):
         """
         from dyadreg._report import plots
 
-        return plots.influence(self._inference, term, largest, ax)
+        return plots.influence(self._inference.named, term, largest, ax)
 
     def iplot(
         self,
@@ -386,14 +426,14 @@ class Fit(Frozen):
         kind: KindName | None = None,
         ax: Axes | None = None,
     ) -> Axes:
-        """Draw an event study: the coefficients of an `i()` term by level, with the reference at 0.
+        """Draw an event study: an `i()` term by level, or the path of a `sunab` term.
 
         By default, `term` is the first such. If `simultaneous`, a band that covers all of its
         coefficients at once is drawn behind their intervals.
         """
         from dyadreg._report import plots
 
-        return plots.event_study(self._inference, term, simultaneous, level, kind, ax)
+        return plots.event_study(self._inference.shown, term, simultaneous, level, kind, ax)
 
     def __repr__(self) -> str:
         return self.summary()
@@ -405,7 +445,7 @@ class Fit(Frozen):
     def __maketables_coef_table__(self) -> pd.DataFrame:
         from dyadreg._report import side_by_side
 
-        return side_by_side.coefficient_table(self._inference)
+        return side_by_side.coefficient_table(self._inference.shown)
 
     @property
     def __maketables_depvar__(self) -> str:
@@ -441,10 +481,15 @@ class Fit(Frozen):
             raise self._predictor.refusal(method)
         return self._predictor
 
-    def _averager(self, method: str, data: Any, kind: KindName | None) -> Averager:
+    def _aggregates(self, by: str | None) -> tuple[Inference, list[float]]:
+        from dyadreg._inference.aggregates import Aggregates
+
+        return Aggregates(self._inference).by(by)
+
+    def _averager(self, method: str, data: Any, *options: Any) -> Averager:
         from dyadreg._postfit.averages import Averager
 
-        return Averager(self._inference, self._require_formula(method), data, kind)
+        return Averager(self._inference, self._require_formula(method), data, *options)
 
     def _effects(self) -> LabelledEffects | None:
         from dyadreg._postfit.fixed_effects import labelled_effects
@@ -470,7 +515,7 @@ class Fit(Frozen):
 
         inference, listed = self._inference, _listed(tests) or []
         about = derived.of(inference, quantities, inference.request.kinds) if quantities else None
-        return gather(inference, [self._restrictions(test) for test in listed], about)
+        return gather(inference.shown, [self._restrictions(test) for test in listed], about)
 
     def _restrictions(self, hypothesis: Any) -> tuple[Inference, Restrictions]:
         from dyadreg._postfit import quantities as derived
@@ -538,8 +583,14 @@ class RecordedFit(Fit):
     def first_stage(self, *, kind: KindName | None = None) -> dict[str, WaldTest]:
         return self._record.first_stages(kind) or super().first_stage()  # which says it has none
 
+    def overid(self, *, kind: KindName | None = None) -> WaldTest:
+        return self._inference.overid(kind)  # any warning was repeated on loading
+
     def to_json(self, *, tests: Any = None) -> str:
         return self._record.to_json(_listed(tests))
+
+    def _aggregates(self, by: str | None) -> NoReturn:
+        raise self._record.lacking("the cells of a sunab term", "tidy() has any averages of them.")
 
     def _effects(self) -> NoReturn:
         raise self._record.lacking("the values of the fixed effects")

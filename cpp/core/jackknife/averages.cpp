@@ -12,7 +12,10 @@ void evaluate_form(const LinearForm& form, const Index* rows, Index count, const
                    double* values) {
   for (Index at = 0; at < count; ++at) values[at] = form.at_estimate[rows[at]];
   for (const auto& [k, column] : form.columns) {
-    for (Index at = 0; at < count; ++at) values[at] += shift[k] * column[rows[at]];
+    for (Index at = 0; at < count; ++at) {
+      const double value = column[rows[at]];
+      values[at] += value ? shift[k] * value : 0;  // the shift of a lost column is NaN
+    }
   }
 }
 
@@ -88,7 +91,9 @@ void SortedAverages::add(const Index* rows, const double* index, Index count, co
     const auto is_still = [](const AveragePart& one) {
       return one.move.columns.empty() && !one.move.at_estimate.stride && !one.move.at_estimate[0];
     };
-    if (!(last && last->order == part.order && is_still(*last) && is_still(part))) {
+    if (part.order == AveragePart::kFactorAlone) {
+      std::fill_n(means, count, 1.0);
+    } else if (!(last && last->order == part.order && is_still(*last) && is_still(part))) {
       for (Index at = 0; at < count; ++at)
         moved[at] = shifted[at] + part.move.at_estimate[rows[at]];
       family_.mean_derivatives(part.order, count, moved, means);
@@ -100,7 +105,9 @@ void SortedAverages::add(const Index* rows, const double* index, Index count, co
     sums[part.average] += halves[0] + halves[1];
     // The steps pass over the NaN of a coefficient that is not identified.
     for (const auto& term : part.move.columns) {
-      if (std::isnan(shift[term.first])) sums[part.average] = shift[term.first];
+      for (Index at = 0; std::isnan(shift[term.first]) && at < count; ++at) {
+        if (term.second[rows[at]] && factors[at]) sums[part.average] = shift[term.first];
+      }
     }
   }
   for (Index q = 0; q < values_.rows; ++q) sums[q] -= weight * values_[q];
@@ -108,7 +115,8 @@ void SortedAverages::add(const Index* rows, const double* index, Index count, co
 
 void SortedAverages::add_separated(Index n, double* sums) const {
   for (const AveragePart& part : parts_) {
-    if (!part.order) sums[part.average] += weights_[n] * part.factor.at_estimate[n] * y_[n];
+    const double mean = part.order ? part.order == AveragePart::kFactorAlone : y_[n];
+    sums[part.average] += weights_[n] * part.factor.at_estimate[n] * mean;
   }
   for (Index q = 0; q < count(); ++q) sums[q] -= weights_[n] * values_[q];
 }

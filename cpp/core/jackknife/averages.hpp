@@ -18,6 +18,8 @@ struct LinearForm {
 
 // factor * mean(eta + move), or with the mean's first derivative.
 struct AveragePart {
+  static constexpr int kFactorAlone = -1;  // an order, with which a part centres some rows only
+
   Index average;
   int order;
   LinearForm move, factor;

@@ -42,6 +42,7 @@ ExpandedAverages::ExpandedAverages(const Linearised& full, const Carried& carrie
         std::copy_n(effects.data, carried.rank(), &x(at, 0) + full.spanning);
       }
       for (const AveragePart& part : averages.parts()) {
+        if (part.order == AveragePart::kFactorAlone) continue;
         add_gradients(part.move, to_user, first, v = x);
         add_gradients(part.factor, to_user, first, c = Dense::Zero(count, size_));
         for (Index at = 0; at < count; ++at)

@@ -44,7 +44,7 @@ struct Part {
         return part.data;
       };
       sets.push_back({own.row(0), set.second_codes ? own.row(1) : nullptr, used, copy(set.values),
-                      copy(set.uncentred)});
+                      copy(set.uncentred), set.is_signed});
       levels += used;
     }
     model.effects = std::make_shared<Effects>(std::move(sets), count, team, space);

@@ -117,7 +117,8 @@ class Engine {
     if (options_.local) return local_shifts(full(), Tallies(full(), nullptr, team_, false), team_);
     const bool is_linear = full().family.linear;
     const Index columns = is_linear ? full().effects.levels : full().effects.nodes();
-    if (options_.closed_forms && !is_stiff_ && !has_slopes() &&
+    const bool has_closed_form = !has_slopes() && (is_linear || !fit_.model.instrumented);
+    if (options_.closed_forms && !is_stiff_ && has_closed_form &&
         ((is_linear && !columns) || is_worth_carrying(full(), columns))) {
       if (const std::optional<Carried> carried = Carried::of(full(), !is_linear, team_)) {
         if (options_.exact_if_closed) options_.tolerance = kExactTolerance;

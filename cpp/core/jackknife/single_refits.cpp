@@ -105,7 +105,10 @@ class Refitter {
   bool refit_likelihood(Code unit, View<double> shift) {
     Newton newton(full_.y.data, weights_, projection_, team_);
     if (newton.refit(full_.eta, full_.conditioning) != Newton::Outcome::kConverged) return false;
-    report(newton.coef(), projection_.columns().unidentified, shift);
+    report(newton.coef(),
+           full_.model.instrumented ? projection_.second_stage().unidentified
+                                    : projection_.columns().unidentified,
+           shift);
     if (!full_.averages) return true;
     const auto standing = [&](Index n) {
       return weights_[n] > 0                                     ? Standing::kFitted

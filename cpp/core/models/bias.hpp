@@ -36,9 +36,11 @@ struct BiasedModel {
   const Index* earlier = nullptr;
   const Code* lengths = nullptr;
   int bandwidth = 0;
+  bool has_instruments = false;
 };
 
-// Fernández-Val and Weidner's. Least squares and Poisson have only the feedback.
+// Fernández-Val and Weidner's. Least squares, and Poisson without instruments, have only the
+// feedback.
 BiasRegression effects_bias(const BiasedModel& model, const Space& space);
 
 // Weidner and Zylkin's, for Poisson with effects for the ordered pairs, and with `periods` for the

@@ -71,7 +71,7 @@ Effects::Effects(std::vector<EffectSet> effect_sets, Index count, const Team& te
     for (Index c = 0; c < slots.cols; ++c) {
       const EffectSet& set = sets[slot_sets[c]];
       for (Index n = begin; slot_values.data && n < end; ++n)
-        slot_values(n, c) = set.value(order[n]);
+        slot_values(n, c) = sign(c) * set.value(order[n]);
       const auto [codes, first] = columns[c];
       for (Index n = begin; n < end; ++n) slots(n, c) = static_cast<Code>(codes[order[n]] + first);
     }

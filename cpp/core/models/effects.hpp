@@ -23,16 +23,19 @@ struct EffectSet {
   // If another set has these levels' intercepts, `values` are centred, which rounds them. Exact
   // algebra then uses these, from before.
   const double* uncentred = nullptr;
+  bool is_signed = false;  // for α_i - α_j, which counts as a set of slopes
 
   double value(Index n) const { return values ? values[n] : 1; }
   double exact_value(Index n) const { return uncentred ? uncentred[n] : value(n); }
 
-  // Calls visit(level, dummy) once for each level of row n. A self row's dummy is doubled.
+  double second_sign() const { return is_signed ? -1 : 1; }
+
+  // Calls visit(level, dummy) once for each level of row n. A self row has the sum of its two.
   template <class Visit>
   void for_each_level(Index n, const Visit& visit) const {
     const bool is_twice = second_codes && second_codes[n] == codes[n];
-    visit(codes[n], is_twice ? 2 * value(n) : value(n));
-    if (second_codes && !is_twice) visit(second_codes[n], value(n));
+    visit(codes[n], is_twice ? (1 + second_sign()) * value(n) : value(n));
+    if (second_codes && !is_twice) visit(second_codes[n], second_sign() * value(n));
   }
 };
 
@@ -55,7 +58,11 @@ struct Effects {
   bool has_slopes() const { return intercept_slots < slots.cols; }
   // What the node in this place of `for_each_row` is multiplied by.
   double exact_value(Index n, Index place) const {
-    return place < slots.cols ? sets[slot_sets[place]].exact_value(order[n]) : 1;
+    return place < slots.cols ? sign(place) * sets[slot_sets[place]].exact_value(order[n]) : 1;
+  }
+  double sign(Index slot) const {
+    const bool is_second = slot > 0 && slot_sets[slot - 1] == slot_sets[slot];
+    return is_second ? sets[slot_sets[slot]].second_sign() : 1;
   }
 
   // Calls visit(n, node) for each node of each row that is an intercept.

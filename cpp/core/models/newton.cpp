@@ -31,6 +31,7 @@ Newton::Outcome Newton::fit(Column offset, bool counts_steps, bool is_near) {
   if (is_near) {
     rebuild();
     restart(in_order(offset, effects_, team_));
+    if (has_instruments()) return solve_moments();
     if (iterate(kFitPrecision) == Outcome::kConverged && is_trustworthy(false))
       return Outcome::kConverged;
   }
@@ -50,6 +51,12 @@ Newton::Outcome Newton::fit(Column offset, bool counts_steps, bool is_near) {
 
 Newton::Outcome Newton::refit(MatrixView start, Conditioning conditioning) {
   drop_unbounded_groups(outcomes_, effects_, weights_, team_);
+  if (has_instruments()) {
+    restart(Matrix::copy_of(start, effects_.space));
+    Outcome outcome = solve_moments();
+    while (outcome == Outcome::kSeparated) outcome = solve_moments();
+    return outcome;
+  }
   if (conditioning != Conditioning::kStiff) {
     restart(Matrix::copy_of(start, effects_.space));
     const bool sound = conditioning == Conditioning::kSound;
@@ -67,6 +74,13 @@ Newton::Outcome Newton::refit(MatrixView start, Conditioning conditioning) {
   return iterate_carefully();
 }
 
+// With spare instruments the steps shrink only by a factor, so the last one bounds the error.
+Newton::Outcome Newton::solve_moments() {
+  const Model& model = projection_.model();
+  const Outcome outcome = iterate(model.instruments > model.instrumented ? 1e-9 : kFitPrecision);
+  return outcome != Outcome::kConverged || is_trustworthy(false) ? outcome : Outcome::kDiverged;
+}
+
 Newton::Outcome Newton::iterate_carefully() {
   const Outcome outcome = iterate(kFitPrecision);
   if (outcome != Outcome::kConverged) return outcome;
@@ -78,7 +92,7 @@ Newton::Outcome Newton::iterate_carefully() {
 
 void Newton::restart(Matrix eta) {
   eta_ = std::move(eta);
-  coef_ = Matrix::zeros(projection_.model().rows.width());
+  coef_ = Matrix::zeros(projection_.model().rows.width() - projection_.model().instruments);
 }
 
 void Newton::rebuild() {
@@ -111,7 +125,9 @@ double Newton::regress() {
   }
   const Tolerance tolerance = careful_ ? Tolerance{0, 0} : kStepTolerance;
   lost_ = projection_.regress(working_weights_.data, residuals_.data, tolerance, step_.data);
-  if (!std::isinf(lost_)) change_ = projection_.coefficients();
+  if (std::isinf(lost_)) return lost_;
+  change_ =
+      has_instruments() ? projection_.fit_second_stage(step_.data) : projection_.coefficients();
   return lost_;
 }
 
@@ -187,6 +203,13 @@ double Newton::loss_at(double scale) {
 // A light row is lost in the sum of the losses, but not in its slope along the step, to which a row
 // at rest adds nothing. So the careful way goes by the slope, and lets no index leap.
 double Newton::damping() {
+  if (has_instruments()) {  // no mean may rise more than e-fold, or fall without bound
+    double longest = 1;
+    for (Index n = 0; n < eta_.rows; ++n) {
+      if (weights_[n] > 0) longest = std::max({longest, step_[n], -step_[n] / 4});
+    }
+    return 1 / longest;
+  }
   if (!careful_) return NewtonPasses::damping();
   double scale = 1, descent = 0;
   for (Index n = 0; n < eta_.rows; ++n) {

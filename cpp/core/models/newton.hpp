@@ -4,6 +4,9 @@
 // The quick way solves each step roughly, in double precision. Its result stands only if the steps
 // could see every direction, for then their convergence also shows that no row is separated.
 // Otherwise the careful way starts again: it settles separation first, and solves each step fully.
+//
+// With instruments each step is two-stage least squares. No loss then guides it, so it must start
+// near the solution.
 #pragma once
 
 #include "core/models/newton_loop.hpp"
@@ -39,6 +42,8 @@ class Newton final : NewtonPasses {
   void take_step(double scale) override;
   bool finds_separation(const StepSize& size) override;
 
+  bool has_instruments() const { return projection_.model().instrumented; }
+  Outcome solve_moments();
   void restart(Matrix eta);
   void rebuild();
   void update_working_values();

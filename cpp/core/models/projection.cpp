@@ -175,4 +175,19 @@ ColumnFactor Projection::second_stage() const {
   return factor_columns(as_view(projected), floors, team_);
 }
 
+Matrix Projection::fit_second_stage(double* fitted) const {
+  const Index exogenous = spanning_ - model_.instruments, instrumented = model_.instrumented;
+  Matrix solution = second_stage().solution;
+  const auto coef = as_eigen(solution);
+  Dense change(width_, 1);
+  change << as_eigen(columns_.coordinates).leftCols(exogenous) * coef.topRows(exogenous) -
+                as_eigen(solution_),
+      coef.bottomRows(instrumented);
+  const Matrix weights = pad_vector(to_matrix(change));
+  for_ranges(team_, panel_.rows, [&](Index begin, Index end) {
+    for (Index n = begin; n < end; ++n) fitted[n] += dot(panel_.row(n), weights.data, weights.cols);
+  });
+  return solution;
+}
+
 }  // namespace dyadreg

@@ -44,6 +44,8 @@ class Projection {
   Matrix coefficients() const;
   // Of the last regression: the second stage of two-stage least squares.
   ColumnFactor second_stage() const;
+  // Turns the last regression's fitted values into that stage's, and returns its coefficients.
+  Matrix fit_second_stage(double* fitted) const;
 
   // Of the last regression, which had these weights and returned `lost` after a rebuild with equal
   // ones. Unless `in_detail`, this saves a solve by calling a sound problem delicate.

@@ -109,8 +109,9 @@ bool drop_tilting_rows(const Outcomes& outcomes, const Effects& effects, const E
       for (Index n = 0; n < weights.rows; ++n) {
         const Index row = effects.order[n];
         if (weights[n] == 0) continue;
-        set.for_each_level(
-            row, [&](Code level, double) { visit(n, level, sign * set.exact_value(row)); });
+        set.for_each_level(row, [&](Code level, double dummy) {
+          visit(n, level, sign * (set.uncentred ? set.uncentred[row] : dummy));
+        });
       }
     };
     for_each_row([&](Index n, Code level, double value) {

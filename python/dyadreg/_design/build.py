@@ -21,7 +21,7 @@ from dyadreg._design.spec import Spec
 from dyadreg._engine.design import Design, Effects, determines
 from dyadreg._errors import InputError, listing
 from dyadreg._formula.categories import Levels, absorbing_advice, lookalike_warning
-from dyadreg._formula.effects import EffectCoder, effect_coders
+from dyadreg._formula.effects import CodedLabels, EffectCoder, effect_coders
 from dyadreg._formula.expression import Expression
 from dyadreg._formula.functions import Categories
 from dyadreg._formula.other_rows import RowPairs
@@ -53,7 +53,7 @@ class FormulaDesign(Design):
         return self.rows.screened
 
     def without_separated(self, rows: Mask) -> FormulaDesign:
-        return build(self.rows.without_separated(rows))
+        return build(self.rows.without("separated", rows))
 
 
 def table_design(spec: Spec, table: Table, notes: tuple[str, ...] = ()) -> FormulaDesign:
@@ -63,6 +63,11 @@ def table_design(spec: Spec, table: Table, notes: tuple[str, ...] = ()) -> Formu
 def build(rows: FormulaRows) -> FormulaDesign:
     spec, found = rows.spec, rows.found
     found.sought.require_rows(found.rows, found.dropped)
+    if spec.formula.cohorts:
+        from dyadreg._design.treatment import always_treated_rows
+
+        if (lost := always_treated_rows(rows, spec.formula.cohorts)).any():
+            return build(rows.without("always_treated", lost))
     levels = {factor: one.intended(factor) for factor, one in found.levels.items()}
     encoder = TermEncoder(spec.formula, levels, rows.states, found.single, found.margins)
     layout, source = rows.with_terms(encoder)
@@ -183,10 +188,16 @@ class FormulaRows(ABC):
     def with_terms(self, encoder: TermEncoder) -> tuple[Layout, Source]: ...
 
     def effects(self) -> tuple[tuple[EffectCoder, ...], tuple[Effect, ...]]:
-        """This and the next need rows that are held."""
+        """This and the next three need rows that are held."""
         raise NotImplementedError
 
-    def without_separated(self, rows: Mask) -> Self:
+    def labels(self, factor: Expression) -> CodedLabels:
+        raise NotImplementedError
+
+    def pairs(self) -> RowPairs:
+        raise NotImplementedError
+
+    def without(self, reason: str, rows: Mask) -> Self:
         raise NotImplementedError
 
     def release(self) -> None:  # noqa: B027
@@ -229,8 +240,15 @@ class TableRows(FormulaRows):
         coders = effect_coders(spec.formula, spec.dyad.whole)
         return coders, tuple(coder.effect(table, pairs, spec.threads) for coder in coders)
 
-    def without_separated(self, rows: Mask) -> Self:
-        return type(self)(self.spec, self.screened.without({"separated": rows}), self.notes)
+    def labels(self, factor: Expression) -> CodedLabels:
+        coded = self._values[factor].values.array
+        return CodedLabels(coded.categories, coded.codes)
+
+    def pairs(self) -> RowPairs:
+        return pairs_of(self._block)
+
+    def without(self, reason: str, rows: Mask) -> Self:
+        return type(self)(self.spec, self.screened.without({reason: rows}), self.notes)
 
     def release(self) -> None:
         self._values.clear()

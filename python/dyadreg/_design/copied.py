@@ -27,6 +27,7 @@ from dyadreg._formula.effects import (
 )
 from dyadreg._formula.expression import UNIT, Expression, Term
 from dyadreg._formula.functions import Categories
+from dyadreg._formula.other_rows import RowPairs
 from dyadreg._formula.terms import TermEncoder, mixed_types_error
 from dyadreg._native.records import Effect
 from dyadreg._progress import progress_bar
@@ -138,15 +139,24 @@ class CopiedRows(FormulaRows):
         self._levels = {term: book.levels() for term, book in groups.items()}
         self._count(spool.parts.__iter__)
 
-    def without_separated(self, rows: Mask) -> Self:
+    def labels(self, factor: Expression) -> CodedLabels:
+        if not self._columns:
+            self._sort(len(self._categories[factor]))
+        labels = level_index(self._categories[factor])
+        return CodedLabels(labels, self._columns[_Key("category", factor)])
+
+    def pairs(self) -> RowPairs:
+        return RowPairs(self._columns["first"], self._columns["second"], len(self.ids.units))
+
+    def without(self, reason: str, rows: Mask) -> Self:
         def parts() -> Iterator[Part]:
             for span in spans(self._disk, len(rows), len(self._columns)):
                 kept = ~rows[span]
                 part = {key: column[span][kept] for key, column in self._columns.items()}
                 yield part | {key: old.take(part[key]) for key, old in self._old_codes.items()}
 
-        other, separated = copy.copy(self), Counter(separated=int(np.count_nonzero(rows)))
-        other.found = replace(self.found, dropped=self.found.dropped + separated)
+        other, dropped = copy.copy(self), Counter({reason: int(np.count_nonzero(rows))})
+        other.found = replace(self.found, dropped=self.found.dropped + dropped)
         other._count(parts)
         return other
 

@@ -176,7 +176,7 @@ def screen(spec: Spec, table: Table, threads: int, text_ids: TextIds | None = No
     everything = Screened(table, table, threads, ids, used, Counter(), text_ids)
     screened = everything.without(
         {
-            "filtered": _filtered(spec.where, table) if spec.where and table.rows else None,
+            "filtered": filtered(spec.where, table) if spec.where and table.rows else None,
             "missing_id": _missing(first, second),
             "missing_cluster": _missing(ids.get("first_cluster"), ids.get("second_cluster")),
             "missing_period": _missing(periods),
@@ -270,7 +270,7 @@ def numbers(used: Expression, table: Table, what: str, pairs: RowPairs | None = 
     return as_numbers(used.evaluate(table, None, pairs), used, table, what)
 
 
-def _filtered(where: Expression, table: Table) -> Mask:
+def filtered(where: Expression, table: Table) -> Mask:
     value = where.evaluate(table)
     try:
         met = pd.Series(truth(value)).to_numpy(dtype=bool, na_value=False)

@@ -19,7 +19,7 @@ from dyadreg._formula import functions, parse
 from dyadreg._formula.expression import Expression, GivenArray, expression
 from dyadreg._formula.other_rows import joint_keys
 from dyadreg._formula.parse import Formula
-from dyadreg._formula.syntax import called, columns_in, method, shown, takes_neighbours, walk
+from dyadreg._formula.syntax import called, column_of, columns_in, method, shown, takes_neighbours, walk
 from dyadreg._formula.table import Table, is_column
 from dyadreg._inference.kinds import Vcov, request
 from dyadreg._native.records import Family
@@ -50,6 +50,7 @@ class Spec:
     request: Request
     threads: int
     weighted_non_ties: int = 0  # of a table that has only a sample of them
+    groupings: tuple[Expression, ...] = ()  # that part the rows used, and drop none
 
     @classmethod
     def checked(
@@ -73,13 +74,18 @@ class Spec:
         offset: Any = None,
     ) -> Spec:
         """`columns` are the data's names."""
-        if formula.instrumented and not family.linear:
-            raise InputError(f"Instruments are available for ols, but not for {family.name}.")
+        if formula.instrumented and family.name not in ("ols", "poisson"):
+            raise InputError(
+                f"Instruments are available for ols and poisson, but not for {family.name}."
+            )
         if debias is not None:
-            require_correctable(debias, bool(formula.instrumented))
+            require_correctable(debias, bool(formula.instrumented) and family.linear)
         if debias and formula.is_effects_alone:
             raise InputError("debias corrects the terms' coefficients, and this model has none.")
         ends = dyad_ends(dyad, bool(bipartite))
+        condition = None if where is None else expression(where, "condition", "where condition")
+        if time is None and formula.cohorts:
+            time = _periods_of(formula.cohorts, condition)
         spec = cls(
             family=family,
             formula=formula,
@@ -89,29 +95,33 @@ class Spec:
             bipartite=bool(bipartite),
             weights=_per_row(weights, "weights", columns),
             offset=_per_row(offset, "offset", columns),
-            where=None if where is None else expression(where, "condition", "where condition"),
+            where=condition,
             request=request(vcov, capability_with_refits(family), progress, tolerance, debias),
             threads=threads,
         )
-        for used in spec.expressions:
-            used.refuse_foreign_names(columns)
-        if spec.lags and time is None:
-            raise InputError(
-                f'{spec.lags[0].text} needs the column of periods, such as time="year" (--time).'
-            )
-        if bipartite and any(used.uses_reverse for used in spec.expressions):
-            raise InputError("reverse() needs a row from j to i, and a bipartite pair has none.")
-        if in_batches:
-            spec._require_batchwise()
+        spec.require_computable(columns, in_batches)
         if not all(used.bare for used in spec.values):
             require_known_scales(formula, spec.offset)
         return spec
+
+    def require_computable(self, columns: Collection[Any], in_batches: bool = False) -> None:
+        for used in self.expressions:
+            used.refuse_foreign_names(columns)
+        if self.lags and self.time is None:
+            raise InputError(
+                f'{self.lags[0].text} needs the column of periods, such as time="year" (--time).'
+            )
+        if self.bipartite and any(used.uses_reverse for used in self.expressions):
+            raise InputError("reverse() needs a row from j to i, and a bipartite pair has none.")
+        if in_batches:
+            self._require_batchwise()
 
     @property
     def needs_whole_rows(self) -> bool:
         """Whether sums over batches are not enough."""
         has_downdates = self.family.linear and not self.formula.instrumented
-        return bool(self.formula.effects) or (
+        has_moments = self.formula.instrumented and not self.family.linear
+        return bool(self.formula.effects or self.formula.cohorts or has_moments) or (
             Need.REFITS in self.request.needs and not has_downdates
         )
 
@@ -139,7 +149,7 @@ class Spec:
 
     @property
     def expressions(self) -> list[Expression]:
-        return self.values + ([self.where] if self.where else [])
+        return [*self.values, *filter(None, [self.where]), *self.groupings]
 
     @property
     def lags(self) -> list[Expression]:
@@ -212,6 +222,13 @@ class Spec:
         )
 
 
+def _periods_of(cohorts: Expression, where: Expression | None) -> str | None:
+    """The column that sunab() names, if it or the condition needs the periods."""
+    assert isinstance(cohorts.tree, ast.Call)
+    is_needed = cohorts.uses_periods or (where and where.uses_periods)
+    return column_of(cohorts.tree.args[1]) if is_needed else None
+
+
 def _time_column(time: Any, dyad: Ends, columns: Collection[Any]) -> Ends | None:
     if time is None:
         return None
@@ -222,6 +239,12 @@ def _time_column(time: Any, dyad: Ends, columns: Collection[Any]) -> Ends | None
     if time in dyad.whole:
         raise InputError(f"time names {time!r}, which holds the ids of one end. Name the periods.")
     return Ends((time,), (time,))
+
+
+def grouping(text: Any, argument: str, columns: Collection[Any]) -> Expression:
+    if not isinstance(text, str):
+        raise InputError(f"{argument} must be a column's name or an expression, not {text!r}.")
+    return Expression(text, "label", True) if text in columns else expression(text, "label", argument)
 
 
 def _per_row(value: Any, name: str, columns: Collection[Any]) -> Expression | None:

@@ -26,6 +26,7 @@ from dyadreg._engine.panel import (
 from dyadreg._errors import InputError
 from dyadreg._native.records import BiasRows, Effect, Family
 from dyadreg._rows.block import Block, has_fractions
+from dyadreg._rows.source import HeldSource
 from dyadreg._types import Floats
 
 # With fewer rows to an effect, a correction from the rows' own moments leaves over a third.
@@ -52,11 +53,13 @@ def require_correctable(debias: object, instruments: bool = False) -> None:
     if debias not in (None, True, False):
         raise InputError(f"debias must be None, True or False, not {debias!r}.")
     if debias and instruments:
-        raise InputError("debias is not available with instruments.")
+        raise InputError("debias is not available for least squares with instruments.")
 
 
 def estimate(design: Design, fitted: Fitted, debias: bool | None) -> Correction | None:
     family, keeps = design.family, _keeps_its_coefficients(design.family)
+    if fitted.instruments and not family.linear:
+        return _of_moments(design, fitted, debias)
     if design.given and debias is None:
         count = len(dummy_places(design))
         if _matters(native.FAMILIES["logit"], [count], fitted.rows):
@@ -133,6 +136,27 @@ def estimate(design: Design, fitted: Fitted, debias: bool | None) -> Correction 
     return Correction(bias, remainder, left, rows, list(places))
 
 
+def _of_moments(design: Design, fitted: Fitted, debias: bool | None) -> Correction | None:
+    """In Poisson with instruments, a row's mean moves its own effect, and goes with its error."""
+    sets, family = design.effects.distinct, design.family
+    if debias and not sets:
+        raise InputError("debias corrects a model for its fixed effects, and this one has none.")
+    matters = _matters(native.FAMILIES["logit"], _levels(design, ()), fitted.rows)
+    if not (debias or (debias is None and matters)):
+        return None
+    if design.effects.have_slopes:
+        raise _refusal(family, "instruments and varying slopes")
+    copies = [copies_in_level(design, effect) for effect in sets]
+    shortest = min(rows_in_level(design, one) / n for one, n in zip(sets, copies, strict=True))
+    assert fitted.by_row is not None and fitted.scores is not None
+    model = family, design.block.rows(), fitted.by_row.linear_index, sets, copies
+    rows = native.effects_bias(*model, False, None, 0, design.held.disk, has_instruments=True)
+    assert isinstance(projected := fitted.scores.source, HeldSource)
+    values = least_squares.solve(projected.with_columns(y=rows.response), fitted.terms).coef
+    note = _note("rows", 0).replace("regressors", "instruments")
+    return Correction(Bias(values, _GENERAL, note), 2 / shortest * values)
+
+
 def _persistence(design: Design, fitted: Fitted, bias: Floats, feedback: Feedback) -> float:
     """How far the mean rises on average as the lags go from 0 to 1, at their corrected slopes."""
     assert fitted.by_row is not None
@@ -167,6 +191,8 @@ def subtracted(design: Design, fitted: Fitted, found: Correction, request: Reque
     assert fitted.by_row is not None
     by_row = ByRow(design.block.linear_index, stiff=fitted.by_row.stiff, errors=errors)
     fitted = replace(fitted, coef=coef, bias=bias, by_row=by_row)
+    if fitted.instruments:
+        return _with_shifted_forms(replace(fitted, remainder=found.remainder))
     if not request.needs & (Need.PAIR_DELETIONS | Need.SCORES):
         return fitted
     family = design.family
@@ -185,6 +211,17 @@ def subtracted(design: Design, fitted: Fitted, found: Correction, request: Reque
     local = deletions.completed(local, working, replace(request, needs=needs), local=True)
     local = replace(local, coef=coef, remainder=found.remainder, warnings=())
     return replace(fitted, linearised=local)
+
+
+def _with_shifted_forms(fitted: Fitted) -> Fitted:
+    """Anderson and Rubin's set moves with the estimates, and allows for the bias that remains."""
+    forms, remainder = fitted.reduced_forms, fitted.remainder
+    assert forms is not None and remainder is not None
+    places = list(map(fitted.terms.index, forms.terms))
+    residual, *stages = forms.own
+    left = remainder[places] @ np.array([stage.coef for stage in stages])
+    own = replace(residual, remainder=left), *(replace(s, remainder=0 * left) for s in stages)
+    return replace(fitted, reduced_forms=replace(forms, estimates=fitted.coef[places], own=own))
 
 
 def allowed_for(design: Design, fitted: Fitted) -> Fitted:

@@ -62,9 +62,8 @@ class Effects:
         """The levels keep their codes, so some may have no row."""
 
         def taken(effect: Effect) -> Effect:
-            name, codes, levels, *slopes = effect
-            values = (one if one is None else rows_of(self.disk, one, kept) for one in slopes)
-            return Effect(name, rows_of(self.disk, codes, kept), levels, *values)
+            by_row = {k: v for k, v in effect._asdict().items() if isinstance(v, np.ndarray)}
+            return effect._replace(**{k: rows_of(self.disk, v, kept) for k, v in by_row.items()})
 
         return replace(self, sets=tuple(map(taken, self.sets)))
 

@@ -16,6 +16,7 @@ from dyadreg._engine import (
     least_squares,
     likelihood,
     linear,
+    moments,
 )
 from dyadreg._engine.design import Design, Need, Request
 from dyadreg._engine.fitted import Fitted
@@ -96,7 +97,7 @@ def _is_finished(design: Design, request: Request) -> bool:
 def _with_inference(design: Design, fitted: Fitted, request: Request) -> tuple[Fitted, Request]:
     # Before the refits, so that a refusal costs no wait.
     correction = bias.estimate(design, fitted, request.debias)
-    is_corrected = bool(correction and correction.bias.credit)
+    is_corrected = bool(correction and correction.bias.credit and not fitted.instruments)
     needs, is_for_averages = request.needs, Need.SCORES in request.needs
     if is_corrected:  # the pairs' deletions are then those of the corrected fit
         needs &= ~Need.PAIR_DELETIONS
@@ -108,7 +109,11 @@ def _with_inference(design: Design, fitted: Fitted, request: Request) -> tuple[F
         needs &= ~Need.REFITS
     fitted = deletions.completed(fitted, design, replace(request, needs=needs))
     if fitted.instruments and not is_for_averages:
-        fitted = linear.with_first_stages(fitted, design, request)
+        stages = design
+        if not design.family.linear:
+            assert fitted.by_row is not None
+            stages = moments.linearised(design, fitted.by_row.linear_index)
+        fitted = linear.with_first_stages(fitted, stages, request)
     if correction:
         fitted = bias.subtracted(design, fitted, correction, request)
     elif design.effects and request.debias is None:
@@ -133,7 +138,7 @@ def _estimate(design: Design, needs: Need) -> Fitted | Mask:
         )
     if design.family.linear:
         return least_squares.with_statistics(design, linear.fit(design, needs))
-    return likelihood.fit(design, needs)
+    return (moments if design.layout.instrumented else likelihood).fit(design, needs)
 
 
 def _with_dropped_terms(

@@ -15,6 +15,11 @@ from dyadreg._rows.ids import Units
 from dyadreg._rows.source import Meats, Source
 from dyadreg._types import Floats, Mask
 
+ONE_UNIT_SHARE = 0.8
+# A row counts for both its units, so the shares add up to two. Six units can be three pairs.
+FEW_UNITS, _FEW_UNITS_SHARE = 6, 1.7
+_MARGIN = 2.5  # so that the difference of two like terms counts as thin if one of them does
+
 
 @dataclass(frozen=True)
 class EffectErrors:
@@ -44,6 +49,15 @@ class Bias:
     values: Floats
     credit: str  # empty if theory says that there is none
     note: str
+
+
+@dataclass(frozen=True)
+class CellWeights:
+    """By term, the weight of its rows if it is a cell of sunab(), and else zero."""
+
+    total: Floats
+    by_unit: Floats
+    by_block: Floats | None
 
 
 @dataclass(frozen=True)
@@ -121,6 +135,7 @@ class Fitted:
     notes: tuple[str, ...] = ()  # facts that the summary should state
     advice: tuple[str, ...] = ()
     bias: Bias | None = None
+    cell_weights: CellWeights | None = None
     separate_parts: int = 1  # of the network, if they were counted and none has most of the units
     statistics: Statistics = Statistics()
     by_row: ByRow | None = None
@@ -152,9 +167,6 @@ class Fitted:
             lost = np.isnan(shifts) @ involves.T
             return np.where(lost, np.nan, np.nan_to_num(shifts) @ gradients.T)
 
-        shares = self.shares
-        if shares is not None:  # a function is as thinly carried as any term in it
-            shares = np.column_stack([(shares * row).max(axis=1) for row in involves])
         return replace(
             self,
             terms=names,
@@ -165,10 +177,28 @@ class Fitted:
             linearised=self.linearised
             and self.linearised.mapped(names, values, gradients, shifted),
             remainder=None if self.remainder is None else gradients @ self.remainder,
-            shares=shares,
+            bias=self.bias and replace(self.bias, values=gradients @ self.bias.values),
+            shares=self.shares_of(gradients),
             norms=None,
             involves=involves,
+            cell_weights=None,
         )
+
+    def shares_of(self, gradients: Floats) -> Floats | None:
+        """A function is as thinly carried as any term in it, unless those terms matter little."""
+        if self.shares is None or self.gram is None:
+            return None
+        variance = self.bread @ self.gram @ self.bread.T
+        thin = self.shares.any(axis=0)
+        shares, among = self.shares[:, thin], variance[np.ix_(thin, thin)]
+
+        def of_function(gradient: Floats) -> Floats:
+            parts = np.sqrt(shares) * gradient[thin]
+            own = ((parts @ among) * parts).sum(axis=1) / (gradient @ variance @ gradient or 1)
+            largest = (shares * (gradient[thin] != 0)).max(axis=1, initial=0)
+            return np.asarray(largest * are_carried(_MARGIN * own[:, None]))
+
+        return np.column_stack(list(map(of_function, gradients)))
 
     def reordered(self, terms: tuple[str, ...]) -> Fitted:
         """The sums stay in their working coordinates. Only the map out of them changes."""
@@ -180,7 +210,6 @@ class Fitted:
             self.mapped(terms, self.coef[order], identity[order]),
             basis=(identity if self.basis is None else self.basis)[order],
             norms=None if self.norms is None else self.norms[order],
-            bias=self.bias and replace(self.bias, values=self.bias.values[order]),
             involves=None,
         )
 
@@ -234,7 +263,7 @@ class ReducedForms:
         squares = [*of_own, *(a * b for a, b in itertools.combinations(scaled, 2))]
         linear = {
             name: _combined(mix, [getattr(one, name) for one in self.own])
-            for name in ("coef", "refits", "block_refits")
+            for name in ("coef", "refits", "block_refits", "remainder")
         }
         quadratic = {
             name: _combined(squares, [getattr(one, name) for one in self.own + self.sums])
@@ -261,6 +290,15 @@ class ReducedForms:
         explained = np.linalg.solve(root[:used], axes[:, :used].T @ slopes[:, place])
         mix = np.array([0, *np.insert(-explained, place, 1)])
         return self.mixed(mix), axes[:, used:].T @ whitened
+
+
+def are_carried(shares: Floats) -> Mask:
+    """For each column of the units' shares, whether a few units have nearly all."""
+    carried = shares.max(axis=0) > ONE_UNIT_SHARE
+    if len(shares) >= 2 * FEW_UNITS and shares.max() > _FEW_UNITS_SHARE / FEW_UNITS:
+        largest = np.partition(shares, -FEW_UNITS, axis=0)[-FEW_UNITS:]
+        carried |= largest.sum(axis=0) > _FEW_UNITS_SHARE
+    return np.asarray(carried)
 
 
 def scales_of(own: Sequence[Fitted]) -> Floats:

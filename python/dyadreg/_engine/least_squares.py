@@ -10,7 +10,7 @@ import numpy as np
 
 from dyadreg import _native as native
 from dyadreg._engine.design import Design, Need, require_units
-from dyadreg._engine.fitted import Fitted, Scores, Statistics
+from dyadreg._engine.fitted import Fitted, Scores, Statistics, are_carried
 from dyadreg._errors import InputError, listing
 from dyadreg._limits import require_memory
 from dyadreg._native.records import Downdates
@@ -25,9 +25,6 @@ _NEGLIGIBLE_ERROR = 1e-20
 _PERFECT_FIT = 1e-14
 # Sums of squares outside this range leave too little room for the products that follow.
 _SMALLEST, _LARGEST = 1e-120, 1e120
-ONE_UNIT_SHARE = 0.8
-# A row counts for both its units, so the shares add up to two. Six units can be three pairs.
-_FEW_UNITS, _FEW_UNITS_SHARE = 6, 1.7
 _VISIBLE = 3e-6  # of a standard error. We keep to 1e-5, and the blur can be a few times too low
 _CAUSE = (
     "only rows with far less weight than the rest tell it from the other terms and effects. "
@@ -249,10 +246,7 @@ def shares(source: Source, basis: Floats | None, gram: Floats, bread: Floats) ->
         lambda block, threads: native.unit_squares(block.rows(loadings), block.dyads(), threads)
     )
     parts /= (bread * (gram @ bread)).sum(axis=0)
-    carried = parts.max(axis=0) > ONE_UNIT_SHARE
-    if len(parts) >= 2 * _FEW_UNITS and parts.max() > _FEW_UNITS_SHARE / _FEW_UNITS:
-        largest = np.partition(parts, -_FEW_UNITS, axis=0)[-_FEW_UNITS:]
-        carried |= largest.sum(axis=0) > _FEW_UNITS_SHARE
+    carried = are_carried(parts)
     return parts * carried if carried.any() else None
 
 

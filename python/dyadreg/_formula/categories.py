@@ -14,13 +14,14 @@ import numpy as np
 import pandas as pd
 
 from dyadreg._errors import InputError, listing
+from dyadreg._formula import cohorts
 from dyadreg._formula.expression import Expression, Term, name_of
 from dyadreg._formula.functions import Categories, Indicators
 from dyadreg._formula.parse import Formula
 from dyadreg._formula.syntax import called, column_of, indicator_arguments, shown
 from dyadreg._formula.table import require_mostly_words
 from dyadreg._limits import MOST_COLUMNS
-from dyadreg._rows.block import TermColumns
+from dyadreg._rows.block import TermColumns, spelt_number
 from dyadreg._rows.ids import lookalikes
 from dyadreg._types import Floats
 
@@ -116,6 +117,8 @@ def lookalike_warning(factor: Expression, levels: Iterable[Any]) -> str | None:
 
 def with_levels_meant(indicators: Indicators, levels: Levels, factor: Expression) -> Indicators:
     known = levels.sorted()
+    if factor.has_cohorts:
+        return cohorts.with_references(indicators, known, factor.text)
 
     def meant(named: Any) -> Any:
         if named is True and isinstance(known[0], bool):
@@ -142,7 +145,7 @@ def dummies(value: Categories, has_constant: bool) -> Iterator[tuple[str, Floats
     assert value.indicators is not None
     own, levels = value.indicators, value.values.cat.categories.tolist()
     codes = value.values.cat.codes.to_numpy()
-    left_out = own.references or (levels[:1] if has_constant and not own.by_name else ())
+    left_out = set(own.references or (levels[:1] if has_constant and not own.by_name else ()))
     columns = np.zeros((len(levels), len(codes)))
     columns[codes, np.arange(len(codes))] = own.by if own.by_name else 1.0
     for level, column in zip(levels, columns, strict=True):
@@ -152,8 +155,10 @@ def dummies(value: Categories, has_constant: bool) -> Iterator[tuple[str, Floats
 
 def described(factor: Expression, value: Categories, names: list[str]) -> TermColumns:
     assert value.indicators is not None
-    levels = []
-    for level in value.values.cat.categories.tolist():
+    levels, known = [], value.values.cat.categories.tolist()
+    if factor.has_cohorts:
+        return cohorts.described(factor.text, value.indicators, known, names)
+    for level in known:
         name = _name(value.indicators, level)
         is_number = type(level) in (int, float) and abs(level) < 2**53
         if level not in (-math.inf, math.inf):  # the never treated have no place on an axis
@@ -170,11 +175,8 @@ def _spelt(level: Any) -> str:
     """As R would print it."""
     if isinstance(level, bool):
         return str(level).upper()
-    if level in (-math.inf, math.inf):
-        return "Inf" if level > 0 else "-Inf"
     if isinstance(level, float):
-        is_single = np.float32(level) == level < 2**24
-        return str(np.float32(level) if is_single else level).removesuffix(".0")
+        return spelt_number(level)
     return str(level).removesuffix(" 00:00:00" if isinstance(level, datetime.date) else "")
 
 
@@ -196,7 +198,8 @@ def _as_effects(term: Term, values: Mapping[Expression, Any]) -> str:
     groups, slopes = [], []
     for factor in term:
         value = values[factor]
-        if factor.uses_pairs or not (isinstance(value, Categories) or np.ndim(value) == 1):
+        is_one_column = isinstance(value, Categories) or np.ndim(value) == 1
+        if factor.uses_pairs or factor.has_cohorts or not is_one_column:
             return ""
         if not isinstance(value, Categories):
             slopes.append(factor.written)

@@ -30,6 +30,7 @@ from dyadreg._formula.arithmetic import (
     widened,
     with_gaps,
 )
+from dyadreg._formula.cohorts import cells_of
 from dyadreg._formula.comparison import (
     COMPARISONS,
     Comparer,
@@ -42,6 +43,7 @@ from dyadreg._formula.comparison import (
 from dyadreg._formula.other_rows import RowPairs
 from dyadreg._formula.syntax import (
     called,
+    cohort_options,
     column_of,
     columns_in,
     indicator_arguments,
@@ -55,7 +57,7 @@ from dyadreg._formula.syntax import (
     subject,
     takes_neighbours,
 )
-from dyadreg._formula.table import Table, is_single
+from dyadreg._formula.table import Table, as_floats, is_single
 
 _INCLUSIVE = {"both": (1, 1), "left": (1, 0), "right": (0, 1), "neither": (0, 0)}
 
@@ -263,6 +265,8 @@ class Evaluator:
             return compared
         if name == "i":
             return self._indicators(node)
+        if name == "sunab":
+            return self._cohorts(node)
         if name in functions.WHOLE_VARIABLES and shown(node) in self.table.changed:
             return self.table.series(shown(node))
         if name in functions.OTHER_ROWS:
@@ -309,6 +313,33 @@ class Evaluator:
         made = functions.Categories(self.column(parts["factor_var"]), indicators=indicators)
         return with_aliases(made, side)
 
+    def _cohorts(self, node: ast.Call) -> functions.Categories:
+        columns = [as_column(self.column(part)) for part in node.args]
+        if not all(np.ndim(values) == 1 and is_number(values) for values in columns):
+            raise InputError(
+                "the cohort and the period must be columns of numbers, such as years. The never "
+                "treated have a gap as their cohort"
+            )
+        ages, pre = cohort_options(node)
+        indicators = functions.Indicators(shown(node.args[1]), ages, has_leads=pre)
+        return functions.Categories(cells_of(*map(as_floats, columns)), indicators=indicators)
+
+    def _from_history(self, node: ast.Call, values: Any) -> Any:
+        rows, name = self.table.other_rows, shown(node.args[0])
+        assert rows is not None
+        treated = as_floats(values) if is_number(values) else np.array([-1.0])
+        if not (np.isin(treated, (0, 1)) | np.isnan(treated)).all():
+            raise InputError(f"{name} must be 0 or 1, or a condition")
+        onsets, has_left = rows.onsets(treated)
+        if called(node) == "leaves":
+            return self.table.aligned(rows.in_any_period(has_left), shown(node))
+        if count := int(self.table.aligned(has_left, name).sum()):
+            raise InputError(
+                f"some pairs leave treatment: {name} is 0 again in {count:,} of the rows. To leave "
+                f'those pairs out, give where="not leaves({name})"'
+            )
+        return self.table.aligned(onsets, shown(node))
+
     def _from_other_row(self, node: ast.Call) -> Any:
         rows, name = self.table.other_rows, called(node)
         assert rows is not None  # the call was checked
@@ -317,6 +348,8 @@ class Evaluator:
         values = Evaluator(rows.table, {}, self.comparer, {}, None).column(node.args[0])
         if np.ndim(values) != 1:
             raise InputError(f"{name}() takes a column. For categories, write C({name}(x))")
+        if name in functions.OVER_HISTORY:
+            return self._from_history(node, as_column(values))
         places = rows.reversed() if name == "reverse" else rows.before(periods_back(node))
         moved = pd.Series(as_column(values).array.take(np.maximum(places, 0)), copy=False)
         return self.table.aligned(with_gaps(moved, places < 0), shown(node))

@@ -79,11 +79,15 @@ class Expression:
 
     @property
     def is_indicators(self) -> bool:
-        return not self.bare and called(self.tree) == "i"
+        return not self.bare and called(self.tree) in functions.MAKING_TERMS
+
+    @property
+    def has_cohorts(self) -> bool:
+        return "sunab" in self.calls
 
     @property
     def uses_periods(self) -> bool:
-        return bool(self.calls & functions.OVER_PERIODS)
+        return bool(self.calls & (functions.OVER_PERIODS | functions.OVER_HISTORY))
 
     @property
     def lagged_columns(self) -> set[str]:
@@ -130,7 +134,7 @@ class Expression:
         if self.bare:
             return set(self.columns if self.is_label else ())
         categories = [self.tree] if self.is_label else []
-        if self.is_indicators:
+        if self.is_indicators and not self.has_cohorts:
             categories.append(indicator_arguments(self.tree)["factor_var"])
         # In C(distance > 500), the category is what comes of a number.
         computed = _all_columns(filter(_is_about_numbers, self._nodes))
@@ -183,7 +187,7 @@ class Expression:
             if isinstance(node, ast.Call) and (called(node) or method(node)) in functions.GAP_TESTS
             if (tested := syntax.subject(node))
         }
-        nodes = () if self.bare else syntax.walk(self.tree, _is_from_other_rows)
+        nodes = () if self.bare else syntax.walk(_less_cohort(self.tree), _is_from_other_rows)
         own = self.columns if self.bare else map(column_of, nodes)
         return {
             name: table.series(name) for name in own if name is not None and name not in handled
@@ -203,7 +207,7 @@ class Expression:
         return real(value) if is_long and not self.is_label else value
 
     def row_wise_parts(self, table: Table) -> Iterator[Part]:
-        return self._parts(() if self.bare else _row_wise_parts(self.tree), table)
+        return self._parts(() if self.bare else _row_wise_parts(_less_cohort(self.tree)), table)
 
     def cross_row_parts(self, table: Table) -> Iterator[Part]:
         return self._parts(() if self.bare else _cross_row_parts(self.tree), table)
@@ -321,6 +325,14 @@ def _all_columns(nodes: Iterable[ast.AST]) -> set[str]:
     return {name for node in nodes for name in columns_in(node)}
 
 
+def _less_cohort(tree: ast.expr) -> ast.expr:
+    """A gap in a cohort means never treated, but one in the column inside onset() is a gap."""
+    if not (isinstance(tree, ast.Call) and called(tree) == "sunab"):
+        return tree
+    onsets = (node for node in ast.walk(tree.args[0]) if called(node) == "onset")
+    return ast.Call(tree.func, [tree.args[1], *onsets], [])  # type: ignore[list-item]
+
+
 def _is_from_other_rows(node: ast.AST) -> bool:
     return called(node) in functions.OTHER_ROWS or syntax.takes_neighbours(node)
 
@@ -370,7 +382,7 @@ def _is_a_value(node: ast.AST) -> bool:
     if isinstance(node, ast.Attribute):
         return node.attr in functions.DATE_PARTS
     is_computed = isinstance(node, ast.Call | ast.Subscript | syntax.OPERATIONS)
-    return is_computed and called(node) not in ("C", "i")
+    return is_computed and called(node) not in ("C", *functions.MAKING_TERMS)
 
 
 def _chooses(node: ast.AST) -> bool:
@@ -391,7 +403,7 @@ def _measured_parts(node: ast.AST, measured: bool = True) -> Iterator[ast.AST]:
         by = indicator_arguments(node).get("var")
         yield from _measured_parts(by) if by else ()
         return
-    measured = measured and called(node) != "C"
+    measured = measured and called(node) not in ("C", "sunab")
     if measured:
         yield node
     if called(node) in functions.LEARNING:

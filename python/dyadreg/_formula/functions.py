@@ -37,7 +37,10 @@ OVER_PAIRS = frozenset({"between", "within"})
 LEARNING = BASES | OVER_PAIRS | {"center", "scale"}
 # These take a value from the pair's row in another period or direction, among all the rows given.
 OVER_PERIODS = frozenset({"lag", "lead"})
-OTHER_ROWS = OVER_PERIODS | {"reverse"}
+# These look at a column of 0 and 1 in all of the pair's periods.
+OVER_HISTORY = frozenset({"onset", "leaves"})
+OTHER_ROWS = OVER_PERIODS | OVER_HISTORY | {"reverse"}
+MAKING_TERMS = frozenset({"i", "sunab"})
 # These take a from a_i and a_j.
 OF_ENDS = frozenset({"same", "absdiff", "both", "total"})
 # An average changes each of these as a whole, and not the column inside it.
@@ -45,7 +48,7 @@ WHOLE_VARIABLES = OF_ENDS | {"reverse"}
 EXTREMES = {"min": np.minimum, "max": np.maximum}
 CONTRASTS = frozenset({"contr", "Treatment", "Sum", "Helmert", "Diff", "Poly"})
 TYPES = {"int": int, "float": float, "str": str, "bool": bool}
-BY_ROW = frozenset({"C", "i", *ROW_WISE, *OTHER_ROWS, *OF_ENDS, *EXTREMES})
+BY_ROW = frozenset({"C", *MAKING_TERMS, *ROW_WISE, *OTHER_ROWS, *OF_ENDS, *EXTREMES})
 FUNCTION_NAMES = BY_ROW | LEARNING | CONTRASTS
 
 # What we know of numpy's functions and pandas' methods.
@@ -74,7 +77,7 @@ SUMMARIES = frozenset(
 ) | {"average", "count"}
 MOMENTS = frozenset({"mean", "average", "median", "std", "var"})
 # These give values that the column itself holds, but for their sign.
-SELECTING = frozenset({"I", "abs", "absolute", "shift", "ffill", "bfill", *OTHER_ROWS})
+SELECTING = frozenset({"I", "abs", "absolute", "shift", "ffill", "bfill", "reverse", *OVER_PERIODS})
 # On integers these would overflow, or round down.
 IN_FLOATS = frozenset({"reciprocal", "prod", "cumprod", "nanprod", "dot", "polyval", "fmod"})
 # These give back the values that they were given, so that a condition stays one.
@@ -89,12 +92,13 @@ def is_row_wise_in_numpy(name: str) -> bool:
 
 @dataclass(frozen=True)
 class Indicators:
-    """What i(...) adds to its categories."""
+    """What i(...) or sunab(...) adds to its categories."""
 
     name: str
     references: tuple[Any, ...]  # True stands for the first level
     by: Any = None  # the column that each dummy is multiplied by
     by_name: str = ""
+    has_leads: bool = True  # whether sunab has columns for the periods before the onset
 
 
 @dataclass(frozen=True)
@@ -198,9 +202,10 @@ _FUNCTION_HINTS = {
     "ns rcs": "We do not have it. For a natural cubic spline, write cr(x, df=4)",
     "s te lo": "We have no penalised smooths. For a spline, write bs(x, df=4)",
     "l f d L F D diff shift": _LAG,
-    "sunab": "We do not have it. Write the interactions of cohort and period as terms",
-    "sw sw0 csw csw0 mvsw": "We do not have stepwise formulas. Fit each model by its own call",
-    "cbind": "We do not have several outcomes in one call. Fit each by its own",
+    "sunab_att": "Write sunab(cohort, period), whose summary has the average",
+    "sw sw0 csw csw0": "It must stand alone in the sum of the terms, or in that of the effects",
+    "mvsw": "We do not have it. List the models in sw(), as in sw0(a, b, a + b)",
+    "cbind": "For several outcomes, write c(y1, y2). For successes and failures, fit their share",
     "cluster vce": "Choose the variance with the option vcov",
     "offset": "An offset is an option of poisson, and is not in the formula",
     "nodematch": "Write same(a)",

@@ -1,4 +1,4 @@
-"""What an expression takes from other rows: lags, leads, the reverse, and pair means."""
+"""What an expression takes from other rows: lags, onsets, the reverse, and pair means."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from dyadreg._errors import InputError
 from dyadreg._formula.table import Table
 from dyadreg._rows.disk import Disk, spans
 from dyadreg._rows.ids import Id, IdColumn
-from dyadreg._types import Codes, Floats, Integers
+from dyadreg._types import Codes, Floats, Integers, Mask
 
 
 @dataclass(frozen=True)
@@ -118,6 +118,32 @@ class OtherRows:
                 raise InputError("no pair has a row in each direction, as in an undirected table")
             self._found[None] = places
         return self._found[None]
+
+    def onsets(self, treated: Floats) -> tuple[Floats, Mask]:
+        """For each row: its pair's first treated period, and whether it is untreated after that.
+
+        The onset is minus infinity for a pair that is treated when it is first seen.
+        """
+        try:
+            periods = np.append(np.array(self.periods, dtype=float), np.nan)[self.period_codes]
+        except ValueError:
+            raise InputError(f"{self.time} must hold numbers, such as years") from None
+        is_known = (self.pair_codes >= 0) & ~np.isnan(periods + treated)
+        firsts = np.full((2, self.pair_codes.max() + 2), np.inf)
+        for value, first in enumerate(firsts):
+            rows = is_known & (treated == value)
+            np.minimum.at(first, self.pair_codes[rows], periods[rows])
+        untreated, onsets = firsts[:, self.pair_codes]
+        has_left = is_known & (treated == 0) & (periods >= onsets)
+        if (has_left & (periods == onsets)).any():
+            raise InputError(
+                f"an ordered pair is both treated and untreated in one {self.time}. If treatment "
+                "differs within pairs, as by product, make the cohorts a column"
+            )
+        return np.where(is_known, np.where(untreated > onsets, -np.inf, onsets), np.nan), has_left
+
+    def in_any_period(self, marked: Mask) -> Mask:
+        return np.isin(self.pair_codes, self.pair_codes[marked])
 
     def _earlier(self, count: int) -> Integers:
         for value in self.periods:

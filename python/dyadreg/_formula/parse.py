@@ -40,6 +40,7 @@ class Formula:
     effects: tuple[Term, ...] = ()
     instrumented: tuple[Term, ...] = ()
     instruments: tuple[Term, ...] = ()
+    cohorts: Expression | None = None  # the term with sunab()
 
     @property
     def absorbs_intercept(self) -> bool:
@@ -112,11 +113,19 @@ def _parse(text: str) -> Formula:
         raise unreadable(text, "it has no term to estimate")
     outcome = _outcome(sides[0])
     products = [term for term in (*exogenous, *instrumented, *instruments) if len(term) > 1]
+    with_cohorts = [
+        term
+        for term in (*exogenous, *instrumented, *instruments)
+        if any(factor.has_cohorts for factor in term)
+    ]
+    if len(with_cohorts) > 1 or any(len(t) > 1 or t not in exogenous for t in with_cohorts):
+        raise unreadable(text, "sunab() comes once, and stands alone before any bar")
     if any(factor.is_indicators for term in products for factor in term):
         raise unreadable(text, "i() stands alone. For its product with x, write i(year, x)")
     if outcome.is_indicators:
-        raise unreadable(text, "i() makes terms, and cannot be the outcome")
-    return Formula(text, outcome, exogenous, effects, instrumented, instruments)
+        raise unreadable(text, f"{outcome.text} makes terms, and cannot be the outcome")
+    cohorts = with_cohorts[0][0] if with_cohorts else None
+    return Formula(text, outcome, exogenous, effects, instrumented, instruments, cohorts)
 
 
 def _outcome(text: str) -> Expression:

@@ -52,6 +52,7 @@ _SYMBOL_HINTS = {
     ),
     r"(?<![\w.])\d+L\b": "write a whole number without L",
     r"\bin\s*[(\[]?\s*\d+\s*:": "write a range as low <= x <= high",
+    r"\bref\.[pc]\s*=": "write ref= for ref.p. For ref.c, give those cohorts a gap",
     r"^\s*if\b": "write the condition alone, without if",
     r"\w::[^\W\d]": "we have none of R's packages. The page on formulas lists our functions",
 }
@@ -205,8 +206,9 @@ def _require_known(tree: ast.expr, text: str) -> None:
         if isinstance(node, ast.Call) and method(node) in functions.SUMMARIES
     }
     for node in ast.walk(tree):
-        if called(node) == "i" and node is not tree:
-            fault: str | None = "i() makes several terms, so it cannot be inside an expression"
+        fault: str | None
+        if called(node) in functions.MAKING_TERMS and node is not tree:
+            fault = f"{called(node)}() makes several terms, so it cannot be inside an expression"
         elif isinstance(node, ast.Call):
             fault = _call_fault(node)
         elif isinstance(node, ast.Subscript):
@@ -260,8 +262,12 @@ def _call_fault(node: ast.Call) -> str | None:
         raise unknown("function", name, sorted(functions.FUNCTION_NAMES))
     if name == "i":
         indicator_arguments(node)
+    if name == "sunab":
+        cohort_options(node)
     if name in functions.OVER_PERIODS:
         periods_back(node)
+    if name in functions.OVER_HISTORY and (len(node.args) != 1 or options):
+        return f"{name}() takes one column of 0 and 1. The periods are those of time="
     if name in functions.WHOLE_VARIABLES and (len(node.args) != 1 or options):
         ends = f", as in {name}(age) for age_i and age_j" * (name != "reverse")
         return f"{name}() takes one column{ends}"
@@ -362,6 +368,28 @@ def indicator_arguments(node: ast.expr) -> dict[str, ast.expr]:
             "In i(), ref must be a number, text in quotes, True, or a list such as [1, 2]."
         )
     return found
+
+
+def cohort_options(node: ast.Call) -> tuple[tuple[float, ...], bool]:
+    """Of sunab(): the ages that ref names, and pre."""
+    options = {option.arg: literal(option.value) for option in node.keywords}
+    if len(node.args) != 2 or options.keys() - {"ref", "pre"}:
+        raise InputError(
+            "sunab() takes a cohort and a period, and then ref= or pre=False, as in "
+            "sunab(start, year, ref=-2). For the average, call aggregate() on the fit."
+        )
+    named, pre = options.get("ref", ()), options.get("pre", True)
+    ages = tuple(named) if isinstance(named, list | tuple | set) else (named,)
+    if not all(type(age) in (int, float) and age < 0 for age in ages):
+        raise InputError(
+            "In sunab(), ref counts from the onset, and must be before it, as -1 or [-1, -2] is."
+        )
+    if not isinstance(pre, bool) or (ages and not pre):
+        raise InputError(
+            "In sunab(), pre is True or False. With pre=False every period before the onset is a "
+            "reference, so there is no ref."
+        )
+    return ages, pre
 
 
 def periods_back(node: ast.Call) -> int:

@@ -68,6 +68,15 @@ def checked_test(inference: Inference, restrictions: Restrictions, kind: str | N
     return test
 
 
+def undefined_overid(inference: Inference, test: WaldTest) -> str | None:
+    if test.defined:
+        return None
+    cause = f"Its variance {inference.variance(test.kind).trouble}"
+    if inference.kinds[test.kind].holds_size and inference.instrument_tests(test.kind).weak:
+        cause = "The first stage is weak. An empty set from anderson_rubin would say that they don't."
+    return f"The {test.kind} test that {test.hypothesis} is undefined, and does not reject. {cause}"
+
+
 def advise(inference: Inference) -> list[str]:
     """At most one message for each kind of trouble, and none for a healthy fit."""
     if not inference.fitted.terms:

@@ -5,18 +5,18 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from dyadreg._engine.design import EXACT, Description, Design, Request
-from dyadreg._engine.fitted import Fitted
-from dyadreg._engine.least_squares import ONE_UNIT_SHARE
+from dyadreg._engine.fitted import ONE_UNIT_SHARE, Fitted
 from dyadreg._errors import InputError
 from dyadreg._inference.diagnostics import Diagnostics, diagnose
 from dyadreg._inference.instruments import (
+    OVERID,
     AndersonRubinTest,
     InstrumentTests,
     Intervals,
@@ -130,6 +130,31 @@ class Inference:
         other._variances, other.first_stages, other.is_derived = {}, {}, True
         return other
 
+    def restated(self, fitted: Fitted, term_columns: tuple[TermColumns, ...]) -> Inference:
+        """The same, for quantities that stand as coefficients."""
+        other = self.about(replace(fitted, involves=None))
+        other.first_stages, other.is_derived = self.first_stages, False
+        other.term_columns, other._coefficients = term_columns, fitted.terms
+        return other
+
+    @property
+    def shown(self) -> Inference:
+        """What tables and plots have: for sunab(), the averages of its cells."""
+        if self.fitted.cell_weights is None:
+            return self
+        from dyadreg._inference.aggregates import Aggregates
+
+        return Aggregates(self).shown()
+
+    @property
+    def named(self) -> Inference:
+        """All that a text can name: the coefficients, and any such averages."""
+        if self.fitted.cell_weights is None:
+            return self
+        from dyadreg._inference.aggregates import Aggregates
+
+        return Aggregates(self).beside_cells()
+
     @property
     def sample(self) -> Sample:
         used = None if self._used is None else self._used.copy()
@@ -188,7 +213,8 @@ class Inference:
 
     def uses_refits(self, kind: str) -> bool:
         own, bias = self.kinds[kind], self.fitted.bias
-        return own.uses_refits and not (own.holds_size and bias and bias.credit)
+        is_linearised = bias and bias.credit and not self.fitted.instruments
+        return own.uses_refits and not (own.holds_size and is_linearised)
 
     def tolerance(self, kind: str) -> float:
         return self.request.allowed_error if self.uses_refits(kind) else EXACT
@@ -353,6 +379,20 @@ class Inference:
             intervals = tests.confidence_set(1 - level)
         test = self._as_test(tests.test(values), len(forms.instruments), name, text)
         return AndersonRubinTest(**vars(test), level=level or math.nan, intervals=intervals)
+
+    def overid(self, kind: str | None) -> WaldTest:
+        name, tests = resolve(kind, self.request), self.instrument_tests(kind)
+        if not (spare := tests.spare_instruments):
+            raise InputError(
+                "There are as many instruments as instrumented terms, so they cannot disagree. "
+                "This test needs more."
+            )
+        is_valid = not (self.kinds[name].holds_size and tests.weak)
+        return self._as_test(tests.overid() if is_valid else None, spare, name, OVERID)
+
+    @property
+    def is_overidentified(self) -> bool:
+        return bool(self._forms and len(self._forms.instruments) > len(self._forms.terms))
 
     def first_stage_restrictions(self, term: str) -> Restrictions:
         """That the excluded instruments have no part in this term's first stage."""

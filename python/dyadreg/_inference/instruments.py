@@ -16,6 +16,7 @@ from dyadreg._types import Floats
 
 # Montiel Olea and Pflueger's critical value for one instrument, which is safe for any number.
 STRONG_F = 23.1
+OVERID = "the instruments agree"
 _ANGLES = 48
 
 Intervals = tuple[tuple[float, float], ...]
@@ -92,6 +93,18 @@ class InstrumentTests:
         """Only where that is needed or free, since spare instruments cost this test power."""
         is_exact = self.forms.own[1].perfect  # then the two tests are the same
         return (len(self.forms.instruments) == 1 and not is_exact) or bool(self.weak)
+
+    @property
+    def spare_instruments(self) -> int:
+        return len(self.forms.instruments) - len(self.forms.terms)
+
+    def overid(self) -> tuple[float, float] | None:
+        """That the residual's coefficients on the instruments are a mix of the first stages'."""
+        (residual, *stages), excluded = self.forms.own, self.forms.excluded
+        excluded = excluded / residual.pair_errors()
+        slopes = excluded @ np.column_stack([stage.coef for stage in stages])
+        spare = np.linalg.qr(slopes, mode="complete").Q[:, len(stages) :].T @ excluded
+        return self._build(residual, self._threads).test(spare, spare @ residual.coef)
 
     def test(self, values: Floats) -> tuple[float, float] | None:
         """W and its denominator's degrees of freedom, for a value of each instrumented term."""

@@ -26,6 +26,7 @@ _LEAST_SUM = 1e-5
 _SHIFT_ROUNDING = 1e-11
 # Of J. The floor is zero where only self pairs have information.
 _LEAST_FLOOR = 1e-8
+_MOST_LEVERAGE = 9  # the factor by which the floor may pass the pairs' sandwich, if it passes J
 _NO_MEAT = 1e-10  # of J, or of the largest by block
 
 
@@ -342,6 +343,11 @@ class Calibrated(BlockJackknife):
         """All of P is too much where the units' shocks are strong, and so it is a small share."""
         return np.asarray(shares * np.minimum(1, 2 * shares))
 
+    def _highest_floor(self, loadings: Floats) -> Floats | float:
+        """The local formula has a pole where a pair holds nearly all of some direction."""
+        by_pair = ((loadings @ self._fit.meats.pairs.pair_meat) * loadings).sum(axis=2)
+        return np.asarray(np.maximum(1, _MOST_LEVERAGE * by_pair))
+
     def _noise(self, from_units: Floats, terms: Floats) -> Floats:
         from_pairs = (1 - from_units) / (terms.shape[1] - 1)
         return np.asarray(from_units / effective_units(terms) + from_pairs)
@@ -352,6 +358,7 @@ class Calibrated(BlockJackknife):
         shares, axes = np.linalg.eigh(deleted)
         left = _identity(axes) - axes * self._taken(shares)[:, None] @ axes.swapaxes(1, 2)
         sizes, axes = np.linalg.eigh(floor)
+        sizes = np.minimum(sizes, self._highest_floor(axes.swapaxes(1, 2) @ loadings))
         roots = np.sqrt(np.maximum(sizes, _LEAST_FLOOR))[:, None]
         ratios, turn = np.linalg.eigh(_sandwiched((axes / roots).swapaxes(1, 2), left))
         lengths = np.sqrt(np.maximum(ratios, 1))[:, None]

@@ -158,6 +158,8 @@ def fit_likelihood(
     threads: int,
     progress: Callable[[int, int], object] | None,
     is_near: bool = False,
+    instruments: int = 0,
+    instrumented: int = 0,
 ) -> r.LikelihoodFit: ...
 def jackknife(
     family: r.Family,
@@ -199,6 +201,7 @@ def effects_bias(
     histories: r.Histories | None,
     bandwidth: int,
     disk: object,
+    has_instruments: bool = False,
 ) -> r.BiasRows: ...
 def three_way_bias(
     y: Floats, eta: Floats, dyads: Dyads, periods: Sequence[r.Effect], threads: int, disk: object

@@ -34,6 +34,7 @@ class Effect(NamedTuple):
     # For a set of slopes, as in cpp/core/models/effects.hpp.
     values: Floats | None = None
     uncentred: Floats | None = None
+    is_signed: bool = False
 
 
 class Coding(NamedTuple):
@@ -209,7 +210,7 @@ class LinearForm(NamedTuple):
 
 class AveragePart(NamedTuple):
     average: int
-    order: int
+    order: int  # -1 for the factor alone
     move: LinearForm
     factor: LinearForm
 

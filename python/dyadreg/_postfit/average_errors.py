@@ -15,11 +15,11 @@ import numpy as np
 from dyadreg import _native as native
 from dyadreg._engine import clusters, deletions, given_scores, least_squares
 from dyadreg._engine.design import Design, Need, Request
-from dyadreg._engine.fitted import ByRow, Fitted
+from dyadreg._engine.fitted import ByRow, Fitted, are_carried
 from dyadreg._engine.likelihood import working_rows
 from dyadreg._errors import InputError
-from dyadreg._native.records import AveragePart, Averages, Effect, LinearForm, PairDeletions, Refits
-from dyadreg._postfit.counterfactuals import Counterfactuals
+from dyadreg._native.records import AveragePart, Averages, Effect, Family, LinearForm, PairDeletions, Refits
+from dyadreg._postfit.counterfactuals import Counterfactuals, scaled
 from dyadreg._rows.block import Block, ones
 from dyadreg._rows.source import MemorySource
 from dyadreg._types import Floats, Integers, Mask
@@ -39,10 +39,18 @@ class _RowTerms(NamedTuple):
 class Influences:
     """Some averages, and each row's influence on their sums: through β, and directly.
 
-    `limits` has, for each row given and each average, what its infinite indices add.
+    `limits` has, for each row given and each average, what its infinite indices add, and `members`
+    whether it counts; or that is None, if all do. `family` turns an index into a row's term.
     """
 
-    def __init__(self, rows: Counterfactuals, parts: Sequence[AveragePart], limits: Floats) -> None:
+    def __init__(
+        self,
+        rows: Counterfactuals,
+        parts: Sequence[AveragePart],
+        limits: Floats,
+        members: Mask | None,
+        family: Family,
+    ) -> None:
         design, fitted, used, finite = rows.design, rows.fitted, rows.used, rows.finite
         if fitted.linearised:
             kept = {name: getattr(fitted, name) for name in ("by_row", "dispersion", "shares")}
@@ -56,17 +64,19 @@ class Influences:
             wide, wide_fit, parts = _with_finite_rows(rows, self._given, fitted, parts)
         self._wide, self._wide_fit, self._parts = wide, wide_fit, parts
         self._involves = _involved(parts, limits.shape[1], len(fitted.terms))
-        self._own = own = _row_terms(wide, wide_fit, parts, limits.shape[1])
+        self._own = own = _row_terms(replace(wide, family=family), wide_fit, parts, limits.shape[1])
 
-        weights = self._given.block.prior_weights
-        terms, self._total = limits * weights[:, None], weights.sum()
+        self._family, self._is_whole = family, members is None
+        self._members = np.ones((len(used), 1), bool) if members is None else members
+        self._weights = self._given.block.prior_weights[:, None] * self._members
+        terms, self._total = limits * self._weights, self._weights.sum(axis=0)
         terms[finite] += own.terms
         self._values = terms.sum(axis=0) / self._total
         if not np.isfinite(self._values).all():
             raise InputError(
                 "An average is not finite: some row's mean is too large at these values."
             )
-        self._deviations = terms - np.outer(weights, self._values)
+        self._deviations = terms - self._weights * self._values
 
         self._working = working = _working_fit(fitted)
         row_scores = (working.prior_weights * working.y)[:, None]
@@ -74,11 +84,16 @@ class Influences:
         curvatures[used[finite]] = working.prior_weights
         through_effects = _through_effects(wide, wide_fit, curvatures, own.by_index)
         unexplained = own.by_index - through_effects * curvatures[:, None]
-        self._gradients = own.by_coefficient + unexplained.T @ np.column_stack(wide.block.columns)
+        by_columns = unexplained.T @ np.column_stack(wide.block.columns)
+        self._gradients = own.by_coefficient + by_columns
         through_effects = through_effects[used[finite]]
         self._direct = self._deviations.copy()
         self._direct[used] += through_effects * row_scores
         self._scores = _padded(working.x[0] * row_scores, used)
+        self._unspanned = None  # each row's influence on the sum of a group's residuals
+        if design.family.linear and design.effects and members is not None:
+            through_terms = self._scores @ (by_columns @ fitted.bread).T
+            self._unspanned = unexplained * working.y[:, None] - through_terms
 
         # The working coordinates are those of the scores, and then the direct influences.
         width, count = self._scores.shape[1], len(self._values)
@@ -93,7 +108,7 @@ class Influences:
             _with_scores(given, [self._scores, self._direct], request.needs),
             terms=names,
             coef=self._values - bias / self._total,
-            bread=self._bread / self._total,
+            bread=self._bread / self._total[:, None],
             gram=self._gram,
             dispersion=fitted.dispersion,
             involves=self._involves,
@@ -103,10 +118,12 @@ class Influences:
             result = replace(result, remainder=remainder / self._total)
         if Need.PAIR_DELETIONS in request.needs:
             result = replace(result, meats=replace(result.meats, pair_deletions=self._by_pair()))
-        if fitted.shares is not None:
-            shares = np.column_stack([(fitted.shares * row).max(axis=1) for row in self._involves])
-            shares = _spread(rows.design.block, given.block, rows.used, shares)
-            result = replace(result, shares=shares)
+        if (shares := fitted.shares_of(self._gradients * self._involves)) is not None:
+            result = replace(result, shares=_spread(rows.design.block, given.block, rows.used, shares))
+        if not self._is_whole:  # a group may be the rows of a few units
+            shares = _by_unit(given.block, self._weights) / self._total
+            shares *= are_carried(shares)
+            result = replace(result, shares=shares if result.shares is None else np.maximum(shares, result.shares))
         if Need.REFITS not in request.needs:
             return result
         is_wide = (rows.finite > rows.used).any() and not rows.fitted.linearised
@@ -145,17 +162,21 @@ class Influences:
     ) -> Refits:
         """The averages' shifts for each unit of `given`. `shifts` are those of β."""
         fitted, values, outer, inner = self._fitted, self._values, given.block, refitted.block
-        left = self._total - _by_unit(outer, outer.prior_weights[:, None])
+        left = self._total - _by_unit(outer, self._weights)
         left[left < 1e-12 * self._total] = np.nan
         failed, errors = list(fitted.failed_refits), (fitted.tolerance, fitted.jackknife_error)
         found = Refits(values, failed, *errors, fitted.refit_count, values)
         if self._rows.fitted.linearised:
             assert shifts is not None
             changes = self._corrected_changes(outer, inner, shifts, left)
-        elif refitted.family.linear:
+        elif self._family.linear:
             assert shifts is not None
-            block = replace(inner, x=self._wide.block.x)
-            changes = _linear_changes(refitted, block, fitted.coef, shifts, self._parts, values)
+            block, used = replace(inner, x=self._wide.block.x), self._rows.used
+            centres = self._members[used] * values
+            changes = _linear_changes(refitted, block, fitted.coef, shifts, self._parts, centres)
+            if self._unspanned is not None:
+                changes += _by_unit(inner, self._unspanned)
+            changes = _spread(inner, outer, used, changes)
         else:
             changes, found = self._refitted_changes(outer, refitted, request)
         return found._replace(shifts=changes / left * (np.nan if found.failed else 1))
@@ -178,10 +199,14 @@ class Influences:
         """In a likelihood, each refit takes the sums again."""
         inner, finite, values = refitted.block, self._rows.finite, self._values
         apart = self._deviations.copy()  # what no refit sees
-        apart[finite] -= self._own.terms - np.outer(self._wide.block.prior_weights, values)
+        centres, parts = self._members[finite] * values, list(self._parts)
+        apart[finite] -= self._own.terms - self._wide.block.prior_weights[:, None] * centres
+        if not self._is_whole:
+            still, values = LinearForm(np.broadcast_to(0.0, len(inner)), {}), 0 * values
+            parts += [AveragePart(k, -1, still, LinearForm(-c, {})) for k, c in enumerate(centres.T)]
         influences = _by_unit(inner, (self._direct - apart)[finite])
         sizes = np.maximum(np.sqrt(((self._bread @ self._gram) * self._bread).sum(axis=1)), 1e-150)
-        averages = Averages(list(self._parts), values, self._gradients, influences, sizes)
+        averages = Averages(parts, values, self._gradients, influences, sizes)
         found = deletions.run(self._wide_fit, refitted, request, averages)
         changes = _spread(inner, outer, finite, found.shifts[:, len(self._fitted.terms) :])
         failed = _places(inner, outer, finite)[found.failed].tolist()
@@ -305,12 +330,8 @@ def _with_finite_rows(
     working = working_rows(given.family, wide.block, index, threads)
     absorbed = wide.with_columns(y=working.y, weights=working.weights).absorbed(known.stiff)[0]
 
-    def scaled(form: LinearForm) -> LinearForm:
-        columns = {place: column / shares for place, column in form.columns.items()}
-        return LinearForm(form.at_estimate / shares, columns)
-
     fitted = replace(fitted, by_row=ByRow(index, absorbed.block, known.stiff, errors))
-    return wide, fitted, [part._replace(factor=scaled(part.factor)) for part in parts]
+    return wide, fitted, [part._replace(factor=scaled(part.factor, 1 / shares)) for part in parts]
 
 
 def _with_blocks_of(design: Design, given: Design) -> Design:
@@ -348,23 +369,32 @@ def _linear_changes(
     coef: Floats,
     shifts: Floats,
     parts: Sequence[AveragePart],
-    values: Floats,
+    centres: Floats,
 ) -> Floats:
     """Each term is linear in β. With effects, the fitted values add up to the outcomes."""
     weights, actual = block.prior_weights, {} if design.effects else dict(enumerate(block.columns))
     index = block.y if design.effects else block.combine(coef)
-    terms, sums = np.tile(-values[:, None], len(block)), dict[int, Floats]()
-    left = [defaultdict[int, Any](float) for _ in values]  # of each column's sum, without each unit
+    terms, sums = -centres.T, dict[int, Floats]()
+    left = [defaultdict[int, Any](float) for _ in terms]  # of each column's sum, without each unit
+
+    def without_each(column: Floats) -> Floats:
+        weighted = weights * column
+        rest = weighted.sum() - _by_unit(block, weighted[:, None])[:, 0]
+        return np.asarray(rest * (np.abs(rest) > 1e-12 * np.abs(weighted).sum()))
+
     for part in parts:
-        form, sign = (part.factor, 1.0) if part.order else (part.move, part.factor.at_estimate[0])
-        terms[part.average] += sign * (form.at_estimate + (0 if part.order else index))
+        form = part.factor if part.order else part.move
+        factor = ones(len(block)) if part.order else part.factor.at_estimate
+        terms[part.average] += factor * (form.at_estimate + (0 if part.order else index))
         for place, column in (*form.columns.items(), *(() if part.order else actual.items())):
+            if factor.strides[0]:
+                left[part.average][place] += without_each(factor * column)
+                continue
             if id(column) not in sums:  # parts share their columns
-                weighted = weights * column
-                sums[id(column)] = weighted.sum() - _by_unit(block, weighted[:, None])[:, 0]
-            left[part.average][place] += sign * sums[id(column)]
+                sums[id(column)] = without_each(column)
+            left[part.average][place] += factor[0] * sums[id(column)]
     changes = -_by_unit(block, (terms * weights).T)
     for average, columns in enumerate(left):
         for place, column in columns.items():
-            changes[:, average] += column * shifts[:, place] if column.any() else 0
+            changes[:, average] += np.where(column != 0, column * shifts[:, place], 0)
     return changes

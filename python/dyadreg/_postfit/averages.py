@@ -13,9 +13,12 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import pandas as pd
 
+from dyadreg import _native as native
 from dyadreg._design.build import table_design
 from dyadreg._design.inputs import in_batches, load, open_whole
-from dyadreg._engine import clusters
+from dyadreg._design.screen import Screened, filtered
+from dyadreg._design.spec import grouping
+from dyadreg._engine import clusters, deletions
 from dyadreg._engine.design import Design, Need
 from dyadreg._engine.fit import fit
 from dyadreg._engine.fitted import Fitted
@@ -25,13 +28,14 @@ from dyadreg._formula.categories import level_index
 from dyadreg._formula.expression import Expression, expression
 from dyadreg._formula.syntax import indicator_arguments
 from dyadreg._formula.table import is_numeric
+from dyadreg._formula.terms import as_labels
 from dyadreg._inference import kinds
 from dyadreg._inference.inference import Inference
 from dyadreg._native.records import AveragePart
 from dyadreg._postfit.average_errors import Influences
-from dyadreg._postfit.counterfactuals import Changes, Counterfactuals, NoAverage, Variables
-from dyadreg._postfit.predict import Predictor, outcome_sum
-from dyadreg._types import Floats
+from dyadreg._postfit.counterfactuals import Changes, Counterfactuals, NoAverage, Parts, Variables, scaled
+from dyadreg._postfit.predict import Predictor, outcome_sum, require_scale
+from dyadreg._types import Floats, Mask
 
 At = Mapping[str, Any] | None
 Named = str | Sequence[str] | Mapping[str, Any] | None
@@ -40,7 +44,7 @@ Tables = Iterator[tuple[Inference, pd.Index]]
 Contrast = tuple[str, pd.Series, pd.Series]  # its label, its value and its reference
 
 _COMPUTED = ast.Compare | ast.Call | ast.BoolOp | ast.BinOp | ast.UnaryOp
-_MOST_POINTS = 10_000
+_MOST_POINTS, _MOST_GROUPS = 10_000, 1_000
 _AT_ONCE = 256  # averages, since their variance is a square matrix
 
 
@@ -48,16 +52,25 @@ class _Average(NamedTuple):
     label: Label
     ends: tuple[Changes, ...]  # one for a mean or a slope; or two, of which the second is taken off
     slope: str | None = None
+    rows: Mask | None = None  # among those given, unless it has all
 
 
 class Averager:
     """Each method gives the inference on its averages and their labels, some at a time."""
 
     def __init__(
-        self, inference: Inference, predictor: Predictor, data: Any, kind: str | None
+        self,
+        inference: Inference,
+        predictor: Predictor,
+        data: Any,
+        kind: str | None,
+        where: str | None = None,
+        by: str | Sequence[str] | None = None,
+        scale: str = "response",
     ) -> None:
         spec, self._inference = predictor.spec, inference
         _require_possible(inference, predictor, data)
+        require_scale(scale)
         kind = inference.headline if kind is None else kind
         if kind == "all" or not isinstance(kind, str):
             raise InputError(f"An average takes one kind of variance, not {kind!r}.")
@@ -65,13 +78,34 @@ class Averager:
         options = asked.capability, asked.progress, asked.tolerance, is_debiased
         request = kinds.request(cast(kinds.KindName, kind), *options)
         self._request, self._left_out = request, dict[str, None]()
-        table, _ = load(open_whole(data), spec.columns, spec.uses, spec.bipartite)
+        opened, listed = open_whole(data), by if isinstance(by, list | tuple) else [by]
+        labels = [] if by is None else [grouping(one, "by", opened.names) for one in listed]
+        conditions = [] if where is None else [expression(where, "condition", "where condition")]
+        spec = replace(spec, groupings=(*conditions, *labels))
+        spec.require_computable(opened.names)
+        table, _ = load(opened, spec.columns, spec.uses, spec.bipartite)
         # With an average, the rows are needed as they are, and the pairs' deletions are its own.
         needs = request.needs & Need.REFITS | Need.SCORES | Need.INFORMATION
         given = clusters.applied(table_design(spec, table), Need.REFITS in needs)
         design, fitted, _ = fit(given, replace(request, needs=needs))
         _require_same_fit(inference, predictor, design, fitted)
-        self._rows = Counterfactuals(given, design, fitted)
+        if design.dropped.get("always_treated") != given.dropped.get("always_treated"):
+            raise InputError(
+                "Some cohort has only separated rows before its onset, so its mean has no "
+                "estimate. Fit again without that cohort."
+            )
+        assert given.screened is not None and design.used is not None
+        rows, within = given.screened, np.ones(given.source.rows, bool)
+        self._family = native.FAMILIES["ols"] if scale == "link" else spec.family
+        if self._family != spec.family:
+            within = design.used[rows.used]  # a separated row has no index
+            if Need.REFITS in needs and not fitted.linearised:
+                fitted = deletions.completed(fitted, design, replace(request, needs=Need.REFITS))
+        if conditions and not (within := within & ~filtered(conditions[0], rows.given)[rows.used]).any():
+            raise InputError(f"No row that the fit used meets the condition {where}.")
+        self._by, self._groups = [one.text for one in labels], _groups(rows, labels, within)
+        self._is_on_link = self._family != spec.family
+        self._rows = Counterfactuals(given, design, fitted, within)
         self._variables = self._rows.variables
 
     def predictions(self, at: At) -> Tables:
@@ -136,37 +170,71 @@ class Averager:
         return list(zip(labels, map(dict, points), strict=True))
 
     def _tables(self, wanted: list[_Average], names: list[str], are_named: bool) -> Tables:
-        is_empty = True
+        is_empty, names = True, [*names, *self._by]
+        if (count := len(wanted) * len(self._groups)) > _MOST_POINTS and self._by:
+            raise InputError(f"by makes {count:,} averages, and the limit is {_MOST_POINTS:,}.")
+        wanted = [
+            one._replace(label=one.label + label, rows=rows)
+            for one in wanted
+            for label, rows in self._groups.items()
+        ]
         for start in range(0, len(wanted), _AT_ONCE):
             some = wanted[start : start + _AT_ONCE]
             self._rows.prepare([end for one in some for end in one.ends])
-            labels, parts, limits = list[Label](), list[AveragePart](), list[Floats]()
-            for label, ends, slope in some:
+            found, parts, limits = list[_Average](), list[AveragePart](), list[Floats]()
+            for one in some:
                 with self._leaving_out(are_named):
-                    own, limit = self._rows.slope(slope, *ends) if slope else self._rows.mean(*ends)
-                    parts += [part._replace(average=len(labels)) for part in own]
-                    labels.append(label)
+                    own, limit = self._parts(one)
+                    parts += [part._replace(average=len(found)) for part in own]
+                    found.append(one)
                     limits.append(limit)
-            if labels:
-                is_empty = False
-                yield self._inferred(parts, limits, labels, names), _index(labels, names)
+            if found:
+                is_empty, labels = False, [one.label for one in found]
+                yield self._inferred(parts, limits, found, names), _index(labels, names)
         if is_empty:
             raise InputError(
                 " ".join(["There is no variable to take a slope in.", *self._left_out])
             )
         warn(*(f"A slope was left out. {why}" for why in self._left_out))
 
+    def _parts(self, average: _Average) -> Parts:
+        if average.slope:
+            parts, limits = self._rows.slope(average.slope, *average.ends)
+        else:
+            parts, limits = (self._rows.index if self._is_on_link else self._rows.mean)(*average.ends)
+        if average.rows is None:
+            return parts, limits
+        rows = average.rows[self._rows.finite]
+        return [part._replace(factor=scaled(part.factor, rows)) for part in parts], limits
+
     def _inferred(
-        self, parts: list[AveragePart], limits: list[Floats], labels: list[Label], names: list[str]
+        self, parts: list[AveragePart], limits: list[Floats], wanted: list[_Average], names: list[str]
     ) -> Inference:
         def text(name: str, value: Any) -> str:
             return str(value) if name == "term" else f"{name} = {value}"
 
-        texts = tuple(", ".join(map(text, names, label)) for label in labels)
-        influences = Influences(self._rows, parts, np.column_stack(limits))
+        texts = tuple(", ".join(map(text, names, one.label)) for one in wanted)
+        groups = [one.rows for one in wanted if one.rows is not None]
+        members = np.column_stack(groups) if groups else None
+        influences = Influences(self._rows, parts, np.column_stack(limits), members, self._family)
         found = influences.as_fitted(texts, self._request)
         request = replace(self._request, tolerance=self._request.tolerance or found.tolerance)
         return self._inference.about(found, request)
+
+
+def _groups(rows: Screened, by: list[Expression], within: Mask) -> dict[Label, Mask | None]:
+    """Rows with a gap are a group too."""
+    if not by:
+        return {(): None if within.all() else within}
+    columns = [as_labels(one.evaluate(rows.given), one, rows.given).array for one in by]
+    table = pd.DataFrame({at: one[rows.used][within] for at, one in enumerate(columns)})
+    grouped = table.groupby(list(table), dropna=False, observed=True)
+    if grouped.ngroups > _MOST_GROUPS:
+        raise InputError(f"by makes {grouped.ngroups:,} groups, and the limit is {_MOST_GROUPS:,}.")
+    codes = np.full(len(within), -1)
+    codes[within] = grouped.ngroup()
+    labels = table.iloc[np.unique(codes[within], return_index=True)[1]].itertuples(False, None)
+    return {label: codes == at for at, label in enumerate(labels)}
 
 
 def _index(labels: list[Label], names: list[str]) -> pd.Index:
@@ -178,6 +246,11 @@ def _require_possible(inference: Inference, predictor: Predictor, data: Any) -> 
     predictor.require_possible()
     if not inference.fitted.terms:
         raise InputError("A model with effects alone has no term to average over. Use predict.")
+    if inference.first_stages and not inference.family.linear:
+        raise InputError(
+            "With instruments, a Poisson fit does not give the mean at other values of a variable. "
+            'For the change in percent, write estimate("100 * (exp(x) - 1)").'
+        )
     if inference.description.weights and not predictor.spec.weights:
         raise InputError("The weights were an array. For an average, fit with them as a column.")
     if inference.description.offset and not predictor.spec.offset:
@@ -221,6 +294,8 @@ def _require_changeable(variables: Variables, name: str) -> None:
     if name not in variables.uses:
         raise unknown("variable of the model", str(name), variables.uses)
     for used in variables.uses[name]:
+        if used.has_cohorts:
+            raise NoAverage(f"{name} is in {used.text}. For its average effect, use aggregate().")
         if used.uses_pairs:
             raise NoAverage(f"{name} is in {used.text}, whose pair means would have to move.")
 

@@ -82,23 +82,26 @@ class Counterfactuals:
 
     `given` has the separated rows too, and `used` marks the others. A separated row can have a
     finite index at other values, as a banned pair has without its ban. The parts cover the rows
-    that are `finite` under any of the changes prepared.
+    that are `finite` under any of the changes prepared. Only the rows `within` are changed.
     """
 
-    def __init__(self, given: FormulaDesign, design: FormulaDesign, fitted: Fitted) -> None:
+    def __init__(
+        self, given: FormulaDesign, design: FormulaDesign, fitted: Fitted, within: Mask
+    ) -> None:
         assert given.used is not None and design.used is not None
         self.given, self.design, self.fitted = given, design, fitted
         self.variables = Variables(given)
-        self.used = design.used[given.used]
+        self.used, self._within = design.used[given.used], within
         self._places = {term: place for place, term in enumerate(fitted.terms)}
         self._sides = np.where(self.used, 0, outcome_sides(given))
         self._null: Columns = {}
         self._limits: Limits | None = None
         if fitted.dropped_terms:
             self._null = _nonzero(design, null_weights(design, 1, fitted.dropped_terms))
-        if design.separations and (self._null or design.layout.names != given.layout.names):
+        has_lost_terms = self._null or design.layout.names != given.layout.names
+        if has_lost_terms and (within > self.used).any():
             self._limits = Limits.of(given, ~self.used, design, fitted)
-            self._all_rows = _ChangedColumns(given, np.ones_like(self.used), self.variables)
+            self._all_rows = _ChangedColumns(given, np.ones_like(within), within, self.variables)
             self._given_null = _nonzero(given, self._limits.null.weights)
             self._null_sums = self._limits.of_own_rows(given)
 
@@ -110,8 +113,8 @@ class Counterfactuals:
             self._all_rows.encode_constants(settings)
         for changes in settings if self._limits else ():
             with contextlib.suppress(NoAverage):
-                self.finite |= self._sides_at(changes) == 0
-        self._rows = _ChangedColumns(self.design, self.finite, self.variables)
+                self.finite |= self._within & (self._sides_at(changes) == 0)
+        self._rows = _ChangedColumns(self.design, self.finite, self._within, self.variables)
         self._rows.encode_constants(settings)
         self.columns = [self._rows.actual[term] for term in self.fitted.terms]
 
@@ -127,6 +130,14 @@ class Counterfactuals:
             limits += less
         return parts, limits
 
+    def index(self, changes: Changes, reference: Changes) -> Parts:
+        """Its change, which is the slope of a linear model in a step from one to the other."""
+        is_finite, parts = self.used[self.finite], []
+        for end, sign in ((changes, 1), (reference, -1)):
+            move, still = self._move(end, is_finite), self._form({})
+            parts.append(AveragePart(0, 1, still, scaled(move, sign)))
+        return parts, np.zeros(len(self.used))
+
     def _mean(self, changes: Changes, sign: float = 1) -> tuple[LinearForm, Floats, Floats]:
         sides, family = self._sides_at(changes), self.design.family
         is_finite = sides[self.finite] == 0
@@ -138,7 +149,8 @@ class Counterfactuals:
     def slope(self, name: str, changes: Changes) -> Parts:
         is_finite = self._sides_at(changes)[self.finite] == 0
         slopes, spread = self._rows.slopes(name, changes)
-        slopes = {key: slope * is_finite for key, slope in slopes.items()}
+        counts = is_finite & self._within[self.finite]
+        slopes = {key: np.where(counts, slope, 0) for key, slope in slopes.items()}
         self._require_determined(
             {key: one * spread for key, one in slopes.items()}, [name], is_finite
         )
@@ -186,6 +198,11 @@ class Counterfactuals:
         return LinearForm(total, by_place)
 
 
+def scaled(form: LinearForm, factor: Floats | Mask | float) -> LinearForm:
+    columns = {place: column * factor for place, column in form.columns.items()}
+    return LinearForm(form.at_estimate * factor, columns)
+
+
 def _identity(changes: Changes) -> _Identity:
     return tuple((name, id(values)) for name, values in changes.items())
 
@@ -202,10 +219,12 @@ def _combined(columns: Columns, weights: Columns, shape: tuple[int, ...]) -> Flo
 class _ChangedColumns:
     """A design's columns on some of the rows given. A change encodes only the terms it reaches."""
 
-    def __init__(self, design: FormulaDesign, rows: Mask, variables: Variables) -> None:
+    def __init__(
+        self, design: FormulaDesign, rows: Mask, within: Mask, variables: Variables
+    ) -> None:
         screened, formula = variables.screened, design.encoder.formula
         self._design, self._variables, self._given = design, variables, screened.given
-        self._rows = Selection(narrowed(screened.used, rows))
+        self._rows, self._within = Selection(narrowed(screened.used, rows)), within[rows]
         pairs = coded_pairs(design.real_units, (screened.ids["first"], screened.ids["second"]))
         self._pairs = RowPairs(pairs.first[rows], pairs.second[rows], pairs.units)
         table = variables.changed({}).take(self._rows)
@@ -249,13 +268,15 @@ class _ChangedColumns:
     def moves(self, changes: Changes, needed: Mask | None = None) -> Columns:
         """The columns that change, and by how much. Equal moves are one array, for the core."""
         columns, unseen = self._columns(changes)
-        if unseen is not None and (unseen if needed is None else unseen & needed).any():
+        needed = self._within if needed is None else needed & self._within
+        if unseen is not None and (unseen & needed).any():
             raise InputError(f"At these values of {listing(changes)}, {_UNSEEN}")
 
         def move(name: str, column: Floats) -> Floats | None:
-            if not np.isfinite(column).all():
-                raise InputError(f"At these values of {listing(changes)}, {_UNSEEN}")
             difference = column - self.actual[name]
+            difference[~self._within] = 0
+            if not np.isfinite(difference).all():
+                raise InputError(f"At these values of {listing(changes)}, {_UNSEEN}")
             return difference if difference.any() else None
 
         moves = {}

@@ -58,6 +58,10 @@ class Predictor:
         return cls(spec, design.text_ids, model, limits, labels, outcome_sum(design))
 
     @property
+    def null_direction(self) -> dict[str, float]:
+        return dict(zip(self.model.names, self.model.weights[:, 1].tolist(), strict=True))
+
+    @property
     def expressions(self) -> list[Expression]:
         terms = self.model.encoder.factors(instruments=False)
         return [*terms, *self.spec.formula.effect_factors, *filter(None, [self.spec.offset])]
@@ -86,8 +90,7 @@ class Predictor:
                 )
 
     def predict(self, data: Any, scale: str) -> Floats:
-        if scale not in ("response", "link"):
-            raise InputError(f'scale must be "response" or "link", not {scale!r}.')
+        require_scale(scale)
         index = self._index_by_row(*self._rows(data, self.expressions))
         return index if scale == "link" else self._means(index)
 
@@ -290,6 +293,11 @@ def _index_and_null(design: FormulaDesign, fitted: Fitted) -> RowSums:
             explained[0] -= design.block.offset
     effects = zip(design.coders, _effects_for(design, weights[:, 1:], *explained), strict=True)
     return RowSums(design.encoder, units, names, weights, list(effects))
+
+
+def require_scale(scale: str) -> None:
+    if scale not in ("response", "link"):
+        raise InputError(f'scale must be "response" or "link", not {scale!r}.')
 
 
 def coded_pairs(units: Units, ids: Sequence[IdColumn]) -> RowPairs:

@@ -39,6 +39,8 @@ def of(inference: Inference, quantities: Any, kinds: Sequence[str]) -> Inference
         named = [("", one) for one in listed]
     if not named or not all(isinstance(one, str) or callable(one) for _, one in named):
         raise InputError(_FORMS)
+    if all(isinstance(one, str) for _, one in named):  # a function sees the coefficients alone
+        inference = inference.named
     parts = [
         _of_text(inference, name or one.strip(), hypothesis.quantity(one, _names(inference)))
         if isinstance(one, str)
@@ -50,6 +52,7 @@ def of(inference: Inference, quantities: Any, kinds: Sequence[str]) -> Inference
 
 def restricted(inference: Inference, texts: Sequence[str]) -> tuple[Inference, Restrictions]:
     """A nonlinear hypothesis is that some quantities are zero."""
+    inference = inference.named
     equations = hypothesis.equations(texts, _names(inference))
     if linear := equations.as_restrictions():
         return inference, linear

@@ -181,10 +181,6 @@ def influence(inference: Inference, term: str, largest: int, ax: Axes | None) ->
     return ax
 
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-
 def event_study(
     inference: Inference,
     term: str | None,
@@ -250,7 +246,8 @@ def event_study(
         ax.autoscale_view()
 
     _ticks(ax, places, levels, is_numeric)
-    ax.set_xlabel(wrapped(str(chosen.category), 70), **AS_TYPED)
+    across = f"{chosen.category}{', since the onset' * bool(chosen.cells)}"
+    ax.set_xlabel(wrapped(across, 70), **AS_TYPED)
     ax.set_ylabel(wrapped(f"Coefficient for {inference.description.outcome}", 36), **AS_TYPED)
     ax.legend(
         title=in_legend(f"{chosen.name}; variance: {inference.full_label(kind)}"),
@@ -267,8 +264,8 @@ def _chosen(inference: Inference, term: str | None) -> TermColumns:
     written = [one for one in inference.term_columns if one.category is not None]
     if not written:
         raise InputError(
-            "iplot draws a term written with i(), such as i(year, treated, ref=2000), and this "
-            "fit has none. For other terms, use plot_coefficients."
+            "iplot draws a term written with i(), such as i(year, treated, ref=2000), or with "
+            "sunab(), and this fit has none. For other terms, use plot_coefficients."
         )
     if term is not None:
         written = [_named(written, term)]

@@ -39,6 +39,7 @@ class Report:
     redundancies: tuple[str, ...]
     warnings: tuple[str, ...]
     estimates: Report | None = None  # of quantities
+    overid: tuple[WaldTest, ...] = ()
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -69,7 +70,9 @@ def shown_kinds(inference: Inference) -> tuple[str, ...]:
 def model_name(inference: Inference) -> str:
     if (family := native.FAMILIES.get(inference.description.model)) is None:
         return inference.description.model
-    name = "Two-stage least squares" if inference.first_stages else family.title.capitalize()
+    name = family.title.capitalize()
+    if inference.first_stages:
+        name = "Two-stage least squares" if family.linear else f"{name} with instruments"
     return f"{name}, debiased" if inference.fitted.bias and inference.fitted.bias.credit else name
 
 
@@ -113,6 +116,9 @@ def gather(
         term: under_each_kind(stage, inference.first_stage_restrictions(term))
         for term, stage in inference.first_stages.items()
     }
+    has_overid = inference.is_overidentified and not inference.is_derived
+    overid = tuple(map(inference.overid, dict.fromkeys([headline, *kinds] * has_overid)))
+    doubts += [cautions.undefined_overid(inference, test) for test in overid[:1]]
     diagnostics = inference.diagnostics()
     if quantities:
         doubts += [
@@ -134,6 +140,7 @@ def gather(
         notes=(
             *inference.description.notes,
             *inference.fitted.notes,
+            *_averages(inference),
             *_anderson_rubin(inference),
             *([bias.note] if (bias := inference.fitted.bias) else []),
             *_separate_sides(inference, diagnostics),
@@ -141,6 +148,7 @@ def gather(
         ),
         advice=tuple(dict.fromkeys(filter(None, advice))),
         estimates=estimates,
+        overid=overid,
         redundancies=redundancies,
         warnings=tuple(dict.fromkeys(message for message in warnings if message)),
     )
@@ -153,6 +161,15 @@ def credits_of(inference: Inference, kinds: Sequence[str]) -> dict[str, str]:
     if any(inference.tolerance(kind) > EXACT for kind in kinds):
         credits["tolerance"] = OURS
     return credits | ({"debias": bias.credit} if bias and bias.credit else {})
+
+
+def _averages(inference: Inference) -> list[str]:
+    return [
+        f"ATT is the average over the treated rows of the {len(term.cells):,} cells of "
+        f"{term.name}, and {term.category}::k is that at k since the onset. coef has the cells."
+        for term in inference.term_columns
+        if term.cells and not inference.is_derived
+    ]
 
 
 def _anderson_rubin(inference: Inference) -> list[str]:
@@ -196,6 +213,7 @@ def _scope(inference: Inference, diagnostics: Diagnostics) -> str | None:
             description.cluster or diagnostics.self_rows
         ),
         "a cluster column": bool(description.shared),
+        "averages of cells": any(term.cells for term in inference.term_columns),
     }
     beyond = [name for name, present in features.items() if present]
     if not beyond:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, Protocol
@@ -12,6 +12,7 @@ from typing import Any, Protocol
 import pandas as pd
 
 from dyadreg._errors import InputError, listing
+from dyadreg._inference import cautions
 from dyadreg._inference.inference import Inference
 from dyadreg._inference.kinds import KindName
 from dyadreg._postfit.hypothesis import without_spaces
@@ -49,7 +50,7 @@ class Result(Protocol):
     @property
     def _inference(self) -> Inference: ...
 
-    def se(self, kind: KindName | None = None) -> pd.Series: ...
+    def _warn(self, check: Callable[..., list[str]], *arguments: Any) -> None: ...
 
 
 @dataclass(frozen=True)
@@ -128,14 +129,15 @@ def _asked(kinds: KindName | Sequence[KindName] | None) -> list[KindName]:
 
 
 def _column(result: Result, asked: list[KindName], names: _Labels, digits: int) -> _ModelColumn:
-    inference = result._inference
+    inference = result._inference.shown
     fitted, call = inference.fitted, inference.description
     kinds: list[Any] = [*asked] or [inference.headline]
     starred = next(
         kind for kind in (inference.headline, "calibrated", "jackknife", *kinds) if kind in kinds
     )
-    # Through `se`, for its warnings about errors that are not to be trusted.
-    errors = [result.se(kind).tolist() for kind in kinds]
+    for kind in kinds:
+        result._warn(cautions.for_errors, inference, kind)
+    errors = [inference.variance(kind).standard_errors().tolist() for kind in kinds]
     table = inference.table(starred)
     terms = {
         term: _estimate(estimate, p_value, own, digits)
@@ -161,13 +163,21 @@ def _column(result: Result, asked: list[KindName], names: _Labels, digits: int) 
         strengths={
             f"Effective F, {term}": Figure(wald_or_f(f))
             for term, f in inference.effective_f(starred).items()
-        },
+        }
+        | {"Hansen's test, p": _overid(inference, starred)},
         statistics=_statistics(inference),
         errors=list(map(inference.full_label, kinds)),
         starred=starred,
         caveats=list(filter(None, caveats)),
         credits=credits_of(inference, kinds),
     )
+
+
+def _overid(inference: Inference, kind: str) -> str | None:
+    if not inference.is_overidentified:
+        return None
+    test = inference.overid(kind)
+    return Figure(f"{test.p_value:.3f}") if test.defined else UNDEFINED
 
 
 def _about_stars(inference: Inference, kind: str) -> str | None:

@@ -116,6 +116,7 @@ def as_json(report: Report) -> str:
             for term, tests in report.first_stages.items()
             for test in tests
         ],
+        "overid": list(map(_test, report.overid)),
         "effective_f": {term: _number(f) for term, f in inference.effective_f().items()},
         "diagnostics": {name: int(getattr(counts, name)) for name in _COUNTS}
         | {name: _number(getattr(counts, name)) for name in _RATIOS}
@@ -145,6 +146,7 @@ def as_csv(report: Report) -> str:
             rows.append((entry | errors | {"type": kind_of_row, "kind": report.headline}, notes))
     groups = [("test", tests[0].hypothesis, tests) for tests in report.tests]
     groups += [("first_stage", term, tests) for term, tests in report.first_stages.items()]
+    groups += [("overid", test.hypothesis, (test,)) for test in report.overid]
     for kind_of_row, name, tests in groups:
         for test in tests:
             notes = ["" if test.defined else "The test is undefined."]

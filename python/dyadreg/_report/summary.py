@@ -10,6 +10,7 @@ from typing import NamedTuple
 from dyadreg._engine.design import iid_has_units
 from dyadreg._engine.fitted import Statistics
 from dyadreg._errors import listing
+from dyadreg._inference.instruments import OVERID
 from dyadreg._inference.wald import WaldTest
 from dyadreg._report.document import (
     STATISTICS,
@@ -47,6 +48,7 @@ def summarise(report: Report) -> Document:
             _tests(f"First stage of {term}: test of {tests[0].hypothesis}", tests)
             for term, tests in report.first_stages.items()
         ),
+        *([_tests(f"Hansen's test that {OVERID}", report.overid)] if report.overid else []),
     ]
     undefined = any((UNDEFINED,) in row[1:] for table in tables for row in table.rows)
     notes = [

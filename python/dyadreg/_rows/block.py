@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -84,9 +85,18 @@ class TermColumns(NamedTuple):
 
     name: str
     columns: tuple[str, ...]
-    # Only for i(): its category, and each level in order, with its column or None for a reference.
+    # For i(): its category, and each level in order, with its column or None for a reference.
     category: str | None = None
     levels: tuple[tuple[float | str, str | None], ...] = ()
+    cells: tuple[tuple[float, float], ...] = ()  # for sunab(): each column's age and cohort
+
+
+def spelt_number(value: float) -> str:
+    """As R would print it."""
+    if math.isinf(value):
+        return "Inf" if value > 0 else "-Inf"
+    is_single = abs(value) < 2**24 and float(np.float32(value)) == value
+    return str(np.float32(value) if is_single else value).removesuffix(".0")
 
 
 @dataclass(frozen=True)

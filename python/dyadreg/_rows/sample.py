@@ -20,6 +20,7 @@ REASONS = {
     "missing_value": "for a missing value",
     "infinite": "for an infinite value, such as log(0)",
     "zero_weight": "for a weight of zero",
+    "always_treated": "as treated in all their periods",
     "separated": "as separated (the model fits them only at infinity)",
     "by_library": "by the library that fitted the model (missing, infinite or singleton)",
 }
@@ -44,8 +45,8 @@ class Sample:
     dropped : dict
         The count for each reason. A row counts under the first that applies of "filtered",
         "missing_id", "missing_cluster", "missing_period", "missing_value", "infinite",
-        "zero_weight" and "separated". For `from_model`, "by_library" counts the rows that the
-        other library left out.
+        "zero_weight", "always_treated" and "separated". For `from_model`, "by_library" counts the
+        rows that the other library left out.
     used : array of bool, or None
         For each row given, whether it was used. None for data read in batches.
     """

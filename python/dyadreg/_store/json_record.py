@@ -146,6 +146,7 @@ class JsonRecord(Stored):
     debias: bool | None = None
     tolerance: float | None = None
     estimates: tuple[RecordedTerm, ...] = ()
+    overid: tuple[RecordedTest, ...] = ()
     effective_f: dict[str, _Figure] = msgspec.field(default_factory=dict)
     statistics: StoredStatistics | None = None
     methods: dict[str, str] | None = None
@@ -233,6 +234,7 @@ class RecordedInference(Inference):
                 dropped_terms=record.dropped_terms,
                 instruments=record.instruments,
                 bias=self._bias(),
+                cell_weights=None,
                 statistics=record.statistics or Statistics(),
             ),
         )
@@ -332,6 +334,35 @@ class RecordedInference(Inference):
     def instrument_tests(self, kind: str | None) -> NoReturn:
         raise lacking("the reduced form that this test needs")
 
+    @property
+    def is_overidentified(self) -> bool:
+        return bool(self._record.overid)
+
+    def overid(self, kind: str | None) -> WaldTest:
+        if not self.is_overidentified:
+            raise lacking("a test that the instruments agree")
+        return self.of_kind(self._record.overid, kind)
+
+    def of_kind(self, tests: Sequence[RecordedTest], kind: str | None) -> WaldTest:
+        name = self.kind(kind)
+        for test in tests:
+            if test.kind == name:
+                return self.as_test(test)
+        raise lacking(f"the {name} test of {tests[0].hypothesis}")
+
+    def as_test(self, test: RecordedTest) -> WaldTest:
+        return WaldTest(
+            test.statistic,
+            test.df,
+            float(_denominators(test.kind, test.df_denom)),
+            test.p_value,
+            test.defined,
+            test.kind,
+            test.hypothesis,
+            self.tolerance(test.kind),
+            self.full_label(test.kind).removeprefix(test.kind),
+        )
+
     def leave_one_out(self) -> NoReturn:
         raise lacking("the leave-one-out values")
 
@@ -364,7 +395,7 @@ class LoadedRecord:
         self._estimates = RecordedInference(record, record.estimates) if record.estimates else None
         for inference in filter(None, [self.inference, self._estimates]):
             _check_figures(inference, record.level)
-        for test in map(self._as_test, record.tests + record.first_stages):
+        for test in map(self.inference.as_test, record.tests + record.first_stages + record.overid):
             follows = p_value(test.statistic, test.df, test.df_denom) if test.defined else math.nan
             require(_agree(follows, test.p_value, 1), f"its test of {test.hypothesis} is at odds")
 
@@ -379,10 +410,10 @@ class LoadedRecord:
         return self.inference.fitted.statistics
 
     def test(self, hypothesis: Any, kind: str | None) -> WaldTest:
-        return self._of_kind(self._record.tests[self._places(hypothesis)], kind)
+        return self.inference.of_kind(self._record.tests[self._places(hypothesis)], kind)
 
     def first_stages(self, kind: str | None) -> dict[str, WaldTest]:
-        return {term: self._of_kind(tests, kind) for term, tests in self._stages().items()}
+        return {term: self.inference.of_kind(tests, kind) for term, tests in self._stages().items()}
 
     def quantities(self, quantities: Any) -> Inference:
         stored = {entry.term: entry for entry in self._record.estimates}
@@ -427,9 +458,9 @@ class LoadedRecord:
             headline=inference.headline,
             table=inference.table(None, LEVEL),
             errors={kind: inference.variance(kind).standard_errors() for kind in kinds},
-            tests=tuple(tuple(map(self._as_test, record.tests[part])) for part in chosen),
+            tests=tuple(tuple(map(self.inference.as_test, record.tests[part])) for part in chosen),
             first_stages={
-                term: tuple(map(self._as_test, tests)) for term, tests in self._stages().items()
+                term: tuple(map(self.inference.as_test, tests)) for term, tests in self._stages().items()
             },
             caveats=record.caveats,
             credits=record.methods or {kind: inference.kinds[kind].credit for kind in kinds},
@@ -439,6 +470,7 @@ class LoadedRecord:
             redundancies=tuple(one for one in record.warnings if one.startswith(_REDUNDANCY)),
             warnings=self.warnings,
             estimates=estimates,
+            overid=tuple(map(inference.as_test, record.overid)),
         )
 
     def _chosen(self, hypotheses: Sequence[Any] | None) -> list[slice]:
@@ -466,26 +498,6 @@ class LoadedRecord:
             for term in self.inference.first_stages
         }
 
-    def _of_kind(self, tests: Sequence[RecordedTest], kind: str | None) -> WaldTest:
-        name = self.inference.kind(kind)
-        for test in tests:
-            if test.kind == name:
-                return self._as_test(test)
-        raise lacking(f"the {name} test of {tests[0].hypothesis}")
-
-    def _as_test(self, test: RecordedTest) -> WaldTest:
-        return WaldTest(
-            test.statistic,
-            test.df,
-            float(_denominators(test.kind, test.df_denom)),
-            test.p_value,
-            test.defined,
-            test.kind,
-            test.hypothesis,
-            self.inference.tolerance(test.kind),
-            self.inference.full_label(test.kind).removeprefix(test.kind),
-        )
-
 
 def _it_has(names: list[str]) -> str:
     return f"It has only: {listing(map(repr, names))}." if names else ""
@@ -503,7 +515,7 @@ def _check_structure(record: JsonRecord) -> None:
     require(are_whole, "a standard error is missing")
     has_bias = all(entry.bias is not None for entry in record.coefficients)
     require(has_bias or not record.debias, "a bias is missing")
-    tests = record.tests + record.first_stages
+    tests = record.tests + record.first_stages + record.overid
     require(all(test.df for test in tests), "a test restricts nothing")
     require(not any(test.df_denom <= 0 for test in tests), "a test has no degrees of freedom")
 

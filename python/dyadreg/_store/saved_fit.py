@@ -21,7 +21,7 @@ from msgspec import field
 
 from dyadreg import _native as native
 from dyadreg._engine.design import Capability, Description, Need, Request
-from dyadreg._engine.fitted import Bias, Fitted, ReducedForms, Statistics
+from dyadreg._engine.fitted import Bias, CellWeights, Fitted, ReducedForms, Statistics
 from dyadreg._errors import InputError
 from dyadreg._inference.inference import DesignFacts, Inference
 from dyadreg._inference.kinds import KINDS, OURS, Kind, met_by
@@ -58,6 +58,9 @@ _NO_UNITS = Units(())  # of an equation that is being read: they are stored once
 class _Untapered(Calibrated):
     def _taken(self, shares: Floats) -> Floats:
         return shares
+
+    def _highest_floor(self, loadings: Floats) -> float:
+        return np.inf
 
 
 class _Corrected(_Untapered):
@@ -156,6 +159,7 @@ class StoredTerm(Stored):
     category: str | None
     # A level that is a whole number stays one, since plots print it.
     levels: tuple[tuple[int | float | str, str | None], ...]
+    cells: tuple[tuple[float, float], ...] = ()
 
 
 class StoredPairs(Stored):
@@ -217,6 +221,13 @@ class StoredBias(Stored):
     note: str
 
 
+class StoredCellWeights(Stored):
+    make = CellWeights
+    total: _ByTerm
+    by_unit: Annotated[str, ArrayMember("units", "terms")]
+    by_block: Annotated[str, ArrayMember("blocks", "terms")] | None
+
+
 class StoredStatistics(Stored):
     make = Statistics
     r2: Number | None
@@ -263,6 +274,7 @@ class StoredLinearised(Stored, kw_only=True):
 
 class StoredEquation(StoredLinearised, kw_only=True):
     linearised: StoredLinearised | None = None
+    cell_weights: StoredCellWeights | None = None
 
 
 class StoredReducedForms(Stored):
@@ -468,6 +480,8 @@ def _check_whole(found: SimpleNamespace, kinds: Mapping[str, Kind]) -> None:
         require(counts == (rows, rows + sum(found.dropped.values())), "its counts of rows differ")
     needs_values = bool(found.effects) and not found.is_adapted
     require(needs_values == (found.fixef is not None), "its fixed effects do not agree")
+    with_cells = [len(one.cells) == len(one.columns) for one in found.term_columns if one.cells]
+    require(with_cells == [True] * bool(found.fitted.cell_weights), "its cells do not agree")
     instruments = set(found.fitted.instruments)
     for term, stage in found.first_stages.items():
         require(instruments & set(stage.terms), f"the first stage of {term} has no instrument")
