@@ -16,7 +16,8 @@ if _typing.TYPE_CHECKING:
     from dyadreg._config import show_config
     from dyadreg._engine.fitted import Statistics
     from dyadreg._etable import etable
-    from dyadreg._fit import Fit, load
+    from dyadreg._fit import Fit
+    from dyadreg._fits import Fits, load
     from dyadreg._inference.diagnostics import Diagnostics
     from dyadreg._inference.instruments import AndersonRubinTest
     from dyadreg._inference.wald import WaldTest
@@ -31,6 +32,7 @@ __all__ = [
     "Diagnostics",
     "DyadregWarning",
     "Fit",
+    "Fits",
     "InputError",
     "Sample",
     "Statistics",
@@ -57,6 +59,7 @@ __all__ = [
 _HOMES = {
     "Diagnostics": "_inference.diagnostics",
     "Fit": "_fit",
+    "Fits": "_fits",
     "Sample": "_rows.sample",
     "Statistics": "_engine.fitted",
     "AndersonRubinTest": "_inference.instruments",
@@ -65,7 +68,7 @@ _HOMES = {
     "from_model": "_adapters",
     "gamma": "_api",
     "join_units": "_network.join",
-    "load": "_fit",
+    "load": "_fits",
     "logit": "_api",
     "ols": "_api",
     "pairs": "_network.pairs",

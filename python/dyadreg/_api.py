@@ -20,23 +20,34 @@ from dyadreg._design.networks import (
     require_enough_non_ties,
 )
 from dyadreg._design.spec import IdColumns, Spec
-from dyadreg._engine.design import NeedsCopy
+from dyadreg._engine.design import NeedsCopy, Request
 from dyadreg._engine.fit import fit
+from dyadreg._engine.fitted import Fitted
 from dyadreg._fit import Fit
-from dyadreg._formula.parse import parse
+from dyadreg._formula.parse import names_several, parse
 from dyadreg._formula.table import Table
 from dyadreg._inference.inference import Inference
 from dyadreg._inference.kinds import Vcov
-from dyadreg._limits import thread_count
+from dyadreg._limits import require_text, thread_count
 from dyadreg._postfit.predict import Predictor
 
 
-def _fit_formula(family: str, formula: str, data: Any, threads: int | None, **options: Any) -> Fit:
+def _fit_formula(
+    family: str,
+    formula: str,
+    data: Any,
+    threads: int | None,
+    where: Any,
+    split: Any,
+    **options: Any,
+) -> Any:
     """Parse, open the data, check the call, build the design, fit it, and wrap the result.
 
-    Each model passes on its own arguments, by name. What only some data needs is imported there.
+    Each model passes on its own arguments, by name. What only some calls need is imported there.
     """
-    parsed, is_stream = parse(formula), False
+    is_several, is_stream = split is not None or names_several(formula), False
+    if not is_several:
+        parse(formula)  # so that a fault in it costs no reading
     opened: Any
     if isinstance(data, pd.DataFrame):
         opened, attrs = Table.of(data), data.attrs
@@ -51,16 +62,31 @@ def _fit_formula(family: str, formula: str, data: Any, threads: int | None, **op
         network = Network.of(opened, is_stream, attrs, options["dyad"])
         options["bipartite"] = options["bipartite"] or "bipartite" in network.marks
     options |= {"columns": opened.names, "in_batches": is_stream, "threads": thread_count(threads)}
-    spec = Spec.checked(native.FAMILIES[family], parsed, **options)
-    spec = network.settled(spec) if network else spec
 
+    def spec_of(formula: str, where: str | None) -> Spec:
+        spec = Spec.checked(native.FAMILIES[family], parse(formula), where=where, **options)
+        return network.settled(spec) if network else spec
+
+    if is_several:
+        from dyadreg._formula.stepwise import expanded
+        from dyadreg._several import SeveralModels
+
+        call = (
+            expanded(require_text(formula, "formula")),
+            opened,
+            is_stream,
+            not network,
+            where,
+        )
+        return SeveralModels(*call, spec_of, _fit_stream, _fit_design, _result).fit(split)
+    spec = spec_of(formula, where)
     if isinstance(opened, Table):
-        return _fit_design(table_design(spec, opened))
+        return _fit_design(table_design(spec, opened))._warned()
     if is_stream:
-        return _fit_stream(spec, opened)
+        return _fit_stream(spec, opened)._warned()
     table, notes = inputs.load(opened, spec.columns, spec.uses, spec.bipartite)
     with getattr(opened, "pointing_to_scan", contextlib.nullcontext)():
-        return _fit_design(table_design(spec, table, notes))
+        return _fit_design(table_design(spec, table, notes))._warned()
 
 
 def _fit_stream(spec: Spec, data: Any) -> Fit:
@@ -80,11 +106,13 @@ def _fit_stream(spec: Spec, data: Any) -> Fit:
 
 
 def _fit_design(design: FormulaDesign) -> Fit:
-    spec = design.spec
-    if spec.weighted_non_ties:
+    if design.spec.weighted_non_ties:
         require_enough_non_ties(design)
-    design, fitted, request = fit(design, spec.request)
-    predictor = Predictor.of(design, fitted)
+    return _result(*fit(design, design.spec.request))
+
+
+def _result(design: FormulaDesign, fitted: Fitted, request: Request) -> Fit:
+    spec, predictor = design.spec, Predictor.of(design, fitted)
     if spec.formula.cohorts:
         from dyadreg._design.treatment import with_cell_weights
 
@@ -101,6 +129,7 @@ def ols(
     dyad: tuple[IdColumns, IdColumns],
     weights: str | ArrayLike | None = None,
     where: str | None = None,
+    split: str | None = None,
     vcov: Vcov = None,
     tolerance: float | None = None,
     cluster: str | tuple[IdColumns, IdColumns] | None = None,
@@ -109,13 +138,14 @@ def ols(
     bipartite: bool = False,
     threads: int | None = None,
     progress: bool | None = None,
-) -> Fit:
+) -> Fit | Any:
     """Least squares, with fixed effects and instruments, on rows that belong to pairs of units.
 
     Parameters
     ----------
     formula : str
         `y ~ x | effects | endogenous ~ instruments`, where the last two parts are optional.
+        For several models, write `c(y1, y2)`, and `sw(a, b)` or `csw(a, b)` among terms or effects.
         A formula runs as Python, so do not take one from someone you do not trust.
     data : table, path, `scan(paths)` or Dask DataFrame
         A table is from pandas, polars or Arrow, or is a dict of arrays.
@@ -127,6 +157,8 @@ def ols(
         `pairs` with sampled non-ties needs none: the fit allows for the sample by itself.
     where : str, optional
         A condition on the columns, such as "year >= 1990".
+    split : str, optional
+        A column or an expression. Each of its values gets a fit of its own.
     vcov : str or list of str, optional
         The kinds of variance, or "all". The first is the default of the result's methods. By
         default it is "jackknife" for the model that the paper proves, and else "calibrated".
@@ -151,7 +183,7 @@ def ols(
 
     Returns
     -------
-    Fit
+    Fit, or Fits for several models
 
     Examples
     --------
@@ -172,6 +204,7 @@ def poisson(
     weights: str | ArrayLike | None = None,
     offset: str | ArrayLike | None = None,
     where: str | None = None,
+    split: str | None = None,
     vcov: Vcov = None,
     tolerance: float | None = None,
     cluster: str | tuple[IdColumns, IdColumns] | None = None,
@@ -180,7 +213,7 @@ def poisson(
     bipartite: bool = False,
     threads: int | None = None,
     progress: bool | None = None,
-) -> Fit:
+) -> Fit | Any:
     """Poisson pseudo-likelihood, for any outcome that is not negative.
 
     Rows that are separated, by the fixed effects or by the terms, are dropped and counted.
@@ -189,13 +222,13 @@ def poisson(
     ----------
     offset : str or array, optional
         Added to the linear index with a coefficient of one, such as "log(population)".
-    formula, data, dyad, weights, where, vcov, tolerance, cluster, time, debias, bipartite, threads,
-    progress
+    formula, data, dyad, weights, where, split, vcov, tolerance, cluster, time, debias, bipartite,
+    threads, progress
         As for `ols`. With instruments z, it solves Σ z (y - μ) = 0 for the means μ.
 
     Returns
     -------
-    Fit
+    Fit, or Fits for several models
 
     Examples
     --------
@@ -214,6 +247,7 @@ def logit(
     dyad: tuple[IdColumns, IdColumns],
     weights: str | ArrayLike | None = None,
     where: str | None = None,
+    split: str | None = None,
     vcov: Vcov = None,
     tolerance: float | None = None,
     cluster: str | tuple[IdColumns, IdColumns] | None = None,
@@ -222,20 +256,20 @@ def logit(
     bipartite: bool = False,
     threads: int | None = None,
     progress: bool | None = None,
-) -> Fit:
+) -> Fit | Any:
     """Logit, for an outcome from 0 to 1.
 
     Rows that are separated, by the fixed effects or by the terms, are dropped and counted.
 
     Parameters
     ----------
-    formula, data, dyad, weights, where, vcov, tolerance, cluster, time, debias, bipartite, threads,
-    progress
+    formula, data, dyad, weights, where, split, vcov, tolerance, cluster, time, debias, bipartite,
+    threads, progress
         As for `ols`, but without instruments.
 
     Returns
     -------
-    Fit
+    Fit, or Fits for several models
 
     Examples
     --------
@@ -254,6 +288,7 @@ def probit(
     dyad: tuple[IdColumns, IdColumns],
     weights: str | ArrayLike | None = None,
     where: str | None = None,
+    split: str | None = None,
     vcov: Vcov = None,
     tolerance: float | None = None,
     cluster: str | tuple[IdColumns, IdColumns] | None = None,
@@ -262,7 +297,7 @@ def probit(
     bipartite: bool = False,
     threads: int | None = None,
     progress: bool | None = None,
-) -> Fit:
+) -> Fit | Any:
     """Probit, for an outcome from 0 to 1.
 
     Rows that are separated, by the fixed effects or by the terms, are dropped and counted. Every
@@ -270,13 +305,13 @@ def probit(
 
     Parameters
     ----------
-    formula, data, dyad, weights, where, vcov, tolerance, cluster, time, debias, bipartite, threads,
-    progress
+    formula, data, dyad, weights, where, split, vcov, tolerance, cluster, time, debias, bipartite,
+    threads, progress
         As for `ols`, but without instruments.
 
     Returns
     -------
-    Fit
+    Fit, or Fits for several models
 
     Examples
     --------
@@ -296,6 +331,7 @@ def gamma(
     weights: str | ArrayLike | None = None,
     offset: str | ArrayLike | None = None,
     where: str | None = None,
+    split: str | None = None,
     vcov: Vcov = None,
     tolerance: float | None = None,
     cluster: str | tuple[IdColumns, IdColumns] | None = None,
@@ -304,20 +340,20 @@ def gamma(
     bipartite: bool = False,
     threads: int | None = None,
     progress: bool | None = None,
-) -> Fit:
+) -> Fit | Any:
     """Gamma pseudo-likelihood with the log link, for an outcome that is not negative.
 
     Every variance uses the observed Hessian, and `iid` carries Pearson's dispersion.
 
     Parameters
     ----------
-    formula, data, dyad, weights, offset, where, vcov, tolerance, cluster, time, debias, bipartite,
-    threads, progress
+    formula, data, dyad, weights, offset, where, split, vcov, tolerance, cluster, time, debias,
+    bipartite, threads, progress
         As for `poisson`, but without instruments.
 
     Returns
     -------
-    Fit
+    Fit, or Fits for several models
 
     Examples
     --------

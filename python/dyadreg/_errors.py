@@ -6,10 +6,11 @@ import difflib
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from types import FrameType
 
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
+_MOST_WARNINGS = 20
 
 
 class InputError(ValueError):
@@ -45,6 +46,22 @@ def warn(*messages: str | None) -> None:
         frame, level = frame.f_back, level + 1
     for message in filter(None, messages):
         warnings.warn(message, DyadregWarning, stacklevel=level)
+
+
+def warn_by_model(messages: Mapping[str, Iterable[str]]) -> None:
+    """Each message once, with the models that have it."""
+    models: dict[str, list[str]] = {}
+    for name, own in messages.items():
+        for message in own:
+            models.setdefault(message, []).append(name)
+    for message, names in list(models.items())[:_MOST_WARNINGS]:
+        warn(
+            f"In {'every model' if 1 < len(names) == len(messages) else listing(names)}: {message}"
+        )
+    if len(models) > _MOST_WARNINGS:
+        warn(
+            f"There are {len(models) - _MOST_WARNINGS:,} more warnings. Each fit's JSON has its own."
+        )
 
 
 def listing(items: Iterable[object], most: int = 6) -> str:

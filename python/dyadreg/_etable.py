@@ -14,7 +14,7 @@ from dyadreg._report.formats import WRITERS, as_docx
 from dyadreg._report.side_by_side import compare
 from dyadreg._store.atomic import as_target, check_writable, write_whole
 
-Fits: TypeAlias = Fit | Sequence[Fit] | Mapping[Any, Fit]
+Columns: TypeAlias = Fit | Sequence[Fit] | Mapping[Any, Fit]
 Format: TypeAlias = Literal["text", "markdown", "html", "latex", "docx"]
 
 _SUFFIXES = {".md": "markdown", ".html": "html", ".htm": "html", ".tex": "latex", ".docx": "docx"}
@@ -23,7 +23,7 @@ _PLAIN_SUFFIXES = (".txt", ".log", "")
 
 @overload
 def etable(
-    fits: Fits,
+    fits: Columns,
     *,
     kinds: KindName | Sequence[KindName] | None = None,
     labels: Mapping[str, str] | None = None,
@@ -36,7 +36,7 @@ def etable(
 
 @overload
 def etable(
-    fits: Fits,
+    fits: Columns,
     *,
     kinds: KindName | Sequence[KindName] | None = None,
     labels: Mapping[str, str] | None = None,
@@ -48,7 +48,7 @@ def etable(
 
 
 def etable(
-    fits: Fits,
+    fits: Columns,
     *,
     kinds: KindName | Sequence[KindName] | None = None,
     labels: Mapping[str, str] | None = None,
@@ -61,7 +61,7 @@ def etable(
 
     Parameters
     ----------
-    fits : Fit, or a list or a dict of them
+    fits : Fit or Fits, or a list or a dict of fits
         A dict's keys head the columns.
     kinds : str or list of str, optional
         Up to four standard errors to show under each estimate. By default, each fit's headline.
@@ -113,7 +113,7 @@ def _format(name: str, target: Path | None) -> str:
     return implied
 
 
-def _by_head(fits: Fits) -> dict[str, Fit]:
+def _by_head(fits: Columns) -> dict[str, Fit]:
     if isinstance(fits, Mapping):
         headed = {str(head): fit for head, fit in fits.items()}
         if len(headed) < len(fits):

@@ -46,10 +46,16 @@ class Fit(Frozen):
     _inference: Inference
     _predictor: Predictor | NoFormula | None
 
-    def __init__(self, inference: Inference, predictor: Predictor | None = None) -> None:
+    def __init__(
+        self, inference: Inference, predictor: Predictor | NoFormula | None = None
+    ) -> None:
         vars(self).update(_inference=inference, _predictor=predictor)
-        if messages := cautions.for_fit(inference.shown):
+
+    def _warned(self) -> Fit:
+        """With what the user should hear as soon as it is made."""
+        if messages := cautions.for_fit(self._inference.shown):
             warn(*messages)
+        return self
 
     @property
     def coef(self) -> pd.Series:
@@ -401,7 +407,9 @@ class Fit(Frozen):
         """
         from dyadreg._report import plots
 
-        return plots.coefficients(self._inference.named if terms else self._inference.shown, terms, kinds, level, ax)
+        return plots.coefficients(
+            self._inference.named if terms else self._inference.shown, terms, kinds, level, ax
+        )
 
     def plot_influence(self, term: str, *, largest: int = 10, ax: Axes | None = None) -> Axes:
         """Draw a coefficient without each unit in turn, and label the `largest` influences.
@@ -509,12 +517,14 @@ class Fit(Frozen):
 
         return derived.of(self._inference, quantities, [resolve(kind, self._inference.request)])
 
-    def _report(self, tests: Any, quantities: Sequence[str] = ()) -> Report:
+    def _report(self, tests: Any, quantities: Sequence[str] | Inference = ()) -> Report:
         from dyadreg._postfit import quantities as derived
         from dyadreg._report.report import gather
 
         inference, listed = self._inference, _listed(tests) or []
-        about = derived.of(inference, quantities, inference.request.kinds) if quantities else None
+        about = quantities or None
+        if about is not None and not isinstance(about, Inference):
+            about = derived.of(inference, about, inference.request.kinds)
         return gather(inference.shown, [self._restrictions(test) for test in listed], about)
 
     def _restrictions(self, hypothesis: Any) -> tuple[Inference, Restrictions]:
@@ -540,7 +550,10 @@ class Fit(Frozen):
         return pd.concat(self._table(one, level, None).set_axis(labels) for one, labels in tables)
 
     def _warn(self, check: Callable[..., list[str]], *arguments: Any) -> None:
-        warn(*check(*arguments))
+        warn(*self._messages(check, *arguments))
+
+    def _messages(self, check: Callable[..., list[str]], *arguments: Any) -> list[str]:
+        return check(*arguments)
 
     def _terms(self) -> pd.Index:
         return pd.Index(self._inference.fitted.terms, name="term")
@@ -602,39 +615,12 @@ class RecordedFit(Fit):
     def _quantities(self, quantities: Any, kind: KindName | None) -> Inference:
         return self._record.quantities(quantities)
 
-    def _report(self, tests: Any, quantities: Sequence[str] = ()) -> Report:
+    def _report(self, tests: Any, quantities: Sequence[str] | Inference = ()) -> Report:
         return self._record.report(_listed(tests))
 
-    def _warn(self, check: Callable[..., list[str]], *arguments: Any) -> None:
+    def _messages(self, check: Callable[..., list[str]], *arguments: Any) -> list[str]:
         """The checks need the matrices. What they found then was repeated on loading."""
-
-
-def load(path: str | os.PathLike[str]) -> Fit:
-    """Open a file from `Fit.save`, or a JSON record from `Fit.to_json`. No code in it runs.
-
-    A saved fit gives every table, test, estimate and plot, but no predictions or averages. A record
-    gives the figures that it holds, and repeats its warnings now.
-
-    Examples
-    --------
-    >>> import tempfile, dyadreg
-    >>> fit = dyadreg.ols("y ~ s", dyadreg.simulate.directed(), dyad=("origin", "destination"))
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     fit.save(f"{folder}/fit")
-    ...     dyadreg.load(f"{folder}/fit").coef.equals(fit.coef)
-    True
-    """
-    from dyadreg._store import is_json, reading
-    from dyadreg._store.json_record import LoadedRecord
-    from dyadreg._store.saved_fit import NoFormula, unpacked
-
-    with reading(path) as file:
-        if is_json(file):
-            return RecordedFit(LoadedRecord(file.read()), NoFormula())
-        inference, predictor = unpacked(file)
-    fit = object.__new__(Fit)  # its warnings were given when it was fitted
-    vars(fit).update(_inference=inference, _predictor=predictor)
-    return fit
+        return []
 
 
 def _from_another_library(method: str) -> InputError:

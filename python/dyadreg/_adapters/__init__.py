@@ -115,7 +115,7 @@ def from_model(
         assert fitted.basis is not None  # it is the inverse Hessian, transposed
         _require_close(foreign, fitted, model.scores.sum(axis=0) @ fitted.basis)
     fitted = replace(fitted, dropped_terms=foreign.dropped_terms + fitted.dropped_terms)
-    return Fit(Inference(design, fitted, wanted))
+    return Fit(Inference(design, fitted, wanted))._warned()
 
 
 def _read(result: Any) -> Foreign:

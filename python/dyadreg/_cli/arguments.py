@@ -116,7 +116,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         type=_text,
         metavar="FORMULA",
         help='in quotes: "y ~ x | effects | endogenous ~ instruments", where the last two parts '
-        "are optional",
+        "are optional; c(y1, y2), sw(a, b) and csw(a, b) make several models",
     )
 
     add = parser.add_argument_group("model").add_argument
@@ -144,6 +144,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         metavar="EXPR",
         help='the rows to keep, such as "year >= 1990"; if repeated, all must hold',
     )
+    add("--split", type=_text, metavar="COLUMN", help="fit the model once for each value")
     add(
         "--debias",
         action=argparse.BooleanOptionalAction,
@@ -202,6 +203,12 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         metavar="QUANTITY",
         help='a function of the coefficients, such as "exp(rta) - 1"; repeat it for more',
     )
+
+    add = parser.add_argument_group("average slopes").add_argument
+    add("--slopes", type=_text, nargs="+", metavar="VARIABLE", help="show their average slopes")
+    add("--slopes-where", type=_text, metavar="EXPR", help="the rows to average over")
+    add("--slopes-by", type=_text, nargs="+", metavar="COLUMN", help="average in each group")
+    add("--slopes-scale", choices=["response", "link"], help="default: response")
 
     add = parser.add_argument_group("output").add_argument
     add(

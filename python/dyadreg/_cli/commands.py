@@ -19,14 +19,15 @@ import pyarrow as pa
 import dyadreg
 from dyadreg import _native as native
 from dyadreg._design.networks import TIE
-from dyadreg._errors import InputError, warn
+from dyadreg._errors import InputError, warn, warn_by_model
+from dyadreg._fits import joined_records
 from dyadreg._inference.inference import Inference
 from dyadreg._read import ReadOptions, expand, open_files
 from dyadreg._read.paths import Files
 from dyadreg._report import plots
-from dyadreg._report.formats import render
-from dyadreg._report.report import LEVEL
-from dyadreg._report.stored import as_json
+from dyadreg._report.formats import WRITERS, render
+from dyadreg._report.report import LEVEL, Report
+from dyadreg._report.stored import as_csv, as_json
 from dyadreg._store.atomic import as_target, check_writable, write_whole
 
 _FORMAT_OF_SUFFIX = {
@@ -53,7 +54,7 @@ def fit(arguments: argparse.Namespace) -> str | bytes | None:
         plots.require_matplotlib()
 
     ids = _id_columns([*arguments.dyad, *(arguments.cluster or ())], files)
-    fitted: dyadreg.Fit = model(
+    fitted = model(
         arguments.formula,
         files,
         dyad=ids[:2],
@@ -62,19 +63,28 @@ def fit(arguments: argparse.Namespace) -> str | bytes | None:
         debias=arguments.debias,
         weights=arguments.weights,
         where=_all_of(arguments.where),
+        split=arguments.split,
         vcov=arguments.vcov,
         tolerance=arguments.tolerance,
         bipartite=arguments.bipartite,
         threads=arguments.threads,
         **({} if arguments.offset is None else {"offset": arguments.offset}),
     )
-    report = fitted._report(arguments.test, arguments.estimate)
-    warn(*report.warnings)
+    is_several = isinstance(fitted, dyadreg.Fits)
+    if plot and is_several:
+        raise InputError("--plot draws one model, and this call has several.")
+    models = fitted if is_several else {"": fitted}
+    reports = {key: _report(one, files, arguments) for key, one in models.items()}
     name = arguments.format or _FORMAT_OF_SUFFIX.get(output.suffix.lower() if output else "")
-    text = as_json(report) if name == "json" else render(report, name or "text")
+    if is_several:
+        warn_by_model({key: report.warnings for key, report in reports.items()})
+        text = _of_several(fitted, reports, name or "text")
+    else:
+        warn(*reports[""].warnings)
+        text = as_json(reports[""]) if name == "json" else render(reports[""], name or "text")
     encoded = f"{text}\n".encode(errors="backslashreplace")
 
-    contents = {plot: _picture(report.inference, plot)} if plot else {}
+    contents = {plot: _picture(reports[""].inference, plot)} if plot else {}
     if output:
         contents[output] = encoded
     if save := targets.get("save"):
@@ -85,7 +95,35 @@ def fit(arguments: argparse.Namespace) -> str | bytes | None:
     return text if name in (None, "text") else encoded
 
 
+def _report(fitted: dyadreg.Fit, files: Files, arguments: argparse.Namespace) -> Report:
+    if not arguments.slopes:
+        return fitted._report(arguments.test, arguments.estimate)
+    options = arguments.slopes_where, arguments.slopes_by, arguments.slopes_scale or "response"
+    averager = fitted._averager("avg_slopes", files, fitted._inference.request, *options)
+    (averages, _), *more = averager.slopes(arguments.slopes, None)
+    if more:
+        raise InputError("--slopes makes too many averages to show. Call avg_slopes in Python.")
+    return fitted._report(arguments.test, averages)
+
+
+def _of_several(fits: dyadreg.Fits, reports: dict[str, Report], name: str) -> str:
+    """Side by side, unless there are tests or quantities, which only a summary has."""
+    if name == "json":
+        return joined_records({key: as_json(report) for key, report in reports.items()})
+    if name == "csv":
+        return as_csv(*reports.values(), models=list(reports))
+    if any(report.tests or report.estimates for report in reports.values()):
+        return "\n\n".join(render(report, name) for report in reports.values())
+    return WRITERS[name](fits._side_by_side())
+
+
 def _checked_model(arguments: argparse.Namespace) -> Any:
+    if not arguments.slopes and (
+        arguments.slopes_where or arguments.slopes_by or arguments.slopes_scale
+    ):
+        raise InputError("Name the variables to average with --slopes.")
+    if arguments.slopes and arguments.estimate:
+        raise InputError("--slopes and --estimate fill one table. Give one of them.")
     models = {name: getattr(dyadreg, name) for name in native.FAMILIES}
     takers = [name for name in models if "offset" in inspect.signature(models[name]).parameters]
     if arguments.offset is not None and arguments.model not in takers:

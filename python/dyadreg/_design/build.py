@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
@@ -18,7 +18,7 @@ import numpy as np
 from dyadreg._design.references import with_references
 from dyadreg._design.screen import Screened, Sought, TextIds, numbers, screen
 from dyadreg._design.spec import Spec
-from dyadreg._engine.design import Design, Effects, determines
+from dyadreg._engine.design import NO_EFFECTS, Design, Effects, determines
 from dyadreg._errors import InputError, listing
 from dyadreg._formula.categories import Levels, absorbing_advice, lookalike_warning
 from dyadreg._formula.effects import CodedLabels, EffectCoder, effect_coders
@@ -26,9 +26,8 @@ from dyadreg._formula.expression import Expression
 from dyadreg._formula.functions import Categories
 from dyadreg._formula.other_rows import RowPairs
 from dyadreg._formula.parse import groups_of
-from dyadreg._formula.table import Table, as_floats
+from dyadreg._formula.table import Made, Table, as_floats
 from dyadreg._formula.terms import Margins, TermEncoder, absent_margins, single_columns
-from dyadreg._native.records import Effect
 from dyadreg._rows.block import MOST_PLACES, Block, Layout, ones
 from dyadreg._rows.ids import KnownIds, code_ids
 from dyadreg._rows.sample import require_outcomes
@@ -71,7 +70,7 @@ def build(rows: FormulaRows) -> FormulaDesign:
     levels = {factor: one.intended(factor) for factor, one in found.levels.items()}
     encoder = TermEncoder(spec.formula, levels, rows.states, found.single, found.margins)
     layout, source = rows.with_terms(encoder)
-    coders, effects = rows.effects() if spec.formula.effects else ((), ())
+    coders, effects = rows.effects() if spec.formula.effects else ((), NO_EFFECTS)
     if effects:
         assert isinstance(source, HeldSource)
         _require_unpooled(spec, effects, source.block)
@@ -81,7 +80,7 @@ def build(rows: FormulaRows) -> FormulaDesign:
         source=source,
         layout=layout,
         description=spec.describe(rows.notes, warnings),
-        effects=Effects(effects, spec.threads, source.disk),
+        effects=effects,
         dropped=found.dropped if isinstance(source, HeldSource) else {},
         used=rows.screened.used if rows.screened else None,
         clusters=rows.ids.clusters,
@@ -187,7 +186,7 @@ class FormulaRows(ABC):
     @abstractmethod
     def with_terms(self, encoder: TermEncoder) -> tuple[Layout, Source]: ...
 
-    def effects(self) -> tuple[tuple[EffectCoder, ...], tuple[Effect, ...]]:
+    def effects(self) -> tuple[tuple[EffectCoder, ...], Effects]:
         """This and the next three need rows that are held."""
         raise NotImplementedError
 
@@ -213,7 +212,9 @@ class TableRows(FormulaRows):
         super().__init__(spec, screened.text_ids, notes)
         self.screened, self._values = screened, Values()
         if screened.table.rows:
-            self.ids, codes = code_ids(screened.ids, spec.bipartite, spec.threads)
+            self.ids, codes = self._once(
+                "codes", code_ids, screened.ids, spec.bipartite, spec.threads
+            )
             self._block = outcome_block(spec, screened, codes, len(self.ids.units))
             encoder, pairs = TermEncoder(spec.formula, states=self.states), pairs_of(self._block)
             self._values = {
@@ -235,10 +236,20 @@ class TableRows(FormulaRows):
             block = self._with_whole_columns(block, by_name)
         return layout, MemorySource(block, self.ids.units, spec.threads)
 
-    def effects(self) -> tuple[tuple[EffectCoder, ...], tuple[Effect, ...]]:
-        spec, table, pairs = self.spec, self.screened.table, pairs_of(self._block)
-        coders = effect_coders(spec.formula, spec.dyad.whole)
-        return coders, tuple(coder.effect(table, pairs, spec.threads) for coder in coders)
+    def effects(self) -> tuple[tuple[EffectCoder, ...], Effects]:
+        def coded() -> tuple[tuple[EffectCoder, ...], Effects]:
+            spec, table, pairs = self.spec, self.screened.table, self.pairs()
+            coders = effect_coders(spec.formula, spec.dyad.whole)
+            sets = tuple(coder.effect(table, pairs, spec.threads) for coder in coders)
+            return coders, Effects(sets, spec.threads)
+
+        return self._once(self.spec.formula.effects, coded)
+
+    def _once(self, name: object, make: Callable[..., Made], *arguments: Any) -> Made:
+        """For all the models of a call that use these rows."""
+        given = self.screened.given
+        rows = given.shared is not None and np.packbits(self.screened.used).tobytes()
+        return given.once((name, rows), lambda: make(*arguments))
 
     def labels(self, factor: Expression) -> CodedLabels:
         coded = self._values[factor].values.array
@@ -311,7 +322,7 @@ def _lookalike_warnings(
     return list(dict.fromkeys(filter(None, found)))
 
 
-def _require_unpooled(spec: Spec, effects: Sequence[Effect], block: Block) -> None:
+def _require_unpooled(spec: Spec, effects: Effects, block: Block) -> None:
     """If ids restart in each village, an effect for ego alone joins different people."""
     dyad = spec.dyad
     shared = [name for name in dyad.first if name in dyad.second]

@@ -15,6 +15,7 @@ import pandas as pd
 
 from dyadreg._design.build import Findings, FormulaRows, pairs_of
 from dyadreg._design.streamed import BatchCoder, Stream
+from dyadreg._engine.design import Effects
 from dyadreg._errors import InputError
 from dyadreg._formula.categories import level_index
 from dyadreg._formula.effects import (
@@ -169,12 +170,14 @@ class CopiedRows(FormulaRows):
         block = Block(x=x, units=len(units), **columns)
         return layout, DiskSource(block, units, spec.threads, self._disk, spec.request.progress)
 
-    def effects(self) -> tuple[tuple[EffectCoder, ...], tuple[Effect, ...]]:
+    def effects(self) -> tuple[tuple[EffectCoder, ...], Effects]:
         def effect(coder: EffectCoder) -> Effect:
             slope = self._columns.get(_Key("slope", coder.slope))
             return coder.effect_of(self._level_codes[coder.term], slope, self._disk)
 
-        return self._coders, tuple(map(effect, self._coders))
+        return self._coders, Effects(
+            tuple(map(effect, self._coders)), self.spec.threads, self._disk
+        )
 
     def _count(self, parts: Callable[[], Iterator[Part]]) -> None:
         """Finds the units, periods, categories and levels that these rows have."""

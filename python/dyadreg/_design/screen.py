@@ -162,7 +162,7 @@ def with_ids(table: Table, dyad: Ends, ids: tuple[IdColumn, IdColumn], text: Tex
 
 
 def screen(spec: Spec, table: Table, threads: int, text_ids: TextIds | None = None) -> Screened:
-    ids = spec.read_ids(table, threads)
+    ids = table.once("ids", lambda: spec.read_ids(table, threads))
     first, second, periods = ids["first"], ids["second"], ids.get("periods")
     text_ids = text_ids or ids_are_text(first.ids or (), second.ids or (), spec.bipartite)
     table = with_ids(table, spec.dyad, (first, second), text_ids)

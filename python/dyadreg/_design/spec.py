@@ -19,7 +19,15 @@ from dyadreg._formula import functions, parse
 from dyadreg._formula.expression import Expression, GivenArray, expression
 from dyadreg._formula.other_rows import joint_keys
 from dyadreg._formula.parse import Formula
-from dyadreg._formula.syntax import called, column_of, columns_in, method, shown, takes_neighbours, walk
+from dyadreg._formula.syntax import (
+    called,
+    column_of,
+    columns_in,
+    method,
+    shown,
+    takes_neighbours,
+    walk,
+)
 from dyadreg._formula.table import Table, is_column
 from dyadreg._inference.kinds import Vcov, request
 from dyadreg._native.records import Family
@@ -244,7 +252,9 @@ def _time_column(time: Any, dyad: Ends, columns: Collection[Any]) -> Ends | None
 def grouping(text: Any, argument: str, columns: Collection[Any]) -> Expression:
     if not isinstance(text, str):
         raise InputError(f"{argument} must be a column's name or an expression, not {text!r}.")
-    return Expression(text, "label", True) if text in columns else expression(text, "label", argument)
+    return (
+        Expression(text, "label", True) if text in columns else expression(text, "label", argument)
+    )
 
 
 def _per_row(value: Any, name: str, columns: Collection[Any]) -> Expression | None:

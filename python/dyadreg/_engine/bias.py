@@ -31,6 +31,7 @@ from dyadreg._types import Floats
 
 # With fewer rows to an effect, a correction from the rows' own moments leaves over a third.
 _LEAST_ROWS = 10
+_LEAST_WITH_INSTRUMENTS = 3  # two rows show no third moment
 _MOST_PERSISTENCE = 0.9
 _PLAIN = "debias=False (--no-debias) gives the plain estimates, with their bias."
 _BINARY = "Fernández-Val and Weidner, and Hinz, Stammann and Wanner"
@@ -148,13 +149,19 @@ def _of_moments(design: Design, fitted: Fitted, debias: bool | None) -> Correcti
         raise _refusal(family, "instruments and varying slopes")
     copies = [copies_in_level(design, effect) for effect in sets]
     shortest = min(rows_in_level(design, one) / n for one, n in zip(sets, copies, strict=True))
+    if shortest < _LEAST_WITH_INSTRUMENTS:
+        few = (
+            f"effects of fewer than {_LEAST_WITH_INSTRUMENTS} rows each (in effect {shortest:.1f})"
+        )
+        raise _refusal(family, f"instruments, and {few}")
     assert fitted.by_row is not None and fitted.scores is not None
     model = family, design.block.rows(), fitted.by_row.linear_index, sets, copies
     rows = native.effects_bias(*model, False, None, 0, design.held.disk, has_instruments=True)
-    assert isinstance(projected := fitted.scores.source, HeldSource)
+    projected = fitted.scores.source
+    assert isinstance(projected, HeldSource)
     values = least_squares.solve(projected.with_columns(y=rows.response), fitted.terms).coef
     note = _note("rows", 0).replace("regressors", "instruments")
-    return Correction(Bias(values, _GENERAL, note), 2 / shortest * values)
+    return Correction(Bias(values, _GENERAL, note), 3 / (shortest - 1) * values)
 
 
 def _persistence(design: Design, fitted: Fitted, bias: Floats, feedback: Feedback) -> float:

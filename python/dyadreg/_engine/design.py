@@ -62,8 +62,11 @@ class Effects:
         """The levels keep their codes, so some may have no row."""
 
         def taken(effect: Effect) -> Effect:
-            by_row = {k: v for k, v in effect._asdict().items() if isinstance(v, np.ndarray)}
-            return effect._replace(**{k: rows_of(self.disk, v, kept) for k, v in by_row.items()})
+            by_row: dict[str, Any] = {
+                k: v for k, v in effect._asdict().items() if isinstance(v, np.ndarray)
+            }
+            by_row = {name: rows_of(self.disk, values, kept) for name, values in by_row.items()}
+            return effect._replace(**by_row)
 
         return replace(self, sets=tuple(map(taken, self.sets)))
 
@@ -82,11 +85,15 @@ class Effects:
         """Free the sorted rows, which are made again if they are needed."""
         vars(self).pop("_sorted", None)
 
+    @cached_property
+    def _exact_rank(self) -> int:
+        return native.effect_rank(self._sorted)
+
     def rank(self, columns: int) -> EffectRank:
         if not self.sets:
             return EffectRank(0)
-        if (rank := native.effect_rank(self._sorted)) >= 0:
-            return EffectRank(rank)
+        if self._exact_rank >= 0:
+            return EffectRank(self._exact_rank)
         # In an order of their own, so that the formula's cannot matter.
         sets = sorted(self.sets, key=lambda effect: (-effect.levels, effect.name))
         exact = [effect for effect in sets if effect.values is None][:2]

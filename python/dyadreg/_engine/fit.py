@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any, TypeVar, cast
+from typing import TypeVar
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from dyadreg._engine.design import Design, Need, Request
 from dyadreg._engine.fitted import Fitted
 from dyadreg._errors import InputError, listing
 from dyadreg._limits import require_memory
-from dyadreg._types import Mask
+from dyadreg._types import Mask, amended
 
 AnyDesign = TypeVar("AnyDesign", bound=Design)
 
@@ -53,8 +53,7 @@ def fit(design: AnyDesign, request: Request) -> tuple[AnyDesign, Fitted, Request
     elif fitted.terms and not (design.strict or design.members or design.shared):
         fitted = replace(fitted, separate_parts=native.separate_parts(design.block.dyads()))
     tolerance = request.tolerance or fitted.tolerance
-    chosen = vars(request) | {"tolerance": tolerance, "debias": fitted.bias is not None}
-    return design, fitted, Request(**cast(Any, chosen))  # quicker than `replace`, for small fits
+    return design, fitted, amended(request, tolerance=tolerance, debias=fitted.bias is not None)
 
 
 def _estimated(design: AnyDesign, needs: Need) -> tuple[AnyDesign, Fitted]:
@@ -138,7 +137,7 @@ def _estimate(design: Design, needs: Need) -> Fitted | Mask:
         )
     if design.family.linear:
         return least_squares.with_statistics(design, linear.fit(design, needs))
-    return (moments if design.layout.instrumented else likelihood).fit(design, needs)
+    return (moments.fit if design.layout.instrumented else likelihood.fit)(design, needs)
 
 
 def _with_dropped_terms(

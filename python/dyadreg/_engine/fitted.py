@@ -112,6 +112,7 @@ class Fitted:
     gram: Floats | None = None
     dispersion: float = 1.0  # the iid meat is dispersion * gram
     refits: Floats | None = None  # β_(g) - β, in a row for each unit; NaN where not identified
+    groups: Units | None = None  # of units, if they were deleted together
     block_refits: Floats | None = None  # the same for each block of a cluster column
     # The fit as least squares, with shifts that are no refits: after a correction, or from scores.
     linearised: Fitted | None = None
@@ -140,6 +141,11 @@ class Fitted:
     statistics: Statistics = Statistics()
     by_row: ByRow | None = None
     scores: Scores | None = None
+
+    @property
+    def deleted(self) -> Units:
+        """What each row of `refits` is without."""
+        return self.groups or self.units
 
     def pair_errors(self) -> Floats:
         """A yardstick that is always at hand, never negative, and on the outcome's scale."""

@@ -16,7 +16,7 @@ from dyadreg._limits import require_memory
 from dyadreg._native.records import Downdates
 from dyadreg._rows.block import ones
 from dyadreg._rows.source import TABLE_BYTES, HeldSource, Meats, Source
-from dyadreg._types import Floats, Mask
+from dyadreg._types import Floats, Mask, amended
 
 # Of the scaled Gram. Above it, normal equations would lose more than five digits.
 _WELL_CONDITIONED = 1e5
@@ -314,7 +314,7 @@ def with_statistics(design: Design, fitted: Fitted) -> Fitted:
         else None,
         deviance=squares,
     )
-    return replace(fitted, statistics=statistics)
+    return amended(fitted, statistics=statistics)
 
 
 def _share_explained(squares: float, total: float, gross: float) -> float | None:

@@ -38,7 +38,7 @@ def fit(design: Design, needs: Need) -> Fitted | Mask:
             "The moment conditions have no solution that Newton's method finds, so there is no "
             "estimate. That is common with weak instruments. Look at the first stage, by ols."
         )
-    working = fitted.by_row and fitted.by_row.working
+    working = fitted.by_row.working if fitted.by_row else None
     fitted = replace(fitted, dispersion=1.0, notes=(), by_row=ByRow(index, working))
     fitted = likelihood.with_likelihood(design.with_columns(index=index), fitted)
     statistics = replace(fitted.statistics, log_likelihood=None, pseudo_r2=None)

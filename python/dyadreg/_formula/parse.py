@@ -24,6 +24,8 @@ _CONDITION = re.compile(r"[<>=%~]|//|\s(in|and|or)\s")
 # In an outline: a name with its calls and indices, a quoted name or text, or braces.
 _FACTOR = re.compile(r"`_*`|\{_*\}|'_*'|\"_*\"|[\w.](?:[\w.]|\(_*\)|\[_*\])*")
 
+STEPWISE = "c?sw0?"
+
 _NOT_A_SUM = "it is not a sum of terms. Check for a missing or a spare +"
 _NUMBER_AS_TERM = "a number cannot be a term or a factor. Write I({})"
 _JOINED = "fixed effects are joined by +, and interacted by ^, as in a^b + c"
@@ -66,6 +68,18 @@ def groups_of(term: Term) -> Term:
 def effect_name(term: Term) -> str:
     groups, slope = "^".join(factor.text for factor in groups_of(term)), slope_of(term)
     return f"{groups}[[{slope.text}]]" if slope else groups
+
+
+def names_several(text: str) -> bool:
+    """Whether it has several outcomes, sw() or csw()."""
+    return _names_several(require_text(text, "formula"))
+
+
+@functools.lru_cache(maxsize=128)
+def _names_several(text: str) -> bool:
+    return bool(
+        re.search(rf"^\s*c\s*\(|^[^~]*\+[^~]*~|(?<![\w.])(?:{STEPWISE})\s*\(", outline(text))
+    )
 
 
 def parse(text: str) -> Formula:
@@ -131,7 +145,7 @@ def _parse(text: str) -> Formula:
 def _outcome(text: str) -> Expression:
     if len(split(text, "+", "-", "*", "/", ":", "**", "^")) > 1:
         written = text.strip().replace("^", "**")
-        raise unreadable(text, f"there is one outcome. For arithmetic, write I({written})")
+        raise unreadable(text, f"an outcome is one column. For arithmetic, write I({written})")
     terms = [term for term in _terms(text) if term]
     if len(terms) != 1 or len(terms[0]) != 1:
         raise unreadable(text, "the outcome must be one column or one expression")

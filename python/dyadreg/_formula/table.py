@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Callable, Mapping, Set, Sized
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,9 @@ if TYPE_CHECKING:
     from dyadreg._read.arrow_columns import Meaning
 
 _NUMBER_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean"}
+_MOST_SHARED = 5
+
+Made = TypeVar("Made")
 
 
 @dataclass(eq=False, repr=False)
@@ -32,6 +35,7 @@ class Table:
     _taken: tuple[Mask, ...] = ()  # the masks that led here from the rows given
     # The dates of a table with more rows, which may tell day from month.
     _find_dates: Callable[[str], pd.Series | None] | None = None
+    shared: dict[object, Any] | None = None  # between the models of one call
 
     def __post_init__(self) -> None:
         self.other_rows: OtherRows | None = None  # of the rows given, for lag() and reverse()
@@ -68,6 +72,16 @@ class Table:
     def given(self) -> Table:
         """The table with all the rows."""
         return self._given or self
+
+    def once(self, key: object, make: Callable[[], Made]) -> Made:
+        """What the last few models made is kept for the next."""
+        if self.shared is None:
+            return make()
+        made: Made = self.shared.pop(key) if key in self.shared else make()
+        self.shared[key] = made
+        if len(self.shared) > _MOST_SHARED:
+            del self.shared[next(iter(self.shared))]
+        return made
 
     def stored(self, name: str) -> Any:
         require_one_column(name, self.names)

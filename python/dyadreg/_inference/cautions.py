@@ -73,7 +73,9 @@ def undefined_overid(inference: Inference, test: WaldTest) -> str | None:
         return None
     cause = f"Its variance {inference.variance(test.kind).trouble}"
     if inference.kinds[test.kind].holds_size and inference.instrument_tests(test.kind).weak:
-        cause = "The first stage is weak. An empty set from anderson_rubin would say that they don't."
+        cause = (
+            "The first stage is weak. An empty set from anderson_rubin would say that they don't."
+        )
     return f"The {test.kind} test that {test.hypothesis} is undefined, and does not reject. {cause}"
 
 

@@ -24,12 +24,19 @@ from dyadreg._inference.instruments import (
 )
 from dyadreg._inference.kinds import KINDS, OURS, Kind, resolve
 from dyadreg._inference.variances import Jackknife, Sandwich, Variance
-from dyadreg._inference.wald import Restrictions, WaldTest, p_value, probability, simultaneous_tail
+from dyadreg._inference.wald import (
+    Restrictions,
+    WaldTest,
+    is_band,
+    p_value,
+    probability,
+    simultaneous_tail,
+)
 from dyadreg._native.records import Family
 from dyadreg._rows.block import TermColumns
 from dyadreg._rows.ids import Units
 from dyadreg._rows.sample import Sample, sample_of
-from dyadreg._types import Floats, Mask
+from dyadreg._types import Floats, Mask, amended
 
 _SIMULATED = "backed by simulation only"
 
@@ -78,10 +85,15 @@ class DesignFacts(NamedTuple):
 def _without_rows(fitted: Fitted) -> Fitted:
     if fitted.by_row is None and fitted.scores is None:
         return fitted
-    kept = copy.copy(fitted)  # `replace` would be a twentieth of a small fit's time
     linearised = fitted.linearised and _without_rows(fitted.linearised)
-    vars(kept).update(by_row=None, scores=None, linearised=linearised)
-    return kept
+    return amended(fitted, by_row=None, scores=None, linearised=linearised)
+
+
+def student_reach(df: float, tail: float) -> float:
+    """In standard errors, to a limit with this probability beyond it."""
+    from scipy import special
+
+    return float(-special.ndtri(tail) if math.isinf(df) else -special.stdtrit(df, tail))
 
 
 class Inference:
@@ -280,21 +292,14 @@ class Inference:
         self, kind: str | None, level: float, simultaneous: bool = False
     ) -> tuple[CoefficientTable, float]:
         """And the probability beyond each limit."""
-        from scipy import special
-
         tail = (1 - probability(level, "level", 0.95)) / 2
         variance, coef = self.variance(kind), self.fitted.coef.copy()
         errors, df = variance.standard_errors(), variance.degrees_of_freedom()
-        if not isinstance(simultaneous, bool | np.bool_):
-            raise InputError(f"simultaneous must be True or False, not {simultaneous!r}.")
-        if simultaneous:
+        if is_band(simultaneous):
             tail = simultaneous_tail(variance.correlations(), tail)
         ratio = coef / errors
         p_values = np.array([p_value(t * t, 1, nu) for t, nu in zip(ratio, df, strict=True)])
-        normal = np.isinf(df)
-        reach = -np.where(
-            normal, special.ndtri(tail), special.stdtrit(np.where(normal, 1, df), tail)
-        )
+        reach = np.array([student_reach(nu, tail) for nu in df])
         low, high = coef - reach * errors, coef + reach * errors
         return CoefficientTable(coef, errors, ratio, df, p_values, low, high), tail
 

@@ -15,7 +15,8 @@ from dyadreg._errors import InputError, listing
 from dyadreg._rows.block import as_floats
 from dyadreg._types import Floats, Mask
 
-_BATCHES, _DRAWS = 16, 4096  # of directions, for a band
+# Of directions, for a band. Terms that outnumber the units get fewer, down to a sixteenth.
+_BATCHES, _DRAWS = 256, 256
 _ROUNDING = 1e-8  # in an eigenvalue of some correlations
 
 
@@ -147,36 +148,49 @@ def independent(matrix: Floats, values: Floats, labels: list[str], text: str) ->
     return Restrictions(matrix[~redundant], values[~redundant], text, warning)
 
 
+def is_band(simultaneous: object) -> bool:
+    if not isinstance(simultaneous, bool | np.bool_):
+        raise InputError(f"simultaneous must be True or False, not {simultaneous!r}.")
+    return bool(simultaneous)
+
+
 def has_band(correlations: Floats) -> bool:
     """A sandwich that subtracts can give correlations that no estimates could have."""
     return not len(correlations) or bool(np.linalg.eigvalsh(correlations)[0] > -_ROUNDING)
 
 
 def simultaneous_tail(correlations: Floats, tail: float) -> float:
-    """The tail for each term that gives all the terms together `tail` at each end.
+    """The tail for each term that gives all the terms together `tail` at each end, or NaN."""
+    if not has_band(correlations):
+        return math.nan
+    values, axes = np.linalg.eigh(correlations)
+    # The symmetric root, since the signs of the axes are an accident of the machine.
+    return tail_of_root(axes * np.sqrt(np.maximum(values, 0)) @ axes.T, tail)
+
+
+def tail_of_root(root: Floats, tail: float) -> float:
+    """The same for the correlations root' root.
 
     A normal vector is a direction times a length. Only the direction is drawn, since the length's
-    distribution is known. It is NaN if there is no band.
+    distribution is known.
     """
     from scipy import optimize, special
 
-    if not has_band(correlations):
-        return math.nan
-    if (count := len(correlations)) < 2:
+    size, count = root.shape
+    if count < 2:
         return tail
-    values, axes = np.linalg.eigh(correlations)
-    # The symmetric root, since the signs of the axes are an accident of the machine.
-    root = axes * np.sqrt(np.maximum(values, 0)) @ axes.T
     generator = np.random.default_rng(0)
 
     def largest_squares() -> Floats:
-        draws = generator.standard_normal((_DRAWS, count))
-        return np.asarray(((draws @ root) ** 2).max(axis=1) / (draws**2).sum(axis=1))
+        draws = generator.standard_normal((_DRAWS, size))
+        terms = draws @ root
+        return np.asarray(np.maximum(terms.max(1), -terms.min(1)) ** 2 / (draws**2).sum(axis=1))
 
-    largest = np.concatenate([largest_squares() for _ in range(_BATCHES)])
+    batches = max(_BATCHES // 16, _BATCHES * size // count)
+    largest = np.concatenate([largest_squares() for _ in range(batches)])
 
     def excess(reach: float) -> float:
-        return float(special.chdtrc(count, reach**2 / largest).mean() - 2 * tail)
+        return float(special.chdtrc(size, reach**2 / largest).mean() - 2 * tail)
 
     # The answer lies between those for identical terms and for independent ones.
     least, most = -special.ndtri([tail, -np.expm1(np.log1p(-2 * tail) / count) / 2])

@@ -18,7 +18,15 @@ from dyadreg._engine.design import Design, Need, Request
 from dyadreg._engine.fitted import ByRow, Fitted, are_carried
 from dyadreg._engine.likelihood import working_rows
 from dyadreg._errors import InputError
-from dyadreg._native.records import AveragePart, Averages, Effect, Family, LinearForm, PairDeletions, Refits
+from dyadreg._native.records import (
+    AveragePart,
+    Averages,
+    Effect,
+    Family,
+    LinearForm,
+    PairDeletions,
+    Refits,
+)
 from dyadreg._postfit.counterfactuals import Counterfactuals, scaled
 from dyadreg._rows.block import Block, ones
 from dyadreg._rows.source import MemorySource
@@ -119,11 +127,16 @@ class Influences:
         if Need.PAIR_DELETIONS in request.needs:
             result = replace(result, meats=replace(result.meats, pair_deletions=self._by_pair()))
         if (shares := fitted.shares_of(self._gradients * self._involves)) is not None:
-            result = replace(result, shares=_spread(rows.design.block, given.block, rows.used, shares))
+            result = replace(
+                result, shares=_spread(rows.design.block, given.block, rows.used, shares)
+            )
         if not self._is_whole:  # a group may be the rows of a few units
             shares = _by_unit(given.block, self._weights) / self._total
             shares *= are_carried(shares)
-            result = replace(result, shares=shares if result.shares is None else np.maximum(shares, result.shares))
+            result = replace(
+                result,
+                shares=shares if result.shares is None else np.maximum(shares, result.shares),
+            )
         if Need.REFITS not in request.needs:
             return result
         is_wide = (rows.finite > rows.used).any() and not rows.fitted.linearised
@@ -203,7 +216,9 @@ class Influences:
         apart[finite] -= self._own.terms - self._wide.block.prior_weights[:, None] * centres
         if not self._is_whole:
             still, values = LinearForm(np.broadcast_to(0.0, len(inner)), {}), 0 * values
-            parts += [AveragePart(k, -1, still, LinearForm(-c, {})) for k, c in enumerate(centres.T)]
+            parts += [
+                AveragePart(k, -1, still, LinearForm(-c, {})) for k, c in enumerate(centres.T)
+            ]
         influences = _by_unit(inner, (self._direct - apart)[finite])
         sizes = np.maximum(np.sqrt(((self._bread @ self._gram) * self._bread).sum(axis=1)), 1e-150)
         averages = Averages(parts, values, self._gradients, influences, sizes)

@@ -19,7 +19,7 @@ from dyadreg._design.inputs import in_batches, load, open_whole
 from dyadreg._design.screen import Screened, filtered
 from dyadreg._design.spec import grouping
 from dyadreg._engine import clusters, deletions
-from dyadreg._engine.design import Design, Need
+from dyadreg._engine.design import Design, Need, Request
 from dyadreg._engine.fit import fit
 from dyadreg._engine.fitted import Fitted
 from dyadreg._errors import InputError, unknown, warn
@@ -33,7 +33,14 @@ from dyadreg._inference import kinds
 from dyadreg._inference.inference import Inference
 from dyadreg._native.records import AveragePart
 from dyadreg._postfit.average_errors import Influences
-from dyadreg._postfit.counterfactuals import Changes, Counterfactuals, NoAverage, Parts, Variables, scaled
+from dyadreg._postfit.counterfactuals import (
+    Changes,
+    Counterfactuals,
+    NoAverage,
+    Parts,
+    Variables,
+    scaled,
+)
 from dyadreg._postfit.predict import Predictor, outcome_sum, require_scale
 from dyadreg._types import Floats, Mask
 
@@ -63,7 +70,7 @@ class Averager:
         inference: Inference,
         predictor: Predictor,
         data: Any,
-        kind: str | None,
+        kind: str | Request | None,
         where: str | None = None,
         by: str | Sequence[str] | None = None,
         scale: str = "response",
@@ -72,11 +79,14 @@ class Averager:
         _require_possible(inference, predictor, data)
         require_scale(scale)
         kind = inference.headline if kind is None else kind
-        if kind == "all" or not isinstance(kind, str):
+        if kind == "all" or not isinstance(kind, str | Request):
             raise InputError(f"An average takes one kind of variance, not {kind!r}.")
         asked, is_debiased = spec.request, inference.request.debias
         options = asked.capability, asked.progress, asked.tolerance, is_debiased
-        request = kinds.request(cast(kinds.KindName, kind), *options)
+        request = kinds.request(
+            cast(Any, kind.kinds if isinstance(kind, Request) else kind), *options
+        )
+        request = replace(request, asked=kind.asked) if isinstance(kind, Request) else request
         self._request, self._left_out = request, dict[str, None]()
         opened, listed = open_whole(data), by if isinstance(by, list | tuple) else [by]
         labels = [] if by is None else [grouping(one, "by", opened.names) for one in listed]
@@ -101,7 +111,10 @@ class Averager:
             within = design.used[rows.used]  # a separated row has no index
             if Need.REFITS in needs and not fitted.linearised:
                 fitted = deletions.completed(fitted, design, replace(request, needs=Need.REFITS))
-        if conditions and not (within := within & ~filtered(conditions[0], rows.given)[rows.used]).any():
+        if (
+            conditions
+            and not (within := within & ~filtered(conditions[0], rows.given)[rows.used]).any()
+        ):
             raise InputError(f"No row that the fit used meets the condition {where}.")
         self._by, self._groups = [one.text for one in labels], _groups(rows, labels, within)
         self._is_on_link = self._family != spec.family
@@ -201,14 +214,20 @@ class Averager:
         if average.slope:
             parts, limits = self._rows.slope(average.slope, *average.ends)
         else:
-            parts, limits = (self._rows.index if self._is_on_link else self._rows.mean)(*average.ends)
+            parts, limits = (self._rows.index if self._is_on_link else self._rows.mean)(
+                *average.ends
+            )
         if average.rows is None:
             return parts, limits
         rows = average.rows[self._rows.finite]
         return [part._replace(factor=scaled(part.factor, rows)) for part in parts], limits
 
     def _inferred(
-        self, parts: list[AveragePart], limits: list[Floats], wanted: list[_Average], names: list[str]
+        self,
+        parts: list[AveragePart],
+        limits: list[Floats],
+        wanted: list[_Average],
+        names: list[str],
     ) -> Inference:
         def text(name: str, value: Any) -> str:
             return str(value) if name == "term" else f"{name} = {value}"

@@ -9,6 +9,7 @@ import csv
 import io
 import json
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -131,8 +132,20 @@ def as_json(report: Report) -> str:
     return json.dumps(record, indent=2, allow_nan=False)
 
 
-def as_csv(report: Report) -> str:
+def as_csv(*reports: Report, models: Sequence[str] = ()) -> str:
     """One rectangle: the coefficients, and then any quantities and tests."""
+    errors = dict.fromkeys(f"se_{kind}" for report in reports for kind in report.errors)
+    heads = ["model"] * bool(models) + ["term", "estimate", *errors, "kind", "statistic"]
+    heads += ["df", "df_denom", "p_value", "conf_low", "conf_high", "type", "note"]
+    heads += ["bias"] * any(report.inference.fitted.bias for report in reports)
+    lines = [_csv_line(heads)]
+    for report, model in zip(reports, models or [""], strict=True):
+        rows = (row | {"model": _inert(model)} for row in _csv_rows(report))
+        lines += [_csv_line([row.get(head) for head in heads]) for row in rows]
+    return "\n".join(lines)
+
+
+def _csv_rows(report: Report) -> Iterator[dict[str, Any]]:
     rows = []
     for kind_of_row, own in (("coefficient", report), ("estimate", report.estimates)):
         for entry in _coefficients(own):
@@ -153,20 +166,13 @@ def as_csv(report: Report) -> str:
             notes.append(report.caveats.get(test.kind, ""))
             rows.append((_test(test) | {"type": kind_of_row, "term": name}, notes))
 
-    heads = ["term", "estimate", *(f"se_{kind}" for kind in report.errors), "kind", "statistic"]
-    heads += ["df", "df_denom", "p_value", "conf_low", "conf_high", "type", "note"]
     remarks = [report.scope]
     if bias := report.inference.fitted.bias:
-        heads.append("bias")
         remarks.append(bias.note)
     if report.scope or report.caveats:  # else every method is the paper's, or standard
         remarks.append(f"Methods: {report.methods}.")
-    lines = [_csv_line(heads)]
     for row, notes in rows:
-        row["term"] = _inert(row["term"])
-        row["note"] = " ".join(filter(None, [*notes, *remarks]))
-        lines.append(_csv_line([row.get(head) for head in heads]))
-    return "\n".join(lines)
+        yield row | {"term": _inert(row["term"]), "note": " ".join(filter(None, notes + remarks))}
 
 
 def _csv_line(cells: list[Any]) -> str:

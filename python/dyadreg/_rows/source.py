@@ -118,7 +118,7 @@ class Source(ABC):
     ) -> tuple[NormalEquations, Floats | None]:
         """A and X'y; and, if downdates will follow, the table of A_g where that suits."""
         if downdates and self._holds_unit_grams(width):
-            table = self._unit_grams(width, basis, 0, len(self.units))
+            table = self.unit_grams(width, basis, 0, len(self.units))
             return native.normal_equations_of_table(table, width), table
         sums = self.total(
             lambda block, threads: native.normal_equations(block.rows(basis), threads), add_each
@@ -168,7 +168,7 @@ class Source(ABC):
         reach = max(1, TABLE_BYTES // (8 * native.unit_gram_size(width)))
         for begin in range(0, len(self.units), reach):
             end = min(begin + reach, len(self.units))
-            table = self._unit_grams(width, basis, begin, end)
+            table = self.unit_grams(width, basis, begin, end)
             solved = native.solve_units(gram, table, parts[0][begin:end], self.threads)
             shifts[begin:end] = solved.shifts
             fragile += [begin + unit for unit in solved.fragile]
@@ -206,7 +206,7 @@ class Source(ABC):
     def _holds_unit_grams(self, width: int) -> bool:
         return 8 * len(self.units) * native.unit_gram_size(width) <= TABLE_BYTES
 
-    def _unit_grams(self, width: int, basis: Floats | None, begin: int, end: int) -> Floats:
+    def unit_grams(self, width: int, basis: Floats | None, begin: int, end: int) -> Floats:
         return self.fold(self._unit_gram_step(width, basis, begin, end), operator.add)
 
     @staticmethod

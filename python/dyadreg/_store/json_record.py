@@ -36,7 +36,7 @@ from dyadreg._store.saved_fit import (
     Texts,
     needs_of,
 )
-from dyadreg._store.serialization import Converted, Count, Stored, one_of, parsed, restored
+from dyadreg._store.serialization import Converted, Count, Stored, one_of, restored
 from dyadreg._types import Floats, Mask
 
 # The record does not mark these sentences, which a summary sets in places of their own.
@@ -335,6 +335,10 @@ class RecordedInference(Inference):
         raise lacking("the reduced form that this test needs")
 
     @property
+    def jackknife(self) -> NoReturn:
+        raise lacking("the leave-one-out values")
+
+    @property
     def is_overidentified(self) -> bool:
         return bool(self._record.overid)
 
@@ -363,9 +367,6 @@ class RecordedInference(Inference):
             self.full_label(test.kind).removeprefix(test.kind),
         )
 
-    def leave_one_out(self) -> NoReturn:
-        raise lacking("the leave-one-out values")
-
     def _column(self, name: str) -> Floats:
         return np.array([getattr(entry, name) for entry in self._entries], dtype=float)
 
@@ -383,8 +384,8 @@ class LoadedRecord:
 
     lacking = staticmethod(lacking)
 
-    def __init__(self, text: bytes) -> None:
-        self._document = document = parsed(text)
+    def __init__(self, document: Any) -> None:
+        self._document = document
         is_ours = isinstance(document, dict) and "format" in document
         if not is_ours or not document.keys() & {"dyad", "coefficients"}:
             raise NotAFit("JSON, but not a record from to_json()")
@@ -460,7 +461,8 @@ class LoadedRecord:
             errors={kind: inference.variance(kind).standard_errors() for kind in kinds},
             tests=tuple(tuple(map(self.inference.as_test, record.tests[part])) for part in chosen),
             first_stages={
-                term: tuple(map(self.inference.as_test, tests)) for term, tests in self._stages().items()
+                term: tuple(map(self.inference.as_test, tests))
+                for term, tests in self._stages().items()
             },
             caveats=record.caveats,
             credits=record.methods or {kind: inference.kinds[kind].credit for kind in kinds},
@@ -497,6 +499,15 @@ class LoadedRecord:
             term: [test for test in tests if test.term == term]
             for term in self.inference.first_stages
         }
+
+
+def records_in(document: Any) -> dict[str, Any] | None:
+    """Each model's, if it has several."""
+    if not isinstance(document, dict) or not {"format", "models"} <= document.keys():
+        return None
+    require_version(document["format"], FORMAT, document.get("version"))
+    require(isinstance(document["models"], dict) and document["models"], "it has no model")
+    return dict(document["models"])
 
 
 def _it_has(names: list[str]) -> str:
