@@ -13,19 +13,23 @@ if _typing.TYPE_CHECKING:
     from dyadreg import arrays, simulate
     from dyadreg._adapters import from_model
     from dyadreg._api import gamma, logit, ols, poisson, probit
+    from dyadreg._compare import compare
     from dyadreg._config import show_config
     from dyadreg._engine.fitted import Statistics
     from dyadreg._etable import etable
     from dyadreg._fit import Fit
-    from dyadreg._fits import Fits, load
+    from dyadreg._fits import Fits
+    from dyadreg._folds import folds
     from dyadreg._inference.diagnostics import Diagnostics
     from dyadreg._inference.instruments import AndersonRubinTest
     from dyadreg._inference.wald import WaldTest
+    from dyadreg._load import load
     from dyadreg._network.join import join_units
     from dyadreg._network.pairs import pairs
     from dyadreg._read import read
     from dyadreg._read.paths import scan
     from dyadreg._rows.sample import Sample
+    from dyadreg._statistic import jackknife
 
 __all__ = [
     "AndersonRubinTest",
@@ -39,9 +43,12 @@ __all__ = [
     "WaldTest",
     "__version__",
     "arrays",
+    "compare",
     "etable",
+    "folds",
     "from_model",
     "gamma",
+    "jackknife",
     "join_units",
     "load",
     "logit",
@@ -64,11 +71,14 @@ _HOMES = {
     "Statistics": "_engine.fitted",
     "AndersonRubinTest": "_inference.instruments",
     "WaldTest": "_inference.wald",
+    "compare": "_compare",
     "etable": "_etable",
+    "folds": "_folds",
+    "jackknife": "_statistic",
     "from_model": "_adapters",
     "gamma": "_api",
     "join_units": "_network.join",
-    "load": "_fits",
+    "load": "_load",
     "logit": "_api",
     "ols": "_api",
     "pairs": "_network.pairs",

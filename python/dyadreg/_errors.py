@@ -55,9 +55,8 @@ def warn_by_model(messages: Mapping[str, Iterable[str]]) -> None:
         for message in own:
             models.setdefault(message, []).append(name)
     for message, names in list(models.items())[:_MOST_WARNINGS]:
-        warn(
-            f"In {'every model' if 1 < len(names) == len(messages) else listing(names)}: {message}"
-        )
+        which = "every model" if 1 < len(names) == len(messages) else listing(names)
+        warn(f"In {which}: {message}")
     if len(models) > _MOST_WARNINGS:
         warn(
             f"There are {len(models) - _MOST_WARNINGS:,} more warnings. Each fit's JSON has its own."

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, replace
-from typing import TYPE_CHECKING, Any, Literal, NoReturn
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -32,12 +32,12 @@ if TYPE_CHECKING:
     from dyadreg._postfit.fixed_effects import LabelledEffects
     from dyadreg._report.formats import Format
     from dyadreg._report.report import Report
-    from dyadreg._store.json_record import LoadedRecord
     from dyadreg._store.saved_fit import NoFormula
 
 
 class Fit(Frozen):
-    """A fitted model with its variances. `ols`, the other models, `from_model` and `load` make it.
+    """A fitted model with its variances. The models make it, and so do `from_model`, `jackknife`,
+    `compare` and `load`.
 
     It cannot be changed, and keeps no reference to the data. Wherever `kind` is None, the
     call's own is used: the default, or the first in its `vcov`.
@@ -521,7 +521,7 @@ class Fit(Frozen):
         from dyadreg._postfit import quantities as derived
         from dyadreg._report.report import gather
 
-        inference, listed = self._inference, _listed(tests) or []
+        inference, listed = self._inference, listed_tests(tests) or []
         about = quantities or None
         if about is not None and not isinstance(about, Inference):
             about = derived.of(inference, about, inference.request.kinds)
@@ -562,7 +562,7 @@ class Fit(Frozen):
         return pd.Series(values, self._terms(), name=name)
 
     def _units(self) -> pd.Index:
-        units = self._inference.fitted.units
+        units = self._inference.fitted.deleted
         ids, sides = units.labels.copy(), units.sides
         if sides is None:
             return pd.Index(ids, name=units.noun)
@@ -577,57 +577,14 @@ class Fit(Frozen):
         return hypothesis[self._terms()] if set(labels) == set(self._terms()) else hypothesis
 
 
-class RecordedFit(Fit):
-    """A JSON record that was loaded. It gives the figures that it holds, and refuses the rest."""
-
-    _record: LoadedRecord
-
-    def __init__(self, record: LoadedRecord, no_formula: NoFormula) -> None:
-        vars(self).update(_record=record, _inference=record.inference, _predictor=no_formula)
-        warn(*record.warnings)
-
-    @property
-    def statistics(self) -> Statistics:
-        return self._record.statistics
-
-    def wald(self, hypothesis: Any, *, kind: KindName | None = None) -> WaldTest:
-        return self._record.test(hypothesis, kind)
-
-    def first_stage(self, *, kind: KindName | None = None) -> dict[str, WaldTest]:
-        return self._record.first_stages(kind) or super().first_stage()  # which says it has none
-
-    def overid(self, *, kind: KindName | None = None) -> WaldTest:
-        return self._inference.overid(kind)  # any warning was repeated on loading
-
-    def to_json(self, *, tests: Any = None) -> str:
-        return self._record.to_json(_listed(tests))
-
-    def _aggregates(self, by: str | None) -> NoReturn:
-        raise self._record.lacking("the cells of a sunab term", "tidy() has any averages of them.")
-
-    def _effects(self) -> NoReturn:
-        raise self._record.lacking("the values of the fixed effects")
-
-    def _packed(self) -> NoReturn:
-        instead = "to_json() gives all that it has."
-        raise self._record.lacking("the matrices that save writes", instead)
-
-    def _quantities(self, quantities: Any, kind: KindName | None) -> Inference:
-        return self._record.quantities(quantities)
-
-    def _report(self, tests: Any, quantities: Sequence[str] | Inference = ()) -> Report:
-        return self._record.report(_listed(tests))
-
-    def _messages(self, check: Callable[..., list[str]], *arguments: Any) -> list[str]:
-        """The checks need the matrices. What they found then was repeated on loading."""
-        return []
-
-
 def _from_another_library(method: str) -> InputError:
-    return InputError(f"This fit came from another library. Use that library's {method}.")
+    return InputError(
+        "This fit has no formula of ours. If it came from another library, use that library's "
+        f"{method}."
+    )
 
 
-def _listed(tests: Any) -> Sequence[Any] | None:
+def listed_tests(tests: Any) -> Sequence[Any] | None:
     texts = isinstance(tests, tuple) and all(isinstance(test, str) for test in tests)
     return tests if tests is None or texts or isinstance(tests, list) else [tests]
 

@@ -1,8 +1,7 @@
-"""The result of a call with several models; and `load`, which opens it or a single fit."""
+"""The result of a call with several models."""
 
 from __future__ import annotations
 
-import io
 import json
 import os
 from collections.abc import Iterator, Mapping
@@ -13,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from dyadreg._errors import listing, unknown, warn_by_model
-from dyadreg._fit import Fit, RecordedFit
+from dyadreg._fit import Fit
 from dyadreg._inference import cautions
 from dyadreg._inference.inference import CoefficientTable, Inference, student_reach
 from dyadreg._inference.joint import band_tail
@@ -134,40 +133,3 @@ def joined_records(records: Mapping[str, str]) -> str:
 
     models = {name: json.loads(text) for name, text in records.items()}
     return json.dumps({"format": FORMAT, "version": __version__, "models": models}, indent=2)
-
-
-def load(path: str | os.PathLike[str]) -> Fit | Any:
-    """Open a file from `save`, or a JSON record from `to_json`. No code in it runs.
-
-    A saved fit gives every table, test, estimate and plot, but no predictions or averages. A record
-    gives the figures that it holds, and repeats its warnings now.
-
-    Returns
-    -------
-    Fit or Fits
-
-    Examples
-    --------
-    >>> import tempfile, dyadreg
-    >>> fit = dyadreg.ols("y ~ s", dyadreg.simulate.directed(), dyad=("origin", "destination"))
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     fit.save(f"{folder}/fit")
-    ...     dyadreg.load(f"{folder}/fit").coef.equals(fit.coef)
-    True
-    """
-    from dyadreg._store import is_json, reading
-    from dyadreg._store.json_record import LoadedRecord, records_in
-    from dyadreg._store.saved_fit import NoFormula, unpacked
-    from dyadreg._store.saved_fits import files_in
-    from dyadreg._store.serialization import parsed
-
-    with reading(path) as file:
-        if is_json(file):
-            if records := records_in(document := parsed(file.read())):
-                return Fits(
-                    {k: RecordedFit(LoadedRecord(v), NoFormula()) for k, v in records.items()}
-                )
-            return RecordedFit(LoadedRecord(document), NoFormula())
-        if files := files_in(file):
-            return Fits({k: Fit(*unpacked(io.BytesIO(v))) for k, v in files.items()})
-        return Fit(*unpacked(file))

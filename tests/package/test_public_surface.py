@@ -10,7 +10,7 @@ import pytest
 from dyadreg import arrays, simulate
 
 CHOICES = "vcov=None, tolerance=None, cluster=None, time=None, debias=None"
-MODEL = f"where=None, {CHOICES}, bipartite=False, threads=None, progress=None"
+MODEL = f"where=None, split=None, {CHOICES}, bipartite=False, threads=None, progress=None"
 OPTIONS = "bipartite=False, threads=None"
 FILE = "sep=None, decimal=None, thousands=None, encoding=None"
 INFERENCE = {
@@ -30,6 +30,7 @@ SURFACE = {
             "AndersonRubinTest",
             "DyadregWarning",
             "Fit",
+            "Fits",
             "InputError",
             "WaldTest",
             "arrays",
@@ -52,6 +53,10 @@ SURFACE = {
         "read": f"path, *, {FILE}, sheet=None, names=None",
         "scan": f"paths, *, {FILE}, names=None",
         "load": "path",
+        "compare": "fits",
+        "folds": "data, *, dyad, k=5, seed=0",
+        "jackknife": "statistic, data, *, dyad, groups=50, cluster=None, bipartite=False, jobs=1, "
+        "seed=0, progress=None",
         "show_config": "",
         "etable": "fits, *, kinds=None, labels=None, keep=None, digits=3, format='text', path=None",
     },
@@ -93,14 +98,25 @@ SURFACE = {
         "iplot": "self, term=None, *, simultaneous=True, level=0.95, kind=None, ax=None",
         "statistics": None,
         "estimate": "self, quantities, *, level=0.95, kind=None, simultaneous=False",
-        "avg_slopes": "self, data, variables=None, *, at=None, level=0.95, kind=None",
-        "avg_predictions": "self, data, *, at=None, level=0.95, kind=None",
+        "avg_slopes": "self, data, variables=None, *, at=None, where=None, by=None, "
+        "scale='response', level=0.95, kind=None",
+        "avg_predictions": "self, data, *, at=None, where=None, by=None, level=0.95, kind=None",
+        "aggregate": "self, by=None, *, level=0.95, kind=None, simultaneous=False",
+        "overid": "self, *, kind=None",
         "sample": None,
         "save": "self, path",
         "summary": "self, format='text', *, tests=None",
         "tidy": "self, *, level=0.95, kind=None",
         "to_json": "self, *, tests=None",
     },
+    dyadreg.Fits: {
+        "confint": "self, term, *, level=0.95, kind=None, simultaneous=False",
+        "save": "self, path",
+        "tidy": "self, *, level=0.95, kind=None",
+        "to_json": "self, *, tests=None",
+        "get": "self, key, default=None",
+    }
+    | dict.fromkeys(["items", "keys", "values"], "self"),
     dyadreg.WaldTest: {"reject": "self, alpha=0.05", "tolerance": None},
 }
 

@@ -11,12 +11,15 @@ import pandas as pd
 
 from dyadreg import _native as native
 from dyadreg._adapters.foreign import Foreign, Ingredients, ScoresOnly, match_ids
+from dyadreg._adapters.resolving import with_refits
 from dyadreg._design.from_arrays import RawArrays, array_design
+from dyadreg._engine import clusters
 from dyadreg._engine.bias import require_correctable
 from dyadreg._engine.design import (
     Description,
     Design,
     GivenFit,
+    Need,
     capability_with_refits,
     scores_alone,
 )
@@ -54,14 +57,15 @@ def from_model(
 
     A model that dyadreg has too is fitted again from the arrays that the result holds, so every
     kind of variance is available. It is an error if the coefficients then differ from the
-    library's by a hundredth of a standard error. Other models get the sandwich kinds, from their
-    scores, with "dyadic_t" as the default.
+    library's by a hundredth of a standard error. Any other model gets the sandwich kinds from its
+    scores, and its default from solving them again on the subsets of `jackknife`.
 
     Parameters
     ----------
     result
-        From statsmodels' OLS, WLS, GLM, Logit, Probit or Poisson, pyfixest's feols or fepois, or
-        linearmodels' IV2SLS or AbsorbingLS. Its own choice of variance is ignored.
+        From statsmodels' OLS, WLS, GLM or any model with `score_obs` and `hessian`; pyfixest's
+        feols, fepois or feglm; or linearmodels' IV2SLS, AbsorbingLS or PanelOLS. Its own choice of
+        variance is ignored.
     dyad : (i, j)
         Two columns of ids, with one entry for each row that the library was given, in that order.
         The rows that it dropped are matched up.
@@ -97,7 +101,7 @@ def from_model(
         capability = capability_with_refits(native.FAMILIES[model.family])
     else:
         require_correctable(debias)
-        capability = scores_alone(model.why)
+        capability = scores_alone(model.why, can_refit=model.at is not None)
     wanted = request(vcov, capability, None, tolerance, debias)
     ids = match_ids(dyad, cluster, time, foreign.rows)
     _require_usable(foreign)
@@ -105,15 +109,21 @@ def from_model(
         raise InputError(f"debias is not available here. {model.why}")
 
     design = _design(foreign, ids, cluster, time, bool(bipartite), team)
-    design, fitted, wanted = fit(design, wanted)
     if isinstance(model, Ingredients):
+        design, fitted, wanted = fit(design, wanted)
         _require_every_term(foreign, design, fitted)
         fitted = fitted.reordered(foreign.terms)
         plain = fitted.coef + (fitted.bias.values if fitted.bias else 0)
         _require_close(foreign, fitted, plain - foreign.coef)
     else:
+        needs, deletions = wanted.needs, Need.REFITS | Need.PAIR_DELETIONS
+        design = clusters.applied(design, Need.REFITS in needs)
+        design, fitted, wanted = fit(design, replace(wanted, needs=needs & ~deletions))
         assert fitted.basis is not None  # it is the inverse Hessian, transposed
         _require_close(foreign, fitted, model.scores.sum(axis=0) @ fitted.basis)
+        wanted = replace(wanted, needs=needs)
+        if Need.REFITS in needs:
+            fitted = with_refits(foreign, design, fitted, wanted)
     fitted = replace(fitted, dropped_terms=foreign.dropped_terms + fitted.dropped_terms)
     return Fit(Inference(design, fitted, wanted))._warned()
 
@@ -126,7 +136,8 @@ def _read(result: Any) -> Foreign:
             return foreign
     raise InputError(
         "from_model takes a fitted result of statsmodels, pyfixest or linearmodels, not "
-        f"{type(result).__name__}. For any other estimator, use dyadreg.arrays.from_scores."
+        f"{type(result).__name__}. For any other estimator, use dyadreg.jackknife or "
+        "dyadreg.arrays.from_scores."
     )
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -49,7 +49,8 @@ class ScoresOnly:
 
     scores: Floats
     hessian: Floats
-    why: str  # a sentence on why it cannot be refitted
+    why: str  # a sentence on why some kinds are lacking
+    at: Callable[[Floats], Floats] | None = None  # the scores at any coefficients, for refits
 
 
 @dataclass(frozen=True)
@@ -89,14 +90,14 @@ def model_of(result: Any, kinds: Collection[type], covered: str) -> Any:
         raise InputError("This model has not been fitted. Pass the result of its .fit().")
     model = getattr(result, "model", result)
     if type(model) not in kinds:
-        raise not_covered(type(model).__name__, f"{covered}, and no subclass of them")
+        raise not_covered(type(model).__name__, f"{covered}, but not what builds on those named")
     return model
 
 
 def not_covered(what: str, covered: str) -> InputError:
     return InputError(
-        f"from_model does not cover {what}. It covers {covered}. If you have its scores and "
-        "Hessian, use dyadreg.arrays.from_scores."
+        f"from_model does not cover {what}. It covers {covered}. Use dyadreg.jackknife; or, if you "
+        "have its scores and Hessian, dyadreg.arrays.from_scores."
     )
 
 

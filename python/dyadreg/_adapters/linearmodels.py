@@ -1,4 +1,4 @@
-"""Reads linearmodels' IV2SLS and AbsorbingLS."""
+"""Reads linearmodels' IV2SLS, AbsorbingLS and PanelOLS."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from linearmodels.iv import IV2SLS, AbsorbingLS
+from linearmodels.panel import PanelOLS
 
 from dyadreg._adapters.foreign import (
     Foreign,
@@ -20,9 +21,17 @@ from dyadreg._adapters.foreign import (
 from dyadreg._errors import InputError
 from dyadreg._rows.block import Layout
 
+_HIDDEN_CONSTANT = (
+    "Some columns of exog add up to a constant, which the effects absorb, so their coefficients "
+    "are not identified. Remove one of them, and fit again."
+)
+
 
 def read(result: Any) -> Foreign:
-    model = model_of(result, (IV2SLS, AbsorbingLS), "linearmodels' IV2SLS and AbsorbingLS")
+    kinds = IV2SLS, AbsorbingLS, PanelOLS
+    model = model_of(result, kinds, "linearmodels' IV2SLS, AbsorbingLS and PanelOLS")
+    if type(model) is PanelOLS:
+        return _panel(result)
     read_as: Ingredients | ScoresOnly
     if type(model) is IV2SLS:
         params, read_as, dropped = result.params, _two_stages(model), []
@@ -41,6 +50,35 @@ def read(result: Any) -> Foreign:
         None if (weights == 1).all() else weights,
         getattr(model, "formula", None) or None,
         term_names(dropped),
+    )
+
+
+def _panel(result: Any) -> Foreign:
+    model, table = result.model, result.model.exog.dataframe
+    names = [*np.array(table.index.names)[[model.entity_effects, model.time_effects]]]
+    codes = model._collect_effects().T
+    names += [f"other effect {place + 1}" for place in range(len(codes) - len(names))]
+    # Next to effects, its constant is only a normalisation of them.
+    terms = [name for name in result.params.index if not len(codes) or np.ptp(table[name])]
+    if len(codes) and model.has_constant and len(terms) == len(result.params):
+        raise InputError(_HIDDEN_CONSTANT)
+    y, columns = floats(model.dependent.values2d).ravel(), [floats(table[name]) for name in terms]
+    kept = np.array(model.not_null)
+    dropped = {"missing_value": int((~kept).sum())}
+    if model._singleton_index is not None:
+        kept[kept] = ~model._singleton_index
+        dropped["by_library"] = int(model._singleton_index.sum())
+    effects = list(zip(map(str, names), codes, strict=True))
+    return Foreign(
+        "linearmodels PanelOLS",
+        str(model.dependent.vars[0]),
+        term_names(terms),
+        floats(result.params[terms]),
+        KeptRows(kept, dropped, table.index),
+        Ingredients("ols", y, columns, Layout(term_names(terms)), effects=effects),
+        floats(model.weights.values2d).ravel() if model._is_weighted else None,
+        model.formula or None,
+        term_names(name for name in table if name not in terms),
     )
 
 
@@ -64,10 +102,7 @@ def _absorbed_constant(result: Any) -> list[Any]:
     is_constant = np.ptp(model.exog.ndarray, axis=0) == 0
     constants = [name for name, flat in zip(model.exog.cols, is_constant, strict=True) if flat]
     if not constants:
-        raise InputError(
-            "Some columns of exog add up to a constant, which the effects absorb, so their "
-            "coefficients are not identified. Remove one of them, and fit again."
-        )
+        raise InputError(_HIDDEN_CONSTANT)
     return [name for name in constants if name in result.params.index]
 
 

@@ -1,4 +1,4 @@
-"""Reads pyfixest's feols and fepois, through private attributes: it has no public ones for this.
+"""Reads pyfixest's feols, fepois and feglm, through private attributes: it has no public ones.
 
 pyfixest keeps its columns with the fixed effects partialled out. They differ from the originals
 by a sum of effects, on every subset of the rows, so they give the same fit and the same refits.
@@ -23,7 +23,14 @@ from dyadreg._errors import InputError
 from dyadreg._rows.block import Layout
 
 # Its two-step estimators also return a Feols, under another method's name.
-_METHODS = {"Feols": "feols", "Feiv": "feols", "Fepois": "fepois"}
+_METHODS = {
+    "Feols": "feols",
+    "Feiv": "feols",
+    "Fepois": "fepois",
+    "Felogit": "feglm-logit",
+    "Feprobit": "feglm-probit",
+    "Fegaussian": "feglm-gaussian",
+}
 
 
 def read(result: Any) -> Foreign:
@@ -43,7 +50,7 @@ def _require_plain(result: Any) -> None:
         raise InputError(
             "This result holds several estimations. Pass one, such as result.fetch_model(0)."
         )
-    covered = "pyfixest's feols and fepois"
+    covered = "pyfixest's feols, fepois and feglm"
     if kind.__name__ not in _METHODS or not kind.__module__.startswith("pyfixest."):
         raise not_covered(kind.__name__, covered)
     if result._method != _METHODS[kind.__name__]:
@@ -76,11 +83,14 @@ def _read(result: Any) -> Foreign:
             names = [f"effect {place + 1}" for place in range(len(labels))]
         effects = list(zip(names, labels, strict=True))
 
-    if result._method == "fepois":
+    if result._method != "feols":
         y = floats(result._Y_untransformed.loc[np.flatnonzero(rows.kept)]).ravel()
-        x = floats(result._X) / np.sqrt(result._irls_weights)[:, None]
+        x = floats(result._X) / np.sqrt(result._irls_weights).reshape(-1, 1)
         offset = floats(result._offset).ravel() if result._offset_name else None
-        model = Ingredients("poisson", y, [x], Layout(terms), offset, effects)
+        family = {"fepois": "poisson", "feglm-gaussian": "ols"}.get(result._method)
+        model = Ingredients(
+            family or result._method.removeprefix("feglm-"), y, [x], Layout(terms), offset, effects
+        )
     else:
         layout = _two_stage_layout(result, terms) if result._is_iv else Layout(terms)
         columns = [

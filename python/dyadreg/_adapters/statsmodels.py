@@ -1,15 +1,17 @@
-"""Reads statsmodels' OLS, WLS, GLM, Logit, Probit and Poisson."""
+"""Reads statsmodels' OLS, WLS and GLM, and every model that has a score for each row."""
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.base._penalized import PenalizedMixin
 from statsmodels.discrete.discrete_model import Logit, Poisson, Probit
 from statsmodels.genmod import families
 from statsmodels.genmod.generalized_linear_model import GLM
-from statsmodels.regression.linear_model import OLS, WLS
+from statsmodels.regression.linear_model import OLS, WLS, RegressionModel
 
 from dyadreg import _native as native
 from dyadreg._adapters.foreign import (
@@ -20,6 +22,7 @@ from dyadreg._adapters.foreign import (
     floats,
     frequency_weights,
     model_of,
+    not_covered,
     term_names,
 )
 from dyadreg._errors import InputError
@@ -34,6 +37,7 @@ _FAMILIES = {
     Probit: "probit",
     GLM: None,
 }
+_COVERED = "statsmodels' OLS, WLS and GLM, and its likelihoods with score_obs and hessian"
 _GLM_FAMILIES = {
     (families.Gaussian, families.links.Identity): "ols",
     (families.Poisson, families.links.Log): "poisson",
@@ -45,10 +49,10 @@ _GLM_FAMILIES = {
 
 def read(result: Any) -> Foreign:
     model = _plain_model(result)
-    name, family = f"statsmodels {type(model).__name__}", _FAMILIES[type(model)]
-    terms, coef = term_names(model.exog_names), floats(result.params)
+    name, family = f"statsmodels {type(model).__name__}", _FAMILIES.get(type(model))
+    terms, coef = _terms(result), floats(result.params).ravel("F")
     y, x = floats(model.endog), floats(model.exog)
-    if y.ndim != 1:
+    if y.ndim != 1 and type(model) in _FAMILIES:
         raise InputError("This fit has several outcomes. Fit one at a time.")
     weights, offset = _weights(model), _offset(model)
     if type(model) is GLM:
@@ -57,19 +61,23 @@ def read(result: Any) -> Foreign:
         family = _GLM_FAMILIES.get(kinds)
 
     read_as: Ingredients | ScoresOnly
-    why = f"It needs a model that dyadreg can refit, and {name} is not one."
+    why = f"It needs one of dyadreg's own models, and {name} is not one."
     ours = native.FAMILIES.get(family or "")
     if ours and not ours.linear and native.first_bad_outcome(ours, y) is not None:
-        why = f"It needs refits, and the outcome of dyadreg's {family} must be {ours.outcomes}."
+        why = f"It needs dyadreg's own {family}, whose outcome must be {ours.outcomes}."
         family = None
     if family == "ols":
         read_as = Ingredients(family, y if offset is None else y - offset, [x], Layout(terms))
     elif family:
         read_as = Ingredients(family, y, [x], Layout(terms), offset)
     elif type(model) is GLM:
-        read_as = ScoresOnly(*_glm_derivatives(model.family, y, x, coef, weights, offset), why)
+        by_row = partial(_glm_derivatives, model.family, y, x, weights, offset)
+        slopes, curvatures = (one[:, None] for one in by_row(coef))
+        read_as = ScoresOnly(
+            x * slopes, x.T @ (x * curvatures), why, lambda b: x * by_row(b)[0][:, None]
+        )
     else:
-        read_as = ScoresOnly(floats(model.score_obs(coef)), floats(model.hessian(coef)), why)
+        read_as = _from_scores(model, coef, why)
     outcome = model.endog_names
     formula = getattr(model, "formula", None)
     return Foreign(
@@ -84,8 +92,34 @@ def read(result: Any) -> Foreign:
     )
 
 
+def _terms(result: Any) -> tuple[str, ...]:
+    params, model = result.params, result.model
+    if np.ndim(params) == 2 and hasattr(model, "_ynames_map"):  # each level but the first
+        levels = [model._ynames_map[code] for code in sorted(model._ynames_map)[1:]]
+        return term_names(f"{level}:{name}" for level in levels for name in model.exog_names)
+    names: Any = getattr(params, "index", None if np.ndim(params) == 2 else model.data.param_names)
+    is_whole = names is not None and len(names) == np.size(params)
+    return term_names(names if is_whole else map("parameter {}".format, range(np.size(params))))
+
+
+def _from_scores(model: Any, coef: Floats, why: str) -> ScoresOnly:
+    try:
+        scores, hessian = floats(model.score_obs(coef)), floats(model.hessian(coef))
+    except NotImplementedError:
+        scores = hessian = np.empty(0)
+    if scores.shape != (len(model.endog), len(coef)):
+        raise not_covered(f"{type(model).__name__}, which has no score for each row", _COVERED)
+    return ScoresOnly(scores, hessian, why, model.score_obs)
+
+
 def _plain_model(result: Any) -> Any:
-    model = model_of(result, _FAMILIES, "statsmodels' OLS, WLS, GLM, Logit, Probit and Poisson")
+    own = type(getattr(result, "model", result))
+    # Those that build on these are penalised, or take the rows in groups or in an order.
+    is_special = (
+        issubclass(own, GLM | RegressionModel | PenalizedMixin) or ".tsa." in own.__module__
+    )
+    has_scores = hasattr(own, "score_obs") and hasattr(own, "hessian") and not is_special
+    model = model_of(result, [own] if has_scores else _FAMILIES, _COVERED)
     kind = type(getattr(result, "_results", result)).__name__
     if kind.startswith(("Regularized", "L1")) or getattr(result, "regularized", False):
         raise InputError(
@@ -121,14 +155,14 @@ def _offset(model: Any) -> Floats | None:
         return None  # OLS takes an offset, but its fit ignores it
     # The exposure is held as its logarithm.
     parts = [getattr(model, name, None) for name in ("offset", "exposure")]
-    present = [floats(part) for part in parts if part is not None]
+    present = [floats(part) for part in parts if part is not None and np.any(part)]
     return sum(present, np.zeros(len(model.endog))) if present else None
 
 
 def _glm_derivatives(
-    family: Any, y: Floats, x: Floats, coef: Floats, weights: Floats | None, offset: Floats | None
+    family: Any, y: Floats, x: Floats, weights: Floats | None, offset: Floats | None, coef: Floats
 ) -> tuple[Floats, Floats]:
-    """The scores and the observed Hessian. The model's own Hessian divides by each weight."""
+    """Each row's first two, in its index. The model's own Hessian divides by each weight."""
     mean = family.link.inverse(x @ coef + (0 if offset is None else offset))
     slope, variance = family.link.deriv(mean), family.variance(mean)
     residual = (y - mean) / (slope * variance)
@@ -136,7 +170,7 @@ def _glm_derivatives(
     curvature = (1 + residual * bend) / (slope**2 * variance)
     if weights is not None:
         residual, curvature = weights * residual, weights * curvature
-    return x * residual[:, None], (x.T * curvature) @ x
+    return residual, curvature
 
 
 def _rows(model: Any) -> KeptRows:
@@ -161,7 +195,8 @@ def _rows(model: Any) -> KeptRows:
 def _require_same_order(model: Any, frame: pd.DataFrame, kept: Mask) -> None:
     """A sort in place can leave the index as it was, but it moves the columns that were fitted."""
     fitted = {str(model.endog_names): model.endog}
-    fitted.update(zip(model.exog_names, model.exog.T, strict=True))
+    if isinstance(given := model.data.orig_exog, pd.DataFrame):
+        fitted.update(zip(given.columns, model.exog.T, strict=False))
     for name, then in fitted.items():
         column = frame.get(name)
         if not isinstance(column, pd.Series) or column.dtype.kind not in "fiu":

@@ -21,6 +21,7 @@ from dyadreg._rows.source import HeldSource, Source
 from dyadreg._types import Codes, Floats, Mask
 
 EXACT = native.EXACT_TOLERANCE
+COMPARISON = "Comparison"  # the model of several fits that were joined
 LONG_RUN = 12  # of dummies, which then cost more as columns than as a set of effects
 
 
@@ -72,7 +73,7 @@ class Effects:
 
     @property
     def have_slopes(self) -> bool:
-        return any(effect.values is not None for effect in self.sets)
+        return any(effect.values is not None and not effect.is_signed for effect in self.sets)
 
     def for_core(self, rows: int) -> native.SortedEffects:
         return self._sorted if self.sets else native.SortedEffects((), rows, 1, self.disk)
@@ -295,6 +296,10 @@ class Capability:
     why_not: str = ""  # for any other need, with the way out
     unasked: Need = Need.INFORMATION  # met whatever the call asks for
 
+    @property
+    def has_scores(self) -> bool:
+        return Need.ROW_MEAT in self.meets
+
 
 _FROM_SCORES = Need.DIRECTED | Need.ROW_MEAT
 _WITH_REFITS = Capability(
@@ -310,8 +315,11 @@ def capability_with_refits(family: Family) -> Capability:
     return _WITH_HETERO if iid_has_units(family) else _WITH_REFITS
 
 
-def scores_alone(why_not: str) -> Capability:
-    return Capability(_FROM_SCORES | Need.UNIT_SCORES, why_not, Need.NOTHING)
+def scores_alone(why_not: str, can_refit: bool = False) -> Capability:
+    meets = _FROM_SCORES | Need.UNIT_SCORES
+    if can_refit:
+        return Capability(meets | Need.REFITS | Need.PAIR_DELETIONS, why_not, Need.UNIT_SCORES)
+    return Capability(meets, why_not, Need.NOTHING)
 
 
 def iid_has_units(family: Family) -> bool:

@@ -80,7 +80,7 @@ def _estimated(design: AnyDesign, needs: Need) -> tuple[AnyDesign, Fitted]:
 
 
 def _is_papers_model(design: Design, fitted: Fitted) -> bool:
-    if not design.downdates_are_exact or design.members or design.shared:
+    if not design.downdates_are_exact or design.members or design.shared or design.given:
         return False
     degrees = fitted.meats.pairs.degrees  # a stream may have units with no row
     units = len(degrees) if design.is_held else np.count_nonzero(degrees.any(axis=1))

@@ -147,6 +147,10 @@ class Fitted:
         """What each row of `refits` is without."""
         return self.groups or self.units
 
+    @property
+    def for_calibrated(self) -> Fitted:
+        return self.linearised if self.linearised and self.bias else self
+
     def pair_errors(self) -> Floats:
         """A yardstick that is always at hand, never negative, and on the outcome's scale."""
         meat = self.meats.pairs.pair_meat + self.meats.pairs.self_meat
@@ -192,9 +196,10 @@ class Fitted:
 
     def shares_of(self, gradients: Floats) -> Floats | None:
         """A function is as thinly carried as any term in it, unless those terms matter little."""
-        if self.shares is None or self.gram is None:
+        if self.shares is None:
             return None
-        variance = self.bread @ self.gram @ self.bread.T
+        variance = self.bread @ (self.meats.pairs.pair_meat if self.gram is None else self.gram)
+        variance = variance @ self.bread.T
         thin = self.shares.any(axis=0)
         shares, among = self.shares[:, thin], variance[np.ix_(thin, thin)]
 

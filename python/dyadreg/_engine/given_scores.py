@@ -15,7 +15,7 @@ from dyadreg._engine.least_squares import require_rows
 from dyadreg._errors import InputError, listing
 from dyadreg._native.records import PairDeletions
 from dyadreg._rows.block import ones
-from dyadreg._rows.source import Source
+from dyadreg._rows.source import Meats, Source
 from dyadreg._types import Floats, Mask
 
 
@@ -40,6 +40,19 @@ def summed(
         meats = replace(meats, row_meat=source.row_meat(basis, zero))
     parts = tuple(names), coef.copy(), source.units, source.rows, meats, np.eye(width), basis
     return Fitted(*parts, scores=Scores(source, basis, zero))
+
+
+def counted(source: Source) -> Fitted:
+    """For its counts of rows and pairs."""
+    return summed(source, [""], np.zeros(1), np.eye(1), Need.NOTHING)
+
+
+def without_scores(counts: Fitted, terms: tuple[str, ...], coef: Floats, errors: Floats) -> Fitted:
+    """For what only a jackknife serves. The pairs' `errors` are the yardstick of rounding."""
+    zeros = np.zeros((len(terms), len(terms)))
+    sums = {"pair_meat": np.diag(errors**2), "self_meat": zeros, "gradient": zeros[0]}
+    pairs = counts.meats.pairs._replace(ordered_meat=np.empty((0, 0)), **sums)
+    return Fitted(terms, coef, counts.units, counts.rows, Meats(pairs, zeros), np.eye(len(terms)))
 
 
 def _invert(hessian: Floats, names: Sequence[str]) -> Floats:
@@ -84,13 +97,13 @@ def fit_effects_alone(design: Design, needs: Need) -> Fitted | Mask:
 
     # The sums of the residuals count the pairs. No coefficient loads on them.
     source = design.held.with_columns(x=[ones(len(residuals))], y=residuals)
-    counted = fit(source, [""], GivenFit(np.zeros(1), np.eye(1)), needs)
+    counts = fit(source, [""], GivenFit(np.zeros(1), np.eye(1)), needs)
     no_shifts = np.empty((len(source.units), 0))
     fitted = replace(
-        counted,
+        counts,
         terms=(),
         coef=np.empty(0),
-        meats=replace(counted.meats, pair_deletions=PairDeletions(np.eye(1), np.eye(1))),
+        meats=replace(counts.meats, pair_deletions=PairDeletions(np.eye(1), np.eye(1))),
         bread=np.empty((0, 1)),
         basis=None,
         gram=np.eye(1),

@@ -59,7 +59,7 @@ def maximise(design: Design) -> LikelihoodFit:
             design.family, block.rows(), design.sorted_effects, block.offset, source.threads, show
         )
     if found.separated.any():
-        if np.ptp(block.y) == 0:
+        if np.ptp(block.y) == 0 and found.separated.all():
             raise _constant_outcome(design, block.y[0])
     elif not found.converged:
         raise InputError(DIVERGED)

@@ -174,7 +174,8 @@ def copies_in_level(design: Design, effect: Effect) -> float:
         mixed = (mixed ^ mixed >> np.uint64(29)) * np.sign(first - second).view(np.uint64)
         level = (codes[0, span] + codes[-1, span] + 1) * (1 if values is None else values[span])
         # Each row then cancels its mirror image, whatever the order of the rows.
-        for at, own in enumerate((np.ones(len(mixed)), y[span], level)):
+        outcome = np.where(first > second, 1 - y[span], y[span]) if effect.is_signed else y[span]
+        for at, own in enumerate((np.ones(len(mixed)), outcome, level)):
             bits = (own + 0.0).view(np.uint64)
             sums[at : at + 1] += (mixed * (bits ^ bits >> np.uint64(32))).sum()
     return 1 if sums.any() else 2

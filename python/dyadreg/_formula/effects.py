@@ -11,7 +11,7 @@ import pandas as pd
 
 from dyadreg import _native as native
 from dyadreg._formula.categories import require_one_spelling
-from dyadreg._formula.expression import PAIR, UNIT, Expression, Term
+from dyadreg._formula.expression import PAIR, SIGN, UNIT, Expression, Term
 from dyadreg._formula.other_rows import RowPairs, find, group_means, joint_keys
 from dyadreg._formula.parse import Formula, effect_name, groups_of, slope_of
 from dyadreg._formula.table import Table
@@ -121,6 +121,11 @@ class EffectCoder:
         labels = self._labels.items()
         return {self.term[step]: one.tolist() for step, one in labels if one.dtype.kind == "O"}
 
+    @property
+    def signs(self) -> tuple[int, ...]:
+        """Of a row's effects in this set."""
+        return (1, -1) if self.slope == SIGN else (1,) * (1 + (UNIT in self.term))
+
     def effect(self, table: Table, pairs: RowPairs, threads: int) -> Effect:
         codes = self.encode(table, pairs, threads)
         return self.effect_of(codes, self.slope_column(table) if self.slope else None)
@@ -141,7 +146,7 @@ class EffectCoder:
         self.scale = math.ldexp(1, math.frexp(largest)[1])  # so that it is exact
         values /= self.scale
         uncentred = np.ascontiguousarray(given) if self.has_intercepts else None
-        return Effect(self.name, codes, self.levels, values, uncentred)
+        return Effect(self.name, codes, self.levels, values, uncentred, self.slope == SIGN)
 
     def multipliers(self, table: Table, codes: Codes) -> Floats | float:
         """Of each row's effect, as the core has them."""
@@ -219,7 +224,7 @@ class EffectCoder:
 def effect_coders(formula: Formula, dyad: tuple[str | None, str | None]) -> tuple[EffectCoder, ...]:
     def coder(term: Term) -> EffectCoder:
         groups = groups_of(term)
-        has_intercepts = any(set(other) == set(groups) for other in formula.effects)
+        has_intercepts = SIGN not in term and set(groups) in map(set, formula.effects)
         return EffectCoder(groups, dyad, effect_name(term), slope_of(term), has_intercepts)
 
     return tuple(map(coder, formula.effects))

@@ -271,6 +271,7 @@ class GivenArray(Expression):
 Term: TypeAlias = tuple[Expression, ...]
 
 UNIT, PAIR = Expression("unit()", "unit"), Expression("pair()", "pair")
+SIGN = Expression("signed", "slope", source="1")  # makes unit() +1 at one end and -1 at the other
 
 
 def name_of(term: Term) -> str:

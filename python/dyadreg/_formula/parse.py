@@ -13,7 +13,7 @@ from typing import TypeAlias
 
 from dyadreg._errors import InputError, listing
 from dyadreg._formula import syntax
-from dyadreg._formula.expression import PAIR, UNIT, Expression, Term, expression, name_of
+from dyadreg._formula.expression import PAIR, SIGN, UNIT, Expression, Term, expression, name_of
 from dyadreg._limits import MOST_COLUMNS, MOST_NESTING, require_text
 
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
@@ -29,6 +29,9 @@ STEPWISE = "c?sw0?"
 _NOT_A_SUM = "it is not a sum of terms. Check for a missing or a spare +"
 _NUMBER_AS_TERM = "a number cannot be a term or a factor. Write I({})"
 _JOINED = "fixed effects are joined by +, and interacted by ^, as in a^b + c"
+
+_SIGNED = Expression("unit(signed=True)", "unit")
+_OF_UNITS = {one.text: one for one in (UNIT, PAIR, _SIGNED)} | {"unit(signed=False)": UNIT}
 
 # In order, by their sets of factors, since a:b is b:a.
 _Terms: TypeAlias = dict[frozenset[Expression], Term]
@@ -50,11 +53,13 @@ class Formula:
 
     @property
     def is_effects_alone(self) -> bool:
-        return self.absorbs_intercept and self.exogenous == ((),) and not self.instrumented
+        return self.exogenous == ((),) * self.absorbs_intercept and not self.instrumented
 
     @property
     def effect_factors(self) -> list[Expression]:
-        return [factor for term in self.effects for factor in term if factor not in (UNIT, PAIR)]
+        return [
+            factor for term in self.effects for factor in term if factor not in (UNIT, PAIR, SIGN)
+        ]
 
 
 def slope_of(term: Term) -> Expression | None:
@@ -67,6 +72,8 @@ def groups_of(term: Term) -> Term:
 
 def effect_name(term: Term) -> str:
     groups, slope = "^".join(factor.text for factor in groups_of(term)), slope_of(term)
+    if slope == SIGN:
+        return groups.replace(UNIT.text, _SIGNED.text)
     return f"{groups}[[{slope.text}]]" if slope else groups
 
 
@@ -123,7 +130,7 @@ def _parse(text: str) -> Formula:
             text, "it needs an instrumented term, and an instrument that is no regressor"
         )
     _require_exogenous(instrumented, exogenous + instruments, effects)
-    if not instrumented and not exogenous:
+    if not instrumented and not exogenous and not any(SIGN in term for term in effects):
         raise unreadable(text, "it has no term to estimate")
     outcome = _outcome(sides[0])
     products = [term for term in (*exogenous, *instrumented, *instruments) if len(term) > 1]
@@ -268,7 +275,7 @@ def _factor(text: str) -> Expression:
         raise unreadable(text, "name the terms, since . does not stand for the other columns")
     if text[0] in "'\"":
         raise unreadable(text, "text cannot be a term. Put a column's odd name in backticks")
-    if text.replace(" ", "") in (UNIT.text, PAIR.text):
+    if text.replace(" ", "") in _OF_UNITS:
         raise unreadable(text, "unit() and pair() are fixed effects, and belong behind |")
     if re.fullmatch(r"[\w.]+", text):
         return Expression(text, bare=True)
@@ -328,7 +335,16 @@ def _require_no_numbers(text: str, in_brackets: bool) -> None:
 
 def _effects(text: str) -> tuple[Term, ...]:
     """A set of slopes is a product whose last factor has the role "slope"."""
-    return tuple(dict.fromkeys(tuple(dict.fromkeys(term)) for term in _effect_sum(text.strip())))
+    terms = (_with_sign(tuple(dict.fromkeys(term)), text) for term in _effect_sum(text.strip()))
+    return tuple(dict.fromkeys(terms))
+
+
+def _with_sign(term: Term, text: str) -> Term:
+    if _SIGNED not in term:
+        return term
+    if slope_of(term) or UNIT in term:
+        raise unreadable(text, "unit(signed=True) takes no slopes, and no second unit()")
+    return (*(UNIT if factor == _SIGNED else factor for factor in term), SIGN)
 
 
 def _effect_sum(text: str) -> list[Term]:
@@ -393,8 +409,10 @@ def _effect_factor(text: str, effect: str) -> Expression:
     inner = text[1:-1].strip() if is_group(text) else text
     if not inner:
         raise unreadable(effect, "a fixed effect is empty")
-    if special := {UNIT.text: UNIT, PAIR.text: PAIR}.get(inner.replace(" ", "")):
+    if special := _OF_UNITS.get(inner.replace(" ", "")):
         return special
+    if re.match(r"(unit|pair)\s*\(_*\)$", outline(inner)):
+        raise unreadable(effect, "write pair(), unit(), or unit(signed=True) for α_i − α_j")
     if _slopes_start(inner) is not None:
         raise unreadable(effect, "slopes come once, after all the groups, as in a^b[x, z]")
     if len(split(inner, ":")) > 1:

@@ -95,8 +95,8 @@ def _resting_terms(inference: Inference, among: Mask | None) -> str | None:
     """For the terms that rest on one pair or one unit, whose variance nothing can estimate."""
     if not (cases := _by_term(inference, inference.essential_units, among)):
         return None
-    fitted, unit = inference.fitted, inference.fitted.units.noun
-    if inference.is_derived and fitted.refits is not None:
+    fitted, unit = inference.fitted, inference.fitted.deleted.noun
+    if (inference.is_derived or fitted.gram is None) and fitted.refits is not None:
         return (
             f"The jackknife is undefined for {cases}. Without any {unit} named, the quantity is "
             "not finite, or a term in it is not identified. No other kind of variance is safer."
@@ -120,7 +120,7 @@ def _thinly_carried_terms(inference: Inference, among: Mask | None) -> str | Non
     if not (cases := _by_term(inference, carriers, among)):
         return None
     return (
-        f"A few {inference.fitted.units.noun}s have nearly all the information on {cases}. "
+        f"A few {inference.fitted.deleted.noun}s have nearly all the information on {cases}. "
         "That is too few to estimate a variance from, so such a term gets no p-value and no "
         "interval, under any kind."
     )
@@ -134,8 +134,8 @@ def _by_term(inference: Inference, marked: Mask, among: Mask | None) -> str:
 
     def case(term: int) -> str:
         units = np.flatnonzero(marked[:, term]).tolist()
-        names = listing(map(fitted.units.name, units))
-        return f"{fitted.terms[term]} ({fitted.units.noun}{'s' * (len(units) > 1)} {names})"
+        names = listing(map(fitted.deleted.name, units))
+        return f"{fitted.terms[term]} ({fitted.deleted.noun}{'s' * (len(units) > 1)} {names})"
 
     terms = np.flatnonzero(marked.any(axis=0) & (True if among is None else among))
     return listing(map(case, terms.tolist()), 4)
@@ -155,6 +155,7 @@ def undefined_test(inference: Inference, restrictions: Restrictions, test: WaldT
     if test.defined:
         return None
     own, units = inference.kinds[test.kind], inference.fitted.units
+    units = inference.fitted.deleted if own.uses_refits else units
     if own.by_unit and test.df >= len(units) - own.has_own_df:
         cause = (
             f"It has {test.df:,} restrictions, and {len(units):,} {units.noun}s cannot test so "
@@ -294,7 +295,7 @@ def _failed_refits(inference: Inference, *kinds: str) -> str | None:
 
 
 def _dominant_unit(inference: Inference) -> str | None:
-    fitted, units = inference.fitted, inference.fitted.units
+    fitted, units = inference.fitted, inference.fitted.deleted
     if fitted.refits is None:
         return None
     shares = inference.jackknife.standardised() ** 2

@@ -310,7 +310,9 @@ class Inference:
             return self.anderson_rubin(values, name, text=restrictions.text)
         result = None
         if is_valid and not (restrictions.involved & self.without_t_test(name)).any():
-            gap = matrix @ self.fitted.coef - restrictions.values
+            gap = (
+                matrix @ np.where(restrictions.involved, self.fitted.coef, 0) - restrictions.values
+            )
             result = self.variance(name).test(matrix, gap)
         return self._as_test(result, len(matrix), name, restrictions.text)
 

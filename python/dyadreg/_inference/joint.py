@@ -4,15 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dyadreg._errors import InputError, listing
 from dyadreg._inference.inference import Inference
 from dyadreg._inference.variances import centred_terms
 from dyadreg._inference.wald import tail_of_root
 from dyadreg._rows.ids import Units
-from dyadreg._types import Floats, Integers
+from dyadreg._types import Integers
 
 
 def common_units(by_name: Mapping[str, Units]) -> tuple[Units, list[Integers]]:
@@ -37,7 +39,7 @@ def common_units(by_name: Mapping[str, Units]) -> tuple[Units, list[Integers]]:
     return whole, places
 
 
-def side_by_side(count: int, places: Sequence[Integers], parts: Sequence[Floats]) -> Floats:
+def side_by_side(count: int, places: Sequence[Integers], parts: Sequence[NDArray[Any]]) -> Any:
     """A unit that a fit lacks has zero there."""
     whole, at = np.zeros((count, sum(part.shape[1] for part in parts)), parts[0].dtype), 0
     for rows, part in zip(places, parts, strict=True):

@@ -66,7 +66,7 @@ def _jackknife(fit: Fitted, threads: int) -> Variance:
 
 
 def _calibrated(fit: Fitted, threads: int) -> Calibrated:
-    return Calibrated(fit.linearised or fit, threads)
+    return Calibrated(fit.for_calibrated, threads)
 
 
 def _sandwich(parts: Parts, make: type[Sandwich] = Sandwich) -> Builder:
@@ -194,12 +194,23 @@ def _request(
     return replace(led_by("calibrated"), on_papers_model=led_by("jackknife"))
 
 
+def without_scores(needs: Need, why_not: str) -> Request:
+    """The jackknife kinds that these deletions allow. The last in `KINDS` leads."""
+    kinds = tuple(name for name in reversed(met_by(needs)) if KINDS[name].uses_refits)
+    return Request(kinds[:1], kinds, needs, Capability(needs, why_not, Need.NOTHING))
+
+
 def resolve(kind: str | None, made: Request) -> str:
     """The kind that a method of a result is to use."""
     if kind is None:
         return made.asked[0]
     if kind in made.kinds:
         return kind
+    if isinstance(kind, str) and kind in KINDS and not made.capability.has_scores:
+        raise InputError(
+            f"The {kind} variance is not available here. {made.capability.why_not} "
+            f"The kinds here are: {', '.join(made.kinds)}."
+        )
     _require_offered(kind, made.capability)
     raise InputError(
         f"The {kind} variance was not computed. Fit again with vcov={[*made.asked, kind]!r}."

@@ -324,7 +324,7 @@ class BlockJackknife(Variance):
 
     def test(self, restrictions: Floats, gap: Floats) -> tuple[float, float] | None:
         count, whitened = len(restrictions), self._jackknife.whiten(restrictions)
-        if whitened is None or count > len(self._fit.units) - 2:
+        if whitened is None or count > len(self._fit.deleted) - 2:
             return None
         if self._undefined[restrictions.any(axis=0)].any():
             return None

@@ -160,7 +160,8 @@ class Influences:
             codes = np.full((len(effect.codes), len(used)), effect.levels, dtype=np.int32)
             codes[:, used] = effect.codes
             values = ones(len(working)) if effect.values is None else effect.values
-            return Effect(effect.name, codes, effect.levels + 1, _padded(values, used, 1))
+            values = _padded(values, used, 1)
+            return Effect(effect.name, codes, effect.levels + 1, values, None, effect.is_signed)
 
         effects = list(map(padded, self._rows.design.effects.distinct))
         source, gram = (

@@ -9,7 +9,7 @@ import pandas as pd
 
 from dyadreg import _native as native
 from dyadreg._formula.effects import EffectCoder
-from dyadreg._formula.expression import PAIR, UNIT, Expression
+from dyadreg._formula.expression import PAIR, SIGN, UNIT, Expression
 from dyadreg._native.records import Effect
 from dyadreg._postfit.predict import Predictor
 from dyadreg._types import Codes, Floats
@@ -32,11 +32,6 @@ class _Set:
     labels: pd.DataFrame  # a row for each level, in the order of these labels
     values: Floats  # and beside each, its part in a random null direction
 
-    @property
-    def ends(self) -> int:
-        """How often a row gets an effect of this set."""
-        return 1 + (UNIT in self.coder.term)
-
 
 def labelled_effects(predictor: Predictor) -> LabelledEffects:
     sets = [_labelled(predictor, coder, values) for coder, values in predictor.model.effects]
@@ -50,10 +45,13 @@ def labelled_effects(predictor: Predictor) -> LabelledEffects:
             places = _places(intercepts.labels, own.labels, list(own.labels))
             centres = np.asarray(own.coder.centres)[own.labels.index]
             intercepts.values[places] -= own.values * centres[:, None]
-    for place in range(len(sets) - 1, 0, -1):
-        _normalise(
-            sets[place], [one for one in sets[:place] if one.coder.slope == sets[place].coder.slope]
-        )
+    for place, own in reversed(list(enumerate(sets))):
+        if own.coder.slope == SIGN:  # only differences count
+            others = [name for name in own.labels if name not in ("unit", "side")]
+            groups = _places(own.labels, own.labels, others)
+            own.values -= pd.DataFrame(own.values).groupby(groups).transform("mean").to_numpy()
+        else:
+            _normalise(own, [one for one in sets[:place] if one.coder.slope == own.coder.slope])
     free = max(np.abs(own.values[:, 1] * own.coder.scale).max() for own in sets)
     return LabelledEffects({own.coder.name: _series(own) for own in sets}, bool(free < 1e-5))
 
@@ -104,7 +102,11 @@ def _normalise(own: _Set, earlier: list[_Set]) -> None:
     parts = native.recover_effects(rows, native.SortedEffects(effects, len(references), 1), [], 1)
     for (names, other), codes, part in zip(finest, groupings, parts, strict=True):
         own.values -= part[codes]
-        other.values += part[_places(own.labels, other.labels, names)] * own.ends / other.ends
+        other.values += (
+            part[_places(own.labels, other.labels, names)]
+            * len(own.coder.signs)
+            / len(other.coder.signs)
+        )
     if len(groupings) < 3:
         own.values[references] = 0  # they are, but for rounding
 

@@ -209,8 +209,8 @@ class RowSums:
         if unseen is not None:
             of_columns[unseen] = np.nan
         for coder, values in self.effects:
-            for codes in coder.encode(table, pairs, 1):
-                multipliers = np.where(codes < 0, np.nan, coder.multipliers(table, codes))
+            for codes, sign in zip(coder.encode(table, pairs, 1), coder.signs, strict=True):
+                multipliers = np.where(codes < 0, np.nan, sign * coder.multipliers(table, codes))
                 of_effects += values[codes] * multipliers[:, None]
         return of_columns, of_effects
 
@@ -363,8 +363,8 @@ def _sums(
         if own.any():
             sums += np.outer(column[rows], own)
     for values, effect in zip(effects, design.effects, strict=True):
-        for codes in effect.codes:
-            part = values.take(codes[rows], axis=0)
+        for end, codes in enumerate(effect.codes):
+            part = (-values if end and effect.is_signed else values).take(codes[rows], axis=0)
             sums += part if effect.values is None else part * effect.values[rows, None]
     return sums
 

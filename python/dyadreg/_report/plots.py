@@ -139,7 +139,7 @@ def influence(inference: Inference, term: str, largest: int, ax: Axes | None) ->
     if not isinstance(largest, numbers.Integral) or largest < 1:
         raise InputError(f"largest must be a whole number from 1 up, not {largest!r}.")
     (place,) = _places(inference, [term])
-    units = inference.fitted.units
+    units = inference.fitted.deleted
     estimate = inference.fitted.coef[place]
     without = inference.leave_one_out()[:, place]
     if np.isnan(without).any():

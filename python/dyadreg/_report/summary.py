@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import asdict
 from typing import NamedTuple
 
-from dyadreg._engine.design import iid_has_units
+from dyadreg._engine.design import COMPARISON, iid_has_units
 from dyadreg._engine.fitted import Statistics
 from dyadreg._errors import listing
 from dyadreg._inference.instruments import OVERID
@@ -104,6 +104,8 @@ def _facts(report: Report) -> dict[str, str | None]:
             f"{values:,} in {description.shared}, which cut across the units: rows that share one "
             f"may be dependent too{deleted}"
         )
+    if description.model == COMPARISON:  # the other counts are each fit's own
+        return {"Units": units, "Methods": report.methods}
     strengths = (f"{wald_or_f(f)} for {term}" for term, f in inference.effective_f().items())
     return {
         "Rows": f"{used}{selves}",

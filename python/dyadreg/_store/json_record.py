@@ -58,7 +58,7 @@ else:
 
 class RecordedTerm(Stored):
     term: str
-    estimate: float
+    estimate: _Figure
     se: dict[StoredKind, _Figure]
     statistic: _Figure
     df_denom: _Figure

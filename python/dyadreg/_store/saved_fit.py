@@ -98,7 +98,7 @@ DroppedRows = dict[Annotated[str, one_of(REASONS, "reason for dropping rows")], 
 _Square = Annotated[str, ArrayMember("working", "working")]
 _Directed = Annotated[str, ArrayMember("directed", "directed")]
 _ByTerm = Annotated[str, ArrayMember("terms")]
-_ByUnit = Annotated[str, ArrayMember("units", "terms", finite=False)]
+_ByUnit = Annotated[str, ArrayMember("deleted", "terms", finite=False)]
 
 
 def needs_of(kinds: Iterable[str]) -> Need:
@@ -240,9 +240,9 @@ class StoredStatistics(Stored):
 
 class StoredLinearised(Stored, kw_only=True):
     make: ClassVar[Any] = functools.partial(Fitted, units=_NO_UNITS)
-    own_sizes = ("terms", "working", "directed")
+    own_sizes = ("terms", "working", "directed", "deleted")
     terms: Texts
-    coef: _ByTerm = field(name="coefficients")
+    coef: Annotated[str, ArrayMember("terms", finite=False)] = field(name="coefficients")
     rows: Count
     bread: Annotated[str, ArrayMember("terms", "working")]
     meats: StoredMeats
@@ -275,6 +275,7 @@ class StoredLinearised(Stored, kw_only=True):
 class StoredEquation(StoredLinearised, kw_only=True):
     linearised: StoredLinearised | None = None
     cell_weights: StoredCellWeights | None = None
+    groups: StoredUnits | None = None
 
 
 class StoredReducedForms(Stored):
@@ -473,7 +474,8 @@ def _check_whole(found: SimpleNamespace, kinds: Mapping[str, Kind]) -> None:
     request, rows = found.request, found.fitted.rows
     require(set(request.kinds) <= kinds.keys(), "its kinds of variance do not agree")
     # The summary asks for the dyadic sandwich, and a kind's warnings for the one that it contains.
-    wanted = {"dyadic", *request.asked, *(kinds[kind].contains for kind in request.kinds)} - {""}
+    wanted = {"dyadic" * request.capability.has_scores, *request.asked}
+    wanted = wanted.union(kinds[kind].contains for kind in request.kinds) - {""}
     require(request.asked and wanted <= set(request.kinds), "its kinds of variance do not agree")
     if found.used is not None:
         counts = (int(found.used.sum()), len(found.used))
@@ -492,6 +494,10 @@ def _with_units(fitted: Fitted, units: Units) -> Fitted:
     meats, degrees, width = fitted.meats, fitted.meats.pairs.degrees, fitted.bread.shape[1]
     require(len(fitted.terms) == len(fitted.coef), "its terms do not match its arrays")
     require(len(degrees) == len(units) >= 3, "its ids do not match its arrays")
+    by_unit = (one for one in (fitted.refits, fitted.shares) if one is not None)
+    count = len(fitted.groups or units)
+    require(all(len(one) == count >= 3 for one in by_unit), "its shifts have the wrong shape")
+    require(np.isfinite(fitted.coef).all() or fitted.gram is None, "a coefficient is not finite")
     require(all(unit < len(units) for unit in fitted.failed_refits), "a failed refit has no unit")
     ends = degrees.sum(axis=0)
     is_counted = degrees.min() >= 0 and ends[0] == ends[1] and 0 < ends[0] + ends[2] == fitted.rows
@@ -513,7 +519,7 @@ def _require_sums(fitted: Fitted, request: Request, kinds: Mapping[str, Kind]) -
     kept = fitted.linearised
     of_format_1 = {"onestep": kept and kept.refits, "dyadic_time": kept and kept.meats.by_column}
     for kind in request.kinds:
-        own = (fitted.linearised or fitted) if kinds[kind].holds_size else fitted
+        own = fitted.for_calibrated if kinds[kind].holds_size else fitted
         meats = own.meats
         ends = [meats, *([meats.by_column.within] if meats.by_column else [])]
         sums: dict[Need, list[object]] = {
