@@ -172,6 +172,56 @@ def instrumented(rng: np.random.Generator, strength: float, count: int, units: i
     return {"i": i, "j": j, "x": x, "y": x + noise} | {f"z{at}": one for at, one in enumerate(z)}
 
 
+def instrumented_counts(
+    rng: np.random.Generator,
+    strength: float,
+    count: int = 1,
+    units: int = 30,
+    periods: int = 1,
+    effects: bool = False,
+) -> Columns:
+    """The same noise multiplies the mean and moves x."""
+    t, i, j = np.nonzero(np.broadcast_to(~np.eye(units, dtype=bool), (periods, units, units)))
+    by_unit = rng.normal(size=(count + 2, units)) / 2
+    noise, own, *z = (by_unit[:, i] + by_unit[:, j] + rng.normal(size=(count + 2, len(i)))) / 2.5
+    x = strength * sum(z) / math.sqrt(count) + 0.8 * noise + 0.4 * own
+    sending, receiving = effects * rng.normal(size=(2, units)) / 2
+    y = 1.0 * rng.poisson(np.exp(1 + sending[i] + receiving[j] + x + noise))
+    return {"i": i, "j": j, "t": t, "x": x, "y": y} | {f"z{at}": one for at, one in enumerate(z)}
+
+
+def staggered_agreements(rng: np.random.Generator, units: int, hub: bool = False) -> Columns:
+    """Each unit responds in its own way, and the effect grows with its age. Its mean is 0.3.
+
+    A fifth of the pairs sign in each of two periods. With `hub`, one unit signs with five more.
+    """
+    t, i, j = np.indices((5, units, units)).reshape(3, -1)
+    start = rng.choice([1, 3, np.inf], (units, units), p=[0.2, 0.2, 0.6])
+    start[0, 1:6] = 2 if hub else start[0, 1:6]
+    start = np.where(i == j, np.inf, start[np.minimum(i, j), np.maximum(i, j)])
+    size, tilt = rng.normal(size=(2, units)) / [[2], [8]]
+    age = np.where(t >= start, t - start, 0)  # whose mean over the treated rows is 7/6
+    effect = (t >= start) * (0.3 + tilt[i] + tilt[j] + (age - 7 / 6) / 10)
+    index = size[i] + size[j] + rng.normal(size=(units, units))[i, j] / 2 + effect
+    noise = rng.normal(size=len(t)) / 4
+    return {
+        "i": i,
+        "j": j,
+        "t": t,
+        "start": start,
+        "log": index + noise,
+        "y": np.exp(index + noise),
+    }
+
+
+def contests(rng: np.random.Generator, units: int) -> Columns:
+    """Each plays each at home."""
+    i, j = np.nonzero(~np.eye(units, dtype=bool))
+    ability, x = rng.normal(size=units) / 2, rng.normal(size=len(i))
+    margin = 0.3 + x + ability[i] - ability[j] + rng.logistic(size=len(i))
+    return {"i": i, "j": j, "x": x, "y": 1.0 * (margin > 0)}
+
+
 def sampled_ties(rng: np.random.Generator, share: float | None, units: int = 150) -> Any:
     """About 2% of the pairs have a tie."""
     whole = links(rng, units, intercept=-4.3, effects=False)
@@ -267,6 +317,56 @@ STUDIES = {
         )
         for count in (1, 3)
         for strength in (0, 0.1, 0.3, 1)
+    },
+    "Poisson with instruments": {
+        name: OneTerm(
+            "poisson",
+            f"y ~ 1{effects} | x ~ {instruments}",
+            partial(instrumented_counts, effects=bool(effects), **options),
+        )
+        for name, (effects, instruments, options) in {
+            "No effects, strength 0.1": ("", "z0", {"strength": 0.1}),
+            "No effects, strength 0.3": ("", "z0", {"strength": 0.3}),
+            "No effects, strength 1": ("", "z0", {"strength": 1}),
+            "No effects, 3 instruments, strength 1": (
+                "",
+                "z0 + z1 + z2",
+                {"strength": 1, "count": 3},
+            ),
+            "Two sets, strength 0.1": (" | i + j", "z0", {"strength": 0.1}),
+            "Two sets, strength 1": (" | i + j", "z0", {"strength": 1}),
+            "Three sets, 3 periods, strength 1": (
+                " | i^t + j^t + i^j",
+                "z0",
+                {"strength": 1, "periods": 3},
+            ),
+            "Three sets, 6 periods, strength 1": (
+                " | i^t + j^t + i^j",
+                "z0",
+                {"strength": 1, "periods": 6},
+            ),
+        }.items()
+    },
+    "Staggered agreements": {
+        f"{name}, {units} units": OneTerm(
+            model,
+            f"{y} ~ sunab(start, t, pre={pre}) | i^t + j^t + i^j",
+            partial(staggered_agreements, units=units, hub=hub),
+            truth=0.3,
+            term="ATT",
+        )
+        for name, (model, y, pre, hub) in {
+            "Least squares": ("ols", "log", True, False),
+            "Poisson, pre=False": ("poisson", "y", False, False),
+            "The same, with a cohort of one hub": ("poisson", "y", False, True),
+        }.items()
+        for units in _SIZES
+    },
+    "Contests": {
+        f"Logit, signed effects, {units} units": OneTerm(
+            "logit", "y ~ x | unit(signed=True)", partial(contests, units=units)
+        )
+        for units in _SIZES
     },
     "Three-way Poisson": {
         f"{units} units{', debias=True' * debias}": OneTerm(

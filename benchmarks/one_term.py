@@ -42,9 +42,13 @@ class OneTerm:
     def _measure(self, data: Any) -> dict[str, ArrayLike]:
         options = {"dyad": ("i", "j"), "threads": 1, "progress": False, **self.options}
         fit, term = getattr(dyadreg, self.model)(self.formula, data, **options), self.term
-        error = fit.coef[term] - self.truth
+        error = fit.coef.get(term, math.nan) - self.truth
         plain = error + (0 if fit.bias is None else fit.bias[term])
-        if self.is_average:
+        if term == "ATT":
+            rows = [fit.aggregate(kind=kind).loc[term] for kind in KINDS]
+            error = rows[0].estimate - self.truth
+            p = [fit.wald(f"ATT = {self.truth}", kind=kind).p_value for kind in KINDS]
+        elif self.is_average:
             rows = [fit.avg_slopes(data, term, kind=kind).loc[term] for kind in KINDS]
             error, plain = rows[0].estimate - self.truth, math.nan
             p = [float(row.conf_low <= self.truth <= row.conf_high) for row in rows]
@@ -71,6 +75,8 @@ def show_sizes(title: str, results: Mapping[str, Results]) -> None:
         ideal = special.ndtri(1 - LEVEL / 2) * spread
         cells = [
             f"{(p < LEVEL).mean():.3f} ({np.nanmedian(reach) / ideal:.2f})"
+            if np.isfinite(p).any()
+            else ""
             for p, reach in zip(own["p"].T, own["reach"].T, strict=True)
         ]
         joint = f"{(own['joint'] < LEVEL).mean():.3f}" if "joint" in own else ""

@@ -21,6 +21,7 @@ import frames  # noqa: E402
 import from_ties  # noqa: E402
 import jackknife  # noqa: E402
 import least_squares  # noqa: E402
+import many_models  # noqa: E402
 import models  # noqa: E402
 import streams  # noqa: E402
 import workers_and_firms  # noqa: E402
@@ -55,6 +56,10 @@ SECTIONS = {
         after_the_fit.averages,
         after_the_fit.many_slopes,
         after_the_fit.trends,
+        many_models.staggered,
+        many_models.outcomes,
+        many_models.cumulated,
+        many_models.statistic,
         from_ties.pairs,
         models.refits,
         streams.batches,

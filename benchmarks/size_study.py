@@ -18,6 +18,7 @@ from model_designs import STUDIES
 from numpy.typing import ArrayLike
 from one_term import KINDS, study
 from scipy import special
+from statistic_designs import STATISTICS
 
 
 @dataclass(frozen=True)
@@ -70,4 +71,4 @@ PAPER = {
 
 if __name__ == "__main__":
     linear = {"The paper's designs": PAPER, "Least squares": LINEAR, "Scores alone": FROM_SCORES}
-    study(__doc__, linear | STUDIES)
+    study(__doc__, linear | STUDIES | {"Any statistic": STATISTICS})

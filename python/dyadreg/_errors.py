@@ -58,9 +58,7 @@ def warn_by_model(messages: Mapping[str, Iterable[str]]) -> None:
         which = "every model" if 1 < len(names) == len(messages) else listing(names)
         warn(f"In {which}: {message}")
     if len(models) > _MOST_WARNINGS:
-        warn(
-            f"There are {len(models) - _MOST_WARNINGS:,} more warnings. Each fit's JSON has its own."
-        )
+        warn(f"There are {len(models) - _MOST_WARNINGS:,} more warnings, in the fits' JSON.")
 
 
 def listing(items: Iterable[object], most: int = 6) -> str:

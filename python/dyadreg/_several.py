@@ -28,6 +28,7 @@ from dyadreg._formula.table import Table, as_floats
 from dyadreg._formula.terms import as_labels
 from dyadreg._inference import cautions
 from dyadreg._progress import progress_bar
+from dyadreg._rows.block import spelt_number
 from dyadreg._types import Floats, amended
 
 _MOST_MODELS = 20_000
@@ -164,10 +165,11 @@ class SeveralModels:
         spelt = self.data.value_labels(by.text) if by.bare and not self.is_stream else None
         samples: dict[tuple[str, ...], str | None] = {}
         for value in distinct.dropna().sort_values().tolist():
-            value = int(value) if isinstance(value, float) and value.is_integer() else value
-            shown = value if isinstance(value, int | float) else str(value)
-            condition = f"{by.written} == {shown!r}".replace("== inf", "== np.inf")
-            name = f"{by.text}={(spelt or {}).get(value, value)}".removesuffix(" 00:00:00")
+            is_number = isinstance(value, int | float)
+            literal = repr(value).replace("inf", "np.inf") if is_number else repr(str(value))
+            condition = f"{by.written} == {literal.removesuffix('.0')}"
+            shown = spelt_number(value) if isinstance(value, float) else value
+            name = f"{by.text}={(spelt or {}).get(value, shown)}".removesuffix(" 00:00:00")
             name += f" ({value})" * ((name,) in samples)
             samples[name,] = f"({self.where}) and {condition}" if self.where else condition
         return samples or {(): self.where}  # with no rows, the fit says why

@@ -27,6 +27,8 @@ from dyadreg._rows.source import BlockMeats
 from dyadreg._types import Floats, Mask
 
 _LIKE_A_TOTAL = 0.4  # of the share of rows deleted; a t statistic moves by half of it
+_ALONE = "\0"  # names the index of a plain number
+_NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 
 
 def jackknife(
@@ -87,7 +89,7 @@ def jackknife(
 
     assert design.used is not None
     evaluate = _Evaluation(statistic, data, np.array(design.used))
-    first = evaluate.entries(np.ones(design.source.rows, bool), "")
+    first = _entries(evaluate.value(np.ones(design.source.rows, bool), ""), "")
     terms = tuple(map(str, first.index)) if first.index.name != _ALONE else (call.outcome,)
     whole = first.to_numpy()
     require_columns(len(terms), "Return fewer entries.")
@@ -109,9 +111,6 @@ def jackknife(
     return Fit(Inference(design, fitted, request))._warned()
 
 
-_ALONE = "\0"  # names the index of a plain number
-
-
 @dataclass(frozen=True)
 class _Evaluation:
     statistic: Callable[[Any], Any]
@@ -120,8 +119,11 @@ class _Evaluation:
     labels: pd.Index | None = None
 
     def __call__(self, kept: Mask, without: str) -> Floats:
-        found, labels = self.entries(kept, without), self.labels
+        value, labels = self.value(kept, without), self.labels
         assert labels is not None
+        if isinstance(value, float) and labels.name == _ALONE:  # which needs no Series
+            return np.array([value])
+        found = _entries(value, without)
         if found.index.equals(labels):
             return np.asarray(found.to_numpy())
         by_position = isinstance(labels, pd.RangeIndex)
@@ -133,34 +135,30 @@ class _Evaluation:
             )
         return np.asarray(found.reindex(labels).to_numpy())
 
-    def entries(self, kept: Mask, without: str) -> pd.Series:
+    def value(self, kept: Mask, without: str) -> Any:
         rows, case = _rows(self.data, narrowed(self.used, kept)), _case(without)
         try:
-            value = self.statistic(rows)
+            return self.statistic(rows)
         except Exception as error:
             raise InputError(
                 f"{case}, the statistic raised {type(error).__name__}: {error}"
             ) from error
-        is_alone = not isinstance(value, Mapping | list | tuple) and np.ndim(value) == 0
-        try:
-            if is_alone and not isinstance(value, numbers.Number | np.bool_ | np.ndarray):
-                value = value.as_py() if hasattr(value, "as_py") else value
-            found = pd.Series(
-                [value] if is_alone else dict(value) if isinstance(value, Mapping) else value
-            )
-            sort = pd.api.types.infer_dtype(found.dropna())
-            if sort not in _NUMBERS:
-                raise TypeError
-            found = pd.Series(found.to_numpy(dtype=float, na_value=np.nan), found.index)
-        except (TypeError, ValueError):
-            raise InputError(
-                f"{case}, the statistic returns {_described(value)}. It must return numbers: one, "
-                "or a Series, a dict or a list of them."
-            ) from None
-        return found.rename_axis(_ALONE) if is_alone else found
 
 
-_NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
+def _entries(value: Any, without: str) -> pd.Series:
+    given = value.as_py() if hasattr(value, "as_py") else value
+    try:
+        is_alone = not isinstance(given, Mapping) and np.ndim(given) == 0
+        found = pd.Series([np.asarray(given).item()] if is_alone else given)
+        if pd.api.types.infer_dtype(found.dropna()) not in _NUMBERS:
+            raise TypeError
+        found = pd.Series(found.to_numpy(dtype=float, na_value=np.nan), found.index)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{_case(without)}, the statistic returns {_described(given)}. It must return numbers: "
+            "one, or a Series, a dict or a list of them."
+        ) from None
+    return found.rename_axis(_ALONE) if is_alone else found
 
 
 def _case(without: str) -> str:
@@ -171,7 +169,7 @@ def _described(value: Any) -> str:
     parts = value.values() if isinstance(value, Mapping) else np.ravel(np.array(value, object))
     if text := next((one for one in parts if isinstance(one, str)), None):
         return f"text, {text[:40]!r}"
-    return f"a {type(value).__name__} that is not that"
+    return f"a {type(value).__name__} of another shape or type"
 
 
 def _rows(data: Any, kept: Mask) -> Any:

@@ -4,6 +4,7 @@ import pytest
 from dyadreg import InputError, from_model
 from linearmodels.iv import IV2SLS, IVGMM, IVLIML, AbsorbingLS
 from linearmodels.iv.absorbing import Interaction
+from linearmodels.panel import PanelOLS
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore:Dropped:dyadreg.DyadregWarning"),
@@ -63,3 +64,16 @@ def test_other_estimators_are_refused(flows, estimator):
     result = estimator.from_formula("y ~ 1 + x + [d ~ z + z2]", flows).fit()
     with pytest.raises(InputError, match=f"cover {estimator.__name__}"):
         from_model(result, (flows.i, flows.j))
+
+
+@pytest.mark.parametrize(
+    ("theirs", "ours"),
+    [("", ""), (" + EntityEffects", " | i^j"), (" + EntityEffects + TimeEffects", " | i^j + year")],
+)
+@pytest.mark.filterwarnings("ignore")
+def test_panel_least_squares(theirs, ours, gappy, agrees):
+    data = gappy.assign(pair=12 * gappy.i + gappy.j).set_index(["pair", "year"], drop=False)
+    result = PanelOLS.from_formula(f"y ~ 1 + x{theirs}", data, weights=data.w).fit()
+    agrees(result, data, dyadreg.ols, f"y ~ x{ours}", weights="w")
+    with pytest.raises(dyadreg.InputError, match="not the index of the data"):
+        dyadreg.from_model(result, (data.i.sort_index(), data.j.sort_index()))

@@ -86,7 +86,7 @@ REFUSED = [
     ("several estimations", lambda t: pf.feols("y + n ~ x", t)),
     ("split", lambda t: pf.feols("y ~ x", t, split="year").to_list()[0]),
     ("frequency", lambda t: pf.feols("y ~ x", t.assign(w=2), weights="w", weights_type="fweights")),
-    ("cover Feprobit", lambda t: pf.feglm("b ~ x", t, family="probit")),
+    ("cover Quantreg", lambda t: pf.quantreg("y ~ x", t)),
     ("no coefficients", lambda t: pf.feols("y ~ 1 | i", t)),
     ("converged", lambda t: pf.fepois("n ~ x | i", t, iwls_tol=0.9)),
 ]
@@ -119,3 +119,13 @@ def test_reordered_ids_that_nothing_confirms():
     result, moved = pf.feols("y ~ x", data, store_data=False), data.sort_values("x")
     with pytest.raises(InputError, match="index is not increasing"):
         dyadreg.from_model(result, dyad=(moved.i, moved.j))
+
+
+@pytest.mark.parametrize("formula", ["b ~ x", "b ~ x | year"])
+@pytest.mark.parametrize(
+    ("family", "model"),
+    [("logit", dyadreg.logit), ("probit", dyadreg.probit), ("gaussian", dyadreg.ols)],
+)
+@pytest.mark.filterwarnings("ignore::dyadreg.DyadregWarning")
+def test_feglm(family, model, formula, gappy, agrees):
+    agrees(pf.feglm(formula, gappy, family=family, iwls_tol=1e-12), gappy, model, formula)

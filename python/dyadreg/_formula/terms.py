@@ -168,6 +168,8 @@ class TermEncoder:
             return len(value) if isinstance(value, dict) else math.prod(np.shape(value)[1:])
 
         widths = {term: math.prod(map(width, term)) for term in terms}
+        if not widths:
+            return
         widest = max(widths, key=widths.__getitem__)
         way_out = f"The widest term is {name_of(widest)}, with {widths[widest]:,}."
         if factor := max(widest, key=width, default=None):
