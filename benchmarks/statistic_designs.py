@@ -130,7 +130,7 @@ def negative_binomial(rng: np.random.Generator, units: int, share: float) -> dic
     x, noise = _normals(rng, *(dyad := _pairs(rng, units, share)), 2)
     y = stats.nbinom.ppf(special.ndtr(noise), 2, 2 / (2 + np.exp(1 + x / 2)))
     with warnings.catch_warnings(action="ignore"):
-        result = sm.NegativeBinomial(y, sm.add_constant(x)).fit(disp=0)
+        result = sm.NegativeBinomialP(y, sm.add_constant(x)).fit(disp=0)
         return _measured(dyadreg.from_model(result, dyad, threads=1), 1, 0.5, 3)
 
 

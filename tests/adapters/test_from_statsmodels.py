@@ -114,11 +114,9 @@ def test_other_models_go_by_their_scores(gappy, dyadic_by_definition, name):
     model, coef = result.model, result.params.to_numpy()
     hessian = model.hessian(coef, observed=True)
     expected = dyadic_by_definition(model.score_obs(coef), hessian, used.i, used.j)
-    np.testing.assert_allclose(fit.vcov(), expected, rtol=1e-6)
+    np.testing.assert_allclose(fit.vcov("dyadic"), expected, rtol=1e-6)
     np.testing.assert_array_equal(fit.coef, coef)
-    with pytest.raises(InputError, match=r"jackknife.*can refit"):
-        from_model(result, (gappy.i, gappy.j), vcov="jackknife")
-    with pytest.raises(InputError, match=r"iid.*can refit"):
+    with pytest.raises(InputError, match=r"iid.*own models"):
         fit.se("iid")
 
 

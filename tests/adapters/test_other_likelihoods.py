@@ -92,5 +92,5 @@ def test_a_term_that_rests_on_one_unit_has_no_test(data):
     ],
 )
 def test_models_without_a_score_for_each_row_are_refused(fitted, data):
-    with pytest.raises(InputError, match="does not cover.*dyadreg.jackknife"):
+    with pytest.raises(InputError, match=r"does not cover.*dyadreg.jackknife"):
         dyadreg.from_model(fitted(data), (data.i, data.j))

@@ -65,10 +65,10 @@ def test_least_squares_has_one_default(units, kind):
         assert_allclose(found.confint(), expected.confint(), rtol=1e-9)
 
 
-def test_scores_alone_get_dyadic_t_and_no_correction():
+def test_other_models_are_calibrated_and_get_no_correction():
     cloglog = sm.families.Binomial(sm.families.links.CLogLog())
     result, ends = smf.glm("link ~ x", DATA, family=cloglog).fit(), (DATA.i, DATA.j)
     test = dyadreg.from_model(result, ends).wald("x = 0")
-    assert test.kind == "dyadic_t" and 2 <= test.df_denom <= 9
+    assert test.kind == "calibrated" and 2 <= test.df_denom <= 9
     with pytest.raises(dyadreg.InputError, match="debias is not available"):
         dyadreg.from_model(result, ends, debias=True)

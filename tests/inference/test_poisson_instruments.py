@@ -147,7 +147,7 @@ def test_moments_without_a_solution_are_refused():
     """The outcome is higher where z is 1, but no mean that rises or falls with a is."""
     data = counts().assign(z1=np.arange(420) % 2, b=0.0)
     data = data.assign(a=np.where(data.z1, data.a / 9, data.a), y=data.y + 90 * data.z1)
-    with pytest.raises(InputError, match="no solution.*weak instruments"):
+    with pytest.raises(InputError, match=r"no solution.*weak instruments"):
         fit_of(data)
 
 

@@ -60,10 +60,9 @@ def test_every_kind_is_that_of_the_dummies(family, seed, draws):
 def test_the_correction_is_that_of_the_dummies():
     data = games(20, 700).query("i != j")
     fit = dyadreg.logit(FORMULA, data, dyad=DYAD)
-    dummies = pd.DataFrame(signs(data)[:, 1:], data.index).add_prefix("d")
-    explicit = dyadreg.logit(f"y ~ x + {' + '.join(dummies)}", data.join(dummies), dyad=DYAD)
-    assert fit.bias["x"] > 0.01
-    assert_allclose(fit.bias, explicit.bias[:2], 0.1)
+    index = dyadreg.logit(FORMULA, data, dyad=DYAD, debias=False).predict(data, "link")
+    X = np.column_stack([np.ones(len(data)), data.x])
+    assert_allclose(fit.bias, -definitions.binary_bias("logit", index, X, signs(data)), 1e-6)
     # Each game listed from both sides is still one game.
     mirrored = data.assign(i=data.j, j=data.i, x=-data.x, y=1 - data.y)
     once, twice = (

@@ -208,6 +208,6 @@ def test_the_result_is_a_fit(options, tmp_path):
         assert dyadreg.load(tmp_path / name).summary() == fit.summary()
     assert dyadreg.load(tmp_path / "fit").influence("r").equals(fit.influence("r"))
     with pytest.raises(
-        InputError, match="has no scores. The kinds here are: calibrated, jackknife"
+        InputError, match=r"has no scores. The kinds here are: calibrated, jackknife"
     ):
         fit.se("dyadic")

@@ -82,6 +82,6 @@ def with_cell_weights(design: Design, fitted: Fitted, null: Mapping[str, float])
     def by_unit(rows: HeldSource) -> Floats:
         return by_term(rows.total(lambda b, n: native.unit_squares(b.rows(), b.dyads(), n)))
 
-    total = source.total(lambda b, _: np.array([b.prior_weights @ one for one in b.columns]))
+    total = source.total(lambda b, _: np.array(list(map(b.prior_weights.dot, b.columns))))
     by_block = None if design.blocks is None else by_unit(clusters.by_block(source, design.blocks))
     return replace(fitted, cell_weights=CellWeights(by_term(total), by_unit(source), by_block))

@@ -241,12 +241,17 @@ def _orders_of_lag(design: Design, histories: Histories) -> tuple[Integers, bool
         before = histories.earlier[before]
         rows, before = rows[before >= 0], before[before >= 0]
         earlier = y[before]
+        some = np.flatnonzero(earlier)
+        some = some[:: len(some) // 200 + 1]
         for at, column in enumerate(columns):
+            may_be_level = lag == 1 and design.family.linear
+            if not may_be_level and 2 * (column[rows[some]] == earlier[some]).sum() < len(some):
+                continue
             # Rare ties would match on their zeros alone.
             counted = ((own := column[rows]) != 0) | (earlier != 0)
             if counted.sum() >= 20 and np.ptp(own):
                 matches[at, lag] = (own == earlier)[counted].mean()
-                if lag == 1 and design.family.linear:
+                if may_be_level:
                     is_change = np.isclose(own - column[before], earlier, 1e-6, 0) & (earlier != 0)
                     if is_change.sum() > _MATCHING * max(int(np.count_nonzero(earlier)), 20):
                         matches[at, lag], has_level = 1, True
