@@ -12,6 +12,7 @@ nav:
   - After the fit: results.md
   - A gravity paper: gravity.md
   - Networks: networks.md
+  - Any statistic: any-statistic.md
   - Files and large data: files.md
   - Coming from R or Stata: from-r-and-stata.md
   - Reference: api.md

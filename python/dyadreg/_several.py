@@ -17,6 +17,7 @@ from dyadreg._design.screen import screen
 from dyadreg._design.spec import Spec, grouping
 from dyadreg._engine import least_squares
 from dyadreg._engine.fit import fit
+from dyadreg._engine.fitted import amended
 from dyadreg._engine.outcomes import fit_alike
 from dyadreg._errors import InputError, warn, warn_by_model
 from dyadreg._fit import Fit
@@ -29,7 +30,7 @@ from dyadreg._formula.terms import as_labels
 from dyadreg._inference import cautions
 from dyadreg._progress import progress_bar
 from dyadreg._rows.block import spelt_number
-from dyadreg._types import Floats, amended
+from dyadreg._types import Floats
 
 _MOST_MODELS = 20_000
 

@@ -63,6 +63,7 @@ def test_the_hypothesis_parser(text):
 def test_a_whole_fit(text, place):
     formula, options = (place.format(text), {}) if "~" in place else ("y ~ x", {place: text})
     with contextlib.suppress(InputError), quietly():
-        fit = ols(formula, DATA, vcov="iid", **options)
-        assert np.isfinite(fit.coef).all()
-        assert fit.predict(DATA).shape == (len(DATA),)
+        found = ols(formula, DATA, vcov="iid", **options)
+        for fit in found.values() if hasattr(found, "values") else [found]:
+            assert np.isfinite(fit.coef).all()
+            assert fit.predict(DATA).shape == (len(DATA),)

@@ -141,7 +141,7 @@ def test_weights_and_offsets_match_by_position_or_by_their_index(wrap):
         ("y ~ logg(size)", "Did you mean 'log'"),
         ("y", "one ~"),
         ("~ x", "one ~"),
-        ("y + z ~ x", "one outcome"),
+        ("y - z ~ x", "one column"),
         ("g ~ x", "numbers"),
         ("y ~ .", "name the terms"),
         ("y ~ 2*x", "I(2*x)"),

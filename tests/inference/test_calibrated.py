@@ -110,12 +110,12 @@ def test_scores_alone_get_a_t(units):
 
 
 @pytest.mark.parametrize("periods", [None, 3, 8, 60])
-def test_a_model_that_cannot_be_refitted_gets_that_t(periods):
+def test_another_librarys_model_offers_that_t(periods):
     sm = pytest.importorskip("statsmodels.api")
     data = shocked("logit", units=30, periods=periods or 5, rows=900, period_scale=1.5)
     X, cluster = data[["Intercept", "a", "b"]], data.period if periods else None
     result = sm.GLM(data.y, X, sm.families.Binomial(sm.families.links.CLogLog())).fit(tol=1e-13)
-    fit = dyadreg.from_model(result, (data.i, data.j), cluster=cluster)
+    fit = dyadreg.from_model(result, (data.i, data.j), cluster=cluster, vcov="dyadic_t")
 
     X, y, coef = X.to_numpy(), data.y.to_numpy(), result.params.to_numpy()
     hazard = np.exp(X @ coef)

@@ -113,11 +113,11 @@ def test_other_libraries_results_and_scores(vcov):
     y, X, dyad = data.y, data[["Intercept", "a"]], (data.i, data.j)
     cloglog = sm.families.Binomial(sm.families.links.CLogLog())
     models = {
-        "jackknife": sm.OLS(y, X),
-        "calibrated": sm.Logit(y, X),
-        "dyadic_t": sm.GLM(y, X, cloglog),
+        sm.OLS(y, X): "jackknife",
+        sm.Logit(y, X): "calibrated",
+        sm.GLM(y, X, cloglog): "calibrated",
     }
-    for kind, model in models.items():
+    for model, kind in models.items():
         assert leading(dyadreg.from_model(model.fit(disp=False), dyad, vcov=vcov)) == kind
     assert (
         leading(arrays.from_scores([y.mean()], y - y.mean(), [[900]], *dyad, vcov=vcov))

@@ -62,7 +62,7 @@ def test_the_correction_is_that_of_the_dummies():
     fit = dyadreg.logit(FORMULA, data, dyad=DYAD)
     index = dyadreg.logit(FORMULA, data, dyad=DYAD, debias=False).predict(data, "link")
     X = np.column_stack([np.ones(len(data)), data.x])
-    assert_allclose(fit.bias, -definitions.binary_bias("logit", index, X, signs(data)), 1e-6)
+    assert_allclose(fit.bias, definitions.binary_bias("logit", index, X, signs(data)), 1e-6)
     # Each game listed from both sides is still one game.
     mirrored = data.assign(i=data.j, j=data.i, x=-data.x, y=1 - data.y)
     once, twice = (

@@ -10,7 +10,8 @@ import pytest
 KEYS = """format version model formula outcome dyad bipartite cluster cluster_column time debias
     where weights offset effects instruments rows_in rows units clusters cluster_values
     cluster_blocks periods dropped dropped_terms headline level tolerance coefficients estimates
-    tests first_stages effective_f diagnostics statistics methods caveats notes advice warnings"""
+    tests first_stages overid effective_f diagnostics statistics methods caveats notes advice
+    warnings"""
 COEFFICIENT = """term estimate bias se statistic df_denom p_value conf_low conf_high effective_units
     within_pair_share largest_unit_share test confidence_set"""
 TEST = "hypothesis kind statistic df df_denom p_value defined"

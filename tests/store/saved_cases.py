@@ -115,7 +115,8 @@ CASES = {
     ),
     "dask": lambda: poisson("trade ~ x + z", inputs.as_dask, **EVERY),
     "statsmodels": lambda: adapted(lambda t: sm.OLS.from_formula("y ~ z + x", t).fit()),
-    "scores alone": lambda: adapted(cloglog),
+    "another likelihood": lambda: adapted(cloglog),
+    "scores alone": lambda: adapted(cloglog, vcov="dyadic_t"),
     "dyadic_t by a column": lambda: adapted(cloglog, vcov="dyadic_t", cluster=flows().year),
     "pyfixest": lambda: adapted(feols),
 }

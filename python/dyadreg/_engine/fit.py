@@ -19,10 +19,10 @@ from dyadreg._engine import (
     moments,
 )
 from dyadreg._engine.design import Design, Need, Request
-from dyadreg._engine.fitted import Fitted
+from dyadreg._engine.fitted import Fitted, amended
 from dyadreg._errors import InputError, listing
 from dyadreg._limits import require_memory
-from dyadreg._types import Mask, amended
+from dyadreg._types import Mask
 
 AnyDesign = TypeVar("AnyDesign", bound=Design)
 

@@ -10,13 +10,13 @@ import numpy as np
 
 from dyadreg import _native as native
 from dyadreg._engine.design import Design, Need, require_units
-from dyadreg._engine.fitted import Fitted, Scores, Statistics, are_carried
+from dyadreg._engine.fitted import Fitted, Scores, Statistics, amended, are_carried
 from dyadreg._errors import InputError, listing
 from dyadreg._limits import require_memory
 from dyadreg._native.records import Downdates
 from dyadreg._rows.block import ones
 from dyadreg._rows.source import TABLE_BYTES, HeldSource, Meats, Source
-from dyadreg._types import Floats, Mask, amended
+from dyadreg._types import Floats, Mask
 
 # Of the scaled Gram. Above it, normal equations would lose more than five digits.
 _WELL_CONDITIONED = 1e5

@@ -10,9 +10,9 @@ import numpy as np
 from dyadreg import _native as native
 from dyadreg._engine import least_squares
 from dyadreg._engine.design import Design, Need, Request
-from dyadreg._engine.fitted import Fitted
+from dyadreg._engine.fitted import Fitted, amended
 from dyadreg._rows.source import TABLE_BYTES, Meats
-from dyadreg._types import Floats, amended
+from dyadreg._types import Floats
 
 _CLOSE_FIT = 1e-8  # of the outcome's squares; residuals under that need a fit's further passes
 

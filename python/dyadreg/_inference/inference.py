@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dyadreg._engine.design import EXACT, Description, Design, Request
-from dyadreg._engine.fitted import ONE_UNIT_SHARE, Fitted
+from dyadreg._engine.fitted import ONE_UNIT_SHARE, Fitted, amended
 from dyadreg._errors import InputError
 from dyadreg._inference.diagnostics import Diagnostics, diagnose
 from dyadreg._inference.instruments import (
@@ -36,7 +36,7 @@ from dyadreg._native.records import Family
 from dyadreg._rows.block import TermColumns
 from dyadreg._rows.ids import Units
 from dyadreg._rows.sample import Sample, sample_of
-from dyadreg._types import Floats, Mask, amended
+from dyadreg._types import Floats, Mask
 
 _SIMULATED = "backed by simulation only"
 

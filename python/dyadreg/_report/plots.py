@@ -139,9 +139,8 @@ def influence(inference: Inference, term: str, largest: int, ax: Axes | None) ->
     if not isinstance(largest, numbers.Integral) or largest < 1:
         raise InputError(f"largest must be a whole number from 1 up, not {largest!r}.")
     (place,) = _places(inference, [term])
-    units = inference.fitted.deleted
-    estimate = inference.fitted.coef[place]
     without = inference.leave_one_out()[:, place]
+    units, estimate = inference.fitted.deleted, inference.fitted.coef[place]
     if np.isnan(without).any():
         culprits = listing(units.name(int(unit)) for unit in np.flatnonzero(np.isnan(without)))
         raise InputError(
