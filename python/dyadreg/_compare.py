@@ -11,7 +11,7 @@ from dyadreg import _native as native
 from dyadreg._engine import given_scores
 from dyadreg._engine.design import COMPARISON, Description, Need
 from dyadreg._engine.fitted import Fitted
-from dyadreg._errors import InputError, listing
+from dyadreg._errors import InputError, listing, naming_model
 from dyadreg._fit import Fit
 from dyadreg._inference.inference import DesignFacts, Inference
 from dyadreg._inference.joint import common_units, side_by_side
@@ -40,11 +40,7 @@ def compare(fits: Mapping[str, Fit]) -> Fit:
     >>> dyadreg.compare({"short": short, "long": long}).wald("short/s = long/s").reject()
     False
     """
-    if (
-        not isinstance(fits, Mapping)
-        or not fits
-        or not all(isinstance(f, Fit) for f in fits.values())
-    ):
+    if not isinstance(fits, Mapping) or not fits:
         raise InputError('compare takes a dict of fits, such as {"ols": a, "ppml": b}.')
     inferences = {str(name): _with_jackknife(name, fit) for name, fit in fits.items()}
     each = [one.fitted for one in inferences.values()]
@@ -94,11 +90,14 @@ def compare(fits: Mapping[str, Fit]) -> Fit:
 
 
 def _with_jackknife(name: object, fit: Fit) -> Inference:
+    if not isinstance(fit, Fit):
+        raise InputError(
+            f"compare takes a dict of fits, and {name} is a {type(fit).__name__}. from_model makes "
+            "a fit from another library's result."
+        )
     inference = fit._inference.shown
-    try:
+    with naming_model(str(name)):
         inference.leave_one_out()
-    except InputError as error:
-        raise InputError(f"In the model {name}: {error}") from None
     if column := inference.description.shared:
         raise InputError(
             f"In the model {name}, the clusters of {column} cut across the units, and a comparison "

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import difflib
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from types import FrameType
 
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
@@ -48,6 +49,16 @@ def warn(*messages: str | None) -> None:
         warnings.warn(message, DyadregWarning, stacklevel=level)
 
 
+@contextlib.contextmanager
+def naming_model(model: object) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        if not model:
+            raise
+        raise InputError(f"In the model {model}: {error}") from None
+
+
 def warn_by_model(messages: Mapping[str, Iterable[str]]) -> None:
     """Each message once, with the models that have it."""
     models: dict[str, list[str]] = {}
@@ -55,18 +66,18 @@ def warn_by_model(messages: Mapping[str, Iterable[str]]) -> None:
         for message in own:
             models.setdefault(message, []).append(name)
     for message, names in list(models.items())[:_MOST_WARNINGS]:
-        which = "every model" if 1 < len(names) == len(messages) else listing(names)
+        which = "every model" if 1 < len(names) == len(messages) else listing(names, between="; ")
         warn(f"In {which}: {message}")
     if len(models) > _MOST_WARNINGS:
         warn(f"There are {len(models) - _MOST_WARNINGS:,} more warnings, in the fits' JSON.")
 
 
-def listing(items: Iterable[object], most: int = 6) -> str:
+def listing(items: Iterable[object], most: int = 6, between: str = ", ") -> str:
     """Join items for a message, counting those past `most` instead of naming them."""
     texts = [str(item) for item in items]
     if len(texts) <= most:
-        return ", ".join(texts)
-    return f"{', '.join(texts[:most])} and {len(texts) - most:,} more"
+        return between.join(texts)
+    return f"{between.join(texts[:most])} and {len(texts) - most:,} more"
 
 
 def unknown(what: str, name: str, known: Iterable[str]) -> InputError:

@@ -125,8 +125,11 @@ def _by_head(fits: Columns) -> dict[str, Fit]:
         raise InputError("There is nothing to show. Give at least one fit.")
     for fit in headed.values():
         if not isinstance(fit, Fit):
+            advice = "from_model makes one from another library's result."
+            if isinstance(fit, Mapping):
+                advice = 'To add a fit to a Fits, write {**fits, "name": fit}.'
             raise InputError(
                 f"etable takes a Fit, or a list or a dict of them, not a {type(fit).__name__}. "
-                "from_model makes one from another library's result."
+                f"{advice}"
             )
     return headed

@@ -300,8 +300,8 @@ class Fit(Frozen):
         `estimate` is the coefficient without the unit, and `change` is that less the full fit's.
         """
         inference = self._inference.named
-        if term not in (terms := inference.fitted.terms):
-            raise unknown("term", str(term), terms)
+        if (term := str(term)) not in (terms := inference.fitted.terms):
+            raise unknown("term", term, terms)
         place = terms.index(term)
         without, jackknife = inference.leave_one_out()[:, place], inference.jackknife
         table = {

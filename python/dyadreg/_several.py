@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -13,13 +12,13 @@ import pandas as pd
 
 from dyadreg._design import inputs
 from dyadreg._design.build import FormulaDesign, table_design
-from dyadreg._design.screen import screen
+from dyadreg._design.screen import filtered, screen
 from dyadreg._design.spec import Spec, grouping
 from dyadreg._engine import least_squares
 from dyadreg._engine.fit import fit
 from dyadreg._engine.fitted import amended
 from dyadreg._engine.outcomes import fit_alike
-from dyadreg._errors import InputError, warn, warn_by_model
+from dyadreg._errors import InputError, naming_model, warn, warn_by_model
 from dyadreg._fit import Fit
 from dyadreg._fits import Fits
 from dyadreg._formula.expression import Expression
@@ -58,6 +57,8 @@ class SeveralModels:
             f"{one} ~ {right_sides[0][1]}" for one in outcomes[1:] if one not in self._plain
         ]
         specs = [self.spec_of(formula, self.where) for formula in formulas]
+        if isinstance(split, list | tuple) or ("^" in str(split) and split not in names):
+            raise InputError("split takes one column or expression. Join several in a new column.")
         by = None if split is None else grouping(split, "split", names)
         if not (self.is_stream or isinstance(self.data, Table)):
             used = [one for spec in specs for one in spec.expressions] + ([by] if by else [])
@@ -80,7 +81,7 @@ class SeveralModels:
                     for outcome in outcomes:
                         is_named = len(outcomes) > 1 or not (sample or steps)
                         name = ", ".join([*sample, *[outcome] * is_named, *steps])
-                        with _naming(name):
+                        with naming_model(name):
                             own[outcome][name] = next(found)
                     show(len(fits) + sum(map(len, own.values())))
                 for some in own.values():
@@ -150,8 +151,10 @@ class SeveralModels:
 
         def values(rows: Any, threads: int) -> list[pd.Series]:
             table = rows if isinstance(rows, Table) else Table.of(rows)
-            screened = screen(spec, table, threads)
-            labels = as_labels(by.evaluate(screened.given), by, table)[screened.used]
+            given = screen(spec, table, threads).given
+            labels = as_labels(by.evaluate(given), by, table)
+            if spec.where and given.rows:  # one model's gaps must not cost the others a sample
+                labels = labels[~filtered(spec.where, given)]
             return [labels.drop_duplicates()]
 
         if self.is_stream:
@@ -186,14 +189,6 @@ def _with_outcome(design: FormulaDesign, name: str, y: Floats) -> FormulaDesign:
         spec=amended(design.spec, formula=formula),
         description=amended(design.description, formula=text, outcome=name),
     )
-
-
-@contextlib.contextmanager
-def _naming(model: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"In the model {model}: {error}") from None
 
 
 def _require_few(count: int) -> None:

@@ -97,7 +97,7 @@ def jackknife(
         fault = "no finite number" if len(set(terms)) == len(terms) else "one label twice"
         raise InputError(f"On all the rows, the statistic returns {fault}.")
     shifts = subsets.shifts(replace(evaluate, labels=first.index), whole, jobs, progress)
-    _require_no_total(terms, whole, shifts[0], subsets)
+    _require_no_total(terms, whole, shifts[0], shifts[1], subsets)
 
     errors = np.sqrt(spread(shifts[1]).diagonal())
     fitted = given_scores.without_scores(given_scores.counted(design.source), terms, whole, errors)
@@ -147,6 +147,8 @@ class _Evaluation:
 
 def _entries(value: Any, without: str) -> pd.Series:
     given = value.as_py() if hasattr(value, "as_py") else value
+    if (library := type(given).__module__.partition(".")[0]) in ("polars", "pyarrow", "pandas"):
+        given = _with_labels(given, library, without)
     try:
         is_alone = not isinstance(given, Mapping) and np.ndim(given) == 0
         found = pd.Series([np.asarray(given).item()] if is_alone else given)
@@ -159,6 +161,19 @@ def _entries(value: Any, without: str) -> pd.Series:
             "one, or a Series, a dict or a list of them."
         ) from None
     return found.rename_axis(_ALONE) if is_alone else found
+
+
+def _with_labels(value: Any, library: str, without: str) -> Any:
+    """A grouped result of polars or Arrow comes in any order, and its entries have no names."""
+    if len(getattr(value, "shape", ())) == 2 and len(value) == 1:
+        table = Table.of(value)
+        return {name: table.series(name).iloc[0] for name in table.names}
+    if library != "pandas" and len(value) > 1:
+        raise InputError(
+            f"{_case(without)}, the statistic returns a {type(value).__name__} from {library}, "
+            "whose entries have no labels to match them by. Return a dict, or a table of one row."
+        )
+    return value
 
 
 def _case(without: str) -> str:
@@ -191,18 +206,22 @@ def _entries_of(column: Any, kept: Mask) -> Any:
 
 
 def _require_no_total(
-    terms: tuple[str, ...], whole: Floats, shifts: Floats, subsets: Subsets
+    terms: tuple[str, ...], whole: Floats, shifts: Floats, by_matching: Floats, subsets: Subsets
 ) -> None:
     share = (1 + np.mean(subsets.first != subsets.second)) / len(shifts)
     with np.errstate(all="ignore"):
         moves = shifts / whole / share
     is_one_way = ((moves <= 0).all(axis=0) | (moves >= 0).all(axis=0)) & (moves != 0).any(axis=0)
     size = np.abs(moves.mean(axis=0))
-    if (is_total := is_one_way & (size > _LIKE_A_TOTAL) & (size < 10 * _LIKE_A_TOTAL)).any():
+    is_total = is_one_way & (size > _LIKE_A_TOTAL) & (size < 10 * _LIKE_A_TOTAL)
+    # A sum with both signs moves both ways. But groups delete a row once more than matchings do.
+    taken = by_matching.sum(axis=0) - shifts.sum(axis=0)
+    is_total |= np.abs(taken - whole) < 1e-7 * np.abs(whole)
+    if is_total.any():
         raise InputError(
-            f"Every deletion moves {listing(np.array(terms)[is_total])} the same way, by about the "
-            "share of rows deleted. So it grows or shrinks with the rows, as a total, a count or a "
-            "standard error does, and has no value to estimate. Return a mean or a share."
+            f"The deletions move {listing(np.array(terms)[is_total])} by about the share of rows "
+            "deleted. So it grows or shrinks with the rows, as a total, a count or a standard "
+            "error does, and has no value to estimate. Return a mean or a share."
         )
 
 

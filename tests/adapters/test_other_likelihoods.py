@@ -94,3 +94,17 @@ def test_a_term_that_rests_on_one_unit_has_no_test(data):
 def test_models_without_a_score_for_each_row_are_refused(fitted, data):
     with pytest.raises(InputError, match=r"does not cover.*dyadreg.jackknife"):
         dyadreg.from_model(fitted(data), (data.i, data.j))
+
+
+def test_a_refit_that_runs_off_to_infinity_has_no_value(data):
+    is_marked = data.index % 9 == 0
+    counts = np.where(is_marked, 4.0 * (data.i == 3), data["count"])
+    result = smf.negativebinomial("n ~ x + z", data.assign(n=counts, z=1.0 * is_marked))
+    with pytest.warns(DyadregWarning, match=r"z \(unit 3\)"):
+        fit = dyadreg.from_model(result.fit(**TIGHT), (data.i, data.j))
+    assert fit.leave_one_out.isna().sum().to_dict() == {
+        "Intercept": 0,
+        "x": 0,
+        "z": 1,
+        "alpha": 0,
+    }

@@ -176,7 +176,7 @@ def test_warnings_and_errors_name_their_models():
         ("c(y, nothing) ~ a", None, "Unknown column 'nothing'"),
         ("cbind(y, c) ~ a", None, r"write c\(y1, y2\)"),
         ("y - c ~ a", None, r"write I\(y - c\)"),
-        ("y ~ a", ["t"], "split must be"),
+        ("y ~ a", ["t"], "split takes one"),
         ("y ~ a", "sectr", "Did you mean 'sector'"),
         (f"y ~ sw({', '.join(f'I(a + {k})' for k in range(20))})", "c", "30,000 models"),
     ],
@@ -220,3 +220,25 @@ def test_the_command(tmp_path, capsys):
     fit = dyadreg.ols("y ~ a * b", rows(), dyad=DYAD)
     expected = fit.avg_slopes(rows(), "a", by="t", where="c > 0")
     assert_allclose([one["p_value"] for one in found], expected.p_value, 1e-8)
+
+
+def test_a_sample_is_not_lost_to_the_gaps_of_the_first_model():
+    data = rows().assign(gappy=lambda d: d.c.mask(d.sector == "cars"))
+    with pytest.raises(InputError, match="In the model sector=cars, gappy"):
+        dyadreg.ols("y ~ sw(gappy, a)", data, dyad=DYAD, split="sector")
+    fits = dyadreg.ols("y ~ gappy", data, dyad=DYAD, split="sector", where="sector != 'cars'")
+    assert list(fits) == ["sector=food", "sector=o'il"]
+
+
+@pytest.mark.parametrize("split", [["sector", "period"], "sector^period"])
+def test_a_split_takes_one_column(split):
+    with pytest.raises(InputError, match="Join several in a new column"):
+        dyadreg.ols("y ~ a", rows(), dyad=DYAD, split=split)
+
+
+def test_a_separated_reference_is_named():
+    data = rows().assign(y=lambda d: d.y * (d.sector != "cars"))
+    with pytest.warns(DyadregWarning, match=r"every row of cars is separated.*is now food"):
+        dyadreg.poisson("y ~ a + i(sector)", data, dyad=DYAD)
+    with pytest.raises(InputError, match=r"not among the levels.*rows were separated"):
+        dyadreg.poisson("y ~ a + i(sector, ref='cars')", data, dyad=DYAD)

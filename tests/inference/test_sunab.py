@@ -236,3 +236,30 @@ def test_reports_show_the_averages_and_a_saved_fit_has_them(tmp_path):
     )
     (tmp_path / "fit.json").write_text(fit.to_json())
     assert dyadreg.load(tmp_path / "fit.json").summary() == fit.summary()
+
+
+def test_a_part_of_the_rows_is_predicted_with_the_onsets_of_the_fit():
+    data = panel()
+    fit = fit_of("sunab(onset(on), t)", data)
+    whole = fit.predict(data)
+    for kept in (data.t == 1, data.t == 6, data.t % 2 == 1, data.index % 5 == 0):
+        assert_allclose(fit.predict(data[kept]), whole[kept])
+    never = fit_of("sunab(start, t)", data).predict(data.assign(start=np.nan))
+    assert_allclose(fit.predict(data.assign(on=0)), never)
+    with pytest.raises(InputError, match="all of a pair's periods"):
+        fit_of("sunab(onset(on) - 1, t)", data).predict(data)
+
+
+def test_fractions_of_a_period_are_exact_or_refused():
+    data = panel()
+    quarters = fit_of("sunab(start / 4, I(t / 4))", data)
+    assert_allclose(quarters.aggregate(), fit_of("sunab(start, t)", data).aggregate())
+    with pytest.raises(InputError, match=r"12 . year"):
+        fit_of("sunab(start / 12, I(t / 12))", data)
+
+
+def test_a_treated_cell_that_is_separated_is_named():
+    data = panel()
+    data.loc[(data.start == 3) & (data.t == 5), "y"] = 0
+    with pytest.warns(DyadregWarning, match=r"2:cohort::3 is separated.*in no average"):
+        fit_of("sunab(start, t)", data, "poisson")

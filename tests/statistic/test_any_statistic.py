@@ -169,7 +169,7 @@ def test_a_maximum_has_no_test():
         (lambda d: None, "no finite number"),
         (lambda d: pd.Series([1, 2], ["a", "a"]), "one label twice"),
         (lambda d: (d.y > 0).sum(), "grows or shrinks with the rows"),
-        (lambda d: {"mean": d.y.mean(), "error": d.y.sem()}, "moves error the same way"),
+        (lambda d: {"mean": d.y.mean(), "error": d.y.sem()}, "move error by about"),
         (0.5, "must be a function"),
     ],
 )
@@ -211,3 +211,22 @@ def test_the_result_is_a_fit(options, tmp_path):
         InputError, match=r"has no scores. The kinds here are: calibrated, jackknife"
     ):
         fit.se("dyadic")
+
+
+def test_a_total_with_both_signs_is_refused():
+    with pytest.raises(InputError, match="as a total"):
+        of(lambda d: d.a.sum())
+
+
+def test_entries_without_labels_are_refused_and_one_row_has_them():
+    data = pl.from_pandas(rows())
+    with pytest.raises(InputError, match="no labels to match them by"):
+        of(lambda d: d.group_by("period").agg(pl.col("y").mean())["y"], data)
+    found = of(lambda d: d.select(pl.col("y", "a").mean()), data)
+    pd.testing.assert_frame_equal(found.tidy(), of(lambda d: d[["y", "a"]].mean()).tidy())
+
+
+def test_what_is_made_of_a_maximum_has_no_test():
+    with pytest.warns(DyadregWarning, match="nearly all the information"):
+        fit = of(lambda d: {"top": d.y.max(), "mean": d.y.mean()})
+        assert fit.estimate(["top / 100 - mean", "2 * mean"]).p_value.isna().tolist() == [1, 0]

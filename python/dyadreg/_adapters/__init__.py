@@ -244,6 +244,6 @@ def _require_close(foreign: Foreign, fitted: Fitted, gap: Floats) -> None:
             f"The coefficients of this {foreign.name} fit do not solve its model: it has "
             f"{theirs:.6g} for {foreign.terms[place]}, but its data leads to "
             f"{theirs + gap[place]:.6g}. It may not have converged (allow more iterations, or a "
-            "tighter tolerance), be penalised or constrained, have a term that decides the outcome "
-            "by itself, or hold other rows than it was fitted on."
+            "tighter tolerance), be penalised or constrained, have a parameter at its bound or a "
+            "term that decides the outcome by itself, or hold other rows than it was fitted on."
         )

@@ -13,6 +13,7 @@ from dyadreg._rows.sample import narrowed
 from dyadreg._types import Floats, Mask
 
 _PRECISION = 1e-7  # of a standard error
+_VANISHED = 1e-8  # of the information in all the rows
 
 
 def with_refits(foreign: Foreign, design: Design, fitted: Fitted, request: Request) -> Fitted:
@@ -36,6 +37,8 @@ class _Solver:
         self._newton = inverse / self._errors[:, None]
         # In these units each parameter's scores have a length of one.
         self._sizes = np.maximum(np.linalg.norm(model.scores, axis=0), 1e-150)
+        root = np.linalg.qr(model.scores / self._sizes, mode="r")
+        self._whitening = np.linalg.pinv(root) / self._sizes[:, None]
 
     def __call__(self, kept: Mask, without: str) -> Floats:
         from scipy import optimize
@@ -57,9 +60,12 @@ class _Solver:
                 "parameter may be at a bound, or a term or a category may rest on few units. "
                 'Simplify the model. vcov="dyadic_t" needs no refit.'
             ) from None
-        return np.where(self._unidentified(rows), np.nan, coef + self._errors * shift)
+        found = coef + self._errors * shift
+        return np.where(self._unidentified(scores_at(found)[rows]), np.nan, found)
 
-    def _unidentified(self, rows: Mask) -> Mask:
-        scores = self._model.scores[rows] / self._sizes
-        values, axes = np.linalg.eigh(scores.T @ scores)
-        return np.asarray((np.abs(axes[:, values < 1e-13 * values[-1]]) > 1e-4).any(axis=1))
+    def _unidentified(self, scores: Floats) -> Mask:
+        """Where the scores vanish, a parameter is free, or on its way to infinity."""
+        whitened = scores @ self._whitening
+        values, axes = np.linalg.eigh(whitened.T @ whitened)
+        free = self._whitening @ axes[:, values < _VANISHED] * self._sizes[:, None]
+        return np.asarray((np.abs(free) > 1e-3 * np.abs(free).max(axis=0)).any(axis=1))

@@ -72,7 +72,7 @@ class _Once(argparse.Action):
         option_string: Any = None,
     ) -> None:
         if getattr(found, self.dest) is not None:
-            parser.error(f"--{self.dest} can be given only once")
+            parser.error(f"{self.option_strings[-1]} can be given only once")
         setattr(found, self.dest, values)
 
 
@@ -144,7 +144,13 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         metavar="EXPR",
         help='the rows to keep, such as "year >= 1990"; if repeated, all must hold',
     )
-    add("--split", type=_text, metavar="COLUMN", help="fit the model once for each value")
+    add(
+        "--split",
+        type=_text,
+        action=_Once,
+        metavar="COLUMN",
+        help="fit the model once for each value",
+    )
     add(
         "--debias",
         action=argparse.BooleanOptionalAction,
@@ -205,9 +211,23 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     )
 
     add = parser.add_argument_group("average slopes").add_argument
-    add("--slopes", type=_text, nargs="+", metavar="VARIABLE", help="show their average slopes")
-    add("--slopes-where", type=_text, metavar="EXPR", help="the rows to average over")
-    add("--slopes-by", type=_text, nargs="+", metavar="COLUMN", help="average in each group")
+    add(
+        "--slopes",
+        type=_text,
+        nargs="+",
+        action="extend",
+        metavar="VARIABLE",
+        help="show their average slopes",
+    )
+    add("--slopes-where", type=_text, action=_Once, metavar="EXPR", help="the rows to average over")
+    add(
+        "--slopes-by",
+        type=_text,
+        nargs="+",
+        action="extend",
+        metavar="COLUMN",
+        help="average in each group",
+    )
     add("--slopes-scale", choices=["response", "link"], help="default: response")
 
     add = parser.add_argument_group("output").add_argument

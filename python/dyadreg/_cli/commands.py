@@ -19,7 +19,7 @@ import pyarrow as pa
 import dyadreg
 from dyadreg import _native as native
 from dyadreg._design.networks import TIE
-from dyadreg._errors import InputError, warn, warn_by_model
+from dyadreg._errors import InputError, naming_model, warn, warn_by_model
 from dyadreg._fits import joined_records
 from dyadreg._inference.inference import Inference
 from dyadreg._read import ReadOptions, expand, open_files
@@ -74,7 +74,10 @@ def fit(arguments: argparse.Namespace) -> str | bytes | None:
     if plot and is_several:
         raise InputError("--plot draws one model, and this call has several.")
     models = fitted if is_several else {"": fitted}
-    reports = {key: _report(one, files, arguments) for key, one in models.items()}
+    reports = {}
+    for key, one in models.items():
+        with naming_model(key):
+            reports[key] = _report(one, files, arguments)
     name = arguments.format or _FORMAT_OF_SUFFIX.get(output.suffix.lower() if output else "")
     if is_several:
         warn_by_model({key: report.warnings for key, report in reports.items()})

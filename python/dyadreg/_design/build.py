@@ -20,7 +20,12 @@ from dyadreg._design.screen import Screened, Sought, TextIds, numbers, screen
 from dyadreg._design.spec import Spec
 from dyadreg._engine.design import NO_EFFECTS, Design, Effects, determines
 from dyadreg._errors import InputError, listing
-from dyadreg._formula.categories import Levels, absorbing_advice, lookalike_warning
+from dyadreg._formula.categories import (
+    Levels,
+    absorbing_advice,
+    lookalike_warning,
+    lost_level_warnings,
+)
 from dyadreg._formula.effects import CodedLabels, EffectCoder, effect_coders
 from dyadreg._formula.expression import Expression
 from dyadreg._formula.functions import Categories
@@ -52,7 +57,15 @@ class FormulaDesign(Design):
         return self.rows.screened
 
     def without_separated(self, rows: Mask) -> FormulaDesign:
-        return build(self.rows.without("separated", rows))
+        try:
+            left = build(self.rows.without("separated", rows))
+        except InputError as error:
+            if "separated" in str(error):
+                raise
+            raise InputError(f"{error} Note that {rows.sum():,} rows were separated.") from None
+        lost = lost_level_warnings(self.encoder.levels, left.encoder.levels)
+        warnings = dict.fromkeys([*left.description.warnings, *self.description.warnings, *lost])
+        return replace(left, description=replace(left.description, warnings=tuple(warnings)))
 
 
 def table_design(spec: Spec, table: Table, notes: tuple[str, ...] = ()) -> FormulaDesign:

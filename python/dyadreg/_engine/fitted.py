@@ -200,8 +200,9 @@ class Fitted:
         """A function is as thinly carried as any term in it, unless those terms matter little."""
         if self.shares is None:
             return None
-        variance = self.bread @ (self.meats.pairs.pair_meat if self.gram is None else self.gram)
-        variance = variance @ self.bread.T
+        if self.gram is None:  # nothing tells how much a term matters
+            return np.column_stack([(self.shares * (g != 0)).max(axis=1) for g in gradients])
+        variance = self.bread @ self.gram @ self.bread.T
         thin = self.shares.any(axis=0)
         shares, among = self.shares[:, thin], variance[np.ix_(thin, thin)]
 

@@ -95,6 +95,8 @@ def _with_coefficients(design: Design, found: LikelihoodFit) -> LikelihoodFit:
 
 def _constant_outcome(design: Design, value: float) -> InputError:
     ties_alone = " A list of ties needs rows with 0 for the pairs that have none." * bool(value)
+    if value and "signed" in (design.description.formula or ""):
+        ties_alone = " If the winner is always first, write ~ 0 for no advantage of the first side."
     return InputError(
         f"The outcome {design.description.outcome} is {value:g} in every row that is used, so a "
         f"{design.family.title} model has nothing to explain.{ties_alone}"

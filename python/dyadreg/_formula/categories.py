@@ -103,6 +103,21 @@ def level_index(levels: Iterable[Any]) -> pd.Index:
     return pd.Index(list(levels), dtype=object, tupleize_cols=False)
 
 
+def lost_level_warnings(
+    before: Mapping[Expression, Levels], after: Mapping[Expression, Levels]
+) -> Iterator[str]:
+    """A level whose rows are all separated has no column, which may change what the others mean."""
+    for factor, levels in before.items():
+        known = levels.sorted()
+        if not (lost := [level for level in known if level not in after[factor].seen]):
+            continue
+        message = f"In {factor.text}, every row of {listing(map(_spelt, lost))} is separated."
+        if factor.has_cohorts and any(cell.age >= 0 for cell in lost):
+            yield f"{message} The effect there has no finite estimate, and is in no average."
+        elif known[0] in lost and not factor.has_cohorts:
+            yield f"{message} The first level is now {_spelt(after[factor].sorted()[0])}."
+
+
 def lookalike_warning(factor: Expression, levels: Iterable[Any]) -> str | None:
     distinct = list(levels)
     has_text = any(isinstance(level, str) for level in distinct)

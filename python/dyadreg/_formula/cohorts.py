@@ -14,6 +14,8 @@ from dyadreg._formula.functions import Indicators
 from dyadreg._rows.block import TermColumns, spelt_number
 from dyadreg._types import Floats
 
+_EXACT_STEPS = 1024  # halves and quarters of a year are not rounded
+
 
 @dataclass(frozen=True, order=True)
 class CohortCell:
@@ -31,8 +33,13 @@ def cells_of(cohorts: Floats, periods: Floats) -> pd.Series:
         raise InputError("a period is infinite")
     cohorts = np.where(np.isnan(cohorts), np.inf, cohorts)
     # A complex number holds both, and sorts as a cell does.
-    both = np.column_stack([np.round(periods - cohorts, 9) + 0.0, cohorts]).view(complex).ravel()
+    both = np.column_stack([periods - cohorts + 0.0, cohorts]).view(complex).ravel()
     codes, found = pd.factorize(both, sort=True)
+    if (found.real[np.isfinite(found.real)] * _EXACT_STEPS % 1).any():
+        raise InputError(
+            "the periods since the onset are fractions, whose rounding would split them. Count "
+            "whole periods, as 12 * year + month does"
+        )
     cells = [CohortCell(one.real, one.imag) for one in found.tolist()]
     return pd.Series(pd.Categorical.from_codes(codes, pd.Index(cells, dtype=object)))
 

@@ -322,7 +322,10 @@ class Evaluator:
             )
         ages, pre = cohort_options(node)
         indicators = functions.Indicators(shown(node.args[1]), ages, has_leads=pre)
-        return functions.Categories(cells_of(*map(as_floats, columns)), indicators=indicators)
+        cohorts, periods = map(as_floats, columns)
+        if self.pairs and called(node.args[0]) == "onset":
+            cohorts = self.pairs.known_onsets(cohorts, periods, self.state.setdefault(0, {}))
+        return functions.Categories(cells_of(cohorts, periods), indicators=indicators)
 
     def _from_history(self, node: ast.Call, values: Any) -> Any:
         rows, name = self.table.other_rows, shown(node.args[0])

@@ -90,6 +90,15 @@ class Expression:
         return bool(self.calls & (functions.OVER_PERIODS | functions.OVER_HISTORY))
 
     @property
+    def needs_whole_history(self) -> bool:
+        """Of what looks at all of a pair's periods, only sunab(onset()) keeps what it found."""
+        kept = self.tree.args[0] if self.has_cohorts else None  # type: ignore[attr-defined]
+        calls = (
+            called(node) for node in self._nodes if node is not kept or called(node) != "onset"
+        )
+        return not functions.OVER_HISTORY.isdisjoint(calls)
+
+    @property
     def lagged_columns(self) -> set[str]:
         lags = (node for node in self._nodes if called(node) == "lag")
         return _all_columns(lags)

@@ -239,7 +239,8 @@ def refuse_foreign_function(name: str) -> None:
     for names, advice in _FUNCTION_HINTS.items():
         if name in names.split():
             hint = advice.format(name=name, rest=name[1:])
-            raise InputError(f"Unknown function {name!r}. {hint}.")
+            fault = "Misplaced" if name.endswith(("sw", "sw0")) and name != "mvsw" else "Unknown"
+            raise InputError(f"{fault} function {name!r}. {hint}.")
 
 
 def refuse_foreign_name(name: str) -> None:

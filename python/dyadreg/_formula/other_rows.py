@@ -42,6 +42,19 @@ class RowPairs:
     def within(self, x: Any, directed: bool = False, *, _state: dict[str, Any]) -> Floats:
         return np.asarray(x, dtype=np.float64) - self.between(x, directed, _state=_state)
 
+    def known_onsets(self, onsets: Floats, periods: Floats, state: dict[str, Any]) -> Floats:
+        """New rows may be a part of a pair's history, so the fit's onset holds if they allow it."""
+        keys = self.keys(directed=True)
+        if not state:
+            distinct, (places,) = native.code_integers([keys], 1)
+            state.update(keys=distinct, onsets=np.empty(len(distinct)))
+            state["onsets"][places] = onsets
+            return onsets
+        places = find(state["keys"], keys)
+        known = np.where(places >= 0, state["onsets"][places], onsets)
+        is_contradicted = (periods >= known) != (periods >= onsets)
+        return np.where(np.isin(keys, keys[is_contradicted]), onsets, known)
+
 
 def group_means(
     groups: Codes, values: Floats, weights: Floats | None, disk: Disk | None = None

@@ -386,8 +386,8 @@ def cohort_options(node: ast.Call) -> tuple[tuple[float, ...], bool]:
         )
     if not isinstance(pre, bool) or (ages and not pre):
         raise InputError(
-            "In sunab(), pre is True or False. With pre=False every period before the onset is a "
-            "reference, so there is no ref."
+            "In sunab(), pre is True or False, spelt so. With pre=False every period before the "
+            "onset is a reference, so there is no ref."
         )
     return ages, pre
 

@@ -287,10 +287,12 @@ def _failed_refits(inference: Inference, *kinds: str) -> str | None:
     if not fitted.failed_refits or not any(map(inference.uses_refits, kinds)):
         return None
     names = listing(map(fitted.units.name, fitted.failed_refits))
+    cause = "are nearly separated, or their weights are too uneven for double precision"
+    if fitted.instruments:
+        cause = "have no solution of the moment conditions, as is common with a weak first stage"
     return (
         f"The refit without {fitted.units.noun} {names} did not converge, so the whole jackknife "
-        "is NaN. The rows that are left are nearly separated, or their weights are too uneven for "
-        "double precision. No other kind of variance is safer on such data."
+        f"is NaN. The rows that are left {cause}. No other kind of variance is safer on such data."
     )
 
 

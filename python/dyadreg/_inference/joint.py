@@ -26,7 +26,7 @@ def common_units(by_name: Mapping[str, Units]) -> tuple[Units, list[Integers]]:
         sorts = (f"{'bipartite ' * u.bipartite}{u.noun}s in {name}" for name, u in by_name.items())
         raise InputError(
             f"The jackknives delete different things: {listing(sorts)}. Give every fit the same "
-            "cluster and bipartite, and for jackknife(), groups=None."
+            "cluster and bipartite. Give jackknife() groups=None, and from_model vcov='jackknife'."
         )
     sides = [
         {one for units in by_name.values() for one in units.sets[side].tolist()} for side in (0, -1)

@@ -15,8 +15,9 @@ from dyadreg._postfit.predict import Predictor
 from dyadreg._types import Codes, Floats
 
 NOT_UNIQUE = (
-    "The data leave the effects more freedom than their normalisation removes, as when a network "
-    "is in separate parts, or slopes overlap other effects. Only each row's sum is then unique."
+    "The data leave the effects more freedom than their normalisation removes, as when they absorb "
+    "a dropped term, a network is in separate parts, or slopes overlap other effects. Only each "
+    "row's sum is then unique."
 )
 
 

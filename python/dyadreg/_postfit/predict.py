@@ -118,6 +118,11 @@ class Predictor:
         from dyadreg._read.labels import require_same_codes
 
         self.require_possible()
+        if historic := [one.text for one in expressions if one.needs_whole_history]:
+            raise InputError(
+                f"{historic[0]} looks at all of a pair's periods, which new rows may lack. Make it "
+                "a column of the data."
+            )
         if in_batches(data):
             raise InputError("This needs its rows in memory. Call it on each part of the data.")
         spec, columns = self.spec, self._columns(expressions)

@@ -223,12 +223,14 @@ class RecordedInference(Inference):
             kinds, kinds, needs, Capability(needs), tolerance=tolerance, debias=bool(record.debias)
         )
         self.first_stages = cast(Any, dict.fromkeys(test.term for test in record.first_stages))
+        deleted = CountedUnits(record.clusters, "cluster") if record.clusters else units
         self.fitted = cast(
             Any,
             SimpleNamespace(
                 terms=tuple(entry.term for entry in entries),
                 coef=self._column("estimate"),
-                units=CountedUnits(record.clusters, "cluster") if record.clusters else units,
+                units=deleted,
+                deleted=deleted,
                 rows=record.rows,
                 meats=SimpleNamespace(pairs=record.diagnostics),
                 dropped_terms=record.dropped_terms,
