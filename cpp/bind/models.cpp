@@ -246,7 +246,8 @@ py::object histories_of_pairs(const BorrowedDyads& dyads,
 py::object bias_of_effects(const py::object& family, const BorrowedRows& rows,
                            const Contiguous<double>& eta, const py::sequence& effects,
                            const std::vector<double>& copies, bool is_bernoulli,
-                           const py::object& histories, int bandwidth, const py::object& disk, bool has_instruments) {
+                           const py::object& histories, int bandwidth, const py::object& disk,
+                           bool has_instruments) {
   const Index count = rows.view.count;
   const BorrowedSets sets(effects, count);
   require(eta.size() == count && copies.size() == sets.view.size(), "the effects do not fit");

@@ -172,7 +172,8 @@ Histories pair_histories(const Dyads& dyads, Index count, const Code* periods, c
 BiasRegression effects_bias(const BiasedModel& model, const Space& space) {
   const Index count = model.eta.size();
   Derivatives rows(model, space);
-  const bool has_only_feedback = model.family.linear || (model.family.bend == 1 && !model.has_instruments);
+  const bool has_only_feedback =
+      model.family.linear || (model.family.bend == 1 && !model.has_instruments);
   const auto zeros = [&] { return Matrix::zeros(count, 1, space); };
   BiasRegression result{{}, zeros(), zeros(), zeros()};
   for (std::size_t s = 0; s < model.sets.size(); ++s) {
