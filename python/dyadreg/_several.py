@@ -15,8 +15,8 @@ from dyadreg._design.build import FormulaDesign, table_design
 from dyadreg._design.screen import filtered, screen
 from dyadreg._design.spec import Spec, grouping
 from dyadreg._engine import least_squares
+from dyadreg._engine.design import amended
 from dyadreg._engine.fit import fit
-from dyadreg._engine.fitted import amended
 from dyadreg._engine.outcomes import fit_alike
 from dyadreg._errors import InputError, naming_model, warn, warn_by_model
 from dyadreg._fit import Fit

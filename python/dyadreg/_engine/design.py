@@ -7,7 +7,7 @@ import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -19,6 +19,8 @@ from dyadreg._rows.disk import Disk, empty, rows_of
 from dyadreg._rows.ids import Units
 from dyadreg._rows.source import HeldSource, Source
 from dyadreg._types import Codes, Floats, Mask
+
+Record = TypeVar("Record")
 
 EXACT = native.EXACT_TOLERANCE
 COMPARISON = "Comparison"  # the model of several fits that were joined
@@ -347,6 +349,13 @@ class Request:
     @property
     def is_approximate(self) -> bool:
         return self.allowed_error > EXACT
+
+
+def amended(record: Record, **fields: Any) -> Record:
+    """`dataclasses.replace` in a tenth of the time, for a record that checks and caches nothing."""
+    other = object.__new__(type(record))
+    vars(other).update(vars(record), **fields)
+    return other
 
 
 def require_units(units: Units) -> None:

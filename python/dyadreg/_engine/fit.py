@@ -18,8 +18,8 @@ from dyadreg._engine import (
     linear,
     moments,
 )
-from dyadreg._engine.design import Design, Need, Request
-from dyadreg._engine.fitted import Fitted, amended
+from dyadreg._engine.design import Design, Need, Request, amended
+from dyadreg._engine.fitted import Fitted
 from dyadreg._errors import InputError, listing
 from dyadreg._limits import require_memory
 from dyadreg._types import Mask

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, is_dataclass, replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -14,8 +14,6 @@ from dyadreg._rows.block import Block
 from dyadreg._rows.ids import Units
 from dyadreg._rows.source import Meats, Source
 from dyadreg._types import Floats, Mask
-
-Record = TypeVar("Record")
 
 ONE_UNIT_SHARE = 0.8
 # A row counts for both its units, so the shares add up to two. Six units can be three pairs.
@@ -304,13 +302,6 @@ class ReducedForms:
         explained = np.linalg.solve(root[:used], axes[:, :used].T @ slopes[:, place])
         mix = np.array([0, *np.insert(-explained, place, 1)])
         return self.mixed(mix), axes[:, used:].T @ whitened
-
-
-def amended(record: Record, **fields: Any) -> Record:
-    """`dataclasses.replace` in a tenth of the time, for a record that checks and caches nothing."""
-    other = object.__new__(type(record))
-    vars(other).update(vars(record), **fields)
-    return other
 
 
 def are_carried(shares: Floats) -> Mask:

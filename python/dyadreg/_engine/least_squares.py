@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dyadreg import _native as native
-from dyadreg._engine.design import Design, Need, require_units
-from dyadreg._engine.fitted import Fitted, Scores, Statistics, amended, are_carried
+from dyadreg._engine.design import Design, Need, amended, require_units
+from dyadreg._engine.fitted import Fitted, Scores, Statistics, are_carried
 from dyadreg._errors import InputError, listing
 from dyadreg._limits import require_memory
 from dyadreg._native.records import Downdates

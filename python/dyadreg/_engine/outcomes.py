@@ -9,8 +9,8 @@ import numpy as np
 
 from dyadreg import _native as native
 from dyadreg._engine import least_squares
-from dyadreg._engine.design import Design, Need, Request
-from dyadreg._engine.fitted import Fitted, amended
+from dyadreg._engine.design import Design, Need, Request, amended
+from dyadreg._engine.fitted import Fitted
 from dyadreg._rows.source import TABLE_BYTES, Meats
 from dyadreg._types import Floats
 

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dyadreg._engine.design import EXACT, Description, Design, Request
-from dyadreg._engine.fitted import ONE_UNIT_SHARE, Fitted, amended
+from dyadreg._engine.design import EXACT, Description, Design, Request, amended
+from dyadreg._engine.fitted import ONE_UNIT_SHARE, Fitted
 from dyadreg._errors import InputError
 from dyadreg._inference.diagnostics import Diagnostics, diagnose
 from dyadreg._inference.instruments import (

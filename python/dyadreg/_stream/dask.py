@@ -74,7 +74,7 @@ class DaskSource(StreamSource):
                 keep(*dask_tasks.contents(partition))
                 show(number + 1)
 
-    def _unit_grams(self, width: int, basis: Floats | None, begin: int, end: int) -> Floats:
+    def unit_grams(self, width: int, basis: Floats | None, begin: int, end: int) -> Floats:
         """A table is laid out for its own CPU's registers, so only its triangles travel."""
         read = self._reader(self._unit_gram_step(width, basis, begin, end))
 
