@@ -24,7 +24,7 @@ find_package(pybind11 CONFIG REQUIRED)
 # The bindings hold no kernel, so every module can share one baseline build of them.
 add_library(sum_bindings OBJECT cpp/bind/sums.cpp cpp/bind/factors.cpp)
 add_library(bindings OBJECT cpp/bind/rows.cpp cpp/bind/families.cpp cpp/bind/models.cpp
-                            cpp/bind/disk.cpp)
+                            cpp/bind/parts.cpp cpp/bind/disk.cpp)
 foreach(target sum_bindings bindings)
   target_link_libraries(${target} PRIVATE dyadreg_headers dyadreg_options pybind11::module
                                           pybind11::opt_size)

@@ -163,5 +163,6 @@ void register_sums(py::module_& module);
 void register_factors(py::module_& module);
 void register_families(py::module_& module);
 void register_models(py::module_& module);
+void register_parts(py::module_& module);
 
 }  // namespace dyadreg::bind

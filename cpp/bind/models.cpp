@@ -1,38 +1,11 @@
 // Fixed effects, likelihoods, refits and bias.
-#include "bind/convert.hpp"
-#include "core/jackknife/jackknife.hpp"
+#include "bind/effect_sets.hpp"
 #include "core/jackknife/pair_deletions.hpp"
 #include "core/models/absorb.hpp"
 #include "core/models/bias.hpp"
 
 namespace dyadreg::bind {
 namespace {
-
-// Keeps alive the codes of some `Effect` records, which are one row or two for each set.
-struct BorrowedSets : Borrowed<std::vector<EffectSet>> {
-  BorrowedSets(const py::sequence& effects, Index count) {
-    for (const py::handle effect : effects) {
-      const auto array = effect.attr("codes").cast<Contiguous<Code>>();
-      const View<const Code> codes = bind::view(array);
-      require(codes.cols == count && (codes.rows == 1 || codes.rows == 2),
-              "the effects do not fit");
-      view.push_back({codes.row(0), codes.rows == 2 ? codes.row(1) : nullptr,
-                      effect.attr("levels").cast<Index>()});
-      owners.push_back(array);
-      view.back().values = optional_values(effect.attr("values"), count);
-      view.back().uncentred = optional_values(effect.attr("uncentred"), count);
-      view.back().is_signed = effect.attr("is_signed").cast<bool>();
-    }
-  }
-
-  const double* optional_values(const py::object& given, Index count) {
-    if (given.is_none()) return nullptr;
-    const auto array = given.cast<Contiguous<double>>();
-    require(array.size() == count, "the slopes do not fit");
-    owners.push_back(array);
-    return array.data();
-  }
-};
 
 // From the record `Averages`.
 struct BorrowedAverages : Borrowed<Averages> {
@@ -194,17 +167,27 @@ py::object leave_units_out(const py::object& family, const BorrowedRows& rows,
   const auto flag = [&](const char* name) { return options.attr(name).cast<bool>(); };
   const JackknifeOptions chosen{options.attr("tolerance").cast<double>(), flag("closed_forms"),
                                 flag("exact_if_closed"), flag("local")};
-  Refits refits = run(threads, [&](const Team& t) { return jackknife(fit, chosen, t); }, progress);
-  return record("Refits", "shifts"_f = matrix(std::move(refits.shifts)), "failed"_f = refits.failed,
-                "tolerance"_f = refits.tolerance, "error"_f = refits.error,
-                "refitted"_f = refits.count, "blur"_f = vector(std::move(refits.blur)));
+  return to_python(
+      run(threads, [&](const Team& t) { return jackknife(fit, chosen, t); }, progress));
+}
+
+using Total = std::optional<Contiguous<double>>;
+
+// As `SharedSums` has it. After a first run, the result is the part's own sums.
+template <class Kernel>
+py::object with_shared(const Total& total, const Kernel& kernel) {
+  try {
+    return kernel(total ? SharedSums{view(*total)} : SharedSums{});
+  } catch (const OwnSums& own) {
+    return vector(std::move(*own.values));
+  }
 }
 
 py::object leave_pairs_out(const BorrowedRows& rows, const BorrowedDyads& dyads,
                            const Contiguous<double>& coef, const Contiguous<double>& gram,
                            const py::sequence& effects,
                            const std::optional<Contiguous<double>>& further, int threads,
-                           const py::object& disk) {
+                           const py::object& disk, const Total& total) {
   const Dyads& units = dyads.matching(rows.view);
   const MatrixView beta = coefficients(coef, rows.view), whole = view(gram);
   require(whole.rows == beta.rows && whole.cols == beta.rows, "the Gram does not fit");
@@ -212,14 +195,16 @@ py::object leave_pairs_out(const BorrowedRows& rows, const BorrowedDyads& dyads,
   const MatrixView more = further ? view(*further) : MatrixView{};
   require(!further || more.rows == rows.view.count, "the further scores do not fit");
   const Space space = space_of(disk);
-  PairDeletions sums = run(threads, [&](const Team& team) {
-    return delete_pairs(rows.view, units, beta, whole, sets.view, more, team, space);
+  return with_shared(total, [&](const SharedSums& shared) {
+    PairDeletions sums = run(threads, [&](const Team& team) {
+      return delete_pairs(rows.view, units, beta, whole, sets.view, more, team, space, shared);
+    });
+    return record("PairDeletions", "deleted"_f = matrix(std::move(sums.deleted)),
+                  "midpoint"_f = matrix(std::move(sums.midpoint)));
   });
-  return record("PairDeletions", "deleted"_f = matrix(std::move(sums.deleted)),
-                "midpoint"_f = matrix(std::move(sums.midpoint)));
 }
 
-py::object to_python(BiasRegression&& rows) {
+py::object bias_rows(BiasRegression&& rows) {
   return record("BiasRows", "weights"_f = vector(std::move(rows.weights)),
                 "response"_f = vector(std::move(rows.response)),
                 "variance"_f = vector(std::move(rows.variance)),
@@ -247,7 +232,7 @@ py::object bias_of_effects(const py::object& family, const BorrowedRows& rows,
                            const Contiguous<double>& eta, const py::sequence& effects,
                            const std::vector<double>& copies, bool is_bernoulli,
                            const py::object& histories, int bandwidth, const py::object& disk,
-                           bool has_instruments) {
+                           bool has_instruments, const Total& total) {
   const Index count = rows.view.count;
   const BorrowedSets sets(effects, count);
   require(eta.size() == count && copies.size() == sets.view.size(), "the effects do not fit");
@@ -266,20 +251,32 @@ py::object bias_of_effects(const py::object& family, const BorrowedRows& rows,
     model.bandwidth = bandwidth;
   }
   const Space space = space_of(disk);
-  return to_python(run(1, [&](const Team&) { return effects_bias(model, space); }));
+  return with_shared(total, [&](const SharedSums& shared) {
+    return bias_rows(run(1, [&](const Team&) { return effects_bias(model, space, shared); }));
+  });
 }
 
 py::object bias_of_three_way(const AnyLayout<double>& y, const Contiguous<double>& eta,
                              const BorrowedDyads& dyads, const py::sequence& periods, int threads,
-                             const py::object& disk) {
+                             const py::object& disk, const std::vector<Contiguous<Code>>& places,
+                             const Total& total) {
   const BorrowedSets sets(periods, dyads.count);
   require(sets.view.size() == 2 && eta.size() == dyads.count, "the effects do not fit");
   const Column outcomes = column(y, dyads.count);
   const MatrixView index = view(eta);
   const Space space = space_of(disk);
-  return to_python(run(threads, [&](const Team& team) {
-    return three_way_bias(outcomes, index, dyads.view, sets.view, team, space);
-  }));
+  require(places.size() == (total ? 2 : 0), "a part needs the places of both sides");
+  std::vector<View<const Code>> by_side;
+  for (const auto& own : places) {
+    require(own.size() == sets.view[by_side.size()].levels, "the places do not fit");
+    by_side.push_back(view(own));
+  }
+  return with_shared(total, [&](const SharedSums& shared) {
+    return bias_rows(run(threads, [&](const Team& team) {
+      return total ? three_way_bias(outcomes, index, dyads.view, sets.view, by_side, shared, team)
+                   : three_way_bias(outcomes, index, dyads.view, sets.view, team, space);
+    }));
+  });
 }
 
 }  // namespace
@@ -314,13 +311,14 @@ void register_models(py::module_& module) {
              "instruments"_a, "instrumented"_a, "working"_a, "eta"_a, "stiff"_a, "dyads"_a,
              "options"_a, "averages"_a, "dummies"_a, "threads"_a, "progress"_a);
   module.def("delete_pairs", &leave_pairs_out, "rows"_a, "dyads"_a, "coef"_a, "gram"_a, "sets"_a,
-             "further"_a, "threads"_a, "disk"_a);
+             "further"_a, "threads"_a, "disk"_a, "total"_a = py::none());
   module.def("pair_histories", &histories_of_pairs, "dyads"_a, "periods"_a, "series"_a, "threads"_a,
              "disk"_a);
   module.def("effects_bias", &bias_of_effects, "family"_a, "rows"_a, "eta"_a, "sets"_a, "copies"_a,
-             "is_bernoulli"_a, "histories"_a, "bandwidth"_a, "disk"_a, "has_instruments"_a = false);
+             "is_bernoulli"_a, "histories"_a, "bandwidth"_a, "disk"_a, "has_instruments"_a = false,
+             "total"_a = py::none());
   module.def("three_way_bias", &bias_of_three_way, "y"_a, "eta"_a, "dyads"_a, "periods"_a,
-             "threads"_a, "disk"_a);
+             "threads"_a, "disk"_a, "places"_a = py::tuple(), "total"_a = py::none());
 }
 
 }  // namespace dyadreg::bind

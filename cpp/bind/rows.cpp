@@ -169,6 +169,14 @@ void register_rows(py::module_& module) {
       },
       "by"_a, "levels"_a, "codes"_a);
   module.def(
+      "witnesses",
+      [](const Contiguous<Code>& codes) {
+        const View<const Code> all = view(codes);
+        require(all.rows <= 64, "too many rows of codes");
+        return vector(run(1, [&](const Team&) { return witnesses(all); }));
+      },
+      "codes"_a);
+  module.def(
       "dummy_run",
       [](const BorrowedRows& rows) {
         require(!rows.view.places && !rows.view.basis.data, "expected plain rows");
@@ -215,6 +223,7 @@ void register_all_but_sums(py::module_& module) {
   register_disk(module);
   register_families(module);
   register_models(module);
+  register_parts(module);
 }
 
 }  // namespace dyadreg::bind

@@ -57,9 +57,9 @@ def assert_same_numbers(actual, expected, kinds=("jackknife", "dyadic", "iid"), 
         )
 
 
-def assert_same_fit(actual, expected, kinds=("jackknife", "dyadic", "iid"), tolerance=1e-9):
+def assert_same_fit(actual, expected, kinds=("jackknife", "dyadic", "iid"), tolerance=1e-9, but=()):
     assert list(actual.coef.index) == list(expected.coef.index)
     assert_same_numbers(actual, expected, kinds, tolerance)
     for name, count in vars(expected.diagnostics).items():
-        if isinstance(count, int):
+        if isinstance(count, int) and name not in but:
             assert getattr(actual.diagnostics, name) == count, name

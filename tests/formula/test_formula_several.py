@@ -240,5 +240,5 @@ def test_a_separated_reference_is_named():
     data = rows().assign(y=lambda d: d.y * (d.sector != "cars"))
     with pytest.warns(DyadregWarning, match=r"every row of cars is separated.*is now food"):
         dyadreg.poisson("y ~ a + i(sector)", data, dyad=DYAD)
-    with pytest.raises(InputError, match=r"not among the levels.*rows were separated"):
+    with pytest.raises(InputError, match=r"not among the levels.*some rows were separated"):
         dyadreg.poisson("y ~ a + i(sector, ref='cars')", data, dyad=DYAD)

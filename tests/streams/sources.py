@@ -54,8 +54,8 @@ def mapped_files(folder):
     ]
 
 
-def assert_agree(fit, expected, kinds=EVERY_KIND, tolerance=1e-9):
-    assert_same_fit(fit, expected, kinds, tolerance)
+def assert_agree(fit, expected, kinds=EVERY_KIND, tolerance=1e-9, but=()):
+    assert_same_fit(fit, expected, kinds, tolerance, but)
     assert fit.sample.used is None
     assert fit.sample.rows_in == expected.sample.rows_in
     assert fit.sample.dropped == expected.sample.dropped

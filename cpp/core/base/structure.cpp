@@ -15,6 +15,29 @@ bool determines(View<const Code> by, Index levels, View<const Code> codes) {
   return true;
 }
 
+Array<bool> witnesses(View<const Code> codes) {
+  Array<bool> kept = Array<bool>::zeros(codes.cols);
+  for (Index by = 0; codes.cols && by < codes.rows; ++by) {
+    const Code* keys = codes.row(by);
+    const Index levels = *std::max_element(keys, keys + codes.cols) + 1;
+    Array<Code> firsts = Array<Code>::unset(levels, codes.rows);
+    // For each level, the codes that it may still determine. Its own bit shows that it was seen.
+    std::vector<std::uint64_t> open(levels);
+    for (Index n = 0; n < codes.cols; ++n) {
+      std::uint64_t& own = open[keys[n]];
+      if (own == std::uint64_t{1} << by) continue;
+      std::uint64_t left = 0;
+      for (Index k = 0; k < codes.rows; ++k) {
+        if (!own) firsts(keys[n], k) = codes(k, n);
+        left |= std::uint64_t{firsts(keys[n], k) == codes(k, n)} << k;
+      }
+      if (own) left &= own;
+      kept[n] |= left != std::exchange(own, left);
+    }
+  }
+  return kept;
+}
+
 Index separate_parts(const Dyads& dyads, Index count) {
   std::vector<Code> parents(dyads.units, -1);  // a root holds minus the size of its part
   const auto root_of = [&](Code unit) {

@@ -9,6 +9,10 @@ namespace dyadreg {
 // Each has a row of codes for each end, and one row of `codes` serves all.
 bool determines(View<const Code> by, Index levels, View<const Code> codes);
 
+// Marks few rows, among which every code occurs, and `determines` has the same answer for any two
+// of these rows of codes. There may be 64 of them.
+Array<bool> witnesses(View<const Code> codes);
+
 // The number of parts that share no unit; or 1 as soon as some part has over half of the units,
 // which a connected network shows in its first few rows.
 Index separate_parts(const Dyads& dyads, Index count);

@@ -65,29 +65,11 @@ class Engine {
       refit({}, false);
       return finish(0);
     }
-
-    double error = 0;
-    if (samples && RefitSample::suits(rough.size(), coordinates_.size())) {
-      RefitSample sample(shifts_, coordinates_, rough);
-      std::vector<Order> orders;
-      do {
-        refit(orders = sample.enlarge(tolerance), can_pack());
-        if (!failed_.empty()) break;
-        const double sampling_error = sample.correct(shifts_);
-        error = sampling_error + ErrorBudget(shifts_, coordinates_).error();
-      } while (error > tolerance && !orders.empty());
-      if (!orders.empty()) return finish(error);
-      rough.clear();
-    }
-    // Refits change the standard errors that they were judged by, so they are judged again.
-    for (int round = 0; failed_.empty(); ++round) {
-      refit(ErrorBudget(shifts_, coordinates_).orders(rough, tolerance), can_pack() && round < 2);
-      const ErrorBudget budget(shifts_, coordinates_);
-      rough = budget.too_rough(tolerance);
-      error = budget.error();
-      if (rough.empty()) break;
-    }
-    return finish(error);
+    const auto serve = [&](const std::vector<Order>& orders, int round) {
+      refit(orders, can_pack() && round < 2);
+      return failed_.empty();
+    };
+    return finish(refit_as_needed(shifts_, coordinates_, rough, samples, tolerance, serve));
   }
 
  private:
@@ -212,6 +194,37 @@ class Engine {
 
 Refits jackknife(const Estimated& fit, JackknifeOptions options, const Team& team) {
   return Engine(fit, options, team).run();
+}
+
+Refits jackknife(const Guesses& guesses, double tolerance, const RefitElsewhere& refit) {
+  const Coordinates coordinates{Matrix::copy_of(guesses.to_user),
+                                Matrix::copy_of(guesses.to_working)};
+  const Index width = coordinates.size();
+  Shifts shifts(guesses.shifts.rows, width);
+  shifts.values = Matrix::copy_of(guesses.shifts);
+  shifts.doubts = Matrix::copy_of(guesses.doubts);
+  std::fill(shifts.errors.begin(), shifts.errors.end(), std::numeric_limits<double>::infinity());
+  std::vector<char> refitted(shifts.values.rows);
+  const auto serve = [&](const std::vector<Order>& orders, int) {
+    std::vector<Code> units;
+    std::vector<double> allowed;
+    for (const Order& order : orders) {
+      units.push_back(order.unit);
+      allowed.push_back(order.allowed);
+    }
+    const Matrix found = refit(units, allowed);
+    for (Index at = 0; at < found.rows; ++at) {
+      std::copy_n(found.row(at), width, shifts.values.row(units[at]));
+      shifts.errors[units[at]] = found(at, width);
+      refitted[units[at]] = true;
+    }
+    return true;
+  };
+  const std::vector<Code> rough = ErrorBudget(shifts, coordinates).too_rough(tolerance);
+  const double error =
+      refit_as_needed(shifts, coordinates, rough, tolerance > kExactTolerance, tolerance, serve);
+  const Index count = std::count(refitted.begin(), refitted.end(), true);
+  return {std::move(shifts.values), {}, tolerance, error, count, Matrix::zeros(width)};
 }
 
 }  // namespace dyadreg

@@ -53,4 +53,14 @@ struct Refits {
 
 Refits jackknife(const Estimated& fit, JackknifeOptions options, const Team& team);
 
+// For rows that are elsewhere: the local formula's values, as in `Shifts` and `Coordinates`.
+struct Guesses {
+  MatrixView shifts, doubts, to_user, to_working;
+};
+
+// From some units and the error allowed to each, a row for each: its shift, and then its error.
+using RefitElsewhere = std::function<Matrix(const std::vector<Code>&, const std::vector<double>&)>;
+
+Refits jackknife(const Guesses& guesses, double tolerance, const RefitElsewhere& refit);
+
 }  // namespace dyadreg

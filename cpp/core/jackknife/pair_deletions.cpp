@@ -15,8 +15,7 @@ namespace {
 // The levels of all the sets in one numbering, with the weight that each has.
 struct LevelWeights {
   struct Total {
-    double weight = 0;
-    Index rows = 0;
+    double weight = 0, rows = 0;
   };
 
   LevelWeights(const std::vector<EffectSet>& effect_sets, const Rows& rows, const Team& team)
@@ -342,7 +341,7 @@ class PairDeleter {
 
 PairDeletions delete_pairs(const Rows& rows, const Dyads& dyads, MatrixView coef, MatrixView gram,
                            const std::vector<EffectSet>& sets, MatrixView further, const Team& team,
-                           const Space& space) {
+                           const Space& space, const SharedSums& shared) {
   const Index width = rows.width(), size = width * width;
   const Index total = width + (further.data ? further.cols : 0);
   const Matrix root = cholesky(gram), padded_coef = pad_vector(coef);
@@ -350,7 +349,9 @@ PairDeletions delete_pairs(const Rows& rows, const Dyads& dyads, MatrixView coef
   Dense inverse = Dense::Identity(width, width);
   upper.triangularView<Eigen::Upper>().solveInPlace(inverse);
   const RowMultiplier whitening(as_view(inverse));
-  const LevelWeights levels(sets, rows, team);
+  LevelWeights levels(sets, rows, team);
+  shared.complete({reinterpret_cast<double*>(levels.totals.data()),
+                   static_cast<Index>(levels.totals.size()), 2});
   const UnitIndex index(dyads, rows.count, team, space, true);
 
   const Blocks blocks = Blocks::of(index.size(), 2048 + size / 4);

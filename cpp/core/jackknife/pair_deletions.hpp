@@ -3,6 +3,7 @@
 #pragma once
 
 #include "core/base/rows.hpp"
+#include "core/base/shared_sums.hpp"
 #include "core/models/effects.hpp"
 
 namespace dyadreg {
@@ -17,6 +18,6 @@ struct PairDeletions {
 // `further` scores, whose sums over a pair are appended as they are.
 PairDeletions delete_pairs(const Rows& rows, const Dyads& dyads, MatrixView coef, MatrixView gram,
                            const std::vector<EffectSet>& sets, MatrixView further, const Team& team,
-                           const Space& space = {});
+                           const Space& space = {}, const SharedSums& shared = {});
 
 }  // namespace dyadreg

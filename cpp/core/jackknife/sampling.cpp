@@ -116,4 +116,28 @@ double RefitSample::correct(Shifts& shifts) {
   return error_;
 }
 
+double refit_as_needed(Shifts& shifts, const Coordinates& coordinates, std::vector<Code> rough,
+                       bool samples, double tolerance,
+                       const std::function<bool(const std::vector<Order>&, int)>& refit) {
+  double error = 0;
+  if (samples && RefitSample::suits(rough.size(), coordinates.size())) {
+    RefitSample sample(shifts, coordinates, rough);
+    std::vector<Order> orders;
+    do {
+      if (!refit(orders = sample.enlarge(tolerance), 0)) return error;
+      const double sampling_error = sample.correct(shifts);
+      error = sampling_error + ErrorBudget(shifts, coordinates).error();
+    } while (error > tolerance && !orders.empty());
+    if (!orders.empty()) return error;
+    rough.clear();
+  }
+  // Refits change the standard errors that they were judged by, so they are judged again.
+  for (int round = 0;; ++round) {
+    const bool goes_on = refit(ErrorBudget(shifts, coordinates).orders(rough, tolerance), round);
+    const ErrorBudget budget(shifts, coordinates);
+    rough = budget.too_rough(tolerance);
+    if (rough.empty() || !goes_on) return budget.error();
+  }
+}
+
 }  // namespace dyadreg

@@ -35,4 +35,11 @@ class RefitSample {
   double least_, error_ = 0;
 };
 
+// Has units refitted until the errors are within the tolerance, and returns the error reached. If
+// it `samples`, only some of the `rough` ones are. refit(orders, round) sets their shifts and
+// errors, and returns false to give up.
+double refit_as_needed(Shifts& shifts, const Coordinates& coordinates, std::vector<Code> rough,
+                       bool samples, double tolerance,
+                       const std::function<bool(const std::vector<Order>&, int)>& refit);
+
 }  // namespace dyadreg

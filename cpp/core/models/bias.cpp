@@ -25,37 +25,44 @@ Dense generalised_inverse(const Dense& matrix, const Eigen::VectorXd& sizes) {
 // One unit's rows on one side, by partner.
 class UnitPanel {
  public:
-  // `periods` numbers each level among its unit's, and no other unit has these levels.
+  // place_of(level) numbers each level among its unit's.
+  template <class Place>
   UnitPanel(const UnitIndex& index, Index unit, const Code* partners, const Code* levels,
-            std::vector<Code>& periods) {
+            const Place& place_of) {
     for (Index entry = index.begin(unit); entry < index.begin(unit + 1); ++entry) {
       const Index row = index.row(entry);
-      Code& period = periods[levels[row]];
-      if (period < 0) period = periods_++;
-      cells_.push_back({row, partners[row], period});
+      cells_.push_back({row, partners[row], place_of(levels[row])});
     }
     std::stable_sort(cells_.begin(), cells_.end(),
                      [](const Cell& a, const Cell& b) { return a.partner < b.partner; });
   }
 
-  void add_response(Column y, MatrixView means, double scale, View<double> response) const {
-    Dense hessian = Dense::Zero(periods_, periods_), scores = hessian;
-    Eigen::VectorXd sizes = Eigen::VectorXd::Zero(periods_);
-    const auto residual = [&](const Cell& cell) { return y[cell.row] - means[cell.row]; };
+  // For T periods, the sums are 2T + 1 rows of T: those of λλ'/Σλ, of ee', and of λ.
+  void add_sums(Column y, MatrixView means, View<double> sums) const {
+    const Index periods = sums.cols;
     for_each_pair(means, [&](View<const Cell> pair, double total) {
       for (const Cell& a : pair) {
-        sizes[a.period] += means[a.row];
+        sums(2 * periods, a.period) += means[a.row];
+        const double share = means[a.row] / total, residual = y[a.row] - means[a.row];
         for (const Cell& b : pair) {
-          hessian(a.period, b.period) -= means[a.row] * means[b.row] / total;
-          scores(a.period, b.period) += residual(a) * residual(b);
+          sums(a.period, b.period) += share * means[b.row];
+          sums(periods + a.period, b.period) += residual * (y[b.row] - means[b.row]);
         }
       }
     });
+  }
+
+  void add_response(Column y, MatrixView means, MatrixView sums, double scale,
+                    View<double> response) const {
+    const Index periods = sums.cols;
+    const auto residual = [&](const Cell& cell) { return y[cell.row] - means[cell.row]; };
+    const Eigen::VectorXd sizes = as_eigen(sums).row(2 * periods).transpose().cwiseMax(1e-300);
+    Dense hessian = -as_eigen(sums).topRows(periods);
     hessian.diagonal() += sizes;
     const Dense inverse = generalised_inverse(hessian, sizes),
-                variance = inverse * scores * inverse;
+                variance = inverse * as_eigen(sums).middleRows(periods, periods) * inverse;
 
-    Eigen::VectorXd pulls(periods_);  // H_g⁺ e: what the pair does to the unit's effects
+    Eigen::VectorXd pulls(periods);  // H_g⁺ e: what the pair does to the unit's effects
     for_each_pair(means, [&](View<const Cell> pair, double total) {
       double mean_pull = 0;
       for (const Cell& a : pair) {
@@ -89,7 +96,6 @@ class UnitPanel {
   }
 
   std::vector<Cell> cells_;
-  Code periods_ = 0;
 };
 
 // Each row's score, its curvature, and the slope of the curvature's logarithm in the index. For a
@@ -142,6 +148,13 @@ double earlier_scores(const BiasedModel& model, const EffectSet& set, Code level
   return sum;
 }
 
+BiasRegression with_poisson_weights(MatrixView eta, const Space& space) {
+  const Index count = eta.size();
+  BiasRegression result{Matrix::unset(count, 1, space), Matrix::zeros(count, 1, space), {}, {}};
+  for (Index n = 0; n < count; ++n) result.weights[n] = std::max(std::exp(eta[n]), 1e-100);
+  return result;
+}
+
 }  // namespace
 
 Histories pair_histories(const Dyads& dyads, Index count, const Code* periods, const Code* series,
@@ -169,24 +182,32 @@ Histories pair_histories(const Dyads& dyads, Index count, const Code* periods, c
   return result;
 }
 
-BiasRegression effects_bias(const BiasedModel& model, const Space& space) {
+BiasRegression effects_bias(const BiasedModel& model, const Space& space,
+                            const SharedSums& shared) {
   const Index count = model.eta.size();
   Derivatives rows(model, space);
   const bool has_only_feedback =
       model.family.linear || (model.family.bend == 1 && !model.has_instruments);
   const auto zeros = [&] { return Matrix::zeros(count, 1, space); };
   BiasRegression result{{}, zeros(), zeros(), zeros()};
+  std::vector<Index> starts{0};
+  for (const EffectSet& set : model.sets) starts.push_back(starts.back() + set.levels);
+  Matrix sums = Matrix::zeros(2, starts.back());
   for (std::size_t s = 0; s < model.sets.size(); ++s) {
-    const EffectSet& set = model.sets[s];
-    Matrix totals = Matrix::zeros(set.levels), squares = Matrix::zeros(set.levels);
+    double *totals = sums.row(0) + starts[s], *squares = sums.row(1) + starts[s];
     for (Index n = 0; n < count; ++n) {
       const double square =
           rows.are_expected ? rows.curvatures[n] : rows.scores[n] * rows.scores[n];
-      set.for_each_level(n, [&](Code level, double dummy) {
+      model.sets[s].for_each_level(n, [&](Code level, double dummy) {
         totals[level] += dummy * dummy * rows.curvatures[n];
         squares[level] += dummy * dummy * square;
       });
     }
+  }
+  shared.complete(sums);
+  for (std::size_t s = 0; s < model.sets.size(); ++s) {
+    const EffectSet& set = model.sets[s];
+    const double *totals = sums.row(0) + starts[s], *squares = sums.row(1) + starts[s];
     for (Index n = 0; n < count; ++n) {
       set.for_each_level(n, [&](Code level, double dummy) {
         if (dummy == 0) return;
@@ -213,8 +234,7 @@ BiasRegression three_way_bias(Column y, MatrixView eta, const Dyads& dyads,
                               const std::vector<EffectSet>& periods, const Team& team,
                               const Space& space) {
   const Index count = eta.size();
-  BiasRegression result{Matrix::unset(count, 1, space), Matrix::zeros(count, 1, space), {}, {}};
-  for (Index n = 0; n < count; ++n) result.weights[n] = std::max(std::exp(eta[n]), 1e-100);
+  BiasRegression result = with_poisson_weights(eta, space);
   const Code* ends[] = {dyads.first, dyads.second};
   for (int side = 0; side < 2; ++side) {
     const UnitIndex index({ends[side], ends[side], dyads.units}, count, team, space);
@@ -223,8 +243,52 @@ BiasRegression three_way_bias(Column y, MatrixView eta, const Dyads& dyads,
     std::vector<Code> places(periods[side].levels, -1);
     team.for_each(dyads.units, [&](Index unit, int) {
       if (!index.degree(unit)) return;
-      UnitPanel(index, unit, ends[1 - side], periods[side].codes, places)
-          .add_response(y, result.weights, present / (present - 1), result.response);
+      Code seen = 0;
+      const UnitPanel panel(index, unit, ends[1 - side], periods[side].codes, [&](Code level) {
+        return places[level] < 0 ? places[level] = seen++ : places[level];
+      });
+      Matrix sums = Matrix::zeros(2 * seen + 1, seen);
+      panel.add_sums(y, result.weights, sums);
+      panel.add_response(y, result.weights, sums, present / (present - 1), result.response);
+    });
+  }
+  return result;
+}
+
+BiasRegression three_way_bias(Column y, MatrixView eta, const Dyads& dyads,
+                              const std::vector<EffectSet>& periods,
+                              const std::vector<View<const Code>>& places, const SharedSums& shared,
+                              const Team& team) {
+  BiasRegression result = with_poisson_weights(eta, {});
+  const Code* ends[] = {dyads.first, dyads.second};
+  Index most = 0;
+  for (const auto own : places)
+    most = std::max<Index>(most, *std::max_element(own.begin(), own.end()) + 1);
+  Matrix table = Matrix::zeros(2 * dyads.units, (2 * most + 1) * most);
+  const auto sums_of = [&](int side, Index unit) {
+    return View<double>{table.row(side * dyads.units + unit), 2 * most + 1, most};
+  };
+  const auto for_each_panel = [&](int side, const auto& visit) {
+    const UnitIndex index({ends[side], ends[side], dyads.units}, eta.size(), team, {});
+    const auto place_of = [&](Code level) { return places[side][level]; };
+    team.for_each(dyads.units, [&](Index unit, int) {
+      if (!index.degree(unit)) return;
+      visit(UnitPanel(index, unit, ends[1 - side], periods[side].codes, place_of),
+            sums_of(side, unit));
+    });
+  };
+  for (int side = 0; side < 2 && !shared.total->size(); ++side) {
+    for_each_panel(side, [&](const UnitPanel& panel, View<double> sums) {
+      panel.add_sums(y, result.weights, sums);
+    });
+  }
+  shared.complete(table);
+  for (int side = 0; side < 2; ++side) {
+    double present = 0;
+    for (Index unit = 0; unit < dyads.units; ++unit)
+      present += sums_of(side, unit)(2 * most, 0) > 0;
+    for_each_panel(side, [&](const UnitPanel& panel, View<double> sums) {
+      panel.add_response(y, result.weights, sums, present / (present - 1), result.response);
     });
   }
   return result;

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "core/base/rows.hpp"
+#include "core/base/shared_sums.hpp"
 #include "core/models/effects.hpp"
 #include "core/models/family.hpp"
 
@@ -41,12 +42,20 @@ struct BiasedModel {
 
 // Fernández-Val and Weidner's. Least squares, and Poisson without instruments, have only the
 // feedback.
-BiasRegression effects_bias(const BiasedModel& model, const Space& space);
+BiasRegression effects_bias(const BiasedModel& model, const Space& space,
+                            const SharedSums& shared = {});
 
 // Weidner and Zylkin's, for Poisson with effects for the ordered pairs, and with `periods` for the
 // first and for the second unit by period. A pair has at most one row in a level of either.
 BiasRegression three_way_bias(Column y, MatrixView eta, const Dyads& dyads,
                               const std::vector<EffectSet>& periods, const Team& team,
                               const Space& space = {});
+
+// The same on a part that has whole pairs. For each side, `places` numbers each level of `periods`
+// among its unit's.
+BiasRegression three_way_bias(Column y, MatrixView eta, const Dyads& dyads,
+                              const std::vector<EffectSet>& periods,
+                              const std::vector<View<const Code>>& places, const SharedSums& shared,
+                              const Team& team);
 
 }  // namespace dyadreg

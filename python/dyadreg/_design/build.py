@@ -36,7 +36,7 @@ from dyadreg._formula.terms import Margins, TermEncoder, absent_margins, single_
 from dyadreg._rows.block import MOST_PLACES, Block, Layout, ones
 from dyadreg._rows.ids import KnownIds, code_ids
 from dyadreg._rows.sample import require_outcomes
-from dyadreg._rows.source import HeldSource, MemorySource, Source
+from dyadreg._rows.source import HeldSource, KeptSource, MemorySource, Source
 from dyadreg._types import Floats, Mask
 
 Values = dict[Expression, Any]  # of the terms' factors
@@ -62,7 +62,7 @@ class FormulaDesign(Design):
         except InputError as error:
             if "separated" in str(error):
                 raise
-            raise InputError(f"{error} Note that {rows.sum():,} rows were separated.") from None
+            raise InputError(f"{error} Note that some rows were separated.") from None
         lost = lost_level_warnings(self.encoder.levels, left.encoder.levels)
         warnings = dict.fromkeys([*left.description.warnings, *self.description.warnings, *lost])
         return replace(left, description=replace(left.description, warnings=tuple(warnings)))
@@ -85,8 +85,9 @@ def build(rows: FormulaRows) -> FormulaDesign:
     layout, source = rows.with_terms(encoder)
     coders, effects = rows.effects() if spec.formula.effects else ((), NO_EFFECTS)
     if effects:
-        assert isinstance(source, HeldSource)
-        _require_unpooled(spec, effects, source.block)
+        held = rows.skeleton.source if rows.skeleton else source
+        assert isinstance(held, HeldSource)
+        _require_unpooled(spec, effects, held.block)
     warnings = (*found.sought.warnings(), *_lookalike_warnings(spec, levels, coders))
     design = FormulaDesign(
         family=spec.family,
@@ -94,7 +95,7 @@ def build(rows: FormulaRows) -> FormulaDesign:
         layout=layout,
         description=spec.describe(rows.notes, warnings),
         effects=effects,
-        dropped=found.dropped if isinstance(source, HeldSource) else {},
+        dropped=found.dropped if isinstance(source, KeptSource) else {},
         used=rows.screened.used if rows.screened else None,
         clusters=rows.ids.clusters,
         periods=rows.ids.periods,
@@ -104,6 +105,7 @@ def build(rows: FormulaRows) -> FormulaDesign:
         encoder=encoder,
         coders=coders,
         rows=rows,
+        skeleton=rows.skeleton,
     )
 
     def rebuilt(other: TermEncoder) -> FormulaDesign:
@@ -189,6 +191,7 @@ class FormulaRows(ABC):
     """The rows that a formula uses, wherever they are kept."""
 
     screened: Screened | None = None  # if they are in memory
+    skeleton: Design | None = None  # if they are on workers
     found: Findings
     ids: KnownIds
 
@@ -228,8 +231,8 @@ class TableRows(FormulaRows):
             self.ids, codes = self._once(
                 "codes", code_ids, screened.ids, spec.bipartite, spec.threads
             )
-            self._block = outcome_block(spec, screened, codes, len(self.ids.units))
-            encoder, pairs = TermEncoder(spec.formula, states=self.states), pairs_of(self._block)
+            self.block = outcome_block(spec, screened, codes, len(self.ids.units))
+            encoder, pairs = TermEncoder(spec.formula, states=self.states), pairs_of(self.block)
             self._values = {
                 factor: encoder.value(factor, screened.table, pairs)
                 for factor in encoder.factors()
@@ -241,7 +244,7 @@ class TableRows(FormulaRows):
         spec, rows = self.spec, self.screened.table.rows
         stand_ins = dict.fromkeys(self._whole_columns, ones(rows))
         layout, columns = term_columns(encoder, self._values | stand_ins, rows)
-        block = replace(self._block, x=columns)
+        block = replace(self.block, x=columns)
         by_name = dict(zip(layout.names, columns, strict=True))
         if not all(used.is_row_wise for used in spec.values):
             self._require_finite(block, by_name)
@@ -269,7 +272,7 @@ class TableRows(FormulaRows):
         return CodedLabels(coded.categories, coded.codes)
 
     def pairs(self) -> RowPairs:
-        return pairs_of(self._block)
+        return pairs_of(self.block)
 
     def without(self, reason: str, rows: Mask) -> Self:
         return type(self)(self.spec, self.screened.without({reason: rows}), self.notes)

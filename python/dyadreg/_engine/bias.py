@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -27,7 +28,7 @@ from dyadreg._errors import InputError
 from dyadreg._native.records import BiasRows, Effect, Family
 from dyadreg._rows.block import Block, has_fractions
 from dyadreg._rows.source import HeldSource
-from dyadreg._types import Floats
+from dyadreg._types import Codes, Floats
 
 # With fewer rows to an effect, a correction from the rows' own moments leaves over a third.
 _LEAST_ROWS = 10
@@ -72,7 +73,7 @@ def estimate(design: Design, fitted: Fitted, debias: bool | None) -> Correction 
         return None
     if family.linear and not design.effects:
         return Correction(Bias(np.zeros(len(fitted.terms)), "", _NONE))
-    if not design.is_held:
+    if not (design.is_held or design.skeleton):
         if debias or _matters(family, [len(fitted.terms) + 2], fitted.rows):
             raise NeedsCopy
         return None
@@ -92,7 +93,7 @@ def estimate(design: Design, fitted: Fitted, debias: bool | None) -> Correction 
     if has_slopes and (bandwidth or not family.linear):
         raise _refusal(family, "varying slopes")
     assert fitted.by_row is not None
-    index, stiff, disk = fitted.by_row.linear_index, fitted.by_row.stiff, design.held.disk
+    index, stiff = fitted.by_row.linear_index, fitted.by_row.stiff
     values, credits = np.zeros(len(fitted.terms)), []
     if keeps and not family.linear and (dummies or not has_only_sides(design)):
         values = _regress(design, _three_way_rows(design, dummies, index), stiff)
@@ -103,23 +104,19 @@ def estimate(design: Design, fitted: Fitted, debias: bool | None) -> Correction 
 
     copies = [copies_in_level(design, effect) for effect in sets]
     shortest = min(rows_in_level(design, one) / n for one, n in zip(sets, copies, strict=True))
-    is_expected = family.biased_by_effects and design.block.weights is None
+    is_expected = family.biased_by_effects and design.outline.block.weights is None
     is_expected = is_expected and not _has_shares(design)
     if not (keeps or is_expected) and shortest < _LEAST_ROWS:
         weighted = "weights or shares, and " * family.biased_by_effects
         instead = " Poisson has no such bias." * (not family.biased_by_effects)
         few = f"{weighted}effects of fewer than {_LEAST_ROWS} rows each (in effect {shortest:.1f})"
         raise _refusal(family, few, instead)
-    rows = native.effects_bias(
-        family,
-        design.block.rows(),
+    options = copies, is_expected, histories, bandwidth, design.source.disk, False
+    rows = _bias_rows(
+        design,
         index,
         sets,
-        copies,
-        is_bernoulli=is_expected,
-        histories=histories,
-        bandwidth=bandwidth,
-        disk=disk,
+        lambda b, own, total: native.effects_bias(family, b.rows(), b.index, own, *options, total),
     )
     credit = "; ".join([*credits, _BINARY if is_expected else _GENERAL])
     bias = Bias(values + _regress(design, rows, stiff), credit, _note("rows", bandwidth))
@@ -135,6 +132,19 @@ def estimate(design: Design, fitted: Fitted, debias: bool | None) -> Correction 
         own *= math.hypot(left, beyond / (1 - beyond))
         remainder = np.where(np.abs(own) > np.abs(remainder), own, remainder)
     return Correction(bias, remainder, left, rows, list(places))
+
+
+def _bias_rows(
+    design: Design, index: Floats, sets: Sequence[Effect], kernel: Callable[..., Any]
+) -> BiasRows:
+    """`kernel` takes a block, its sets, and on workers the sums over all the parts."""
+    source: Any = design.with_columns(index=index).source
+    if not design.skeleton:
+        return BiasRows(*kernel(source.block, sets, None))
+    names = [effect.name for effect in sets]
+    run = source.with_shared_sums(lambda block, total: kernel(block, block.sets(names), total))
+    both = source.column(lambda block, threads: np.stack(run(block, threads)[:2]))
+    return BiasRows(both[0], both[1], None, None)
 
 
 def _of_moments(design: Design, fitted: Fitted, debias: bool | None) -> Correction | None:
@@ -196,7 +206,7 @@ def subtracted(design: Design, fitted: Fitted, found: Correction, request: Reque
         else None
     )
     assert fitted.by_row is not None
-    by_row = ByRow(design.block.linear_index, stiff=fitted.by_row.stiff, errors=errors)
+    by_row = ByRow(index, stiff=fitted.by_row.stiff, errors=errors)
     fitted = replace(fitted, coef=coef, bias=bias, by_row=by_row)
     if fitted.instruments:
         return _with_shifted_forms(replace(fitted, remainder=found.remainder))
@@ -246,7 +256,7 @@ def allowed_for(design: Design, fitted: Fitted) -> Fitted:
         whole = found.bias.values + np.copysign(found.remainder, found.bias.values)
         return replace(fitted, remainder=whole, notes=(*fitted.notes, note))
     is_plain = not (design.strict or design.family.linear or design.effects.have_slopes)
-    if is_plain and design.block.weights is None and three_way_sets(design):
+    if is_plain and design.outline.block.weights is None and three_way_sets(design):
         advice = f"These three sets of effects give the coefficients a small bias. {remedy}"
         return replace(fitted, advice=(advice,))
     return fitted
@@ -314,15 +324,30 @@ def _three_way_rows(design: Design, dummies: Sequence[Effect], index: Floats) ->
             "alone, which cause no bias. Effects for unordered pairs or for products are not "
             "covered."
         )
-    if design.block.weights is not None:
+    if design.outline.block.weights is not None:
         raise InputError("debias is not available with weights in a three-way Poisson model.")
     if sets.has_repeats(design):
         raise InputError(
             "debias needs at most one row for each ordered pair and period, but some have several. "
             "Add up their outcomes first."
         )
-    ends, source = native.Dyads(*design.ends, len(design.real_units)), design.held
-    return native.three_way_bias(design.block.y, index, ends, sets[:2], source.threads, source.disk)
+    units, threads, disk = len(design.real_units), design.source.threads, design.source.disk
+    if not (few := design.skeleton):
+        ends = native.Dyads(*design.ends, units)
+        return native.three_way_bias(design.block.y, index, ends, sets[:2], threads, disk)
+    places = list(map(_places_within_units, sets[:2], few.ends))
+
+    def kernel(b: Any, own: Sequence[Effect], total: Floats) -> Any:
+        ends = native.Dyads(b.ends[0], b.ends[1], units)
+        return native.three_way_bias(b.y, b.index, ends, own, 1, None, places, total)
+
+    return _bias_rows(design, index, sets[:2], kernel)
+
+
+def _places_within_units(effect: Effect, end: Codes) -> Codes:
+    units = np.empty(effect.levels, np.int32)
+    units[effect.codes[0]] = end
+    return native.next_places(units, np.zeros(units.max() + 1, np.int64)).astype(np.int32)
 
 
 def _with_terms(design: Design, fitted: Fitted) -> Design:
@@ -344,10 +369,15 @@ def _effects_at(
     assert fitted.by_row is not None
     change = coef - fitted.coef
     change[dummies] = 0
-    plain = design.held.with_columns(index=fitted.by_row.linear_index)
+    plain = design.kept.with_columns(index=fitted.by_row.linear_index)
     start = plain.column(lambda block, threads: block.linear_index + block.combine(change, threads))
     if not design.effects and not dummies:
         return np.empty(0), start
+    if design.skeleton:
+        from dyadreg._engine.on_parts import newton
+
+        found = newton.maximum(design.only([]).with_columns(offset=start), is_near=True)
+        return np.empty(0), found.linear_index
     rows, threads = with_a_column(design.block.select(dummies)).rows(), design.source.threads
     effects = design.sorted_effects
     found = native.fit_likelihood(design.family, rows, effects, start, threads, None, is_near=True)

@@ -47,7 +47,7 @@ def completed(fitted: Fitted, design: Design, request: Request, local: bool = Fa
 def _with_pair_deletions(meats: Meats, fitted: Fitted, design: Design) -> Meats:
     scores, width = fitted.scores, len(fitted.terms)
     assert scores is not None and fitted.gram is not None
-    if not design.is_held:
+    if not (design.is_held or design.skeleton):
         size = 8.0 * (width + 2) * min(fitted.rows, width * meats.pairs.pairs)
         if size > TABLE_BYTES and not design.strict:
             raise NeedsCopy
@@ -95,11 +95,15 @@ def run(
     averages: Averages | None = None,
     local: bool = False,
 ) -> Refits:
+    tolerance = EXACT if local else request.tolerance or _default_tolerance(fitted)
+    if design.skeleton:
+        from dyadreg._engine.on_parts import refits
+
+        return refits.jackknife(fitted, design, tolerance, local)
     design = design.only(sorted(map(design.layout.names.index, fitted.terms + fitted.instruments)))
     assert fitted.by_row is not None and fitted.by_row.working is not None
     block, layout = design.block, design.layout
     threads = _affordable_threads(design)
-    tolerance = EXACT if local else request.tolerance or _default_tolerance(fitted)
     options = JackknifeOptions(tolerance, _CLOSED_FORMS, request.tolerance is None, local)
     noun = design.source.units.noun
     with progress_bar(request.progress, "Jackknife", f"{noun}s", block.units) as show:

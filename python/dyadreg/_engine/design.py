@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import enum
 import math
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self, TypeVar
@@ -17,13 +17,14 @@ from dyadreg._native.records import Effect, Family
 from dyadreg._rows.block import Block, Layout
 from dyadreg._rows.disk import Disk, empty, rows_of
 from dyadreg._rows.ids import Units
-from dyadreg._rows.source import HeldSource, Source
+from dyadreg._rows.source import HeldSource, KeptSource, MemorySource, Source
 from dyadreg._types import Codes, Floats, Mask
 
 Record = TypeVar("Record")
 
 EXACT = native.EXACT_TOLERANCE
 COMPARISON = "Comparison"  # the model of several fits that were joined
+_WITHOUT_ROWS = ("family", "layout", "description", "members", "periods", "lags_outcome")
 LONG_RUN = 12  # of dummies, which then cost more as columns than as a set of effects
 
 
@@ -57,6 +58,9 @@ class Effects:
                 else kept
             )
         return kept
+
+    def named(self, name: str) -> Effect:
+        return next(effect for effect in self.sets if effect.name == name)
 
     def only_distinct(self) -> Effects:
         return self if len(self.distinct) == len(self) else replace(self, sets=self.distinct)
@@ -132,7 +136,7 @@ def _is_spanned(effect: Effect, others: Sequence[Effect], disk: Disk | None) -> 
 
 
 class NeedsCopy(Exception):
-    """Passes over a stream are not enough for this fit."""
+    """Passes are not enough for this fit. On workers, the argument says why."""
 
 
 @dataclass(frozen=True)
@@ -192,6 +196,8 @@ class Design:
     periods: Units | None = None
     lags_outcome: bool = False  # whether the formula has a lag of it
     removed: Removed | None = None  # by `absorbed`, where that saves a solve later
+    # If the rows are in parts on workers: a few with all the levels, whose codes `effects` has.
+    skeleton: Design | None = None
 
     def without_separated(self, rows: Mask) -> Self:
         """Built again, since units, levels and transforms all belong to the rows used."""
@@ -203,15 +209,38 @@ class Design:
 
     @property
     def held(self) -> HeldSource:
-        assert isinstance(self.source, HeldSource)  # a stream is copied for what needs this
+        if not isinstance(self.source, HeldSource):
+            raise NeedsCopy("a step of it needs whole columns")
         return self.source
+
+    @property
+    def kept(self) -> KeptSource:
+        return self.source if isinstance(self.source, KeptSource) else self.held
+
+    @property
+    def outline(self) -> Design:
+        """Rows that show how the units and the effects are nested."""
+        return self.skeleton or self
+
+    def over_parts(self, task: Callable[[Design], Any], merge: Callable[[Any, Any], Any]) -> Any:
+        """For what each part's pairs show by themselves. Rows that are held are one part."""
+        if not self.skeleton:
+            return task(self)
+        units, names = self.source.units, [effect.name for effect in self.effects]
+        shared = {name: getattr(self, name) for name in _WITHOUT_ROWS}
+
+        def on_part(block: Any, threads: int) -> Any:
+            source, effects = MemorySource(block, units, threads), Effects(block.sets(names))
+            return task(Design(source=source, effects=effects, member_ends=block.ends, **shared))
+
+        return self.source.total(on_part, merge)
 
     @property
     def block(self) -> Block:
         return self.held.block
 
     def with_columns(self, **columns: Any) -> Self:
-        return replace(self, source=self.held.with_columns(**columns))
+        return replace(self, source=self.kept.with_columns(**columns))
 
     @property
     def real_units(self) -> Units:
@@ -223,7 +252,7 @@ class Design:
 
     @property
     def sorted_effects(self) -> native.SortedEffects:
-        return self.effects.for_core(self.source.rows)
+        return self.effects.for_core(self.held.rows)
 
     @property
     def downdates_are_exact(self) -> bool:
@@ -254,6 +283,11 @@ class Design:
         """With the effects partialled out of the rows; and the columns' norms from before."""
         if not self.effects:
             return self, None
+        if self.skeleton:
+            from dyadreg._engine.on_parts import absorbing
+
+            on_workers, sizes = absorbing.absorbed(self)
+            return replace(self, source=on_workers), sizes
         rows, threads = self.block.rows(), self.source.threads
         norms = np.sqrt(native.normal_equations(rows, threads).gram.diagonal())
         if not np.isfinite(norms).all():
@@ -273,6 +307,10 @@ class Design:
         return replace(self, source=source, removed=removed), norms
 
     def effect_rank(self) -> EffectRank:
+        if self.skeleton and self.effects:
+            from dyadreg._engine.on_parts import absorbing
+
+            return absorbing.effect_rank(self)
         return self.effects.rank(len(self.layout.names))
 
 

@@ -15,7 +15,7 @@ from dyadreg._errors import InputError, listing
 from dyadreg._limits import require_memory
 from dyadreg._native.records import Downdates
 from dyadreg._rows.block import ones
-from dyadreg._rows.source import TABLE_BYTES, HeldSource, Meats, Source
+from dyadreg._rows.source import TABLE_BYTES, KeptSource, Meats, Source
 from dyadreg._types import Floats, Mask
 
 # Of the scaled Gram. Above it, normal equations would lose more than five digits.
@@ -155,7 +155,7 @@ def fit(
 
     shifts, blur = _shifts(source, solution, coef, downdates, norms) if downdates else (None, None)
     # Without effects, the scores show at no cost whether a few units may carry a term.
-    may_have_effects = norms is not None and isinstance(source, HeldSource)
+    may_have_effects = norms is not None and isinstance(source, KeptSource)
     suspect = Need.SHARES in needs and (
         may_have_effects or scores_cancel(meats, solution.gram, source.rows, Need.REFITS in needs)
     )

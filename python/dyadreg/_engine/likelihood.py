@@ -18,7 +18,7 @@ from dyadreg._errors import InputError, listing
 from dyadreg._native.records import Family, Goodness, LikelihoodFit, NormalEquations, StepSize
 from dyadreg._progress import progress_bar
 from dyadreg._rows.block import Block
-from dyadreg._rows.source import add_each
+from dyadreg._rows.source import KeptSource, add_each
 from dyadreg._types import Floats, Mask
 
 _MOST_STREAMED_STEPS = 60
@@ -33,7 +33,7 @@ DIVERGED = (
 
 def fit(design: Design, needs: Need) -> Fitted | Mask:
     """The estimate; or the rows that are separated, which only held rows can show."""
-    if not design.is_held:
+    if not isinstance(design.source, KeptSource):
         return _fit_by_passes(design, needs)
     require_units(design.source.units)
     require_rows(design.source.rows, len(design.layout.names))
@@ -53,6 +53,10 @@ def fit(design: Design, needs: Need) -> Fitted | Mask:
 
 def maximise(design: Design) -> LikelihoodFit:
     """It has converged, unless some rows are separated."""
+    if design.skeleton:
+        from dyadreg._engine.on_parts import newton
+
+        return newton.maximum(design)
     block, source = with_a_column(design.block), design.held
     with progress_bar(source.progress, "Fitting", "steps") as show:
         found = native.fit_likelihood(
@@ -148,7 +152,10 @@ def at_maximum(design: Design, coef: Floats | None, needs: Need, stiff: bool = F
             stiff,
             removed=absorbed.removed,
         )
-        fitted = replace(fitted, perfect=_is_perfect(block, fitted), by_row=by_row)
+        fitted = replace(fitted, perfect=_is_perfect(absorbed, fitted), by_row=by_row)
+    elif design.skeleton:
+        by_row = ByRow(design.kept.column(lambda block, _: block.index))
+        fitted = replace(fitted, perfect=_is_perfect(absorbed, fitted), by_row=by_row)
     if family.has_dispersion:
         rank, notes = design.effect_rank()
         require_rows(fitted.rows, len(names), rank)
@@ -161,9 +168,10 @@ def at_maximum(design: Design, coef: Floats | None, needs: Need, stiff: bool = F
     return fitted
 
 
-def _is_perfect(working: Block, fitted: Fitted) -> bool:
+def _is_perfect(working: Design, fitted: Fitted) -> bool:
     """A working residual is a relative error."""
-    return bool(fitted.meats.pairs.residual_squares < 1e-24 * working.prior_weights.sum())
+    weight = working.source.total(lambda block, _: block.prior_weights.sum())
+    return bool(fitted.meats.pairs.residual_squares < 1e-24 * weight)
 
 
 def _fit_by_passes(design: Design, needs: Need) -> Fitted:
@@ -187,7 +195,7 @@ class _Sums(NamedTuple):
     size: StepSize
 
     def merge(self, other: _Sums) -> _Sums:
-        size = StepSize(*map(max, self.size, other.size))
+        size = self.size.merge(other.size)
         return _Sums(
             self.gram + other.gram, self.moment + other.moment, self.loss + other.loss, size
         )
@@ -284,9 +292,9 @@ def with_likelihood(design: Design, fitted: Fitted) -> Fitted:
 
 
 def _goodness(design: Design) -> Goodness:
+    family = design.family  # the task may travel, and a design cannot
+
     def task(block: Block, threads: int) -> Goodness:
-        return native.goodness(
-            design.family, block.y, block.prior_weights, block.linear_index, threads
-        )
+        return native.goodness(family, block.y, block.prior_weights, block.linear_index, threads)
 
     return Goodness(*design.source.total(task, add_each))

@@ -47,7 +47,11 @@ def _with_index(fitted: Fitted, design: Design, absorbed: Design, needs: Need) -
     names = design.layout.names
     coef = np.zeros(len(names))
     coef[list(map(names.index, fitted.terms))] = fitted.coef
-    index = absorbed.held.combine(coef)
+    if design.skeleton:
+        residuals = absorbed.kept.column(lambda block, _: block.y - block.combine(coef))
+        index = design.with_columns(index=residuals).kept.column(lambda b, _: b.y - b.linear_index)
+        return replace(fitted, by_row=ByRow(index))
+    index = absorbed.kept.combine(coef)
     index -= absorbed.block.y
     index += design.block.y
     kept = sorted(map(names.index, fitted.terms + fitted.instruments))

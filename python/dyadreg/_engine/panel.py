@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dyadreg import _native as native
-from dyadreg._engine.design import LONG_RUN, Design, determines
+from dyadreg._engine.design import LONG_RUN, Design, NeedsCopy, determines
 from dyadreg._engine.fitted import Fitted
 from dyadreg._errors import InputError, listing
 from dyadreg._native.records import Effect, Histories
@@ -33,8 +33,14 @@ class ThreeWay(NamedTuple):
 
     def has_repeats(self, design: Design) -> bool:
         """Whether some ordered pair has several rows in a period."""
-        pairs, disk = self.pairs.codes[0], design.held.disk
-        return any(_count(pairs, one.codes[0], one.levels, disk) < len(pairs) for one in self[:2])
+        names = [effect.name for effect in self]
+
+        def in_part(part: Design) -> bool:
+            *sides, pairs = map(part.effects.named, names)
+            counts = (_count(pairs.codes[0], s.codes[0], s.levels, part.held.disk) for s in sides)
+            return min(counts) < part.source.rows
+
+        return bool(design.over_parts(in_part, max))
 
 
 class Feedback(NamedTuple):
@@ -47,6 +53,7 @@ class Feedback(NamedTuple):
 
 
 def three_way_sets(design: Design) -> ThreeWay | None:
+    design = design.outline
     if len(design.effects) < 3 or len(sets := design.effects.distinct) != 3:
         return None
     by_sides = {_sides(design, effect): effect for effect in sets}
@@ -71,7 +78,7 @@ def has_only_sides(design: Design) -> bool:
 
 def _sides(design: Design, effect: Effect) -> tuple[bool, ...]:
     """Whether a level has just one first unit, and just one second unit."""
-    return tuple(determines(effect, end) for end in design.ends)
+    return tuple(determines(effect, end) for end in design.outline.ends)
 
 
 def _count(codes: Integers, other: Integers, other_levels: int, disk: Disk | None) -> int:
@@ -85,19 +92,27 @@ def _count(codes: Integers, other: Integers, other_levels: int, disk: Disk | Non
 
 def dummy_places(design: Design) -> dict[int, int]:
     """The columns that are each for the rows of one unit, if they are many; each with its end."""
+    if design.skeleton:
+        if np.count_nonzero(design.over_parts(_may_be_dummies, np.minimum)) >= _MANY_DUMMIES:
+            raise NeedsCopy("some terms may be dummies for units")
+        return {}
     ends = (_end_of_one_unit(design, column) for column in design.block.columns)
     found = {place: end for place, end in enumerate(ends) if end is not None}
     return found if len(found) >= _MANY_DUMMIES else {}
 
 
+def _may_be_dummies(part: Design) -> list[bool]:
+    return [not one.any() or _is_of_one_unit(part, one) for one in part.block.columns]
+
+
 def as_sets(design: Design, places: dict[int, int]) -> tuple[Effect, ...]:
     """Of effects, whose values are those columns."""
     by_end: dict[int, list[Floats]] = {}
-    for place, column in enumerate(design.block.columns):
+    for place, column in enumerate(design.block.columns if places else ()):
         if place in places:
             by_end.setdefault(places[place], []).append(column)
     sets: list[Effect] = []
-    disk, count = design.held.disk, design.source.rows
+    disk, count = design.source.disk, design.source.rows
     for columns in by_end.values():
         total = sum(columns[1:], columns[0])
         reference = total.max() - total
@@ -115,7 +130,7 @@ def as_sets(design: Design, places: dict[int, int]) -> tuple[Effect, ...]:
 
 def dummies_as_effect(design: Design) -> tuple[Effect, range] | None:
     """The longest run of 0/1 columns that share no row, if it is long. Level 0 has the rest."""
-    if len(design.layout.names) < LONG_RUN or design.held.disk:
+    if len(design.layout.names) < LONG_RUN or design.skeleton or design.held.disk:
         return None
     run = native.dummy_run(design.block.rows())
     has_constant = run.has_constant or any(effect.values is None for effect in design.effects)
@@ -152,13 +167,20 @@ def _end_of_one_unit(design: Design, column: Floats) -> int | None:
 def rows_in_level(design: Design, effect: Effect) -> float:
     """On average. Uneven weights count as fewer rows, by Kish's rule."""
     rows = design.source.rows if effect.values is None else int(np.count_nonzero(effect.values))
-    weights = design.block.weights
-    share = 1 if weights is None else weights.mean() ** 2 * len(weights) / (weights @ weights)
+    share = 1.0
+    if design.outline.block.weights is not None:
+        total, squares = design.source.total(
+            lambda b, _: np.array([b.prior_weights.sum(), b.prior_weights @ b.prior_weights])
+        )
+        share = total**2 / squares / design.source.rows
     return float(share * rows * len(effect.codes) / effect.levels)
 
 
 def copies_in_level(design: Design, effect: Effect) -> float:
     """Two if each tie is listed in both directions, and the set has both rows in one level."""
+    if design.skeleton:
+        name = effect.name
+        return float(design.over_parts(lambda d: copies_in_level(d, d.effects.named(name)), min))
     codes, y, values = effect.codes, design.block.y, effect.values
     i, j = design.ends
     here, mirror = np.flatnonzero(i == i[0]), np.flatnonzero(i == j[0])
@@ -184,10 +206,27 @@ def copies_in_level(design: Design, effect: Effect) -> float:
 def feedback_in(design: Design, fitted: Fitted) -> Feedback:
     if fitted.meats.pairs.max_multiplicity < 3 and not design.lags_outcome:
         return Feedback()
-    source = design.held
     # Where effects part a pair's rows, as by product, each part has its own history.
     finest = max(design.effects.distinct, key=lambda effect: effect.levels, default=None)
-    series = finest.codes[0] if finest and all(_sides(design, finest)) else None
+    finest = finest if finest and all(_sides(design, finest)) else None
+    if not design.skeleton:
+        return _feedback(design, finest and finest.codes[0])
+    name = finest and finest.name
+
+    def has_feedback(part: Design) -> bool:
+        codes = name and native.code_integers([part.effects.named(name).codes[0]], 1).codes[0]
+        try:
+            return bool(_feedback(part, codes).bandwidth)
+        except InputError:  # all the rows must settle that
+            return True
+
+    if design.over_parts(has_feedback, max):
+        raise NeedsCopy("a term is a lag of the outcome")
+    return Feedback()
+
+
+def _feedback(design: Design, series: Any) -> Feedback:
+    source = design.held
     dyads = native.Dyads(*design.ends, len(design.real_units))
     ranks = _ranks(design)
     histories = native.pair_histories(dyads, ranks, series, source.threads, source.disk)

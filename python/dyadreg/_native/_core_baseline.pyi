@@ -40,6 +40,16 @@ class Numbering:
     def add(self, first: Codes, second: Codes) -> Codes: ...
     def pairs(self) -> Codes: ...
 
+class PartEffects:
+    def __init__(self, sets: Sequence[r.Effect], groups: Codes | None, count: int) -> None: ...
+
+class Convergence:
+    def __init__(self) -> None: ...
+    def note_step(self, length: float, change: float, stretch: float) -> None: ...
+    def note_gradient(self, norm: float) -> None: ...
+    def error(self, doubt: float, of_effects_too: bool) -> float: ...
+    def has_stalled(self, is_quadratic: bool) -> bool: ...
+
 class PairTable:
     def __init__(self, units: int, width: int, directed: bool, dense: bool) -> None: ...
     def add_rows(self, rows: Rows, dyads: Dyads, coef: Floats, threads: int) -> None: ...
@@ -187,6 +197,7 @@ def delete_pairs(
     further: Floats | None,
     threads: int,
     disk: object,
+    total: Floats | None = None,
 ) -> r.PairDeletions: ...
 def pair_histories(
     dyads: Dyads, periods: Codes | None, series: Codes | None, threads: int, disk: object
@@ -202,7 +213,41 @@ def effects_bias(
     bandwidth: int,
     disk: object,
     has_instruments: bool = False,
+    total: Floats | None = None,
 ) -> r.BiasRows: ...
 def three_way_bias(
-    y: Floats, eta: Floats, dyads: Dyads, periods: Sequence[r.Effect], threads: int, disk: object
+    y: Floats,
+    eta: Floats,
+    dyads: Dyads,
+    periods: Sequence[r.Effect],
+    threads: int,
+    disk: object,
+    places: Sequence[Codes] = (),
+    total: Floats | None = None,
 ) -> r.BiasRows: ...
+def witnesses(codes: Codes) -> Mask: ...
+def sweep_part(
+    part: PartEffects,
+    columns: Sequence[Floats],
+    weights: Floats | None,
+    table: Floats,
+    by_row: bool,
+) -> Floats: ...
+def sweep_refits(
+    part: PartEffects,
+    family: r.Family,
+    rows: Rows,
+    eta: Floats,
+    dyads: Dyads,
+    units: Codes,
+    points: Floats,
+    what: str,
+) -> Floats: ...
+def jackknife_from(
+    shifts: Floats,
+    doubts: Floats,
+    to_user: Floats,
+    to_working: Floats,
+    tolerance: float,
+    refit: Callable[[list[int], list[float]], Floats],
+) -> r.Refits: ...

@@ -112,6 +112,9 @@ class TableTotals(NamedTuple):
     pairs: PairTotals
     unit_sums: Floats  # T_g; if directed, then also the sums as first unit and as second unit
 
+    def merge(self, other: TableTotals) -> TableTotals:
+        return TableTotals(self.pairs.merge(other.pairs), self.unit_sums + other.unit_sums)
+
 
 class PairRecords(NamedTuple):
     """Unfinished pairs, on their way from one table to another."""
@@ -182,6 +185,9 @@ class StepSize(NamedTuple):
     outward: float
     other: float
     escape: float
+
+    def merge(self, other: StepSize) -> StepSize:
+        return StepSize(*map(max, self, other))
 
 
 class NewtonPasses(Protocol):

@@ -6,7 +6,7 @@ then zero on every row that the fit determines, and almost surely on no other.
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -26,7 +26,7 @@ from dyadreg._formula.expression import PAIR, UNIT, Expression, GivenArray
 from dyadreg._formula.other_rows import OtherRows, RowPairs
 from dyadreg._formula.table import Table
 from dyadreg._formula.terms import TermEncoder
-from dyadreg._rows.block import Selection, ones
+from dyadreg._rows.block import Block, Selection, ones
 from dyadreg._rows.disk import rows_of, spans
 from dyadreg._rows.ids import IdColumn, Units
 from dyadreg._types import Floats, Integers, Mask
@@ -232,22 +232,27 @@ class Limits:
     @classmethod
     def of(cls, given: FormulaDesign, separated: Mask, final: Design, fitted: Fitted) -> Limits:
         """`given` has the separated rows, and `final` and `fitted` have none."""
-        block, disk, names, kept = given.block, given.held.disk, given.layout.names, ~separated
-        effects = given.effects.of_rows(kept)
-        source = given.held.with_columns(y=ones(int(kept.sum())), weights=None, offset=None)
-        rest = replace(given, source=source, effects=effects)
-        weights = np.zeros((len(names), _DIRECTIONS))
-        if fitted.dropped_terms or final.layout.names != names:
-            rest = rest.with_columns(x=[rows_of(disk, column, kept) for column in block.columns])
+        names, weights = given.layout.names, np.zeros((len(given.layout.names), _DIRECTIONS))
+        has_lost_terms = bool(fitted.dropped_terms or final.layout.names != names)
+        rest, rows_of_part = _without_separated(given, separated, has_lost_terms)
+        if has_lost_terms:
             weights = null_weights(rest, _DIRECTIONS)
         values = _effects_for(rest, weights)
 
-        def rising(span: slice) -> pd.DataFrame:
-            rows = span.start + np.flatnonzero(separated[span])
-            found = _sums(given, weights, values, rows) * outcome_sides(given, rows)[:, None]
-            return pd.DataFrame(_unit_length(found[~is_zero(found)]).round(8)).drop_duplicates()
+        def distinct(tables: Any) -> pd.DataFrame:
+            return pd.concat(tables).drop_duplicates()
 
-        rays = pd.concat(map(rising, spans(disk, len(block)))).drop_duplicates().to_numpy()
+        def rising(part: Design) -> pd.DataFrame:
+            marked = rows_of_part(part)
+
+            def in_span(span: slice) -> pd.DataFrame:
+                rows = span.start + np.flatnonzero(marked[span])
+                found = _sums(part, weights, values, rows) * outcome_sides(part, rows)[:, None]
+                return distinct([pd.DataFrame(_unit_length(found[~is_zero(found)]).round(8))])
+
+            return distinct(map(in_span, spans(part.held.disk, len(marked))))
+
+        rays = given.over_parts(rising, lambda *two: distinct(two)).to_numpy()
         effects_of_sets = list(zip(given.coders, values, strict=True))
         return cls(RowSums(given.encoder, given.real_units, names, weights, effects_of_sets), rays)
 
@@ -277,6 +282,23 @@ class Limits:
         return sides
 
 
+def _without_separated(
+    given: Design, separated: Mask, with_columns: bool
+) -> tuple[Design, Callable[[Any], Mask]]:
+    """With the levels' old codes. Also returns how to find those rows in a part."""
+    if given.skeleton:
+        from dyadreg._engine.on_parts.absorbing import PartSets, parts_of
+
+        sets = PartSets.of(given, may_group=False)
+        left = parts_of(given).where(lambda block: ~sets.touched(block, separated))
+        return replace(given, source=left), lambda part: sets.touched(part.block, separated)
+    disk, kept = given.held.disk, ~separated
+    source = given.held.with_columns(y=ones(int(kept.sum())), weights=None, offset=None)
+    if with_columns:
+        source = source.with_columns(x=[rows_of(disk, one, kept) for one in given.block.columns])
+    return replace(given, source=source, effects=given.effects.of_rows(kept)), lambda _: separated
+
+
 def _index_and_null(design: FormulaDesign, fitted: Fitted) -> RowSums:
     """Two sums for each row: its index without the offset, and a null direction."""
     names, explained = design.layout.names, []
@@ -292,10 +314,15 @@ def _index_and_null(design: FormulaDesign, fitted: Fitted) -> RowSums:
         return RowSums(design.encoder, units, names, weights, list(effects))
     if design.effects:
         assert fitted.by_row is not None
-        explained = [design.only(places).held.combine(-fitted.coef)]
-        explained[0] += fitted.by_row.linear_index
-        if design.block.offset is not None:
-            explained[0] -= design.block.offset
+        coef = -fitted.coef
+
+        def of_effects(block: Block, threads: int) -> Floats:
+            rest = block.combine(coef, threads)
+            rest += block.linear_index
+            return rest if block.offset is None else rest - block.offset
+
+        terms = design.only(places).with_columns(index=fitted.by_row.linear_index)
+        explained = [terms.kept.column(of_effects)]
     effects = zip(design.coders, _effects_for(design, weights[:, 1:], *explained), strict=True)
     return RowSums(design.encoder, units, names, weights, list(effects))
 
@@ -310,7 +337,7 @@ def coded_pairs(units: Units, ids: Sequence[IdColumn]) -> RowPairs:
 
 
 def outcome_sum(design: Design) -> float:
-    return float(design.block.y.sum()) if design.effects else 0.0
+    return float(design.source.total(lambda block, _: block.y.sum())) if design.effects else 0.0
 
 
 def null_weights(design: Design, count: int, dropped: Collection[str] | None = None) -> Floats:
@@ -349,12 +376,19 @@ def _effects_for(design: Design, weights: Floats, *explained: Floats) -> list[Fl
     nothing = np.broadcast_to(0.0, design.source.rows)
     columns = [
         *explained,
-        *(design.held.combine(own) if own.any() else nothing for own in weights.T),
+        *(
+            design.kept.combine(own) if own.any() or design.skeleton else nothing
+            for own in weights.T
+        ),
     ]
     added = [np.pad(draw, ((0, 0), (count, 0))) for draw in draws]
-    solved = native.recover_effects(
-        native.Rows(columns), design.sorted_effects, added, design.source.threads
-    )
+    if design.skeleton:
+        from dyadreg._engine.on_parts.absorbing import recovered
+
+        solved = recovered(design, columns, added)
+    else:
+        rows, threads = native.Rows(columns), design.source.threads
+        solved = native.recover_effects(rows, design.sorted_effects, added, threads)
     for values, draw in zip(solved, draws, strict=True):
         values[:, count:] = draw - values[:, count:]
     return solved

@@ -245,6 +245,13 @@ def dense_pair_bytes(units: int, width: int, directed: bool) -> int:
     return 4 * units * (units + 1) * ((1 + directed) * width + 2)
 
 
+def unit_gram_triangles(rows: native.Rows, dyads: native.Dyads, units: int, width: int) -> Floats:
+    """The lower one of each A_g, row by row."""
+    table = native.unit_gram_table(units, width)
+    native.add_unit_grams(rows, dyads, 0, table, 1)
+    return table[:units].take(native.unit_gram_places(width), axis=1)
+
+
 def add_each(first: tuple[Any, ...], second: tuple[Any, ...]) -> Any:
     return tuple(map(operator.add, first, second))
 
@@ -254,7 +261,20 @@ def _merge_roots(first: Floats, second: Floats) -> Floats:
     return native.root_of_rows(native.Rows([stacked[:, :-1]], stacked[:, -1]), 1)
 
 
-class HeldSource(Source):
+class KeptSource(Source):
+    """Rows that can keep a new column, in memory, on disk or on workers."""
+
+    @abstractmethod
+    def with_columns(self, **columns: Any) -> Self: ...
+
+    @abstractmethod
+    def column(self, compute: Callable[[Block, int], Any]) -> Any: ...
+
+    def combine(self, coef: Floats) -> Any:
+        return self.column(lambda block, threads: block.combine(coef, threads))
+
+
+class HeldSource(KeptSource):
     """A transform may be given any run of the rows. Whole columns go in by `with_columns`."""
 
     progress: bool | None = False
@@ -288,10 +308,7 @@ class HeldSource(Source):
     def _for_visits(self) -> Block:
         return self.block
 
-    def combine(self, coef: Floats) -> Floats:
-        return self.column(lambda block, threads: block.combine(coef, threads))
-
-    def column(self, compute: Callable[[Block, int], Floats]) -> Floats:
+    def column(self, compute: Callable[[Block, int], Any]) -> Floats:
         return self.mapped(lambda b, threads: replace(b, y=compute(b, threads))).block.y
 
 

@@ -20,6 +20,7 @@ from dyadreg._read import Uses
 from dyadreg._rows.source import Merge, State
 from dyadreg._stream import dask_tasks
 from dyadreg._stream.batches import BatchStep, Checksum, StreamSource, rough_checksum
+from dyadreg._stream.parts import shard_of
 from dyadreg._types import Floats
 
 _SHARD_BYTES = 2**26
@@ -36,7 +37,7 @@ class DaskSource(StreamSource):
 
     def __init__(self, frame: Any, threads: int, task_threads: int, progress: bool | None) -> None:
         super().__init__(threads)
-        self._frame = frame
+        self.frame = frame
         self._task_threads = task_threads
         self._progress = progress
         self.names, self.attrs = list(frame.columns), frame._meta.attrs
@@ -44,28 +45,34 @@ class DaskSource(StreamSource):
     def select(self, columns: list[str], uses: Uses) -> Self:
         """The columns have types already, so their uses do not matter."""
         for name in columns:
-            if name not in self.names and name == self._frame.index.name:
+            if name not in self.names and name == self.frame.index.name:
                 raise InputError(f"{name!r} is the frame's index. Call reset_index() first.")
             if name not in self.names:
                 raise unknown("column", name, map(str, self.names))
             if self.names.count(name) > 1:
                 raise InputError(f"The column {name!r} appears twice. Rename or drop one.")
         source = copy.copy(self)
-        source._frame = self._frame[columns]
+        source.frame = self.frame[columns]
         return source
 
     def first_batch(self) -> Any:
-        return self._frame.partitions[0].map_partitions(_first_rows).compute()
+        return self.frame.partitions[0].map_partitions(_first_rows).compute()
 
     def fold_batches(self, step: BatchStep[State], merge: Merge[State]) -> State | None:
         threads = self._task_threads
-        states = dask_tasks.on_each(self._frame, lambda rows: [(0, step(rows, None, threads))])
-        state: State = dask_tasks.merged(states, functools.partial(functools.reduce, merge))
+        return self.merged(
+            lambda rows: step(rows, None, threads), functools.partial(functools.reduce, merge)
+        )
+
+    def merged(self, task: Callable[[Any], State], merge: Callable[[Any], State]) -> State:
+        """`merge` takes several results at once."""
+        states = dask_tasks.on_each(self.frame, lambda rows: [(0, task(rows))])
+        state: State = dask_tasks.merged(states, merge)
         return state
 
     def collect(self, task: Callable[[Any, int], State], keep: Callable[[State], None]) -> None:
         threads = self._task_threads
-        results = dask_tasks.on_each(self._frame, lambda rows: [(0, task(rows, threads))])
+        results = dask_tasks.on_each(self.frame, lambda rows: [(0, task(rows, threads))])
         with (
             progress_bar(self._progress, "Reading", "partitions", results.npartitions) as show,
             closing(dask_tasks.in_turn(results, self.threads)) as partitions,
@@ -93,7 +100,7 @@ class DaskSource(StreamSource):
         """Unless the pairs are few, each one's sums go to one shard, and no task holds them all."""
         units, width, threads = len(self.units), len(coef), self._task_threads
         pairs, record = units * (units + 1) / 2, 8 * ((1 + directed) * width + 4)
-        sent = record * min(self.rows, pairs * self._frame.npartitions)
+        sent = record * min(self.rows, pairs * self.frame.npartitions)
         are_few = 8 * record * min(self.rows, pairs) <= _SHARD_BYTES
         shards = 1 if are_few else min(max(math.ceil(sent / _SHARD_BYTES), 4), _MOST_SHARDS)
         read = self._reader(self._pair_step(basis, coef, directed))
@@ -125,7 +132,7 @@ class DaskSource(StreamSource):
             table, checksum, squares = add(parts)
             return table.totals(1), checksum, squares
 
-        by_partition = dask_tasks.on_each(self._frame, sum_and_split)
+        by_partition = dask_tasks.on_each(self.frame, sum_and_split)
         if shards == 1:
             totals, checksum, squares = finish([dask_tasks.merged(by_partition, join)])
         else:
@@ -144,8 +151,7 @@ def _triangle_places(width: int) -> Any:
 
 def _split(records: PairRecords, shards: int) -> list[PairRecords]:
     counts, sums = records
-    mixed = (counts[:, 0] << 32 | counts[:, 1]).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
-    shard = (mixed >> np.uint64(40)).astype(np.int64) % shards
+    shard = shard_of(counts[:, 0], counts[:, 1], shards)
     order = np.argsort(shard, kind="stable")
     ends = np.cumsum(np.bincount(shard, minlength=shards))[:-1]
     return [PairRecords(counts[rows], sums[rows]) for rows in np.split(order, ends)]
@@ -153,7 +159,6 @@ def _split(records: PairRecords, shards: int) -> list[PairRecords]:
 
 def _merge_finished(parts: Iterable[Any]) -> Any:
     def merge(a: Any, b: Any) -> Any:
-        totals = TableTotals(a[0].pairs.merge(b[0].pairs), a[0].unit_sums + b[0].unit_sums)
-        return totals, a[1] + b[1], a[2] + b[2]
+        return a[0].merge(b[0]), a[1] + b[1], a[2] + b[2]
 
     return functools.reduce(merge, parts)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import functools
 import pickle
+import uuid
 from collections.abc import Callable, Generator, Iterable
 from typing import Any
 
@@ -16,7 +17,9 @@ import pandas as pd
 from dyadreg._errors import InputError
 from dyadreg._version import __version__
 
-_FAN_IN = 8
+FAN_IN = 8
+_PATIENCE = 30  # seconds, for workers that have paused for lack of memory
+_MORE_MEMORY = "Give each worker more memory or fewer threads, or give the frame more partitions."
 SHARD = "shard"
 
 # Gives the results of a partition, each with the shard that it is for.
@@ -46,11 +49,11 @@ def on_each(frame: Any, task: Task) -> Any:
     import dask
 
     # As a task of its own, the function and what it holds travel to each worker only once.
-    shared = dask.delayed(_sealed(run), traverse=False, pure=False)
-    call = _caller()
+    shared = dask.delayed(sealed(run), traverse=False, pure=False)
+    call = caller(is_repeated=True)
 
-    def on_partition(partition: Any, sealed: bytes, partition_info: Any = None) -> Any:
-        return call(sealed, partition, partition_info["number"])
+    def on_partition(partition: Any, task: bytes, partition_info: Any = None) -> Any:
+        return call(task, partition, partition_info["number"])
 
     return frame.map_partitions(
         on_partition, shared, meta=parcels(()), enforce_metadata=False, clear_divisions=True
@@ -65,9 +68,10 @@ def merged(frame: Any, merge: Callable[[Iterable[Any]], Any]) -> Any:
             return some
         return parcels([(0, merge(contents(some)))], some["source"].min())
 
-    step = functools.partial(_caller(), _sealed(combine))
-    root = frame.reduction(step, step, step, meta=parcels(()), split_every=_FAN_IN).compute()
-    (result,) = contents(root)
+    step = functools.partial(caller(), sealed(combine))
+    root = frame.reduction(step, step, step, meta=parcels(()), split_every=FAN_IN)
+    client = current_client()
+    (result,) = contents(results(client, [client.compute(root)])[0] if client else root.compute())
     return result
 
 
@@ -76,8 +80,7 @@ def in_turn(frame: Any, cores: int) -> Generator[pd.DataFrame, None, None]:
     import dask
 
     waiting = frame.to_delayed()
-    client: Any = getattr(dask.base.get_scheduler(), "__self__", None)
-    if not hasattr(client, "cancel"):
+    if not (client := current_client()):
         for start in range(0, len(waiting), cores):
             yield from dask.compute(*waiting[start : start + cores])
         return
@@ -85,27 +88,68 @@ def in_turn(frame: Any, cores: int) -> Generator[pd.DataFrame, None, None]:
     futures = client.compute(waiting)[::-1]
     try:
         while futures:
-            yield futures.pop().result()
+            yield results(client, [futures.pop()])[0]
     finally:
         client.cancel(futures)
 
 
-def _sealed(function: Callable[..., Any]) -> bytes:
+def current_client() -> Any:
+    """The one that the user has made, or None."""
+    import dask
+
+    client = getattr(dask.base.get_scheduler(), "__self__", None)
+    return client if hasattr(client, "cancel") else None
+
+
+def results(client: Any, futures: list[Any]) -> list[Any]:
+    """Dask would wait without end for workers that cannot free enough memory to go on."""
+    import distributed
+
+    idle = 0
+    try:
+        while idle < _PATIENCE:
+            try:
+                distributed.wait(futures, timeout=2)
+                return list(client.gather(futures))
+            except TimeoutError:
+                if all(future.done() for future in futures):
+                    raise
+            workers = client.scheduler_info(n_workers=-1)["workers"].values()
+            is_busy = any(one["metrics"]["task_counts"].get("executing") for one in workers)
+            is_stuck = not is_busy and any(one["status"] == "paused" for one in workers)
+            idle = idle + 2 if is_stuck else 0
+        raise InputError(f"The Dask workers have paused, with their memory full. {_MORE_MEMORY}")
+    except distributed.KilledWorker:
+        raise InputError(
+            "One task ended each Dask worker that tried it, most likely for lack of memory. "
+            f"{_MORE_MEMORY}"
+        ) from None
+    finally:
+        for future in futures:  # an exception's frames would keep them on the workers
+            future.release()
+
+
+def new_key(name: str) -> str:
+    return f"dyadreg-{name}-{uuid.uuid4().hex}"
+
+
+def sealed(function: Callable[..., Any]) -> bytes:
     import cloudpickle  # type: ignore[import-untyped, import-not-found, unused-ignore]
 
     return bytes(cloudpickle.dumps(function, protocol=4))
 
 
 @functools.lru_cache(maxsize=2)
-def unsealed(sealed: bytes) -> Any:
-    return pickle.loads(sealed)
+def unsealed(task: bytes) -> Any:
+    """For a task that runs on many partitions, and may hold all the ids."""
+    return pickle.loads(task)
 
 
-def _caller() -> Callable[..., Any]:
+def caller(is_repeated: bool = False) -> Callable[..., Any]:
     """It travels by value, and names nothing that another release may lack."""
     wanted = __version__
 
-    def call(sealed: bytes, *arguments: Any) -> Any:
+    def call(task: bytes, *arguments: Any) -> Any:
         try:
             from dyadreg import _errors, _version
         except ModuleNotFoundError:
@@ -117,6 +161,6 @@ def _caller() -> Callable[..., Any]:
             )
         from dyadreg._stream.dask_tasks import unsealed
 
-        return unsealed(sealed)(*arguments)
+        return (unsealed if is_repeated else pickle.loads)(task)(*arguments)
 
     return call

@@ -1,0 +1,41 @@
+// The records of fixed effects and their refits, for the bindings of whole models and of parts.
+#pragma once
+
+#include "bind/convert.hpp"
+#include "core/jackknife/jackknife.hpp"
+
+namespace dyadreg::bind {
+
+// Keeps alive the codes of some `Effect` records, which are one row or two for each set.
+struct BorrowedSets : Borrowed<std::vector<EffectSet>> {
+  BorrowedSets(const py::sequence& effects, Index count) {
+    for (const py::handle effect : effects) {
+      const auto array = effect.attr("codes").cast<Contiguous<Code>>();
+      const View<const Code> codes = bind::view(array);
+      require(codes.cols == count && (codes.rows == 1 || codes.rows == 2),
+              "the effects do not fit");
+      view.push_back({codes.row(0), codes.rows == 2 ? codes.row(1) : nullptr,
+                      effect.attr("levels").cast<Index>()});
+      owners.push_back(array);
+      view.back().values = optional_values(effect.attr("values"), count);
+      view.back().uncentred = optional_values(effect.attr("uncentred"), count);
+      view.back().is_signed = effect.attr("is_signed").cast<bool>();
+    }
+  }
+
+  const double* optional_values(const py::object& given, Index count) {
+    if (given.is_none()) return nullptr;
+    const auto array = given.cast<Contiguous<double>>();
+    require(array.size() == count, "the slopes do not fit");
+    owners.push_back(array);
+    return array.data();
+  }
+};
+
+inline py::object to_python(Refits&& refits) {
+  return record("Refits", "shifts"_f = matrix(std::move(refits.shifts)), "failed"_f = refits.failed,
+                "tolerance"_f = refits.tolerance, "error"_f = refits.error,
+                "refitted"_f = refits.count, "blur"_f = vector(std::move(refits.blur)));
+}
+
+}  // namespace dyadreg::bind

@@ -1,0 +1,135 @@
+"""Fits whose rows stay on the workers. These are threads of this process, to save time."""
+
+import warnings
+from unittest import mock
+
+import dask.dataframe as dd
+import dyadreg
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client
+from dyadreg import DyadregWarning
+from dyadreg._design import on_workers
+from dyadreg._stream.workers import Workers
+from formula.flows import DYAD, quietly
+from numpy.testing import assert_allclose
+from streams.sources import EVERY_KIND, assert_agree
+
+THREE = "i^t + j^t + i^j"
+
+
+def flows(units=24, periods=5, seed=0):
+    """With self rows, gaps, and an exporter's period and a pair that are all zeros."""
+    rng = np.random.default_rng(seed)
+    t, i, j = np.indices((periods, units, units)).reshape(3, -1)
+    (x, z, noise), size = rng.normal(size=(3, len(t))), rng.normal(size=units) / 2
+    index = 0.4 * x - 0.3 * z + size[i] + size[j] + np.sin(i * j) / 2
+    rows = pd.DataFrame({"i": i, "j": j, "t": t, "x": x, "z": z, "y": index + noise}).assign(
+        far=np.abs(i - j),
+        w=rng.uniform(0.5, 2, len(t)),
+        g=rng.choice(["a", "b", "c"], len(t)),
+        n=rng.poisson(np.exp(1 + index)) * ((i != 2) | (t != 1)) * ((i != 3) | (j != 4)),
+        size=rng.gamma(2, np.exp(index)),
+        link=1.0 * (index + rng.logistic(size=len(t)) > 0),
+        bloc_i=i // 2,
+        bloc_j=j // 2,
+    )
+    return rows.assign(z=rows.z.mask(rows.index % 97 == 0)).sample(frac=0.9, random_state=seed)
+
+
+DATA = flows()
+
+
+@pytest.fixture(scope="module", autouse=True)
+def client():
+    options = {"processes": False, "dashboard_address": None, "protocol": "inproc://"}
+    with (
+        Client(n_workers=1, threads_per_worker=2, **options) as client,
+        mock.patch.object(on_workers, "LEAST_ROWS", 0),
+    ):
+        yield client
+
+
+def both(model, formula, data=DATA, stays=True, **options):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", DyadregWarning)
+        frame = dd.from_pandas(data, npartitions=3, sort=False)
+        fits = [
+            getattr(dyadreg, model)(formula, one, dyad=DYAD, **options) for one in (frame, data)
+        ]
+    causes = [str(one.message) for one in caught if "cannot stay" in str(one.message)]
+    assert bool(causes) != stays, causes
+    return fits
+
+
+@pytest.mark.parametrize(
+    ("model", "formula", "options"),
+    [
+        ("ols", f"y ~ x + z + far | {THREE}", {}),
+        ("ols", "y ~ x + g | t", {"weights": "w"}),
+        ("ols", "y ~ x + z | unit() + t", {}),
+        ("ols", "y ~ x + z | pair() + t", {"bipartite": True}),
+        ("ols", "y ~ x + z | i + j", {"cluster": ("bloc_i", "bloc_j")}),
+        ("ols", "y ~ x + z | i^j", {"cluster": "t", "time": "t"}),
+        ("poisson", f"n ~ x + z + far | {THREE}", {}),
+        ("poisson", f"n ~ x + z | {THREE}", {"debias": True}),
+        ("poisson", "n ~ x + g | i + j", {"weights": "w", "offset": "z", "cluster": "t"}),
+        ("poisson", "n ~ x + z", {"where": "t > 0"}),
+        ("logit", "link ~ x + z | i + j", {}),
+        ("logit", "link ~ x + z | i^j + t", {"debias": False}),
+        ("logit", "link ~ x + z | i^j", {"cluster": ("bloc_i", "bloc_j")}),
+        ("probit", "link ~ x + z | unit()", {"debias": True, "weights": "w"}),
+        ("gamma", "size ~ x + z | i + j", {"debias": True}),
+        ("gamma", "size ~ x + z | i^j", {"debias": False}),
+    ],
+    ids=str,
+)
+def test_the_numbers_are_those_of_memory(model, formula, options):
+    fit, expected = both(model, formula, vcov=EVERY_KIND, **options)
+    assert_agree(fit, expected, tolerance=3e-6, but=["refits"])  # memory has more closed forms
+    with quietly():
+        assert_allclose(fit.predict(DATA), expected.predict(DATA), 1e-6, 1e-8)
+
+
+def test_the_effects_are_those_of_memory():
+    fit, expected = both("poisson", "n ~ x | i^t + j")
+    for name, values in expected.fixef().items():
+        pd.testing.assert_series_equal(fit.fixef()[name], values, atol=1e-7)
+
+
+def test_many_parts_are_merged_in_a_tree():
+    with mock.patch.object(Workers, "part_count", lambda *_: 11):
+        assert_agree(*both("ols", "y ~ x | i^j", vcov=EVERY_KIND))
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_sample_of_refits_keeps_to_its_tolerance(seed):
+    data = flows(150, 1, seed).sample(frac=0.3, random_state=0)
+    fit, _ = both("poisson", "n ~ x + z | i + j", data, vcov="jackknife", tolerance=0.01)
+    with quietly():
+        exact = dyadreg.poisson("n ~ x + z | i + j", data, dyad=DYAD, vcov="jackknife")
+        assert_allclose(fit.se(), exact.se(), 0.01)
+    assert 0 < fit.diagnostics.refits < 150
+
+
+@pytest.mark.parametrize(
+    ("model", "formula", "data"),
+    [
+        ("ols", "y ~ z | i + j | x ~ q", DATA.eval("q = x + w")),
+        ("ols", "y ~ x | i[t]", DATA),
+        ("ols", "y ~ x + I(z * (i == 1)) | i + j", DATA),
+        ("poisson", "n ~ x + ban | i + j", DATA.assign(ban=(DATA.n == 0) & (DATA.z > 1))),
+        ("logit", "link ~ x + C(i) | j", DATA),
+        (
+            "logit",
+            "link ~ x + before | i^j",
+            DATA.sort_values("t").assign(before=lambda d: d.groupby(["i", "j"]).link.shift()),
+        ),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_other_fits_say_that_they_are_copied(model, formula, data):
+    fit, expected = both(model, formula, data, stays=False)
+    with quietly():
+        pd.testing.assert_frame_equal(fit.tidy(), expected.tidy(), rtol=1e-5)
