@@ -8,10 +8,10 @@ from __future__ import annotations
 
 import functools
 import pickle
-import uuid
 from collections.abc import Callable, Generator, Iterable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from dyadreg._errors import InputError
@@ -39,10 +39,15 @@ def contents(frame: pd.DataFrame) -> Iterable[Any]:
 
 def on_each(frame: Any, task: Task) -> Any:
     """A frame of parcels."""
+    return mapped(frame, lambda partition, number: parcels(task(partition), number))
 
-    def run(partition: Any, number: int) -> pd.DataFrame:
+
+def mapped(frame: Any, task: Callable[[Any, int], Any]) -> Any:
+    """The task is given each partition and its number."""
+
+    def run(partition: Any, number: int) -> Any:
         try:
-            return parcels(task(partition), number)
+            return task(partition, number)
         except InputError as error:
             raise InputError(f"In partition {number} (counting from 0): {error}") from None
 
@@ -129,14 +134,21 @@ def results(client: Any, futures: list[Any]) -> list[Any]:
             future.release()
 
 
-def new_key(name: str) -> str:
-    return f"dyadreg-{name}-{uuid.uuid4().hex}"
+def packed(result: Any) -> list[Any]:
+    """As arrays of bytes, which Dask sends with no copy."""
+    buffers: list[pickle.PickleBuffer] = []
+    head = pickle.dumps(result, protocol=5, buffer_callback=buffers.append)
+    return [np.frombuffer(one, np.uint8) for one in (head, *(one.raw() for one in buffers))]
+
+
+def unpacked(arrays: list[Any]) -> Any:
+    return pickle.loads(arrays[0], buffers=[one.copy() for one in arrays[1:]])
 
 
 def sealed(function: Callable[..., Any]) -> bytes:
     import cloudpickle  # type: ignore[import-untyped, import-not-found, unused-ignore]
 
-    return bytes(cloudpickle.dumps(function, protocol=4))
+    return bytes(cloudpickle.dumps(function, protocol=5))
 
 
 @functools.lru_cache(maxsize=2)

@@ -7,15 +7,19 @@ import functools
 import itertools
 import math
 import operator
-import pickle
+import uuid
 import weakref
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
 from typing import Any
+
+import numpy as np
 
 from dyadreg._progress import progress_bar
 from dyadreg._stream import dask_tasks
 
-_PART_BYTES = 2**29  # with what a pass makes of it
+_SMALL_TASK = 2**21
+_PART_BYTES = 2**30  # with what a pass makes of it
 _SHARE_OF_MEMORY = 0.15  # of a worker's, for the parts that its threads have in hand
 
 
@@ -23,6 +27,7 @@ class Workers:
     def __init__(self, client: Any, show: Callable[[int], None]) -> None:
         self._client, self._show, self._passes = client, show, itertools.count(1)
         self._futures: weakref.WeakSet[Any] = weakref.WeakSet()
+        self._call = dask_tasks.caller()
         self._known = list(client.scheduler_info(n_workers=-1)["workers"].items())
 
     def part_count(self, size: float) -> int:
@@ -34,14 +39,22 @@ class Workers:
 
     def each(self, task: Callable[..., Any], *stored: Sequence[Any]) -> list[Any]:
         """A future for each part, of the task on that part's entry in each of `stored`."""
-        call = dask_tasks.caller()
-        futures: list[Any] = self._client.map(
-            lambda *values, sealed: call(sealed, *values),
-            *stored,
-            key=dask_tasks.new_key("pass"),
-            pure=False,
-            sealed=dask_tasks.sealed(task),
-        )
+        sealed = dask_tasks.sealed(task)
+
+        def given() -> bytes:
+            return sealed
+
+        # Dask would name the graph by the text of these bytes, which takes longer than a pass.
+        given.__dask_tokenize__ = _new_name  # type: ignore[attr-defined]
+        return self._submitted((given,), stored)
+
+    def _submitted(self, sealed: Any, stored: Sequence[Sequence[Any]]) -> list[Any]:
+        name, parts, graph = _new_name(), list(zip(*stored, strict=True)), dict[Any, Any]()
+        if isinstance(sealed, tuple) and len(parts) > dask_tasks.FAN_IN:  # once for each worker
+            graph[name], sealed = sealed, name
+        graph |= {(name, at): (self._call, sealed, *values) for at, values in enumerate(parts)}
+        keys = [(name, at) for at in range(len(parts))]
+        futures: list[Any] = self._client.get(graph, keys, sync=False)
         self._futures.update(futures)
         return futures
 
@@ -50,16 +63,26 @@ class Workers:
     ) -> Any:
         """In a tree of a fixed shape, so that no sum depends on which worker came first."""
 
-        def combine(some: Sequence[bytes]) -> Any:
-            return functools.reduce(merge, map(pickle.loads, some))
+        def run(*values: Any) -> Any:
+            return dask_tasks.packed(task(*values))
 
-        futures = self.each(lambda *values: pickle.dumps(task(*values), protocol=4), *stored)
-        while len(futures) > (size := dask_tasks.FAN_IN):
-            runs = [futures[at : at + size] for at in range(0, len(futures), size)]
-            futures = self.each(lambda some: pickle.dumps(combine(some), protocol=4), runs)
-        found = combine(dask_tasks.results(self._client, futures))
+        def combine(some: Sequence[Any]) -> Any:
+            return functools.reduce(merge, map(dask_tasks.unpacked, some))
+
+        def total(futures: list[Any]) -> Any:
+            while len(futures) > (size := dask_tasks.FAN_IN):
+                runs = [futures[at : at + size] for at in range(0, len(futures), size)]
+                futures = self.each(lambda some: dask_tasks.packed(combine(some)), runs)
+            return combine(dask_tasks.results(self._client, futures))
+
         self._show(next(self._passes))
-        return found
+        if len(sealed := dask_tasks.sealed(run)) > _SMALL_TASK:
+            # Scattered data is far quicker than a graph, but is lost with its worker.
+            with contextlib.suppress(CancelledError, OSError):
+                sent = self._client.scatter([np.frombuffer(sealed, np.uint8)], hash=False)[0]
+                self._futures.add(sent)
+                return total(self._submitted(sent, stored))
+        return total(self.each(run, *stored))
 
     def shuffled(
         self,
@@ -71,19 +94,15 @@ class Workers:
         """`deal` gives a partition's piece of each part. The parts go to the threads in turn."""
         import dask
 
-        call = dask_tasks.caller(is_repeated=True)
-        dealing, joining = (
-            dask.delayed(dask_tasks.sealed(one), pure=False) for one in (deal, join)
-        )
-        run = dask.delayed(call, pure=False)
-        pieces = [run(dealing, partition) for partition in frame.to_delayed()]
+        pieces = dask_tasks.mapped(frame, lambda partition, _: deal(partition)).to_delayed()
+        run = dask.delayed(functools.partial(self._call, dask_tasks.sealed(join)), pure=False)
         places = [address for address, one in self._known for _ in range(one["nthreads"])]
         parts = []
         for at in range(count):
             own = [dask.delayed(operator.getitem)(piece, at) for piece in pieces]
             place = {"workers": [places[at % len(places)]]} if places else {}
             with dask.annotate(**place, allow_other_workers=True):
-                parts.append(run(joining, own))
+                parts.append(run(own))
         futures: list[Any] = self._client.compute(parts, optimize_graph=False)
         self._futures.update(futures)
         return futures
@@ -92,6 +111,10 @@ class Workers:
         """An exception's frames may still hold futures."""
         self._client.cancel(list(self._futures), force=True)
         self._client.run(lambda: dask_tasks.unsealed.cache_clear(), on_error="ignore")
+
+
+def _new_name() -> str:
+    return f"dyadreg-{uuid.uuid4().hex}"
 
 
 @contextlib.contextmanager

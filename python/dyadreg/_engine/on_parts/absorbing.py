@@ -85,14 +85,17 @@ def effects_in(
         totals = sets.sums(block, [ones(len(block))], weights)
         return pulls, totals, _squares(columns, block.prior_weights)
 
-    def image(table: Floats) -> Floats:
-        return -weighted.total(
-            lambda b, _: native.sweep_part(sets.on(b), (), b.weights, table, False)  # type: ignore[arg-type]
-        )
+    def image(sent: Any) -> Floats:
+        def task(block: Any, _: int) -> Any:
+            sums = native.sweep_part(sets.on(block), (), block.weights, sent.astype(float), False)
+            return (sums * scale).astype(np.float32) if of_start else sums * scale
+
+        return np.asarray(weighted.total(task) / -np.float64(scale))
 
     residual, totals, squares = source.total(begin, add_each)
     scales = np.divide(1, totals, out=np.zeros_like(totals), where=totals > 0)
     table, direction, weighted = start.copy(), scales * residual, source.with_weights_alone()
+    scale = 1 / totals.max(initial=1e-100)  # which keeps the sums in the range of a float32
     size, live = _products(residual, direction), np.arange(start.shape[1])
     enough = np.maximum(_PRECISION**2 * squares * (1e-4 if of_start else 1), of_start**2 * size)
     for _ in range(_MOST_STEPS):
@@ -101,14 +104,31 @@ def effects_in(
             residual, direction = (one.compress(goes_on, axis=1) for one in (residual, direction))
         if not len(live):
             return table, squares
-        fall = image(direction)
-        if not ((curvature := _products(direction, fall)) > 0).all():
+        # Sending takes as long as summing, and any direction will do, so it goes in half the bytes.
+        sent = (direction / np.abs(direction).max(axis=0)).astype(np.float32)
+        along, fall = sent.astype(float), image(sent)
+        if not ((curvature := _products(along, fall)) > 0).all():
             break
-        table[:, live] += size / curvature * direction
-        residual -= size / curvature * fall
+        length = _products(along, residual) / curvature
+        table[:, live] += length * along
+        residual -= length * fall
         before, size = size, _products(residual, step := scales * residual)
         direction = step + size / before * direction
     raise NeedsCopy(_SLOW)
+
+
+def partialled(source: PartsSource, sets: PartSets, table: Floats) -> PartsSource:
+    """Its last column becomes the outcome."""
+
+    def transform(block: Any, _: int) -> Any:
+        rest = sets.left(block, block.columns, table)
+        return replace(block, x=[rest[:, :-1]], y=rest[:, -1])
+
+    return source.mapped(transform)
+
+
+def with_outcome_as_column(source: PartsSource) -> PartsSource:
+    return source.mapped(lambda block, _: replace(block, x=[*block.x, block.y]))
 
 
 def absorbed(design: Design) -> tuple[PartsSource, Floats]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,13 @@ import numpy as np
 from dyadreg import _native as native
 from dyadreg._engine import least_squares
 from dyadreg._engine.design import Design, NeedsCopy
-from dyadreg._engine.on_parts.absorbing import PartSets, effects_in, parts_of
+from dyadreg._engine.on_parts.absorbing import (
+    PartSets,
+    effects_in,
+    partialled,
+    parts_of,
+    with_outcome_as_column,
+)
 from dyadreg._native.records import LikelihoodFit, StepSize, WorkingValues
 from dyadreg._rows.source import add_each
 from dyadreg._types import Mask
@@ -90,14 +95,9 @@ class _PartPasses:
         values = source.column(lambda block, _: np.stack(working_values(block)))
         working = self._source.with_columns(weights=values[0], y=values[1], offset=values[1])
         self._table[:, -1] = 0
-        columns = working.mapped(lambda b, _: replace(b, x=[*b.x, b.y]))
-        table = self._table = effects_in(columns, sets, self._table, _ROUGH)[0]
-
-        def partialled(block: Any, _: int) -> Any:
-            rest = sets.left(block, block.columns, table)
-            return replace(block, x=[rest[:, :-1]], y=rest[:, -1])
-
-        rest, change = columns.mapped(partialled), np.zeros(len(self.coef))
+        columns = with_outcome_as_column(working)
+        self._table = effects_in(columns, sets, self._table, _ROUGH)[0]
+        rest, change = partialled(columns, sets, self._table), np.zeros(len(self.coef))
         if self.kept:
             gram, moment = rest.normal_equations(len(self.kept), basis)[0]
             if (inverse := native.invert_gram(gram).inverse) is None:

@@ -12,7 +12,7 @@ from dyadreg import _native as native
 from dyadreg._engine.design import EXACT, Design, NeedsCopy
 from dyadreg._engine.fitted import Fitted
 from dyadreg._engine.on_parts import newton
-from dyadreg._engine.on_parts.absorbing import PartSets, parts_of
+from dyadreg._engine.on_parts.absorbing import PartSets, effects_in, partialled, parts_of
 from dyadreg._engine.on_parts.local_formula import LocalShifts, local_shifts
 from dyadreg._native.records import Refits
 from dyadreg._rows.block import Layout
@@ -48,7 +48,7 @@ def jackknife(fitted: Fitted, design: Design, tolerance: float, local: bool) -> 
     is_exact = is_linear and sum(len(effect.codes) for effect in distinct) <= 1
     if not is_exact or first.fragile.any():
         _require_identified(model, working)
-    refits = _PartRefits(model, first)
+    refits = _PartRefits(model, first, tolerance)
     if not (is_exact or local):
 
         def refit(units: list[int], allowed: list[float]) -> Floats:
@@ -89,7 +89,12 @@ def _require_identified(model: Design, working: Design) -> None:
             own = without_levels(own, lost)
         if own.source.rows <= len(model.layout.names):
             raise NeedsCopy(_RESTING)
-        root = own.absorbed()[0].source.root()
+        sets, rows = (
+            PartSets.of(own),
+            parts_of(own).mapped(lambda b, _: replace(b, x=[*b.x, 0 * b.y])),
+        )
+        table, _ = effects_in(rows, sets, sets.zeros(len(model.layout.names) + 1), 1e-5)
+        root = partialled(rows, sets, table).root()
         if native.factor_columns(root, np.full(len(root) - 1, 1e-2)).collinear.any():
             raise NeedsCopy(_RESTING)
         if is_binary:  # a maximum shows that no more rows are separated, under any weights
@@ -104,7 +109,8 @@ class _PartRefits:
     gradient at the end of a direction, and the least loss on that line is interpolated.
     """
 
-    def __init__(self, model: Design, first: LocalShifts) -> None:
+    def __init__(self, model: Design, first: LocalShifts, tolerance: float) -> None:
+        self._sent = np.float32 if tolerance >= 1e-3 else np.float64  # it halves the time to send
         self._source, self._sets, self._family = parts_of(model), PartSets.of(model), model.family
         self._first, self._levels, self._longest_row = first, sum(self._sets.sizes), 0.0
         if not model.family.linear:
@@ -123,11 +129,13 @@ class _PartRefits:
         return found
 
     def _sums(self, units: Any, points: Floats, *wanted: str) -> list[Floats]:
-        sets, family = self._sets, self._family
+        sets, family, sent = self._sets, self._family, points.astype(self._sent, copy=False)
 
         def task(b: Any, _: int) -> tuple[Floats, ...]:
             model = sets.on(b), family, b.rows(), b.index, b.dyads()
-            return tuple(native.sweep_refits(*model, units, points, what) for what in wanted)
+            return tuple(
+                native.sweep_refits(*model, units, sent.astype(float), what) for what in wanted
+            )
 
         return list(self._source.total(task, add_each))
 
@@ -147,25 +155,29 @@ class _PartRefits:
         point, limit = self._start(units), np.inf if is_linear else 1.0
         gradient, scales = self._sums(units, point, "score", "curvature")
         scales = np.where(scales > 0, 1 / scales, 0)
-        found, live = np.empty((len(units), len(point) - levels + 1)), np.arange(len(units))
+        found, live = np.zeros((len(units), len(point) - levels + 1)), np.arange(len(units))
         judges = [native.Convergence() for _ in units]
-        direction, (stride, reach, doubt, conjugate) = 0 * scales, np.zeros((4, len(units)))
-        fall, curvature, is_sound = direction, stride + 1, np.zeros(len(units), bool)
-        stride += 1
+        direction = fall = np.zeros_like(scales)
+        stride = curvature = np.ones(len(units))
+        reach = doubt = length = stretch = np.zeros(len(units))
+        is_sound = np.zeros(len(units), bool)
         while True:
             step = scales * gradient
             inverses = self._first.inverses[units[live]]
             step[levels:] = np.einsum("ukc,cu->ku", inverses, gradient[levels:])
-            sizes = np.sqrt(_dot(step, gradient))
+            sizes, estimate = np.sqrt(_dot(step, gradient)), point[levels:] + step[levels:]
+            changes = np.linalg.norm(estimate.T - found[live, :-1], axis=1)
             # Rows that the coefficients have moved far may have lost their curvature.
             move = self._longest_row * np.linalg.norm(point[levels:], axis=0)
             errors = np.linalg.norm(step[levels:], axis=0) * np.expm1(move * (3 + move / 2))
             for at, place in enumerate(live):
+                if is_sound[at]:
+                    judges[place].note_step(length[at], changes[at], stretch[at])
                 judges[place].note_gradient(sizes[at])
-                errors[at] += judges[place].error(doubt[at], True)
+                errors[at] += judges[place].error(doubt[at], False)
                 if not errors[at] <= allowed[place] and judges[place].has_stalled(is_linear):
                     raise NeedsCopy("a refit does not settle")
-            found[live] = np.column_stack([point[levels:].T, errors])
+            found[live] = np.column_stack([estimate.T, errors])
             if not (goes_on := errors > allowed[live]).any():
                 return found
 
@@ -188,9 +200,8 @@ class _PartRefits:
             point += along * direction
             gradient -= along * fall
             span = np.sqrt(curvature)
-            for at in np.flatnonzero(is_sound).tolist():
-                judges[live[at]].note_step(abs(along[at]) * span[at], 0, along[at] * stride[at])
-            stride = np.where(is_sound, np.clip(along * stride, 0.25, 16), stride)
+            length, stretch = np.abs(along) * span, along * stride
+            stride = np.where(is_sound, stretch.clip(0.25, 16), stride)
             doubt = np.abs(1 - along) * (doubt + along * reach * span / 2)
             doubt = np.where(is_sound & (not is_linear), doubt, 0)
 
