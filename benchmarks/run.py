@@ -23,6 +23,7 @@ import jackknife  # noqa: E402
 import least_squares  # noqa: E402
 import many_models  # noqa: E402
 import models  # noqa: E402
+import on_cluster  # noqa: E402
 import streams  # noqa: E402
 import workers_and_firms  # noqa: E402
 from measure import Figure, Settings  # noqa: E402
@@ -66,6 +67,8 @@ SECTIONS = {
         streams.parquet,
         streams.trade,
         streams.graph,
+        on_cluster.cluster,
+        on_cluster.sparse_stream,
     )
 }
 

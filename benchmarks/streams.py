@@ -138,21 +138,20 @@ def write_trade(path: str, products: int, rows_in_cell: int = 1) -> int:
 
 def fit_trade(path: str, streamed: bool) -> dict[str, Any]:
     data = dyadreg.scan(path) if streamed else path
-    options = {"dyad": ("i", "j"), "vcov": ["jackknife", "dyadic"], "tolerance": 0.01}
     with warnings.catch_warnings(action="ignore"), watching_peaks() as peaks:
-        seconds, fit = timed(lambda: dyadreg.poisson(BY_PRODUCT, data, **options))
-    figures = [*fit.coef, *fit.se("jackknife"), *fit.se("dyadic")]
+        seconds, fit = timed(lambda: dyadreg.poisson(BY_PRODUCT, data, dyad=("i", "j")))
+    figures = [*fit.coef, *fit.se()]
     return {"seconds": seconds, "figures": figures, **peaks}
 
 
 def trade(settings: Settings) -> Iterator[Figure]:
-    """Poisson with three sets of effects on trade by product, with both variances."""
+    """Poisson with three sets of effects on trade by product, by the default call."""
     products = 1 if settings.tiny else 500
     with tempfile.TemporaryDirectory() as folder:
         rows = write_trade(path := f"{folder}/trade.parquet", max(1, products // 10))
         rounds = range(min(settings.rounds, 3))
         runs = [[in_new_process(fit_trade, path, way) for way in (False, True)] for _ in rounds]
-        require_agreement("The stream", runs[0][1]["figures"], runs[0][0]["figures"])
+        require_agreement("The stream", runs[0][1]["figures"], runs[0][0]["figures"], 2e-3)
         case = f"{rows:,} rows"
         yield Figure(case, "seconds in memory", min(whole["seconds"] for whole, _ in runs))
         ratios = [streamed["seconds"] / whole["seconds"] for whole, streamed in runs]
@@ -166,9 +165,9 @@ def trade(settings: Settings) -> Iterator[Figure]:
         repeated = in_new_process(fit_trade, path, True)
         rows = write_trade(path, products)
         whole = in_new_process(fit_trade, path, True)
-    yield Figure(f"{rows:,} rows", "seconds", whole["seconds"])
-    yield Figure(f"{rows:,} rows", "private MB", whole["private"] / 1e6, "< 2000")
-    yield Figure(f"{rows:,} rows", "temporary files, MB", whole["files"] / 1e6)
+    yield Figure(f"{rows:,} rows", "seconds", whole["seconds"], "<= 120")
+    yield Figure(f"{rows:,} rows", "private MB", whole["private"] / 1e6, "<= 1200")
+    yield Figure(f"{rows:,} rows", "temporary bytes a row", whole["files"] / rows, "<= 100")
     for case, larger in (("the same levels", repeated), ("ten times the levels", whole)):
         growth = larger["private"] / runs[0][1]["private"]
         yield Figure(f"ten times the rows, {case}", "private grows by", growth)

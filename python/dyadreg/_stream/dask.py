@@ -56,7 +56,7 @@ class DaskSource(StreamSource):
         return source
 
     def first_batch(self) -> Any:
-        return self.frame.partitions[0].map_partitions(_first_rows).compute()
+        return dask_tasks.computed(self.frame.partitions[0].map_partitions(_first_rows))
 
     def fold_batches(self, step: BatchStep[State], merge: Merge[State]) -> State | None:
         threads = self._task_threads

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import functools
 import pickle
+import weakref
 from collections.abc import Callable, Generator, Iterable
 from typing import Any
 
@@ -21,6 +22,7 @@ FAN_IN = 8
 _PATIENCE = 30  # seconds, for workers that have paused for lack of memory
 _MORE_MEMORY = "Give each worker more memory or fewer threads, or give the frame more partitions."
 SHARD = "shard"
+UNSEALED: dict[int, Any] = {}
 
 # Gives the results of a partition, each with the shard that it is for.
 Task = Callable[[Any], Iterable[tuple[int, Any]]]
@@ -55,9 +57,9 @@ def mapped(frame: Any, task: Callable[[Any, int], Any]) -> Any:
 
     # As a task of its own, the function and what it holds travel to each worker only once.
     shared = dask.delayed(sealed(run), traverse=False, pure=False)
-    call = caller(is_repeated=True)
+    call = caller()
 
-    def on_partition(partition: Any, task: bytes, partition_info: Any = None) -> Any:
+    def on_partition(partition: Any, task: Any, partition_info: Any = None) -> Any:
         return call(task, partition, partition_info["number"])
 
     return frame.map_partitions(
@@ -75,9 +77,13 @@ def merged(frame: Any, merge: Callable[[Iterable[Any]], Any]) -> Any:
 
     step = functools.partial(caller(), sealed(combine))
     root = frame.reduction(step, step, step, meta=parcels(()), split_every=FAN_IN)
-    client = current_client()
-    (result,) = contents(results(client, [client.compute(root)])[0] if client else root.compute())
+    (result,) = contents(computed(root))
     return result
+
+
+def computed(frame: Any) -> Any:
+    client = current_client()
+    return results(client, [client.compute(frame)])[0] if client else frame.compute()
 
 
 def in_turn(frame: Any, cores: int) -> Generator[pd.DataFrame, None, None]:
@@ -138,30 +144,33 @@ def packed(result: Any) -> list[Any]:
     """As arrays of bytes, which Dask sends with no copy."""
     buffers: list[pickle.PickleBuffer] = []
     head = pickle.dumps(result, protocol=5, buffer_callback=buffers.append)
-    return [np.frombuffer(one, np.uint8) for one in (head, *(one.raw() for one in buffers))]
+    return [np.frombuffer(one, np.uint8) for one in [memoryview(head), *(b.raw() for b in buffers)]]
 
 
 def unpacked(arrays: list[Any]) -> Any:
     return pickle.loads(arrays[0], buffers=[one.copy() for one in arrays[1:]])
 
 
-def sealed(function: Callable[..., Any]) -> bytes:
+def sealed(function: Callable[..., Any]) -> Any:
+    """An array, since Dask would name a graph by the whole text of any bytes in it."""
     import cloudpickle  # type: ignore[import-untyped, import-not-found, unused-ignore]
 
-    return bytes(cloudpickle.dumps(function, protocol=5))
+    return np.frombuffer(cloudpickle.dumps(function, protocol=5), np.uint8)
 
 
-@functools.lru_cache(maxsize=2)
-def unsealed(task: bytes) -> Any:
-    """For a task that runs on many partitions, and may hold all the ids."""
-    return pickle.loads(task)
+def unsealed(task: Any) -> Any:
+    """It may hold all the ids, so it is kept for the next partition, as long as Dask keeps it."""
+    if (key := id(task)) not in UNSEALED:
+        UNSEALED[key] = pickle.loads(task)
+        weakref.finalize(task, UNSEALED.pop, key, None)
+    return UNSEALED[key]
 
 
-def caller(is_repeated: bool = False) -> Callable[..., Any]:
+def caller() -> Callable[..., Any]:
     """It travels by value, and names nothing that another release may lack."""
     wanted = __version__
 
-    def call(task: bytes, *arguments: Any) -> Any:
+    def call(task: Any, *arguments: Any) -> Any:
         try:
             from dyadreg import _errors, _version
         except ModuleNotFoundError:
@@ -173,6 +182,6 @@ def caller(is_repeated: bool = False) -> Callable[..., Any]:
             )
         from dyadreg._stream.dask_tasks import unsealed
 
-        return (unsealed if is_repeated else pickle.loads)(task)(*arguments)
+        return unsealed(task)(*arguments)
 
     return call

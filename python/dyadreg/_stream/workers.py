@@ -39,18 +39,14 @@ class Workers:
 
     def each(self, task: Callable[..., Any], *stored: Sequence[Any]) -> list[Any]:
         """A future for each part, of the task on that part's entry in each of `stored`."""
-        sealed = dask_tasks.sealed(task)
-
-        def given() -> bytes:
-            return sealed
-
-        # Dask would name the graph by the text of these bytes, which takes longer than a pass.
-        given.__dask_tokenize__ = _new_name  # type: ignore[attr-defined]
-        return self._submitted((given,), stored)
+        return self._submitted(dask_tasks.sealed(task), stored)
 
     def _submitted(self, sealed: Any, stored: Sequence[Sequence[Any]]) -> list[Any]:
-        name, parts, graph = _new_name(), list(zip(*stored, strict=True)), dict[Any, Any]()
-        if isinstance(sealed, tuple) and len(parts) > dask_tasks.FAN_IN:  # once for each worker
+        name, graph = f"dyadreg-{uuid.uuid4().hex}", dict[Any, Any]()
+        parts = list(zip(*stored, strict=True))
+        if (
+            isinstance(sealed, np.ndarray) and len(parts) > dask_tasks.FAN_IN
+        ):  # once for each worker
             graph[name], sealed = sealed, name
         graph |= {(name, at): (self._call, sealed, *values) for at, values in enumerate(parts)}
         keys = [(name, at) for at in range(len(parts))]
@@ -79,10 +75,10 @@ class Workers:
         if len(sealed := dask_tasks.sealed(run)) > _SMALL_TASK:
             # Scattered data is far quicker than a graph, but is lost with its worker.
             with contextlib.suppress(CancelledError, OSError):
-                sent = self._client.scatter([np.frombuffer(sealed, np.uint8)], hash=False)[0]
+                sent = self._client.scatter([sealed], hash=False)[0]
                 self._futures.add(sent)
                 return total(self._submitted(sent, stored))
-        return total(self.each(run, *stored))
+        return total(self._submitted(sealed, stored))
 
     def shuffled(
         self,
@@ -110,11 +106,6 @@ class Workers:
     def release(self) -> None:
         """An exception's frames may still hold futures."""
         self._client.cancel(list(self._futures), force=True)
-        self._client.run(lambda: dask_tasks.unsealed.cache_clear(), on_error="ignore")
-
-
-def _new_name() -> str:
-    return f"dyadreg-{uuid.uuid4().hex}"
 
 
 @contextlib.contextmanager
