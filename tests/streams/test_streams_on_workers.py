@@ -1,5 +1,6 @@
 """Fits whose rows stay on the workers. These are threads of this process, to save time."""
 
+import pickle
 import warnings
 from unittest import mock
 
@@ -133,3 +134,17 @@ def test_other_fits_say_that_they_are_copied(model, formula, data):
     fit, expected = both(model, formula, data, stays=False)
     with quietly():
         pd.testing.assert_frame_equal(fit.tidy(), expected.tidy(), rtol=1e-5)
+
+
+def test_the_result_outlives_the_workers_rows(tmp_path):
+    fit, expected = both("poisson", "n ~ x | i^t + j")
+    fit.save(path := tmp_path / "fit.dyadreg")
+    for other in (dyadreg.load(path), pickle.loads(pickle.dumps(fit))):
+        pd.testing.assert_frame_equal(other.tidy(), fit.tidy())
+    slopes = (one.avg_slopes(DATA) for one in (fit, expected))
+    pd.testing.assert_frame_equal(*slopes, rtol=1e-5)
+
+
+def test_a_long_fit_shows_its_passes(capsys):
+    both("ols", "y ~ x | i", progress=True)
+    assert "Fitting on the workers" in capsys.readouterr().err

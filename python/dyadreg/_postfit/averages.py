@@ -278,7 +278,10 @@ def _require_possible(inference: Inference, predictor: Predictor, data: Any) -> 
             'sample. For the whole network, fit with weights="weight", or make all the pairs.'
         )
     if in_batches(data):
-        raise InputError("An average needs the fit's rows in memory.")
+        raise InputError(
+            "An average needs the fit's rows in memory. Give the files themselves, or the Dask "
+            "frame's compute()."
+        )
 
 
 def _require_same_fit(

@@ -66,7 +66,9 @@ class Workers:
             return functools.reduce(merge, map(dask_tasks.unpacked, some))
 
         def total(futures: list[Any]) -> Any:
-            while len(futures) > (size := dask_tasks.FAN_IN):
+            size = dask_tasks.FAN_IN
+            left = len(futures) if len(futures) <= size else 1  # for the caller to add up
+            while len(futures) > left:
                 runs = [futures[at : at + size] for at in range(0, len(futures), size)]
                 futures = self.each(lambda some: dask_tasks.packed(combine(some)), runs)
             return combine(dask_tasks.results(self._client, futures))
@@ -104,8 +106,9 @@ class Workers:
         return futures
 
     def release(self) -> None:
-        """An exception's frames may still hold futures."""
-        self._client.cancel(list(self._futures), force=True)
+        """An exception's frames may still hold futures. Dask's `cancel` trips on long chains."""
+        for future in list(self._futures):
+            future.release()
 
 
 @contextlib.contextmanager
