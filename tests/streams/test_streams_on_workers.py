@@ -1,6 +1,7 @@
 """Fits whose rows stay on the workers. These are threads of this process, to save time."""
 
 import pickle
+import time
 import warnings
 from unittest import mock
 
@@ -148,3 +149,17 @@ def test_the_result_outlives_the_workers_rows(tmp_path):
 def test_a_long_fit_shows_its_passes(capsys):
     both("ols", "y ~ x | i", progress=True)
     assert "Fitting on the workers" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("count", [1, 5])
+def test_separate_parts_are_counted(count):
+    villages = DATA.assign(i=DATA.i + 100 * (DATA.t % count), j=DATA.j + 100 * (DATA.t % count))
+    fit, _ = both("ols", "y ~ x | g", villages)
+    assert ("falls into 5 separate parts" in " ".join(str(fit).split())) == (count == 5)
+
+
+def test_levels_that_change_between_readings_are_an_error():
+    frame = dd.from_pandas(DATA, npartitions=1, sort=False)
+    changing = frame.map_partitions(lambda rows: rows.assign(t=time.time_ns()), meta=DATA)
+    with pytest.raises(dyadreg.InputError, match="other rows on a later pass"):
+        dyadreg.ols("y ~ x | t", changing, dyad=DYAD)

@@ -27,7 +27,7 @@ from dyadreg._design.spec import Spec
 from dyadreg._design.streamed import BatchCoder, Stream
 from dyadreg._engine import clusters
 from dyadreg._engine.design import NO_EFFECTS, Design, Effects, NeedsCopy
-from dyadreg._errors import InputError
+from dyadreg._errors import InputError, listing
 from dyadreg._formula.effects import EffectCoder, effect_coders
 from dyadreg._formula.expression import PAIR, UNIT
 from dyadreg._formula.other_rows import RowPairs
@@ -47,12 +47,13 @@ LEAST_ROWS = 1_000_000  # fewer are fitted sooner by the caller
 
 
 def require_suitable(spec: Spec) -> None:
-    if (
-        spec.formula.instrumented
-        or spec.formula.cohorts
-        or any(map(slope_of, spec.formula.effects))
-    ):
-        raise NeedsCopy("it has instruments, sunab(), or effects with slopes or signs")
+    features = {
+        "instruments": spec.formula.instrumented,
+        "sunab()": spec.formula.cohorts,
+        "effects with slopes or signs": any(map(slope_of, spec.formula.effects)),
+    }
+    if found := [name for name, has in features.items() if has]:
+        raise NeedsCopy(f"it has {listing(found)}")
 
 
 @dataclass(frozen=True)
@@ -102,7 +103,7 @@ class _PartCoder(BatchCoder):
 def _levels(coders: tuple[EffectCoder, ...], screened: Screened, pairs: RowPairs) -> list[Codes]:
     found = [coder.encode(screened.table, pairs, 1) for coder in coders]
     if any(codes.min() < 0 for codes in found):
-        raise NeedsCopy("the partitions give an effect's column different types")
+        raise InputError(f"{ROWS_CHANGED} A column must also have one type in all the partitions.")
     return found
 
 
