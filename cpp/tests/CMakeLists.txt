@@ -13,11 +13,11 @@ target_link_libraries(sanitized INTERFACE dyadreg_options)
 dyadreg_add_core(tested_core baseline *)
 target_link_libraries(tested_core PRIVATE sanitized)
 add_executable(core_tests main.cpp test_support.cpp test_sums.cpp test_factors.cpp test_models.cpp
-                          test_corrections.cpp)
+                          test_corrections.cpp test_parts.cpp)
 target_link_libraries(core_tests PRIVATE tested_core sanitized)
 set_target_properties(core_tests PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
 
-foreach(suite support sums factors models corrections)
+foreach(suite support sums factors models corrections parts)
   foreach(threads 1 3)
     add_test(NAME ${suite}_on_${threads} COMMAND core_tests ${suite} ${threads})
   endforeach()

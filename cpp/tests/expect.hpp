@@ -42,6 +42,7 @@ void test_sums(const Team& team);
 void test_factors(const Team& team);
 void test_models(const Team& team);
 void test_corrections(const Team& team);
+void test_parts(const Team& team);
 
 }  // namespace dyadreg::test
 
