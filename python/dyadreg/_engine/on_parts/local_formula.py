@@ -33,7 +33,7 @@ class LocalShifts(NamedTuple):
 def local_shifts(source: PartsSource, sets: PartSets, width: int, is_linear: bool) -> LocalShifts:
     """The source has orthonormal columns, and then the residual."""
     weights = source.total(lambda b, _: sets.sums(b, [ones(len(b))], b.weights))  # type: ignore[arg-type]
-    cells = _Cells(len(source.units), weights[:, 0], _owners(source, sets), is_linear)
+    cells = _UnitCells(len(source.units), weights[:, 0], _owners(source, sets), is_linear)
 
     def task(block: Any, _: int) -> tuple[Floats, Integers, Floats]:
         sums = unit_gram_triangles(block.rows(), block.dyads(), cells.units, width + 1)
@@ -64,7 +64,7 @@ def local_shifts(source: PartsSource, sets: PartSets, width: int, is_linear: boo
 
 
 @dataclass(frozen=True)
-class _Cells:
+class _UnitCells:
     units: int
     weights: Floats  # of the levels
     owners: Integers  # for each level, two units that are in all its rows, or -1 in their place
