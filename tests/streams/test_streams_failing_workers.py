@@ -132,6 +132,19 @@ def test_partitions_may_be_empty_or_very_uneven(client):
     assert_right(fit_of(dd.from_map(lambda at: parts[at], range(len(parts)), meta=parts[0])))
 
 
+def test_a_pass_may_end_just_as_the_wait_for_it_does(client):
+    wait, calls = distributed.wait, itertools.count()
+
+    def late(futures, **_):
+        wait(futures)
+        if next(calls) == 5:
+            raise TimeoutError
+
+    with mock.patch.object(distributed, "wait", late):
+        fit = fit_of(DATA)
+    assert_right(fit)
+
+
 def test_workers_may_spill_to_disk(tmp_path):
     with (
         dask.config.set({"distributed.worker.memory.target": 1e-6}),

@@ -121,14 +121,10 @@ def results(client: Any, futures: list[Any]) -> list[Any]:
         while idle < _PATIENCE:
             try:
                 distributed.wait(futures, timeout=2)
-                return list(client.gather(futures))
             except TimeoutError:
-                if all(future.done() for future in futures):
-                    raise
-            workers = client.scheduler_info(n_workers=-1)["workers"].values()
-            is_busy = any(one["metrics"]["task_counts"].get("executing") for one in workers)
-            is_stuck = not is_busy and any(one["status"] == "paused" for one in workers)
-            idle = idle + 2 if is_stuck else 0
+                idle = idle + 2 if _is_stuck(client) else 0
+            else:
+                return list(client.gather(futures))
         raise InputError(f"The Dask workers have paused, with their memory full. {_MORE_MEMORY}")
     except distributed.KilledWorker:
         raise InputError(
@@ -138,6 +134,12 @@ def results(client: Any, futures: list[Any]) -> list[Any]:
     finally:
         for future in futures:  # an exception's frames would keep them on the workers
             future.release()
+
+
+def _is_stuck(client: Any) -> bool:
+    workers = client.scheduler_info(n_workers=-1)["workers"].values()
+    is_busy = any(one["metrics"].get("task_counts", {}).get("executing") for one in workers)
+    return not is_busy and any(one["status"] == "paused" for one in workers)
 
 
 def packed(result: Any) -> list[Any]:
