@@ -73,7 +73,7 @@ def estimate(design: Design, fitted: Fitted, debias: bool | None) -> Correction 
         return None
     if family.linear and not design.effects:
         return Correction(Bias(np.zeros(len(fitted.terms)), "", _NONE))
-    if not (design.is_held or design.skeleton):
+    if not design.is_kept:
         if debias or _matters(family, [len(fitted.terms) + 2], fitted.rows):
             raise NeedsCopy
         return None
@@ -102,8 +102,7 @@ def estimate(design: Design, fitted: Fitted, debias: bool | None) -> Correction 
         note = _note("ordered pairs", 0) if credits else _NONE
         return Correction(Bias(values, "".join(credits), note))
 
-    copies = [copies_in_level(design, effect) for effect in sets]
-    shortest = min(rows_in_level(design, one) / n for one, n in zip(sets, copies, strict=True))
+    copies, shortest = _level_sizes(design, sets)
     is_expected = family.biased_by_effects and design.outline.block.weights is None
     is_expected = is_expected and not _has_shares(design)
     if not (keeps or is_expected) and shortest < _LEAST_ROWS:
@@ -134,6 +133,12 @@ def estimate(design: Design, fitted: Fitted, debias: bool | None) -> Correction 
     return Correction(bias, remainder, left, rows, list(places))
 
 
+def _level_sizes(design: Design, sets: Sequence[Effect]) -> tuple[list[float], float]:
+    """How often each set's levels have an observation, and the fewest distinct rows to a level."""
+    copies = [copies_in_level(design, effect) for effect in sets]
+    return copies, min(rows_in_level(design, one) / n for one, n in zip(sets, copies, strict=True))
+
+
 def _bias_rows(
     design: Design, index: Floats, sets: Sequence[Effect], kernel: Callable[..., Any]
 ) -> BiasRows:
@@ -157,8 +162,7 @@ def _of_moments(design: Design, fitted: Fitted, debias: bool | None) -> Correcti
         return None
     if design.effects.have_slopes:
         raise _refusal(family, "instruments and varying slopes")
-    copies = [copies_in_level(design, effect) for effect in sets]
-    shortest = min(rows_in_level(design, one) / n for one, n in zip(sets, copies, strict=True))
+    copies, shortest = _level_sizes(design, sets)
     if shortest < _LEAST_WITH_INSTRUMENTS:
         few = (
             f"effects of fewer than {_LEAST_WITH_INSTRUMENTS} rows each (in effect {shortest:.1f})"

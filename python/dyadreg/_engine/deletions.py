@@ -47,7 +47,7 @@ def completed(fitted: Fitted, design: Design, request: Request, local: bool = Fa
 def _with_pair_deletions(meats: Meats, fitted: Fitted, design: Design) -> Meats:
     scores, width = fitted.scores, len(fitted.terms)
     assert scores is not None and fitted.gram is not None
-    if not (design.is_held or design.skeleton):
+    if not design.is_kept:
         size = 8.0 * (width + 2) * min(fitted.rows, width * meats.pairs.pairs)
         if size > TABLE_BYTES and not design.strict:
             raise NeedsCopy

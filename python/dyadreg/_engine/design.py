@@ -214,6 +214,10 @@ class Design:
         return self.source
 
     @property
+    def is_kept(self) -> bool:
+        return isinstance(self.source, KeptSource)
+
+    @property
     def kept(self) -> KeptSource:
         return self.source if isinstance(self.source, KeptSource) else self.held
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -48,33 +48,12 @@ def fit(design: AnyDesign, request: Request) -> tuple[AnyDesign, Fitted, Request
             "The fixed effects do not converge. Their groups are barely connected, or the weights "
             "are extreme: use fewer sets of effects, or coarser ones."
         ) from None
-    if not (design.is_held or design.skeleton):
+    if not design.is_kept:
         fitted = fitted.without_absent_units()
     elif fitted.terms and not (design.strict or design.members or design.shared):
-        fitted = replace(fitted, separate_parts=native.separate_parts(_links(design)))
+        fitted = replace(fitted, separate_parts=native.separate_parts(design.kept.links()))
     tolerance = request.tolerance or fitted.tolerance
     return design, fitted, amended(request, tolerance=tolerance, debias=fitted.bias is not None)
-
-
-def _links(design: Design) -> native.Dyads:
-    """The rows' pairs, or fewer that join the same units."""
-    if design.is_held:
-        return design.block.dyads()
-    from scipy.sparse import coo_array, csgraph
-
-    count = len(design.source.units)
-
-    def forest(first: Any, second: Any) -> Any:
-        graph = coo_array((np.ones(len(first), bool), (first, second)), (count, count))
-        labels = csgraph.connected_components(graph, directed=False)[1]
-        return np.unique(labels, return_index=True)[1][labels].astype(np.int32)
-
-    units = np.arange(count, dtype=np.int32)
-    roots = design.source.total(
-        lambda block, _: forest(block.first, block.second),
-        lambda *two: forest(np.tile(units, 2), np.concatenate(two)),
-    )
-    return native.Dyads(units, roots, count)
 
 
 def _estimated(design: AnyDesign, needs: Need) -> tuple[AnyDesign, Fitted]:

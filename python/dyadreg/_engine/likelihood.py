@@ -18,7 +18,7 @@ from dyadreg._errors import InputError, listing
 from dyadreg._native.records import Family, Goodness, LikelihoodFit, NormalEquations, StepSize
 from dyadreg._progress import progress_bar
 from dyadreg._rows.block import Block
-from dyadreg._rows.source import KeptSource, add_each
+from dyadreg._rows.source import add_each
 from dyadreg._types import Floats, Mask
 
 _MOST_STREAMED_STEPS = 60
@@ -33,7 +33,7 @@ DIVERGED = (
 
 def fit(design: Design, needs: Need) -> Fitted | Mask:
     """The estimate; or the rows that are separated, which only held rows can show."""
-    if not isinstance(design.source, KeptSource):
+    if not design.is_kept:
         return _fit_by_passes(design, needs)
     require_units(design.source.units)
     require_rows(design.source.rows, len(design.layout.names))
@@ -117,6 +117,11 @@ def working_rows(family: Family, block: Block, index: Floats, threads: int) -> B
     return replace(block, y=working.response, weights=working.weights)
 
 
+def with_working_outcome(working: Block) -> Block:
+    """In the place of the working residual."""
+    return replace(working, y=working.y + working.linear_index - _offset(working))
+
+
 def at_maximum(design: Design, coef: Floats | None, needs: Need, stiff: bool = False) -> Fitted:
     """Regressing the working residual gives the sums, and a last tiny Newton step.
 
@@ -127,7 +132,7 @@ def at_maximum(design: Design, coef: Floats | None, needs: Need, stiff: bool = F
         lambda b, threads: working_rows(family, b, b.linear_index, threads)
     )
     if coef is None:
-        working = working.mapped(lambda b, _: replace(b, y=b.y + b.linear_index - _offset(b)))
+        working = working.mapped(lambda b, _: with_working_outcome(b))
         coef = np.zeros(len(names))
     absorbed, norms = replace(design, source=working).absorbed(stiff, Need.REFITS in needs)
     fitted = least_squares.fit(absorbed.source, names, needs & ~Need.REFITS, norms=norms)

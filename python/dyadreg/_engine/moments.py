@@ -50,8 +50,7 @@ def linearised(design: Design, index: Floats) -> Design:
 
     def working(block: Block, threads: int) -> Block:
         rows = likelihood.working_rows(design.family, block, block.linear_index, threads)
-        offset = 0 if block.offset is None else block.offset
-        return replace(rows, y=rows.y + block.linear_index - offset)
+        return likelihood.with_working_outcome(rows)
 
     source = design.held.with_columns(index=index).mapped(working)
     return replace(design, family=native.FAMILIES["ols"], source=source)

@@ -287,11 +287,10 @@ def _without_separated(
 ) -> tuple[Design, Callable[[Any], Mask]]:
     """With the levels' old codes. Also returns how to find those rows in a part."""
     if given.skeleton:
-        from dyadreg._engine.on_parts.absorbing import PartSets, parts_of
+        from dyadreg._engine.on_parts.absorbing import PartSets, without_levels
 
         sets = PartSets.of(given, may_group=False)
-        left = parts_of(given).where(lambda block: ~sets.touched(block, separated))
-        return replace(given, source=left), lambda part: sets.touched(part.block, separated)
+        return without_levels(given, separated), lambda part: sets.touched(part.block, separated)
     disk, kept = given.held.disk, ~separated
     source = given.held.with_columns(y=ones(int(kept.sum())), weights=None, offset=None)
     if with_columns:

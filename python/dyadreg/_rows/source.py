@@ -270,6 +270,10 @@ class KeptSource(Source):
     @abstractmethod
     def column(self, compute: Callable[[Block, int], Any]) -> Any: ...
 
+    @abstractmethod
+    def links(self) -> native.Dyads:
+        """The rows' pairs, or fewer that join the same units."""
+
     def combine(self, coef: Floats) -> Any:
         return self.column(lambda block, threads: block.combine(coef, threads))
 
@@ -307,6 +311,9 @@ class HeldSource(KeptSource):
 
     def _for_visits(self) -> Block:
         return self.block
+
+    def links(self) -> native.Dyads:
+        return self.block.dyads()
 
     def column(self, compute: Callable[[Block, int], Any]) -> Floats:
         return self.mapped(lambda b, threads: replace(b, y=compute(b, threads))).block.y

@@ -166,6 +166,23 @@ class PartsSource(KeptSource):
         total = self.total(lambda block, _: kernel(block, np.empty(0)))
         return lambda block, _: kernel(block, total)
 
+    def links(self) -> native.Dyads:
+        from scipy.sparse import coo_array, csgraph
+
+        count = len(self.units)
+
+        def forest(first: Any, second: Any) -> Any:
+            graph = coo_array((np.ones(len(first), bool), (first, second)), (count, count))
+            labels = csgraph.connected_components(graph, directed=False)[1]
+            return np.unique(labels, return_index=True)[1][labels].astype(np.int32)
+
+        units = np.arange(count, dtype=np.int32)
+        roots = self.total(
+            lambda block, _: forest(block.first, block.second),
+            lambda *two: forest(np.tile(units, 2), np.concatenate(two)),
+        )
+        return native.Dyads(units, roots, count)
+
     def pair_totals(self, basis: Floats | None, coef: Floats, directed: bool) -> TableTotals:
         units = len(self.units)
         if self.units.noun != "block":

@@ -17,7 +17,7 @@ from dyadreg._engine.design import Design, EffectRank, Effects, NeedsCopy
 from dyadreg._rows.block import ones
 from dyadreg._rows.source import add_each
 from dyadreg._stream.parts import PartBlock, PartsSource
-from dyadreg._types import Codes, Floats, Mask
+from dyadreg._types import Codes, Floats, Integers, Mask
 
 _PRECISION = 1e-12  # of a column's norm
 _MOST_STEPS = 1000
@@ -47,6 +47,11 @@ class PartSets:
         groups = block.sets([self.grouped])[0].codes[0] if self.grouped else None
         return native.PartEffects(block.sets(self.names), groups, len(block))
 
+    def table_rows(self, block: PartBlock) -> list[Integers]:
+        """For each set, its codes as rows of a table."""
+        starts = np.cumsum([0, *self.sizes])[:-1]
+        return [one.codes + at for one, at in zip(block.sets(self.names), starts, strict=True)]
+
     def left(self, block: PartBlock, columns: Sequence[Floats], table: Floats) -> Floats:
         """The columns less these effects. With no column, that is minus the effects."""
         table = np.ascontiguousarray(table)
@@ -66,7 +71,13 @@ def parts_of(design: Design) -> PartsSource:
     return design.source
 
 
-def _products(one: Floats, other: Floats) -> Floats:
+def without_levels(design: Design, lost: Mask) -> Design:
+    """A copy of the rows that have none of them."""
+    sets = PartSets.of(design, may_group=False)
+    return replace(design, source=parts_of(design).where(lambda b: ~sets.touched(b, lost)))
+
+
+def column_products(one: Floats, other: Floats) -> Floats:
     return np.asarray(np.einsum("lk,lk->k", one, other))
 
 
@@ -96,7 +107,7 @@ def effects_in(
     scales = np.divide(1, totals, out=np.zeros_like(totals), where=totals > 0)
     table, direction, weighted = start.copy(), scales * residual, source.with_weights_alone()
     scale = 1 / totals.max(initial=1e-100)  # which keeps the sums in the range of a float32
-    size, live = _products(residual, direction), np.arange(start.shape[1])
+    size, live = column_products(residual, direction), np.arange(start.shape[1])
     enough = np.maximum(_PRECISION**2 * squares * (1e-4 if of_start else 1), of_start**2 * size)
     for _ in range(_MOST_STEPS):
         if not (goes_on := size > enough[live]).all():
@@ -107,12 +118,12 @@ def effects_in(
         # Sending takes as long as summing, and any direction will do, so it goes in half the bytes.
         sent = (direction / np.abs(direction).max(axis=0)).astype(np.float32)
         along, fall = sent.astype(float), image(sent)
-        if not ((curvature := _products(along, fall)) > 0).all():
+        if not ((curvature := column_products(along, fall)) > 0).all():
             break
-        length = _products(along, residual) / curvature
+        length = column_products(along, residual) / curvature
         table[:, live] += length * along
         residual -= length * fall
-        before, size = size, _products(residual, step := scales * residual)
+        before, size = size, column_products(residual, step := scales * residual)
         direction = step + size / before * direction
     raise NeedsCopy(_SLOW)
 

@@ -40,8 +40,8 @@ def local_shifts(source: PartsSource, sets: PartSets, width: int, is_linear: boo
         sums = np.pad(sums, ((0, 0), (0, 2)))
         keys: list[Integers] = [np.empty(0, np.int64)]
         open_sums = [np.empty((0, width + 2))]
-        for effect, start in zip(block.sets(sets.names), np.cumsum([0, *sets.sizes]), strict=False):
-            own, values = cells.of(block, effect.codes + start)
+        for levels in sets.table_rows(block):
+            own, values = cells.of(block, levels)
             is_whole = (cells.owners[:, own % len(cells.weights)] >= 0).any(axis=0)
             sums += cells.folded(own[is_whole], values[is_whole])
             keys.append(own[~is_whole])
@@ -108,11 +108,10 @@ def _by_key(keys: Integers, columns: Any) -> tuple[Integers, Floats]:
 
 def _owners(source: PartsSource, sets: PartSets) -> Integers:
     """The two units of any one row are the only ones that can be."""
-    starts, count = np.cumsum([0, *sets.sizes]), sum(sets.sizes)
+    count = sum(sets.sizes)
 
     def slots(block: Any) -> list[Integers]:
-        pairs = zip(block.sets(sets.names), starts, strict=False)
-        return [codes + start for effect, start in pairs for codes in effect.codes]
+        return [slot for levels in sets.table_rows(block) for slot in levels]
 
     def some_row(block: Any, _: int) -> Integers:
         keys = np.full(count, -1)

@@ -12,7 +12,14 @@ from dyadreg import _native as native
 from dyadreg._engine.design import EXACT, Design, NeedsCopy
 from dyadreg._engine.fitted import Fitted
 from dyadreg._engine.on_parts import newton
-from dyadreg._engine.on_parts.absorbing import PartSets, effects_in, partialled, parts_of
+from dyadreg._engine.on_parts.absorbing import (
+    PartSets,
+    column_products,
+    effects_in,
+    partialled,
+    parts_of,
+    without_levels,
+)
 from dyadreg._engine.on_parts.local_formula import LocalShifts, local_shifts
 from dyadreg._native.records import Refits
 from dyadreg._rows.block import Layout
@@ -78,10 +85,6 @@ def _require_identified(model: Design, working: Design) -> None:
             return is_inside & (is_binary or block.y != family.lower_bound)
 
         return replace(design, source=parts_of(design).where(is_kept))
-
-    def without_levels(design: Design, lost: Any) -> Design:
-        sets = PartSets.of(design, may_group=False)
-        return replace(design, source=parts_of(design).where(lambda b: ~sets.touched(b, lost)))
 
     for half in (0, 1):
         own = among(working, half)
@@ -165,7 +168,10 @@ class _PartRefits:
             step = scales * gradient
             inverses = self._first.inverses[units[live]]
             step[levels:] = np.einsum("ukc,cu->ku", inverses, gradient[levels:])
-            sizes, estimate = np.sqrt(_dot(step, gradient)), point[levels:] + step[levels:]
+            sizes, estimate = (
+                np.sqrt(column_products(step, gradient)),
+                point[levels:] + step[levels:],
+            )
             changes = np.linalg.norm(estimate.T - found[live, :-1], axis=1)
             # Rows that the coefficients have moved far may have lost their curvature.
             move = self._longest_row * np.linalg.norm(point[levels:], axis=0)
@@ -182,7 +188,7 @@ class _PartRefits:
                 return found
 
             step[:levels] = step[:levels].clip(-limit, limit)
-            conjugate = np.where(is_sound, -_dot(step, fall) / curvature, 0)
+            conjugate = np.where(is_sound, -column_products(step, fall) / curvature, 0)
             stride = np.minimum(stride, limit / (self._reach(step) + np.abs(conjugate) * reach))
             direction = stride * (step + conjugate * direction)
             if not goes_on.all():
@@ -191,8 +197,8 @@ class _PartRefits:
                     one.compress(goes_on, axis=1) for one in (point, gradient, scales, direction)
                 )
             fall = gradient - self._sums(units[live], point + direction, "score")[0]
-            curvature, reach = _dot(direction, fall), self._reach(direction)
-            best = _dot(direction, gradient) / curvature
+            curvature, reach = column_products(direction, fall), self._reach(direction)
+            best = column_products(direction, gradient) / curvature
             # Where the interpolated gradient has misled, the one just found is taken as it is.
             is_sound = (curvature > 0) & (is_linear | (best > 0.02))
             along = best if is_linear else np.minimum(best, np.clip(1 / reach, 1, 10))
@@ -209,7 +215,3 @@ class _PartRefits:
         """About the most that it moves a row's index."""
         of_terms = self._longest_row * np.linalg.norm(change[self._levels :], axis=0)
         return np.asarray(np.maximum(np.abs(change[: self._levels]).max(0, initial=0), of_terms))
-
-
-def _dot(one: Floats, other: Floats) -> Floats:
-    return np.asarray(np.einsum("lu,lu->u", one, other))
