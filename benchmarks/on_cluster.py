@@ -26,7 +26,7 @@ def fit_on_workers(folder: str, count: int, kill_at: float | None = None) -> dic
     """The scheduler is in the caller's process, so its time and memory count as the caller's."""
     import dask.dataframe as dd
     from distributed import Client, LocalCluster
-    from dyadreg._design import on_workers
+    from dyadreg._design import routes
     from dyadreg._stream.workers import Workers
 
     def workers_time() -> float:
@@ -43,7 +43,7 @@ def fit_on_workers(folder: str, count: int, kill_at: float | None = None) -> dic
     with (
         LocalCluster(n_workers=count, silence_logs=50, **options) as cluster,
         Client(cluster) as client,
-        mock.patch.object(on_workers, "LEAST_ROWS", 0),
+        mock.patch.object(routes, "LEAST_ROWS", 0),
         mock.patch.object(Workers, "merged", counted),
         warnings.catch_warnings(action="ignore"),
     ):

@@ -7,43 +7,6 @@
 namespace dyadreg::bind {
 namespace {
 
-// From the record `Averages`.
-struct BorrowedAverages : Borrowed<Averages> {
-  BorrowedAverages(const py::object& given, const Rows& rows, Index units) {
-    const auto in_coefficients = [&](const py::handle& form) {
-      const auto keep = [&](const py::object& values) {
-        const auto array = values.cast<AnyLayout<double>>();
-        owners.push_back(array);
-        return column(array, rows.count);
-      };
-      LinearForm linear{keep(form.attr("at_estimate")), {}};
-      for (const auto [place, values] : form.attr("columns").cast<py::dict>()) {
-        const Index k = place.cast<Index>();
-        require(k >= 0 && k < rows.width(), "the averages do not fit");
-        linear.columns.emplace_back(k, keep(py::reinterpret_borrow<py::object>(values)));
-      }
-      return linear;
-    };
-    const auto table = [&](const char* name, Index size) {
-      const auto array = given.attr(name).cast<Contiguous<double>>();
-      require(size < 0 || array.size() == size, "the averages do not fit");
-      owners.push_back(array);
-      return bind::view(array);
-    };
-    view.values = table("values", -1);
-    const Index count = view.values.rows;
-    view.reaches = table("reaches", count);
-    view.gradients = table("gradients", count * rows.width());
-    view.influences = table("influences", units * count);
-    for (const py::handle part : given.attr("parts")) {
-      view.parts.push_back({part.attr("average").cast<Index>(), part.attr("order").cast<int>(),
-                            in_coefficients(part.attr("move")),
-                            in_coefficients(part.attr("factor"))});
-      require(view.parts.back().average < count, "the averages do not fit");
-    }
-  }
-};
-
 struct BorrowedEffects : Borrowed<std::shared_ptr<const Effects>> {
   BorrowedEffects(const py::sequence& effects, Index count, int threads, const py::object& disk) {
     const BorrowedSets sets(effects, count);

@@ -37,19 +37,50 @@ py::object sweep(const BorrowedPart& part, const std::vector<AnyLayout<double>>&
   }));
 }
 
-py::object sweep_without(const BorrowedPart& part, const py::object& family,
-                         const BorrowedRows& rows, const AnyLayout<double>& eta,
-                         const BorrowedDyads& dyads, const Contiguous<Code>& units,
-                         const Contiguous<double>& points, RefitSum what) {
-  const PartRefits refits{family_of(family),         rows.view,   column(eta, part.view.count),
-                          dyads.matching(rows.view), view(units), view(points)};
-  require(rows.view.count == part.view.count && !rows.view.basis.data && !rows.view.places &&
-              refits.points.rows == part.levels + rows.view.width() &&
-              refits.points.cols == refits.units.rows,
-          "the refits do not fit");
-  return matrix(
-      run(1, [&](const Team& team) { return sweep_refits(part.view, refits, what, team); }));
-}
+struct BorrowedRefits {
+  BorrowedRefits(const py::object& given_part, const py::object& family,
+                 const py::object& given_rows, const AnyLayout<double>& eta,
+                 const py::object& dyads, const Contiguous<Code>& units,
+                 const Contiguous<double>& points)
+      : owners{given_part, given_rows, eta, dyads, units, points},
+        part(given_part.cast<const BorrowedPart&>()),
+        rows(given_rows.cast<const BorrowedRows&>().view),
+        refits{family_of(family),
+               rows,
+               column(eta, part.view.count),
+               dyads.cast<const BorrowedDyads&>().matching(rows),
+               view(units),
+               view(points)} {
+    require(rows.count == part.view.count && !rows.basis.data && !rows.places &&
+                refits.points.rows == part.levels + rows.width() &&
+                refits.points.cols == refits.units.rows,
+            "the refits do not fit");
+  }
+
+  py::object sums(const std::string& what) const {
+    const std::vector<std::string> names{"score", "curvature", "off_lower", "off_upper"};
+    const auto found = std::find(names.begin(), names.end(), what);
+    require(found != names.end(), "no such sum");
+    const auto sum = RefitSum(found - names.begin());
+    return matrix(
+        run(1, [&](const Team& team) { return sweep_refits(part.view, refits, sum, team); }));
+  }
+
+  py::object changes(const py::object& given, const Contiguous<double>& shifts) const {
+    const BorrowedAverages averages(given, rows, 0);
+    const MatrixView by_refit = view(shifts);
+    require(by_refit.rows == refits.units.rows && by_refit.cols == rows.width(),
+            "the shifts do not fit");
+    return matrix(run(1, [&](const Team& team) {
+      return changes_in_part(averages.view, part.view, refits, by_refit, team);
+    }));
+  }
+
+  std::vector<py::object> owners;
+  const BorrowedPart& part;
+  const Rows& rows;
+  PartRefits refits;
+};
 
 py::object jackknife_from(const Contiguous<double>& shifts, const Contiguous<double>& doubts,
                           const Contiguous<double>& to_user, const Contiguous<double>& to_working,
@@ -75,18 +106,13 @@ void register_parts(py::module_& module) {
       .def(py::init<const py::sequence&, const std::optional<Contiguous<Code>>&, Index>(), "sets"_a,
            "groups"_a, "count"_a);
   module.def("sweep_part", &sweep, "part"_a, "columns"_a, "weights"_a, "table"_a, "by_row"_a);
-  module.def(
-      "sweep_refits",
-      [](const BorrowedPart& part, const py::object& family, const BorrowedRows& rows,
-         const AnyLayout<double>& eta, const BorrowedDyads& dyads, const Contiguous<Code>& units,
-         const Contiguous<double>& points, const std::string& what) {
-        const std::vector<std::string> names{"score", "curvature", "off_lower", "off_upper"};
-        const auto found = std::find(names.begin(), names.end(), what);
-        require(found != names.end(), "no such sum");
-        return sweep_without(part, family, rows, eta, dyads, units, points,
-                             RefitSum(found - names.begin()));
-      },
-      "part"_a, "family"_a, "rows"_a, "eta"_a, "dyads"_a, "units"_a, "points"_a, "what"_a);
+  py::class_<BorrowedRefits>(module, "PartRefits", py::module_local())
+      .def(py::init<const py::object&, const py::object&, const py::object&,
+                    const AnyLayout<double>&, const py::object&, const Contiguous<Code>&,
+                    const Contiguous<double>&>(),
+           "part"_a, "family"_a, "rows"_a, "eta"_a, "dyads"_a, "units"_a, "points"_a)
+      .def("sums", &BorrowedRefits::sums, "what"_a)
+      .def("changes", &BorrowedRefits::changes, "averages"_a, "shifts"_a);
   module.def("jackknife_from", &jackknife_from, "shifts"_a, "doubts"_a, "to_user"_a, "to_working"_a,
              "tolerance"_a, "refit"_a);
   py::class_<Convergence>(module, "Convergence", py::module_local())

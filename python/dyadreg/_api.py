@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from dyadreg import _native as native
-from dyadreg._design.build import FormulaDesign, build, table_design
+from dyadreg._design.build import FormulaDesign, table_design
 from dyadreg._design.networks import (
     MARKS,
     TIE,
@@ -20,10 +20,9 @@ from dyadreg._design.networks import (
     require_enough_non_ties,
 )
 from dyadreg._design.spec import IdColumns, Spec
-from dyadreg._engine.design import NeedsCopy, Request
+from dyadreg._engine.design import Request
 from dyadreg._engine.fit import fit
 from dyadreg._engine.fitted import Fitted
-from dyadreg._errors import warn
 from dyadreg._fit import Fit
 from dyadreg._formula.parse import names_several, parse
 from dyadreg._formula.table import Table
@@ -91,34 +90,9 @@ def _fit_formula(
 
 
 def _fit_stream(spec: Spec, data: Any) -> Fit:
-    """By passes over the batches if those are enough; else on workers, or on a copy of the rows."""
-    from dyadreg._design import on_workers
-    from dyadreg._design.copied import CopiedRows
-    from dyadreg._design.streamed import Stream, StreamRows
-    from dyadreg._stream.dask import DaskSource
-    from dyadreg._stream.dask_tasks import current_client
-    from dyadreg._stream.temporary_files import temporary_disk, temporary_folder
-    from dyadreg._stream.workers import workers_of
+    from dyadreg._design.routes import on_stream
 
-    if spec.needs_whole_rows:
-        temporary_folder()  # so that a bad one costs no pass
-    stream = Stream(spec, data)
-    if not spec.needs_whole_rows:
-        with contextlib.suppress(NeedsCopy):
-            return _fit_design(build(StreamRows(stream)))
-    if (
-        isinstance(data, DaskSource)
-        and stream.rows >= on_workers.LEAST_ROWS
-        and (client := current_client())
-    ):
-        try:
-            on_workers.require_suitable(spec)
-            with workers_of(client, spec.request.progress) as workers:
-                return _fit_design(build(on_workers.PartRows(stream, workers)))
-        except NeedsCopy as cause:
-            warn(f"This fit cannot stay on the workers, since {cause}. Its rows are copied here.")
-    with temporary_disk() as disk:
-        return _fit_design(build(CopiedRows(stream, disk)))
+    return on_stream(spec, data, _fit_design)
 
 
 def _fit_design(design: FormulaDesign) -> Fit:

@@ -28,7 +28,7 @@ from dyadreg._version import Frozen
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from dyadreg._postfit.averages import Averager, Tables
+    from dyadreg._postfit.averages import Answer, Averager, Tables
     from dyadreg._postfit.fixed_effects import LabelledEffects
     from dyadreg._report.formats import Format
     from dyadreg._report.report import Report
@@ -202,8 +202,11 @@ class Fit(Frozen):
         scale : {"response", "link"}
             Of the outcome; or of the linear index, over the rows that are not separated.
         """
-        averager = self._averager("avg_slopes", data, kind, where, by, scale)
-        return self._joined(averager.slopes(variables, at), level)
+
+        def table(averager: Averager) -> pd.DataFrame:
+            return self._joined(averager.slopes(variables, at), level)
+
+        return self._averaged("avg_slopes", table, data, kind, where, by, scale)
 
     def avg_predictions(
         self,
@@ -228,8 +231,11 @@ class Fit(Frozen):
         by : str or list of str, optional
             Columns or expressions. Each combination of their values gets an average.
         """
-        averager = self._averager("avg_predictions", data, kind, where, by)
-        return self._joined(averager.predictions(at), level)
+
+        def table(averager: Averager) -> pd.DataFrame:
+            return self._joined(averager.predictions(at), level)
+
+        return self._averaged("avg_predictions", table, data, kind, where, by)
 
     def wald(self, hypothesis: Any, *, kind: KindName | None = None) -> WaldTest:
         """Test restrictions on the coefficients.
@@ -494,10 +500,10 @@ class Fit(Frozen):
 
         return Aggregates(self._inference).by(by)
 
-    def _averager(self, method: str, data: Any, *options: Any) -> Averager:
-        from dyadreg._postfit.averages import Averager
+    def _averaged(self, method: str, ask: Callable[[Averager], Answer], *call: Any) -> Answer:
+        from dyadreg._postfit.averages import averaged
 
-        return Averager(self._inference, self._require_formula(method), data, *options)
+        return averaged(self._inference, self._require_formula(method), ask, *call)
 
     def _effects(self) -> LabelledEffects | None:
         from dyadreg._postfit.fixed_effects import labelled_effects

@@ -322,3 +322,10 @@ def test_an_outcome_whose_change_the_effects_absorb_is_other_data(family, change
     data = hub_network(family, 25, 900, 1)
     with pytest.raises(InputError, match="not the rows"):
         fit_of(family, data, "i + j").avg_predictions(data.assign(y=data.eval(change)))
+
+
+def test_rows_with_gaps_change_nothing_in_plain_least_squares():
+    data = panel()
+    data.loc[:5, "x"] = np.nan
+    tables = (ols("y ~ x + z", one).avg_slopes(one) for one in (data, data.dropna(subset="x")))
+    pd.testing.assert_frame_equal(*tables)

@@ -17,7 +17,7 @@ import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
 from dyadreg import InputError
-from dyadreg._design import on_workers
+from dyadreg._design import routes
 from dyadreg._stream import dask_tasks, workers
 from formula.flows import DYAD
 from streams.sources import assert_agree
@@ -44,7 +44,7 @@ def started(folder, count, **options):
             **options,
         ) as cluster,
         Client(cluster) as client,
-        mock.patch.object(on_workers, "LEAST_ROWS", 0),
+        mock.patch.object(routes, "LEAST_ROWS", 0),
     ):
         yield client
 

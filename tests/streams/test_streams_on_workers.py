@@ -7,40 +7,16 @@ from unittest import mock
 
 import dask.dataframe as dd
 import dyadreg
-import numpy as np
 import pandas as pd
 import pytest
 from distributed import Client
 from dyadreg import DyadregWarning
-from dyadreg._design import on_workers
+from dyadreg._design import routes
 from dyadreg._stream.workers import Workers
 from formula.flows import DYAD, quietly
 from numpy.testing import assert_allclose
+from streams.panel import DATA, THREE, flows
 from streams.sources import EVERY_KIND, assert_agree
-
-THREE = "i^t + j^t + i^j"
-
-
-def flows(units=24, periods=5, seed=0):
-    """With self rows, gaps, and an exporter's period and a pair that are all zeros."""
-    rng = np.random.default_rng(seed)
-    t, i, j = np.indices((periods, units, units)).reshape(3, -1)
-    (x, z, noise), size = rng.normal(size=(3, len(t))), rng.normal(size=units) / 2
-    index = 0.4 * x - 0.3 * z + size[i] + size[j] + np.sin(i * j) / 2
-    rows = pd.DataFrame({"i": i, "j": j, "t": t, "x": x, "z": z, "y": index + noise}).assign(
-        far=np.abs(i - j),
-        w=rng.uniform(0.5, 2, len(t)),
-        g=rng.choice(["a", "b", "c"], len(t)),
-        n=rng.poisson(np.exp(1 + index)) * ((i != 2) | (t != 1)) * ((i != 3) | (j != 4)),
-        size=rng.gamma(2, np.exp(index)),
-        link=1.0 * (index + rng.logistic(size=len(t)) > 0),
-        bloc_i=i // 2,
-        bloc_j=j // 2,
-    )
-    return rows.assign(z=rows.z.mask(rows.index % 97 == 0)).sample(frac=0.9, random_state=seed)
-
-
-DATA = flows()
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -48,7 +24,7 @@ def client():
     options = {"processes": False, "dashboard_address": None, "protocol": "inproc://"}
     with (
         Client(n_workers=1, threads_per_worker=2, **options) as client,
-        mock.patch.object(on_workers, "LEAST_ROWS", 0),
+        mock.patch.object(routes, "LEAST_ROWS", 0),
     ):
         yield client
 
@@ -118,7 +94,7 @@ def test_a_sample_of_refits_keeps_to_its_tolerance(seed):
 @pytest.mark.parametrize(
     ("model", "formula", "data"),
     [
-        ("ols", "y ~ z | i + j | x ~ q", DATA.eval("q = x + w")),
+        ("ols", "y ~ z | i + j | x ~ shifter", DATA),
         ("ols", "y ~ x | i[t]", DATA),
         ("ols", "y ~ x + I(z * (i == 1)) | i + j", DATA),
         ("poisson", "n ~ x + ban | i + j", DATA.assign(ban=(DATA.n == 0) & (DATA.z > 1))),

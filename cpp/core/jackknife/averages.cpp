@@ -147,4 +147,29 @@ bool SortedAverages::settle_groups(double* prior, double* index) const {
   return false;
 }
 
+Matrix changes_in_part(const Averages& averages, const PartEffects& part, const PartRefits& refits,
+                       MatrixView shifts, const Team& team) {
+  Model model;
+  model.family = &refits.family;
+  model.rows = refits.rows;
+  model.effects = std::make_shared<Effects>(std::vector<EffectSet>{}, part.count, team);
+  const SortedAverages sorted(averages, model, refits.eta, team);
+  Matrix changes = Matrix::unset(shifts.rows, sorted.count());
+  Matrix shift = Matrix::unset(shifts.cols + sorted.count());
+  for (Index refit = 0; refit < shifts.rows;) {
+    const Matrix indices = refit_indices(part, refits, refit, team);
+    for (Index place = 0; place < indices.rows; ++place, ++refit) {
+      const auto standing = [&](Index n) {
+        return !std::isnan(indices(place, n))                 ? Standing::kFitted
+               : refits.dyads.touches(n, refits.units[refit]) ? Standing::kDeleted
+                                                              : Standing::kSeparated;
+      };
+      std::copy_n(shifts.row(refit), shifts.cols, shift.data);
+      sorted.write_changes(indices.row(place), standing, shift.data);
+      std::copy_n(&shift[shifts.cols], sorted.count(), changes.row(refit));
+    }
+  }
+  return changes;
+}
+
 }  // namespace dyadreg

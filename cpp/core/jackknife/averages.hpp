@@ -7,6 +7,7 @@
 #include <algorithm>
 
 #include "core/models/model.hpp"
+#include "core/models/part_sweeps.hpp"
 
 namespace dyadreg {
 
@@ -104,5 +105,9 @@ class SortedAverages {
   std::vector<std::vector<Step>> steps_;  // by part
   std::vector<Matrix> storage_;
 };
+
+// What one part adds to the changes, in a row for each refit. `shifts` are the coefficients'.
+Matrix changes_in_part(const Averages& averages, const PartEffects& part, const PartRefits& refits,
+                       MatrixView shifts, const Team& team);
 
 }  // namespace dyadreg

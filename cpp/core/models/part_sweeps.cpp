@@ -1,5 +1,7 @@
 #include "core/models/part_sweeps.hpp"
 
+#include <cmath>
+
 #include "core/base/pack.hpp"
 
 namespace dyadreg {
@@ -67,7 +69,7 @@ class RefitTile {
   void add(Index begin, Index end, RefitSum what) {
     load_rows(begin, end);
     const Family& family = refits_.family;
-    if (what == RefitSum::kScore || what == RefitSum::kCurvature) evaluate(begin, end);
+    if (what == RefitSum::kScore || what == RefitSum::kCurvature) evaluate(begin, end, false);
     const double bound = what == RefitSum::kOffLowerBound ? family.lower_bound : family.upper_bound;
     for (Index n = begin, at = 0; n < end; ++n, ++at) {
       const Pack value = what == RefitSum::kScore       ? weights_[at] * residuals_[at]
@@ -76,6 +78,15 @@ class RefitTile {
       rows_.of_row(n, [&](Index level) { sums_[level] += value; });
       for (Index k = 0; k < refits_.rows.width(); ++k)
         sums_[rows_.levels + k] += value * Pack::of(refits_.rows.x[k][n]);
+    }
+  }
+
+  void write_indices(Index begin, Index end, View<double> indices) {
+    load_rows(begin, end);
+    if (part_.groups) evaluate(begin, end, true);
+    for (Index place = 0; place < count_; ++place) {
+      for (Index at = 0; at < end - begin; ++at)
+        indices(place, begin + at) = prior_[at][place] > 0 ? eta_[at][place] : std::nan("");
     }
   }
 
@@ -110,8 +121,9 @@ class RefitTile {
   }
 
   // For a quadratic or an exponential loss, centred residuals give the scores at the group's best
-  // effect exactly. Any other takes Newton's steps until they nearly do.
-  void evaluate(Index begin, Index end) {
+  // effect exactly. Any other takes Newton's steps until they nearly do, as do all if it `settles`
+  // the indices.
+  void evaluate(Index begin, Index end, bool settles) {
     const Family& family = refits_.family;
     for (int round = 0; round < 30; ++round) {
       family.working_values((end - begin) * Pack::kSize, y_[0].places(), prior_[0].places(),
@@ -132,7 +144,7 @@ class RefitTile {
         }
       }
       const double most = *std::max_element(largest.places(), largest.places() + Pack::kSize);
-      if (family.linear || family.bend != 0 || most < 1e-9) return;
+      if (family.linear || (family.bend != 0 && !settles) || most < 1e-9) return;
     }
   }
 
@@ -201,6 +213,15 @@ Matrix sweep_refits(const PartEffects& part, const PartRefits& refits, RefitSum 
     tile.write(result);
   }
   return result;
+}
+
+Matrix refit_indices(const PartEffects& part, const PartRefits& refits, Index first,
+                     const Team& team) {
+  Matrix indices = Matrix::unset(std::min(Pack::kSize, refits.units.rows - first), part.count);
+  RefitTile tile(part, refits, first);
+  for_part_tiles(part, team,
+                 [&](Index begin, Index end) { tile.write_indices(begin, end, indices); });
+  return indices;
 }
 
 }  // namespace dyadreg

@@ -38,4 +38,8 @@ enum class RefitSum { kScore, kCurvature, kOffLowerBound, kOffUpperBound };
 Matrix sweep_refits(const PartEffects& part, const PartRefits& refits, RefitSum what,
                     const Team& team);
 
+// Each row's index in a `Pack` of refits, from `first` on. NaN where it is deleted.
+Matrix refit_indices(const PartEffects& part, const PartRefits& refits, Index first,
+                     const Team& team);
+
 }  // namespace dyadreg

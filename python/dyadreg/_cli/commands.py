@@ -102,8 +102,11 @@ def _report(fitted: dyadreg.Fit, files: Files, arguments: argparse.Namespace) ->
     if not arguments.slopes:
         return fitted._report(arguments.test, arguments.estimate)
     options = arguments.slopes_where, arguments.slopes_by, arguments.slopes_scale or "response"
-    averager = fitted._averager("avg_slopes", files, fitted._inference.request, *options)
-    (averages, _), *more = averager.slopes(arguments.slopes, None)
+    (averages, _), *more = fitted._averaged(
+        "avg_slopes",
+        lambda averager: list(averager.slopes(arguments.slopes, None, together=True)),
+        *(files, fitted._inference.request, *options),
+    )
     if more:
         raise InputError("--slopes makes too many averages to show. Call avg_slopes in Python.")
     return fitted._report(arguments.test, averages)

@@ -110,7 +110,7 @@ class CopiedRows(FormulaRows):
     def __init__(self, stream: Stream, disk: Disk) -> None:
         super().__init__(stream.coder.spec, stream.coder.text_ids, stream.notes)
         self._disk, self._free_bytes, self._all_ids = disk, disk.free_bytes(), stream.coder.ids
-        spool, self.found = Spool(disk), Findings()
+        spool, parts, self.found = Spool(disk), list[Part](), Findings()
         categories: dict[Expression, LabelBook] = {}
         groups: dict[Term, LevelBook] = {}
 
@@ -131,14 +131,14 @@ class CopiedRows(FormulaRows):
             if (needed := found.rows * _needed_bytes(part, len(found.example))) > self._free_bytes:
                 share = (found.rows + found.dropped.total()) / stream.rows
                 raise disk.too_small(needed / share, self._free_bytes)
-            spool.add(part)
+            parts.append({key: spool.copy(values) for key, values in part.items()})
 
         stream.source.collect(functools.partial(_coded, stream.coder), keep)
         if self.found.rows + self.found.dropped.total() != stream.rows:
             raise InputError(ROWS_CHANGED)
         self._categories = {factor: book.labels.tolist() for factor, book in categories.items()}
         self._levels = {term: book.levels() for term, book in groups.items()}
-        self._count(spool.parts.__iter__)
+        self._count(parts.__iter__)
 
     def labels(self, factor: Expression) -> CodedLabels:
         if not self._columns:

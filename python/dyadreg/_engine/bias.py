@@ -26,7 +26,7 @@ from dyadreg._engine.panel import (
 )
 from dyadreg._errors import InputError
 from dyadreg._native.records import BiasRows, Effect, Family
-from dyadreg._rows.block import Block, has_fractions
+from dyadreg._rows.block import Block, Layout, has_fractions
 from dyadreg._rows.source import HeldSource
 from dyadreg._types import Codes, Floats
 
@@ -148,8 +148,8 @@ def _bias_rows(
         return BiasRows(*kernel(source.block, sets, None))
     names = [effect.name for effect in sets]
     run = source.with_shared_sums(lambda block, total: kernel(block, block.sets(names), total))
-    both = source.column(lambda block, threads: np.stack(run(block, threads)[:2]))
-    return BiasRows(both[0], both[1], None, None)
+    found = source.column(run)
+    return BiasRows(found[0], found[1], found[2], found[3])
 
 
 def _of_moments(design: Design, fitted: Fitted, debias: bool | None) -> Correction | None:
@@ -394,12 +394,15 @@ def _effect_errors(dummies: Design, found: Correction) -> EffectErrors | None:
     """The design has only the terms that count as effects."""
     if (rows := found.rows) is None:
         return None
-    assert rows.variance is not None and rows.feedback is not None
+    from dyadreg._stream.parted import kept
+
+    assert rows.variance is not None
     biased = dummies.with_columns(y=rows.response, weights=rows.weights)
     if not found.dummies:
-        biased = biased.with_columns(x=[rows.response])
-    absorbed = biased.absorbed()[0]
-    rest = absorbed.block.y
-    if found.dummies:
-        rest = rest - absorbed.block.combine(_regress(dummies, rows))
-    return EffectErrors(rows.response - rest - rows.feedback, rows.variance, found.left)
+        biased = replace(biased.with_columns(x=[rows.response]), layout=Layout(("",)))
+    coef = _regress(dummies, rows) if found.dummies else np.zeros(1)
+    means = kept(
+        lambda rest, response, feedback: response - rest.y + rest.combine(coef) - feedback,
+        *(biased.absorbed()[0].kept.blocks, rows.response, rows.feedback),
+    )
+    return EffectErrors(means, rows.variance, found.left)

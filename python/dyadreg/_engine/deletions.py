@@ -99,7 +99,7 @@ def run(
     if design.skeleton:
         from dyadreg._engine.on_parts import refits
 
-        return refits.jackknife(fitted, design, tolerance, local)
+        return refits.jackknife(fitted, design, tolerance, local, averages)
     design = design.only(sorted(map(design.layout.names.index, fitted.terms + fitted.instruments)))
     assert fitted.by_row is not None and fitted.by_row.working is not None
     block, layout = design.block, design.layout

@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
 
@@ -196,7 +196,7 @@ class Design:
     periods: Units | None = None
     lags_outcome: bool = False  # whether the formula has a lag of it
     removed: Removed | None = None  # by `absorbed`, where that saves a solve later
-    # If the rows are in parts on workers: a few with all the levels, whose codes `effects` has.
+    # If the rows are in parts: a few with all the levels, whose codes `effects` has.
     skeleton: Design | None = None
 
     def without_separated(self, rows: Mask) -> Self:
@@ -226,18 +226,27 @@ class Design:
         """Rows that show how the units and the effects are nested."""
         return self.skeleton or self
 
-    def over_parts(self, task: Callable[[Design], Any], merge: Callable[[Any, Any], Any]) -> Any:
-        """For what each part's pairs show by themselves. Rows that are held are one part."""
+    @property
+    def parts(self) -> Design:
+        """Each part as a design of its own. Rows that are held are one part."""
         if not self.skeleton:
-            return task(self)
+            return self
         units, names = self.source.units, [effect.name for effect in self.effects]
         shared = {name: getattr(self, name) for name in _WITHOUT_ROWS}
 
-        def on_part(block: Any, threads: int) -> Any:
+        def of_part(block: Any, threads: int) -> Design:
             source, effects = MemorySource(block, units, threads), Effects(block.sets(names))
-            return task(Design(source=source, effects=effects, member_ends=block.ends, **shared))
+            return Design(source=source, effects=effects, member_ends=block.ends, **shared)
 
-        return self.source.total(on_part, merge)
+        return cast(Design, cast(Any, self.source).view(of_part))
+
+    def over_parts(self, task: Callable[[Design], Any], merge: Callable[[Any, Any], Any]) -> Any:
+        """For what each part's pairs show by themselves."""
+        if not self.skeleton:
+            return task(self)
+        from dyadreg._stream.parted import summed
+
+        return summed(task, self.parts, merge=merge)
 
     @property
     def block(self) -> Block:

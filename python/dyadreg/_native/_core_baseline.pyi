@@ -233,16 +233,21 @@ def sweep_part(
     table: Floats,
     by_row: bool,
 ) -> Floats: ...
-def sweep_refits(
-    part: PartEffects,
-    family: r.Family,
-    rows: Rows,
-    eta: Floats,
-    dyads: Dyads,
-    units: Codes,
-    points: Floats,
-    what: str,
-) -> Floats: ...
+
+class PartRefits:
+    def __init__(
+        self,
+        part: PartEffects,
+        family: r.Family,
+        rows: Rows,
+        eta: Floats,
+        dyads: Dyads,
+        units: Codes,
+        points: Floats,
+    ) -> None: ...
+    def sums(self, what: str) -> Floats: ...
+    def changes(self, averages: r.Averages, shifts: Floats) -> Floats: ...
+
 def jackknife_from(
     shifts: Floats,
     doubts: Floats,

@@ -6,13 +6,16 @@ import contextlib
 import functools
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from dyadreg._design.build import FormulaDesign
-from dyadreg._design.screen import numbers
+from dyadreg._design.screen import Screened, numbers
+from dyadreg._design.spec import Spec
+from dyadreg._engine.design import Design
 from dyadreg._engine.fitted import Fitted
 from dyadreg._errors import InputError, listing
 from dyadreg._formula.arithmetic import as_column
@@ -23,13 +26,13 @@ from dyadreg._formula.terms import TermEncoder
 from dyadreg._native.records import AveragePart, LinearForm
 from dyadreg._postfit.predict import Limits, coded_pairs, is_zero, null_weights, outcome_sides
 from dyadreg._rows.block import Selection
+from dyadreg._rows.ids import Units
 from dyadreg._rows.sample import narrowed
 from dyadreg._types import Floats, Mask
 
 # Each has one value for every row, or a value for each row given, so that lags follow.
 Changes = Mapping[str, pd.Series]
 Columns = dict[str, Floats]
-Parts = tuple[list[AveragePart], Floats]  # and what the rows at a limit add
 _Identity = tuple[tuple[str, int], ...]
 
 _OFFSET = "the offset"
@@ -41,14 +44,21 @@ class NoAverage(InputError):
     """The fit does not say what changing this variable does."""
 
 
+class Parts(NamedTuple):
+    """Of one average."""
+
+    parts: list[AveragePart]
+    limits: Floats  # what each row at a limit adds
+    is_flat: bool = False  # of a slope, if no column has one
+
+
 class Variables:
     """Those that an average can change, and the expressions that use each."""
 
-    def __init__(self, design: FormulaDesign) -> None:
-        """`design` has the separated rows too."""
-        assert design.screened is not None
-        self.design, self.screened, spec = design, design.screened, design.spec
-        factors = design.encoder.factors(instruments=False)
+    def __init__(self, spec: Spec, encoder: TermEncoder, screened: Screened) -> None:
+        """The last two have the separated rows too."""
+        self.spec, self.encoder, self.screened = spec, encoder, screened
+        factors = encoder.factors(instruments=False)
         self.in_terms = list(dict.fromkeys(name for one in factors for name in one.variables))
         self.uses = defaultdict[str, list[Expression]](list)
         # same(a) and the like are variables of their own. A row's reverse is held as it is.
@@ -77,6 +87,30 @@ class Variables:
         return table.with_values(self._held | whole)
 
 
+@dataclass(frozen=True)
+class Estimates:
+    """What any part of the rows needs to know of the fit."""
+
+    encoder: TermEncoder
+    units: Units
+    coef: dict[str, float]
+    null: Columns
+    limits: Limits | None
+
+    @classmethod
+    def of(cls, design: FormulaDesign, fitted: Fitted, separated: Mask | None) -> Estimates:
+        """`separated` is None if no such row is averaged."""
+        null, limits = Columns(), None
+        if fitted.dropped_terms:
+            null = _nonzero(design.layout.names, null_weights(design, 1, fitted.dropped_terms))
+        if separated is not None:
+            given = design.separations[0][0]
+            if null or design.layout.names != given.layout.names:
+                limits = Limits.of(given, separated, design, fitted)
+        coef = dict(zip(fitted.terms, fitted.coef, strict=True))
+        return cls(design.encoder, design.real_units, coef, null, limits)
+
+
 class Counterfactuals:
     """Means and slopes under some changes, as the parts that the core adds up.
 
@@ -86,23 +120,16 @@ class Counterfactuals:
     """
 
     def __init__(
-        self, given: FormulaDesign, design: FormulaDesign, fitted: Fitted, within: Mask
+        self, fit: Estimates, given: Design, variables: Variables, used: Mask, within: Mask
     ) -> None:
-        assert given.used is not None and design.used is not None
-        self.given, self.design, self.fitted = given, design, fitted
-        self.variables = Variables(given)
-        self.used, self._within = design.used[given.used], within
-        self._places = {term: place for place, term in enumerate(fitted.terms)}
-        self._sides = np.where(self.used, 0, outcome_sides(given))
-        self._null: Columns = {}
-        self._limits: Limits | None = None
-        if fitted.dropped_terms:
-            self._null = _nonzero(design, null_weights(design, 1, fitted.dropped_terms))
-        has_lost_terms = self._null or design.layout.names != given.layout.names
-        if has_lost_terms and (within > self.used).any():
-            self._limits = Limits.of(given, ~self.used, design, fitted)
-            self._all_rows = _ChangedColumns(given, np.ones_like(within), within, self.variables)
-            self._given_null = _nonzero(given, self._limits.null.weights)
+        self._fit, self._family, self._variables = fit, given.family, variables
+        self.used, self._within, self._null, self._limits = used, within, fit.null, fit.limits
+        self._places = {term: place for place, term in enumerate(fit.coef)}
+        self._sides = np.where(used, 0, outcome_sides(given))
+        if self._limits:
+            null, every = self._limits.null, np.ones_like(within)
+            self._all_rows = _ChangedColumns(null.encoder, null.units, every, within, variables)
+            self._given_null = _nonzero(null.names, null.weights)
             self._null_sums = self._limits.of_own_rows(given)
 
     def prepare(self, settings: Sequence[Changes]) -> None:
@@ -114,9 +141,10 @@ class Counterfactuals:
         for changes in settings if self._limits else ():
             with contextlib.suppress(NoAverage):
                 self.finite |= self._within & (self._sides_at(changes) == 0)
-        self._rows = _ChangedColumns(self.design, self.finite, self._within, self.variables)
+        rows = self.finite, self._within, self._variables
+        self._rows = _ChangedColumns(self._fit.encoder, self._fit.units, *rows)
         self._rows.encode_constants(settings)
-        self.columns = [self._rows.actual[term] for term in self.fitted.terms]
+        self.columns = [self._rows.actual[term] for term in self._places]
 
     def mean(self, changes: Changes, *references: Changes) -> Parts:
         """Less that at a reference, which a category's levels share."""
@@ -128,7 +156,7 @@ class Counterfactuals:
             move, factor, less = self._references[key]
             parts.append(AveragePart(0, 0, move, LinearForm(factor, {})))
             limits += less
-        return parts, limits
+        return Parts(parts, limits)
 
     def index(self, changes: Changes, reference: Changes) -> Parts:
         """Its change, which is the slope of a linear model in a step from one to the other."""
@@ -136,10 +164,10 @@ class Counterfactuals:
         for end, sign in ((changes, 1), (reference, -1)):
             move, still = self._move(end, is_finite), self._form({})
             parts.append(AveragePart(0, 1, still, scaled(move, sign)))
-        return parts, np.zeros(len(self.used))
+        return Parts(parts, np.zeros(len(self.used)))
 
     def _mean(self, changes: Changes, sign: float = 1) -> tuple[LinearForm, Floats, Floats]:
-        sides, family = self._sides_at(changes), self.design.family
+        sides, family = self._sides_at(changes), self._family
         is_finite = sides[self.finite] == 0
         factor = np.broadcast_to(float(sign), len(is_finite))
         limits = np.select([sides < 0, sides > 0], [family.lower_bound, family.upper_bound])
@@ -149,13 +177,13 @@ class Counterfactuals:
     def slope(self, name: str, changes: Changes) -> Parts:
         is_finite = self._sides_at(changes)[self.finite] == 0
         slopes, spread = self._rows.slopes(name, changes)
-        counts = is_finite & self._within[self.finite]
+        counts, is_flat = is_finite & self._within[self.finite], not slopes
         slopes = {key: np.where(counts, slope, 0) for key, slope in slopes.items()}
         self._require_determined(
             {key: one * spread for key, one in slopes.items()}, [name], is_finite
         )
         part = AveragePart(0, 1, self._move(changes, is_finite), self._form(slopes))
-        return [part], np.zeros(len(self.used))
+        return Parts([part], np.zeros(len(self.used)), is_flat)
 
     def _sides_at(self, changes: Changes) -> Floats:
         """For each row given: 1 or -1 if its index is infinite, and else 0."""
@@ -165,7 +193,7 @@ class Counterfactuals:
         shift = _combined(moves, self._given_null, self._null_sums.shape)
         sides, moved = self._sides.copy(), ~is_zero(shift)
         sides[moved] = self._limits.sides(self._null_sums[moved], shift[moved])
-        is_unbounded = np.isnan(self.design.family.upper_bound) and (sides == 1).any()
+        is_unbounded = np.isnan(self._family.upper_bound) and (sides == 1).any()
         if np.isnan(sides).any() or is_unbounded:
             raise self._no_coefficient(moves, changes, self._given_null)
         return sides
@@ -193,8 +221,8 @@ class Counterfactuals:
         by_place = {self._places[k]: one for k, one in columns.items() if k in self._places}
         offset = columns.get(_OFFSET, np.broadcast_to(0.0, int(self.finite.sum())))
         total = offset.copy() if by_place else offset
-        for place, column in by_place.items():
-            total += self.fitted.coef[place] * column
+        for name in filter(self._places.__contains__, columns):
+            total += self._fit.coef[name] * columns[name]
         return LinearForm(total, by_place)
 
 
@@ -207,8 +235,8 @@ def _identity(changes: Changes) -> _Identity:
     return tuple((name, id(values)) for name, values in changes.items())
 
 
-def _nonzero(design: FormulaDesign, weights: Floats) -> Columns:
-    return {name: own for name, own in zip(design.layout.names, weights, strict=True) if own.any()}
+def _nonzero(names: Sequence[str], weights: Floats) -> Columns:
+    return {name: own for name, own in zip(names, weights, strict=True) if own.any()}
 
 
 def _combined(columns: Columns, weights: Columns, shape: tuple[int, ...]) -> Floats:
@@ -220,23 +248,21 @@ class _ChangedColumns:
     """A design's columns on some of the rows given. A change encodes only the terms it reaches."""
 
     def __init__(
-        self, design: FormulaDesign, rows: Mask, within: Mask, variables: Variables
+        self, encoder: TermEncoder, units: Units, rows: Mask, within: Mask, variables: Variables
     ) -> None:
-        screened, formula = variables.screened, design.encoder.formula
-        self._design, self._variables, self._given = design, variables, screened.given
+        screened, formula = variables.screened, encoder.formula
+        self._whole, self._variables, self._given = encoder, variables, screened.given
         self._rows, self._within = Selection(narrowed(screened.used, rows)), within[rows]
-        pairs = coded_pairs(design.real_units, (screened.ids["first"], screened.ids["second"]))
+        pairs = coded_pairs(units, (screened.ids["first"], screened.ids["second"]))
         self._pairs = RowPairs(pairs.first[rows], pairs.second[rows], pairs.units)
         table = variables.changed({}).take(self._rows)
-        values = {
-            f: design.encoder.value(f, table, self._pairs) for f in design.encoder.factors(False)
-        }
+        values = {f: encoder.value(f, table, self._pairs) for f in encoder.factors(False)}
         self._plain = {f for f, one in values.items() if type(one) is np.ndarray and one.ndim == 1}
-        layout, columns, _ = design.encoder.expand(values, table.rows, instruments=False)
+        layout, columns, _ = encoder.expand(values, table.rows, instruments=False)
         self.actual = dict(zip(layout.names, columns, strict=True))
         self._names = {term.name: term.columns for term in layout.terms}
-        if design.spec.offset:
-            self.actual[_OFFSET] = numbers(design.spec.offset, table, "offset", self._pairs)
+        if offset := variables.spec.offset:
+            self.actual[_OFFSET] = numbers(offset, table, "offset", self._pairs)
         self._terms = defaultdict[Expression, list[Term]](list)
         for term in (*formula.exogenous, *formula.instrumented):
             for factor in term:
@@ -314,12 +340,7 @@ class _ChangedColumns:
                 raise NoAverage(f"{column} has no slope in {name} at some rows' values.")
             agree = np.abs(wide[column] - slope) <= noise[column]
             slopes[column] = np.where(agree, wide[column], slope)
-        if not (slopes := {column: slope for column, slope in slopes.items() if slope.any()}):
-            raise NoAverage(
-                f"The model moves only in steps of {name}. Name the two values that it changes "
-                f'between, as in variables={{"{name}": [0, 1]}}.'
-            )
-        return slopes, spread
+        return {column: slope for column, slope in slopes.items() if slope.any()}, spread
 
     def _is_lagged(self, name: str) -> bool:
         return any(used.uses_periods for used in self._variables.uses[name])
@@ -359,7 +380,7 @@ class _ChangedColumns:
         """Those that the changes reach, and the rows with a level that the fit did not see."""
         if not changes:
             return {}, None
-        (encoder, names), offset = self._encoder(tuple(changes)), self._design.spec.offset
+        (encoder, names), offset = self._encoder(tuple(changes)), self._variables.spec.offset
         table, found, unseen = self._variables.changed(changes), {}, None
         if any(offset in self._variables.uses[name] for name in changes):
             assert offset is not None
@@ -376,7 +397,7 @@ class _ChangedColumns:
     def _encoder(self, variables: tuple[str, ...]) -> tuple[TermEncoder, list[str]]:
         """For the terms that use the variables, and any that decide how those are coded."""
         if variables not in self._encoders:
-            formula, uses = self._design.encoder.formula, self._variables.uses
+            formula, uses = self._whole.formula, self._variables.uses
             reached = {term for v in variables for used in uses[v] for term in self._terms[used]}
             kept = {(), *reached}
             for term in reached:
@@ -391,7 +412,7 @@ class _ChangedColumns:
                 for terms in (formula.exogenous, formula.instrumented)
             )
             part = replace(formula, exogenous=exogenous, instrumented=instrumented, instruments=())
-            encoder = replace(self._design.encoder, formula=part)
+            encoder = replace(self._whole, formula=part)
             names = [
                 name for term in sorted(map(name_of, reached)) for name in self._names.get(term, ())
             ]

@@ -264,6 +264,11 @@ def _merge_roots(first: Floats, second: Floats) -> Floats:
 class KeptSource(Source):
     """Rows that can keep a new column, in memory, on disk or on workers."""
 
+    @property
+    @abstractmethod
+    def blocks(self) -> Block:
+        """The one that has all the rows, or else each part's."""
+
     @abstractmethod
     def with_columns(self, **columns: Any) -> Self: ...
 
@@ -290,6 +295,10 @@ class HeldSource(KeptSource):
     @property
     def rows(self) -> int:
         return len(self.block)
+
+    @property
+    def blocks(self) -> Block:
+        return self.block
 
     def with_columns(self, **columns: Any) -> Self:
         other = copy.copy(self)

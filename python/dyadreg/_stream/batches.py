@@ -10,6 +10,8 @@ from dataclasses import dataclass, field
 from typing import Any, Generic, Self, TypeAlias, cast
 
 import numpy as np
+import pandas as pd
+import pyarrow as pa
 
 from dyadreg import _native as native
 from dyadreg._errors import InputError
@@ -139,6 +141,16 @@ class StreamSource(Source):
         """Run one pass, and hand each raw batch's result to `keep`, here and in their order."""
         self.fold_batches(lambda batch, _, threads: keep(task(batch, threads)), lambda *_: None)
 
+    def merged(self, task: Callable[[Any], State], merge: Callable[[Any], State]) -> State:
+        """`merge` takes several results at once."""
+        waiting: list[State] = []
+
+        def keep(state: State) -> None:
+            waiting[:] = [*waiting, state] if len(waiting) < 8 else [merge([*waiting, state])]
+
+        self.collect(lambda batch, _: task(batch), keep)
+        return merge(waiting)
+
     def find_ids(self, read_ids: Callable[[Any, int], RowIds]) -> IdsSeen:
         def step(batch: Any, seen: IdsSeen | None, threads: int) -> IdsSeen:
             seen, ids = seen or IdsSeen(), read_ids(batch, threads)
@@ -214,6 +226,15 @@ class LocalSource(StreamSource):
 
     def _located(self, error: InputError, batch: int) -> InputError:
         return InputError(f"In batch {batch} (counting from 0): {error}")
+
+
+def concatenated(batches: Iterable[Any]) -> Any:
+    """Of pandas or of Arrow. An empty one may have other types."""
+    batches = list(batches)
+    batches = [one for one in batches if len(one)] or batches[:1]
+    if isinstance(batches[0], pd.DataFrame):
+        return pd.concat(batches, ignore_index=True)
+    return pa.concat_tables(batches)
 
 
 def known_codes(known: KnownIds, ids: RowIds, threads: int) -> dict[str, Any]:

@@ -65,7 +65,6 @@ class DaskSource(StreamSource):
         )
 
     def merged(self, task: Callable[[Any], State], merge: Callable[[Any], State]) -> State:
-        """`merge` takes several results at once."""
         states = dask_tasks.on_each(self.frame, lambda rows: [(0, task(rows))])
         state: State = dask_tasks.merged(states, merge)
         return state

@@ -149,8 +149,10 @@ def packed(result: Any) -> list[Any]:
     return [np.frombuffer(one, np.uint8) for one in [memoryview(head), *(b.raw() for b in buffers)]]
 
 
-def unpacked(arrays: list[Any]) -> Any:
-    return pickle.loads(arrays[0], buffers=[one.copy() for one in arrays[1:]])
+def unpacked(arrays: list[Any], copies: bool = False) -> Any:
+    """An array that has been sent or spilled may not be aligned."""
+    buffers = [one.copy() if copies or one.ctypes.data % 8 else one for one in arrays[1:]]
+    return pickle.loads(arrays[0], buffers=buffers)
 
 
 def sealed(function: Callable[..., Any]) -> Any:

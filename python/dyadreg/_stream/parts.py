@@ -1,4 +1,4 @@
-"""Coded rows that stay on a cluster's workers, in parts that each have whole pairs.
+"""Coded rows in parts that each have whole pairs, on a cluster's workers or in temporary files.
 
 Every task is pure, so what a lost worker held is made again from the user's frame.
 """
@@ -6,9 +6,6 @@ Every task is pure, so what a lost worker held is made again from the user's fra
 from __future__ import annotations
 
 import copy
-import functools
-import operator
-import uuid
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self, TypeAlias
@@ -20,12 +17,14 @@ from dyadreg._native.records import Effect, PairDeletions, PairRecords, TableTot
 from dyadreg._rows.block import ROW_FIELDS, Block
 from dyadreg._rows.ids import Units
 from dyadreg._rows.source import KeptSource, Merge, State, Step, Transform, add_each
-from dyadreg._stream.workers import Workers
+from dyadreg._stream.batches import concatenated
+from dyadreg._stream.dask_tasks import packed, unpacked
+from dyadreg._stream.parted import Parted, PartKeeper, derived, kept, summed
 from dyadreg._types import Codes, Floats, Mask
 
-Arrays: TypeAlias = dict[str, Any]  # a part, as Dask keeps it; the last axis is the rows'
-Stored: TypeAlias = Mapping[str, list[Any]]  # futures, one for each part
-_ROWS, _ENDS = "rows", ("first", "second")
+Arrays: TypeAlias = dict[str, Any]  # a part, as it is kept; the last axis is the rows'
+TABLE, ORDER = "table", "order"  # the rows as they were read, and what a part is sorted by
+_ENDS = "first", "second"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,7 +42,6 @@ class PartBlock(Block):
 
     @classmethod
     def of(cls, arrays: Arrays, units: int, levels: Mapping[str, int]) -> PartBlock:
-        arrays = {name: _aligned(values) for name, values in arrays.items()}
         fields: dict[str, Any] = {name: arrays.get(name) for name in ROW_FIELDS}
         first, second = (arrays[end + " unit" * ("first unit" in arrays)] for end in _ENDS)
         return cls(
@@ -59,29 +57,12 @@ class PartBlock(Block):
         return tuple(by_name[name] for name in names)
 
 
-def _aligned(values: Any) -> Any:
-    """As the core needs, and as an array that has been sent or spilled may not be."""
-    return None if values is None else np.require(values, None, "A")
-
-
-@dataclass(frozen=True)
-class PartColumn:
-    """Stands for an array as long as the rows."""
-
-    compute: Callable[[Mapping[str, Any]], Any]  # from one part's stored values
-    stored: Stored
-
-    def __getitem__(self, key: Any) -> PartColumn:
-        compute = self.compute
-        return replace(self, compute=lambda values: compute(values)[key])
-
-
 class PartsSource(KeptSource):
     """What is done to the rows is noted, and then done again by each pass."""
 
     def __init__(
         self,
-        workers: Workers,
+        keeper: PartKeeper,
         parts: list[Any],
         units: Units,
         threads: int,
@@ -90,57 +71,44 @@ class PartsSource(KeptSource):
     ) -> None:
         """`grouped` is a set whose levels are runs of rows, if there is one."""
         super().__init__(units, threads)
-        self._workers, self._levels, self.grouped = workers, levels, grouped
-        counts = workers.merged(lambda part: [len(part["y"])], operator.add, parts)
-        self._rows, count = sum(counts), len(units)
-        self._plain = self._block = PartColumn(
-            lambda values: PartBlock.of(values[_ROWS], count, levels),
-            {_ROWS: [part for part, rows in zip(parts, counts, strict=True) if rows]},
-        )
+        self._keeper, self._levels, self.grouped = keeper, levels, grouped
+        counts = summed(lambda part: [len(part["y"])], Parted.of(keeper, parts))
+        self.sizes = list(filter(None, counts))
+        arrays = Parted.of(keeper, [part for part, n in zip(parts, counts, strict=True) if n])
+        self.tables = derived(unpacked, arrays[TABLE])  # if they were kept
+        self._plain = self._block = derived(PartBlock.of, arrays, len(units), levels)
 
     @property
     def rows(self) -> int:
-        return self._rows
+        return sum(self.sizes)
+
+    @property
+    def blocks(self) -> PartBlock:
+        return self._block
 
     def view(self, compute: Callable[[Any, int], Any]) -> Any:
         """A column that is computed wherever it is used."""
-        block = self._block.compute
-        return replace(self._block, compute=lambda values: compute(block(values), 1))
+        return derived(compute, self._block, 1)
 
     def column(self, compute: Callable[[Any, int], Any]) -> Any:
-        name, futures = uuid.uuid4().hex, self._workers.each(*self._task(compute))
-        return PartColumn(lambda values: _aligned(values[name]), {name: futures})
+        return kept(compute, self._block, 1)
 
     def fold(self, step: Step[State], merge: Merge[State]) -> State:
-        task, *stored = self._task(lambda block, threads: step(block, None, threads))
-        state: State = self._workers.merged(task, merge, *stored)
-        return state
-
-    def _task(self, compute: Callable[[Any, int], Any]) -> tuple[Any, ...]:
-        names, own = list(self._block.stored), self.view(compute).compute
-        stored = self._block.stored.values()
-        return lambda *values: own(dict(zip(names, values, strict=True))), *stored
+        return summed(step, self._block, None, 1, merge=merge)
 
     def _apply(self, transform: Transform) -> None:
         self._block = self.view(transform)
 
     def with_columns(self, **columns: Any) -> Self:
-        """Each is a `PartColumn` or None, and `x` is a list of them."""
-        x, block = columns.pop("x", None), self._block.compute
-        stored = dict(self._block.stored)
-        for one in filter(None, [*columns.values(), *(x or ())]):
-            stored |= one.stored
-        fields = {name: one and one.compute for name, one in columns.items()}
-        parts = x and [one.compute for one in x]
-
-        def compute(values: Mapping[str, Any]) -> Any:
-            found = {name: one and one(values) for name, one in fields.items()}
-            if parts is not None:
-                found["x"] = [part(values) for part in parts]
-            return replace(block(values), **found)
-
-        other = copy.copy(self)
-        other._block = PartColumn(compute, stored)
+        """Each is `Parted` or None, and `x` is a list of them."""
+        if "x" in columns:
+            columns["x"] = derived(lambda *x: list(x), *columns["x"])
+        names, other = list(columns), copy.copy(self)
+        other._block = derived(
+            lambda block, *own: replace(block, **dict(zip(names, own, strict=True))),
+            self._block,
+            *columns.values(),
+        )
         return other
 
     def with_weights_alone(self) -> Self:
@@ -153,12 +121,11 @@ class PartsSource(KeptSource):
         """A copy of some rows. The units and the levels keep their codes."""
 
         def taken(block: PartBlock, _: int) -> Arrays:
-            rows = np.flatnonzero(is_kept(block))
-            return {name: values.take(rows, axis=-1) for name, values in block.arrays().items()}
+            return _taken(block.arrays(), np.flatnonzero(is_kept(block)))
 
-        parts = self._workers.each(*self._task(taken))
+        (parts,) = self.column(taken).stored.values()
         return PartsSource(
-            self._workers, parts, self.units, self.threads, self._levels, self.grouped
+            self._keeper, parts, self.units, self.threads, self._levels, self.grouped
         )
 
     def with_shared_sums(self, kernel: Callable[..., Any]) -> Callable[[Any, int], Any]:
@@ -216,31 +183,33 @@ class PartsSource(KeptSource):
         return PairDeletions(*self.total(task, add_each))
 
 
-def dealt(block: PartBlock, ends: tuple[Codes, Codes], count: int) -> list[Arrays]:
-    """The rows of one partition, for each of so many parts."""
+def dealt(arrays: Arrays, ends: tuple[Codes, Codes], count: int) -> list[Arrays]:
+    """The rows of one batch, for each of so many parts."""
     shards = shard_of(np.minimum(*ends), np.maximum(*ends), count).astype(np.int32)
     order, sizes = _in_order_of(shards, count)
-    arrays = block.arrays().items()
-    return [
-        {name: values.take(rows, axis=-1) for name, values in arrays}
-        for rows in np.split(order, np.cumsum(sizes)[:-1])
-    ]
+    return [_taken(arrays, rows) for rows in np.split(order, np.cumsum(sizes)[:-1])]
 
 
-def joined(pieces: Sequence[Arrays], grouped: str | None) -> Arrays:
+def joined(pieces: Sequence[Arrays]) -> Arrays:
     """Each pair's rows keep their order, which may stand for that of time."""
     pieces = [piece for piece in pieces if piece]
     if not pieces:
         return {"y": np.empty(0)}
-    whole = functools.partial(_whole_column, pieces)
-    if grouped is None:
-        return {name: whole(name) for name in pieces[0]}
-    order, _ = _in_order_of(whole(f"set {grouped}")[0], 0)
-    return {name: whole(name).take(order, axis=-1) for name in pieces[0]}
+
+    def whole(name: str) -> Any:
+        own = [piece[name] for piece in pieces]
+        return concatenated(own) if name == TABLE else np.concatenate(own, axis=-1)
+
+    order = _in_order_of(whole(ORDER), 0)[0] if ORDER in pieces[0] else None
+    part = Arrays()
+    for name in filter(ORDER.__ne__, pieces[0]):
+        part |= {name: whole(name)} if order is None else _taken({name: whole(name)}, order)
+    # Packed once more, so that only a pass that wants the table has to open it.
+    return part | {TABLE: packed(part[TABLE])} if TABLE in part else part
 
 
-def _whole_column(pieces: Sequence[Arrays], name: str) -> Any:
-    return np.concatenate([piece[name] for piece in pieces], axis=-1)
+def _taken(arrays: Arrays, rows: Any) -> Arrays:
+    return {k: v.take(rows) if k == TABLE else v.take(rows, axis=-1) for k, v in arrays.items()}
 
 
 def _in_order_of(keys: Codes, least_count: int) -> tuple[Any, Any]:

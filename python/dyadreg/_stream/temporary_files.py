@@ -28,18 +28,14 @@ _LARGEST_FILE = 2**28
 
 
 class Spool:
-    """Parts in a few files, however small each is."""
+    """Arrays in a few files, however small each is."""
 
     def __init__(self, disk: Disk) -> None:
-        self.parts: list[Part] = []
         self.bytes = 0
         self._disk = disk
         self._room = np.empty(0, np.uint8)
 
-    def add(self, part: Part) -> None:
-        self.parts.append({key: self._copy(values) for key, values in part.items()})
-
-    def _copy(self, values: NDArray[Any]) -> NDArray[Any]:
+    def copy(self, values: NDArray[Any]) -> NDArray[Any]:
         aligned = -(-values.nbytes // 8) * 8
         if aligned > len(self._room):
             size = max(aligned, min(self.bytes, _LARGEST_FILE))

@@ -24,6 +24,8 @@ _SHARE_OF_MEMORY = 0.15  # of a worker's, for the parts that its threads have in
 
 
 class Workers:
+    """A `PartKeeper`, whose entries are futures."""
+
     def __init__(self, client: Any, show: Callable[[int], None]) -> None:
         self._client, self._show, self._passes = client, show, itertools.count(1)
         self._futures: weakref.WeakSet[Any] = weakref.WeakSet()
@@ -38,8 +40,7 @@ class Workers:
         return threads * math.ceil(size / most / threads)
 
     def each(self, task: Callable[..., Any], *stored: Sequence[Any]) -> list[Any]:
-        """A future for each part, of the task on that part's entry in each of `stored`."""
-        return self._submitted(dask_tasks.sealed(task), stored)
+        return self._submitted(_on_packed(task), stored)
 
     def _submitted(self, sealed: Any, stored: Sequence[Sequence[Any]]) -> list[Any]:
         name, graph = f"dyadreg-{uuid.uuid4().hex}", dict[Any, Any]()
@@ -59,22 +60,20 @@ class Workers:
     ) -> Any:
         """In a tree of a fixed shape, so that no sum depends on which worker came first."""
 
-        def run(*values: Any) -> Any:
-            return dask_tasks.packed(task(*values))
-
         def combine(some: Sequence[Any]) -> Any:
-            return functools.reduce(merge, map(dask_tasks.unpacked, some))
+            return functools.reduce(merge, (dask_tasks.unpacked(one, True) for one in some))
 
         def total(futures: list[Any]) -> Any:
             size = dask_tasks.FAN_IN
             left = len(futures) if len(futures) <= size else 1  # for the caller to add up
             while len(futures) > left:
                 runs = [futures[at : at + size] for at in range(0, len(futures), size)]
-                futures = self.each(lambda some: dask_tasks.packed(combine(some)), runs)
+                step = dask_tasks.sealed(lambda some: dask_tasks.packed(combine(some)))
+                futures = self._submitted(step, [runs])
             return combine(dask_tasks.results(self._client, futures))
 
         self._show(next(self._passes))
-        if len(sealed := dask_tasks.sealed(run)) > _SMALL_TASK:
+        if len(sealed := _on_packed(task)) > _SMALL_TASK:
             # Scattered data is far quicker than a graph, but is lost with its worker.
             with contextlib.suppress(CancelledError, OSError):
                 sent = self._client.scatter([sealed], hash=False)[0]
@@ -83,17 +82,14 @@ class Workers:
         return total(self._submitted(sealed, stored))
 
     def shuffled(
-        self,
-        frame: Any,
-        deal: Callable[[Any], list[Any]],
-        join: Callable[[list[Any]], Any],
-        count: int,
+        self, source: Any, deal: Callable[[Any], list[Any]], join: Callable[..., Any], count: int
     ) -> list[Any]:
-        """`deal` gives a partition's piece of each part. The parts go to the threads in turn."""
+        """The parts go to the threads in turn."""
         import dask
 
-        pieces = dask_tasks.mapped(frame, lambda partition, _: deal(partition)).to_delayed()
-        run = dask.delayed(functools.partial(self._call, dask_tasks.sealed(join)), pure=False)
+        pieces = dask_tasks.mapped(source.frame, lambda partition, _: deal(partition)).to_delayed()
+        sealed = dask_tasks.sealed(lambda own: dask_tasks.packed(join(own)))
+        run = dask.delayed(functools.partial(self._call, sealed), pure=False)
         places = [address for address, one in self._known for _ in range(one["nthreads"])]
         parts = []
         for at in range(count):
@@ -109,6 +105,10 @@ class Workers:
         """An exception's frames may still hold futures. Dask's `cancel` trips on long chains."""
         for future in list(self._futures):
             future.release()
+
+
+def _on_packed(task: Callable[..., Any]) -> Any:
+    return dask_tasks.sealed(lambda *own: dask_tasks.packed(task(*map(dask_tasks.unpacked, own))))
 
 
 @contextlib.contextmanager

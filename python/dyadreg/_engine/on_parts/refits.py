@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from dyadreg import _native as native
 from dyadreg._engine.design import EXACT, Design, NeedsCopy
@@ -21,9 +22,10 @@ from dyadreg._engine.on_parts.absorbing import (
     without_levels,
 )
 from dyadreg._engine.on_parts.local_formula import LocalShifts, local_shifts
-from dyadreg._native.records import Refits
+from dyadreg._native.records import Averages, Refits
 from dyadreg._rows.block import Layout
 from dyadreg._rows.source import add_each
+from dyadreg._stream.parted import summed
 from dyadreg._stream.parts import PartsSource
 from dyadreg._types import Floats
 
@@ -32,7 +34,9 @@ _MOST_AT_ONCE = 64
 _RESTING = "some term may rest on a few units"
 
 
-def jackknife(fitted: Fitted, design: Design, tolerance: float, local: bool) -> Refits:
+def jackknife(
+    fitted: Fitted, design: Design, tolerance: float, local: bool, averages: Averages | None
+) -> Refits:
     """As the core's. The work is in coordinates where the fit's information is the identity."""
     scores, width = fitted.scores, len(fitted.terms)
     assert scores and fitted.by_row and isinstance(scores.source, PartsSource)
@@ -55,21 +59,19 @@ def jackknife(fitted: Fitted, design: Design, tolerance: float, local: bool) -> 
     is_exact = is_linear and sum(len(effect.codes) for effect in distinct) <= 1
     if not is_exact or first.fragile.any():
         _require_identified(model, working)
-    refits = _PartRefits(model, first, tolerance)
+    refits = _PartRefits(model, first, tolerance, to_user, averages)
+    shifts = first.values @ to_user.T
     if not (is_exact or local):
-
-        def refit(units: list[int], allowed: list[float]) -> Floats:
-            found = refits.of(units, np.array(allowed))
-            return np.column_stack([found[:, :-1] @ to_user.T, found[:, -1]])
-
         doubts = np.where(first.fragile, 1e3 * np.linalg.norm(first.values), first.doubts)
+        if averages:  # each is one more axis
+            shifts = np.hstack([shifts, shifts @ averages.gradients.T - averages.influences])
+            to_user = block_diag(to_user, np.diag(averages.reaches))
         to_working = np.ascontiguousarray(np.linalg.inv(to_user))
-        guesses = first.values @ to_user.T, doubts, to_user, to_working
-        return native.jackknife_from(*guesses, tolerance, refit)
-    units, shifts = np.flatnonzero(first.fragile), first.values.copy()
+        return native.jackknife_from(shifts, doubts, to_user, to_working, tolerance, refits.of)
+    units = np.flatnonzero(first.fragile)
     allowed = 0.1 * EXACT * np.sqrt(fitted.meats.pairs.residual_squares / fitted.rows)
-    shifts[units] = refits.of(units.tolist(), np.full(len(units), allowed))[:, :-1]
-    return Refits(shifts @ to_user.T, [], EXACT, 0.0, len(units), np.zeros(width))
+    shifts[units] = refits.of(units.tolist(), [allowed] * len(units))[:, :-1]
+    return Refits(shifts, [], EXACT, 0.0, len(units), np.zeros(width))
 
 
 def _require_identified(model: Design, working: Design) -> None:
@@ -112,7 +114,15 @@ class _PartRefits:
     gradient at the end of a direction, and the least loss on that line is interpolated.
     """
 
-    def __init__(self, model: Design, first: LocalShifts, tolerance: float) -> None:
+    def __init__(
+        self,
+        model: Design,
+        first: LocalShifts,
+        tolerance: float,
+        to_user: Floats,
+        averages: Averages | None,
+    ) -> None:
+        self._to_user, self._averages = to_user, averages
         self._sent = np.float32 if tolerance >= 1e-3 else np.float64  # it halves the time to send
         self._source, self._sets, self._family = parts_of(model), PartSets.of(model), model.family
         self._first, self._levels, self._longest_row = first, sum(self._sets.sizes), 0.0
@@ -121,26 +131,41 @@ class _PartRefits:
                 lambda b, _: np.einsum("nk,nk->n", b.x[0], b.x[0]).max() ** 0.5, max
             )
 
-    def of(self, units: Sequence[int], allowed: Floats) -> Floats:
-        """A row for each: its shift, and then its error."""
+    def of(self, units: Sequence[int], allowed: Sequence[float]) -> Floats:
+        """A row for each: its shift, any averages' changes, and then its error."""
         step = min(_MOST_AT_ONCE, 8 * max(1, _TABLE_CELLS // 8 // (self._levels + 1)))
-        found = np.empty((len(units), self._first.values.shape[1] + 1))
+        rows = []
         for at in range(0, len(units), step):
-            own = slice(at, at + step)
+            own = np.array(units[at : at + step], np.int32)
             with np.errstate(all="ignore"):
-                found[own] = self._together(np.array(units[own], np.int32), allowed[own])
-        return found
+                found, points = self._together(own, np.array(allowed[at : at + step]))
+            shifts = found[:, :-1] @ self._to_user.T
+            rows.append(np.hstack([shifts, *self._changes(own, points), found[:, -1:]]))
+        return np.vstack(rows or [np.empty((0, len(self._to_user) + 1))])
 
-    def _sums(self, units: Any, points: Floats, *wanted: str) -> list[Floats]:
+    def _on_parts(self, units: Any, points: Floats) -> native.PartRefits:
         sets, family, sent = self._sets, self._family, points.astype(self._sent, copy=False)
 
-        def task(b: Any, _: int) -> tuple[Floats, ...]:
+        def refits(b: Any, _: int) -> native.PartRefits:
             model = sets.on(b), family, b.rows(), b.index, b.dyads()
-            return tuple(
-                native.sweep_refits(*model, units, sent.astype(float), what) for what in wanted
-            )
+            return native.PartRefits(*model, units, sent.astype(float))
 
-        return list(self._source.total(task, add_each))
+        return cast(native.PartRefits, self._source.view(refits))
+
+    def _sums(self, units: Any, points: Floats, *wanted: str) -> list[Floats]:
+        refits = self._on_parts(units, points)
+        return list(summed(lambda own: tuple(map(own.sums, wanted)), refits, merge=add_each))
+
+    def _changes(self, units: Any, points: Floats) -> list[Floats]:
+        if not (averages := self._averages):
+            return []
+        shifts = points[self._levels :].T @ self._to_user.T
+        bare = averages._replace(parts=[], influences=np.empty(0))
+
+        def changes(refits: native.PartRefits, parts: Any) -> Floats:
+            return refits.changes(bare._replace(parts=parts), shifts)
+
+        return [summed(changes, self._on_parts(units, points), averages.parts)]
 
     def _start(self, units: Any) -> Floats:
         """NaN takes out a level that is left with all its rows on one bound."""
@@ -153,13 +178,14 @@ class _PartRefits:
                 break
         return point
 
-    def _together(self, units: Any, allowed: Floats) -> Floats:
+    def _together(self, units: Any, allowed: Floats) -> tuple[Floats, Floats]:
+        """Also returns the points that they ended at."""
         levels, is_linear = self._levels, self._family.linear
         point, limit = self._start(units), np.inf if is_linear else 1.0
         gradient, scales = self._sums(units, point, "score", "curvature")
         scales = np.where(scales > 0, 1 / scales, 0)
         found, live = np.zeros((len(units), len(point) - levels + 1)), np.arange(len(units))
-        judges = [native.Convergence() for _ in units]
+        judges, ends = [native.Convergence() for _ in units], point.copy()
         direction = fall = np.zeros_like(scales)
         stride = curvature = np.ones(len(units))
         reach = doubt = length = stretch = np.zeros(len(units))
@@ -180,12 +206,14 @@ class _PartRefits:
                 if is_sound[at]:
                     judges[place].note_step(length[at], changes[at], stretch[at])
                 judges[place].note_gradient(sizes[at])
-                errors[at] += judges[place].error(doubt[at], False)
+                errors[at] += judges[place].error(doubt[at], bool(self._averages))
                 if not errors[at] <= allowed[place] and judges[place].has_stalled(is_linear):
                     raise NeedsCopy("a refit does not settle")
             found[live] = np.column_stack([estimate.T, errors])
-            if not (goes_on := errors > allowed[live]).any():
-                return found
+            goes_on = errors > allowed[live]
+            ends[:, live[~goes_on]] = point[:, ~goes_on]
+            if not goes_on.any():
+                return found, ends
 
             step[:levels] = step[:levels].clip(-limit, limit)
             conjugate = np.where(is_sound, -column_products(step, fall) / curvature, 0)

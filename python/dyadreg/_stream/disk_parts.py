@@ -1,0 +1,71 @@
+"""Parts of the rows in this machine's temporary files, where there is no cluster to keep them."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+from dyadreg._progress import progress_bar
+from dyadreg._rows.disk import Disk
+from dyadreg._stream.batches import StreamSource
+from dyadreg._stream.dask_tasks import packed, unpacked
+from dyadreg._stream.temporary_files import Spool, temporary_disk
+
+_PART_BYTES = 2**28  # with what a pass makes of it
+
+
+class DiskParts:
+    """A `PartKeeper`."""
+
+    def __init__(self, disk: Disk, threads: int, show: Callable[[int], None]) -> None:
+        self._disk, self._threads, self._show = disk, threads, show
+        self._passes = itertools.count(1)
+
+    def part_count(self, size: float) -> int:
+        return math.ceil(size / _PART_BYTES)
+
+    def each(self, task: Callable[..., Any], *stored: Sequence[Any]) -> list[Any]:
+        return list(map(_writer(self._disk), self._results(task, stored)))
+
+    def merged(
+        self, task: Callable[..., Any], merge: Callable[[Any, Any], Any], *stored: Sequence[Any]
+    ) -> Any:
+        self._show(next(self._passes))
+        return functools.reduce(merge, self._results(task, stored))
+
+    def shuffled(
+        self,
+        source: StreamSource,
+        deal: Callable[[Any], list[Any]],
+        join: Callable[..., Any],
+        count: int,
+    ) -> list[Any]:
+        by_batch, write = list[list[Any]](), _writer(self._disk)
+        source.collect(
+            lambda batch, _: deal(batch), lambda own: by_batch.append([*map(write, own)])
+        )
+        return self.each(lambda *pieces: join(pieces), *by_batch)
+
+    def _results(self, task: Callable[..., Any], stored: Sequence[Sequence[Any]]) -> Iterator[Any]:
+        """In order, and with no more in memory than one for each thread."""
+        parts = list(zip(*stored, strict=True))
+        with ThreadPoolExecutor(self._threads) as pool:
+            for at in range(0, len(parts), self._threads):
+                some = parts[at : at + self._threads]
+                yield from pool.map(lambda own: task(*map(unpacked, own)), some)
+
+
+def _writer(disk: Disk) -> Callable[[Any], list[Any]]:
+    spool = Spool(disk)
+    return lambda value: [*map(spool.copy, packed(value))]
+
+
+@contextlib.contextmanager
+def parts_on_disk(threads: int, progress: bool | None) -> Iterator[DiskParts]:
+    with temporary_disk() as disk, progress_bar(progress, "Fitting", "passes") as show:
+        yield DiskParts(disk, threads, show)
