@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -21,7 +22,7 @@ from dyadreg._design.networks import (
 )
 from dyadreg._design.spec import IdColumns, Spec
 from dyadreg._engine.design import Request
-from dyadreg._engine.fit import fit
+from dyadreg._engine.fit import estimated, inferred
 from dyadreg._engine.fitted import Fitted
 from dyadreg._fit import Fit
 from dyadreg._formula.parse import names_several, parse
@@ -29,7 +30,7 @@ from dyadreg._formula.table import Table
 from dyadreg._inference.inference import Inference
 from dyadreg._inference.kinds import Vcov
 from dyadreg._limits import require_text, thread_count
-from dyadreg._postfit.predict import Predictor
+from dyadreg._postfit.predict import Limits, Predictor
 
 
 def _fit_formula(
@@ -98,11 +99,18 @@ def _fit_stream(spec: Spec, data: Any) -> Fit:
 def _fit_design(design: FormulaDesign) -> Fit:
     if design.spec.weighted_non_ties:
         require_enough_non_ties(design)
-    return _result(*fit(design, design.spec.request))
+    request = design.spec.request
+    design, fitted = estimated(design, request.needs)
+    # Now, so that the rows from before a separation are freed for the refits.
+    limits = [Limits.of(*found, design, fitted) for found in design.separations]
+    design = replace(design, separations=()) if limits else design
+    return _result(design, *inferred(design, fitted, request), limits)
 
 
-def _result(design: FormulaDesign, fitted: Fitted, request: Request) -> Fit:
-    spec, predictor = design.spec, Predictor.of(design, fitted)
+def _result(
+    design: FormulaDesign, fitted: Fitted, request: Request, limits: Sequence[Limits] = ()
+) -> Fit:
+    spec, predictor = design.spec, Predictor.of(design, fitted, limits)
     if spec.formula.cohorts:
         from dyadreg._design.treatment import with_cell_weights
 

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from dyadreg._design.build import Findings, FormulaRows, pairs_of
 from dyadreg._design.streamed import BatchCoder, Stream
@@ -64,7 +65,7 @@ def _level_keys(term: Term) -> list[Hashable]:
 def _needed_bytes(part: Part, width: int) -> float:
     """For each row, through the whole of a fit with so many columns."""
     copied = sum(column[:1].nbytes for column in part.values())
-    return 2 * copied + 24 * width + 120
+    return 2 * copied + 24 * width + 95
 
 
 @dataclass
@@ -134,6 +135,7 @@ class CopiedRows(FormulaRows):
             parts.append({key: spool.copy(values) for key, values in part.items()})
 
         stream.source.collect(functools.partial(_coded, stream.coder), keep)
+        pa.default_memory_pool().release_unused()  # or it would keep the batches' room to the end
         if self.found.rows + self.found.dropped.total() != stream.rows:
             raise InputError(ROWS_CHANGED)
         self._categories = {factor: book.labels.tolist() for factor, book in categories.items()}
@@ -151,7 +153,8 @@ class CopiedRows(FormulaRows):
 
     def without(self, reason: str, rows: Mask) -> Self:
         def parts() -> Iterator[Part]:
-            for span in spans(self._disk, len(rows), len(self._columns)):
+            # Short ones, since the sort joins them into runs that are at least a span long.
+            for span in spans(self._disk, len(rows), 8 * len(self._columns)):
                 kept = ~rows[span]
                 part = {key: column[span][kept] for key, column in self._columns.items()}
                 yield part | {key: old.take(part[key]) for key, old in self._old_codes.items()}

@@ -36,7 +36,7 @@ from dyadreg._rows.block import Layout
 from dyadreg._rows.source import MemorySource, Source
 from dyadreg._stream import parts
 from dyadreg._stream.batches import ROWS_CHANGED, concatenated
-from dyadreg._stream.parted import PartKeeper
+from dyadreg._stream.parted import Parted, PartKeeper
 from dyadreg._types import Codes, Mask
 
 
@@ -180,7 +180,8 @@ class PartRows(FormulaRows):
 
         entries = self._keeper.shuffled(self._stream.source, deal, parts.joined, count)
         units, levels = self.ids.units, {one.name: one.levels for one in coder.coders}
-        source = parts.PartsSource(self._keeper, entries, units, self.spec.threads, levels, grouped)
+        arrays = Parted.of(self._keeper, entries)
+        source = parts.PartsSource(arrays, units, self.spec.threads, levels, grouped)
         if source.rows != self.found.rows:
             raise InputError(ROWS_CHANGED)
         return layout, source

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import TypeVar
 
@@ -36,27 +38,38 @@ def fit(design: AnyDesign, request: Request) -> tuple[AnyDesign, Fitted, Request
     """Also returns the design of the rows that were used, which separation can make fewer, and the
     request with the choices that it left open.
     """
+    design, fitted = estimated(design, request.needs)
+    return design, *inferred(design, fitted, request)
+
+
+@contextlib.contextmanager
+def _converging() -> Iterator[None]:
     try:
-        design, fitted = _estimated(design, request.needs)
-        require_one_type(design, fitted)
-        if request.on_papers_model and _is_papers_model(design, fitted):
-            request = request.on_papers_model
-        if fitted.terms and not _is_finished(design, request):
-            fitted, request = _with_inference(design, fitted, request)
+        yield
     except native.NotConverged:
         raise InputError(
             "The fixed effects do not converge. Their groups are barely connected, or the weights "
             "are extreme: use fewer sets of effects, or coarser ones."
         ) from None
+
+
+def inferred(design: Design, fitted: Fitted, request: Request) -> tuple[Fitted, Request]:
+    require_one_type(design, fitted)
+    if request.on_papers_model and _is_papers_model(design, fitted):
+        request = request.on_papers_model
+    if fitted.terms and not _is_finished(design, request):
+        with _converging():
+            fitted, request = _with_inference(design, fitted, request)
     if not design.is_kept:
         fitted = fitted.without_absent_units()
     elif fitted.terms and not (design.strict or design.members or design.shared):
         fitted = replace(fitted, separate_parts=native.separate_parts(design.kept.links()))
     tolerance = request.tolerance or fitted.tolerance
-    return design, fitted, amended(request, tolerance=tolerance, debias=fitted.bias is not None)
+    return fitted, amended(request, tolerance=tolerance, debias=fitted.bias is not None)
 
 
-def _estimated(design: AnyDesign, needs: Need) -> tuple[AnyDesign, Fitted]:
+@_converging()
+def estimated(design: AnyDesign, needs: Need) -> tuple[AnyDesign, Fitted]:
     """Without the rows that are separated, and the columns that are collinear."""
     refits = Need.REFITS in needs
     # A jackknife shows a term that rests on one unit, which is all that the array layer asks.

@@ -159,7 +159,7 @@ def at_maximum(design: Design, coef: Floats | None, needs: Need, stiff: bool = F
         )
         fitted = replace(fitted, perfect=_is_perfect(absorbed, fitted), by_row=by_row)
     elif design.skeleton:
-        by_row = ByRow(design.kept.column(lambda block, _: block.index))
+        by_row = ByRow(design.kept.blocks.linear_index)
         fitted = replace(fitted, perfect=_is_perfect(absorbed, fitted), by_row=by_row)
     if family.has_dispersion:
         rank, notes = design.effect_rank()

@@ -45,8 +45,7 @@ class Predictor:
     outcome_sum: float = 0  # with effects, which would hide a change of the outcome's level
 
     @classmethod
-    def of(cls, design: FormulaDesign, fitted: Fitted) -> Predictor:
-        limits = [Limits.of(*found, design, fitted) for found in design.separations]
+    def of(cls, design: FormulaDesign, fitted: Fitted, limits: Sequence[Limits]) -> Predictor:
         spec = design.spec
         if isinstance(spec.weights, GivenArray):  # a result keeps no data
             spec = replace(spec, weights=None)
@@ -288,9 +287,12 @@ def _without_separated(
     """With the levels' old codes. Also returns how to find those rows in a part."""
     if given.skeleton:
         from dyadreg._engine.on_parts.absorbing import PartSets, without_levels
+        from dyadreg._stream.parted import derived
 
         sets = PartSets.of(given, may_group=False)
-        return without_levels(given, separated), lambda part: sets.touched(part.block, separated)
+        return without_levels(given, separated, derived), lambda part: sets.touched(
+            part.block, separated
+        )
     disk, kept = given.held.disk, ~separated
     source = given.held.with_columns(y=ones(int(kept.sum())), weights=None, offset=None)
     if with_columns:
@@ -372,21 +374,15 @@ def _effects_for(design: Design, weights: Floats, *explained: Floats) -> list[Fl
         return []
     generator, count = np.random.default_rng(0), len(explained)
     draws = [generator.normal(size=(one.levels, weights.shape[1])) for one in design.effects]
-    nothing = np.broadcast_to(0.0, design.source.rows)
-    columns = [
-        *explained,
-        *(
-            design.kept.combine(own) if own.any() or design.skeleton else nothing
-            for own in weights.T
-        ),
-    ]
     added = [np.pad(draw, ((0, 0), (count, 0))) for draw in draws]
     if design.skeleton:
         from dyadreg._engine.on_parts.absorbing import recovered
 
-        solved = recovered(design, columns, added)
+        solved = recovered(design, explained, weights, added)
     else:
-        rows, threads = native.Rows(columns), design.source.threads
+        nothing, threads = np.broadcast_to(0.0, design.source.rows), design.source.threads
+        nulls = (design.kept.combine(own) if own.any() else nothing for own in weights.T)
+        rows = native.Rows([*explained, *nulls])
         solved = native.recover_effects(rows, design.sorted_effects, added, threads)
     for values, draw in zip(solved, draws, strict=True):
         values[:, count:] = draw - values[:, count:]

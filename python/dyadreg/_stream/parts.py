@@ -6,6 +6,7 @@ Every task is pure, so what a lost worker held is made again from the user's fra
 from __future__ import annotations
 
 import copy
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self, TypeAlias
@@ -19,7 +20,7 @@ from dyadreg._rows.ids import Units
 from dyadreg._rows.source import KeptSource, Merge, State, Step, Transform, add_each
 from dyadreg._stream.batches import concatenated
 from dyadreg._stream.dask_tasks import packed, unpacked
-from dyadreg._stream.parted import Parted, PartKeeper, derived, kept, summed
+from dyadreg._stream.parted import Parted, derived, kept, summed
 from dyadreg._types import Codes, Floats, Mask
 
 Arrays: TypeAlias = dict[str, Any]  # a part, as it is kept; the last axis is the rows'
@@ -62,8 +63,7 @@ class PartsSource(KeptSource):
 
     def __init__(
         self,
-        keeper: PartKeeper,
-        parts: list[Any],
+        arrays: Parted,
         units: Units,
         threads: int,
         levels: Mapping[str, int],
@@ -71,10 +71,11 @@ class PartsSource(KeptSource):
     ) -> None:
         """`grouped` is a set whose levels are runs of rows, if there is one."""
         super().__init__(units, threads)
-        self._keeper, self._levels, self.grouped = keeper, levels, grouped
-        counts = summed(lambda part: [len(part["y"])], Parted.of(keeper, parts))
+        self._levels, self.grouped = levels, grouped
+        counts = summed(lambda part: [len(part["y"])], arrays)
         self.sizes = list(filter(None, counts))
-        arrays = Parted.of(keeper, [part for part, n in zip(parts, counts, strict=True) if n])
+        stored = {name: [*itertools.compress(own, counts)] for name, own in arrays.stored.items()}
+        arrays = replace(arrays, stored=stored)
         self.tables = derived(unpacked, arrays[TABLE])  # if they were kept
         self._plain = self._block = derived(PartBlock.of, arrays, len(units), levels)
 
@@ -117,16 +118,12 @@ class PartsSource(KeptSource):
         other._block = self._plain
         return other.with_columns(weights=self.column(lambda block, _: block.weights))
 
-    def where(self, is_kept: Callable[[PartBlock], Mask]) -> PartsSource:
-        """A copy of some rows. The units and the levels keep their codes."""
-
-        def taken(block: PartBlock, _: int) -> Arrays:
-            return _taken(block.arrays(), np.flatnonzero(is_kept(block)))
-
-        (parts,) = self.column(taken).stored.values()
-        return PartsSource(
-            self._keeper, parts, self.units, self.threads, self._levels, self.grouped
-        )
+    def where(
+        self, is_kept: Callable[[PartBlock], Mask], keep: Callable[..., Any] = kept
+    ) -> PartsSource:
+        """Some rows, `kept` or `derived`. The units and the levels keep their codes."""
+        arrays = keep(lambda b: _taken(b.arrays(), np.flatnonzero(is_kept(b))), self._block)
+        return PartsSource(arrays, self.units, self.threads, self._levels, self.grouped)
 
     def with_shared_sums(self, kernel: Callable[..., Any]) -> Callable[[Any, int], Any]:
         """For kernel(block, total), as in cpp/core/base/shared_sums.hpp, the second of its runs."""

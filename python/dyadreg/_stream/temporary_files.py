@@ -63,7 +63,7 @@ def write_sorted(
     Runs of rows are cut by ranges of codes, and each range is then gathered from all the runs. So
     every file is written in order: one that is mapped pays for megabytes at each jump.
     """
-    step = span_rows(len(out))
+    step = span_rows(2 * len(out))
     ends = np.cumsum(counts, dtype=np.int64)
     cursors = ends - counts
     # A code whose rows cross into another span is a range by itself. Any other range fits in one.

@@ -6,7 +6,7 @@ parts, since each pass takes that set's means off as it goes.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,6 +16,7 @@ from dyadreg import _native as native
 from dyadreg._engine.design import Design, EffectRank, Effects, NeedsCopy
 from dyadreg._rows.block import ones
 from dyadreg._rows.source import add_each
+from dyadreg._stream.parted import derived, kept
 from dyadreg._stream.parts import PartBlock, PartsSource
 from dyadreg._types import Codes, Floats, Integers, Mask
 
@@ -71,10 +72,10 @@ def parts_of(design: Design) -> PartsSource:
     return design.source
 
 
-def without_levels(design: Design, lost: Mask) -> Design:
-    """A copy of the rows that have none of them."""
+def without_levels(design: Design, lost: Mask, keep: Callable[..., Any] = kept) -> Design:
+    """The rows that have none of them."""
     sets = PartSets.of(design, may_group=False)
-    return replace(design, source=parts_of(design).where(lambda b: ~sets.touched(b, lost)))
+    return replace(design, source=parts_of(design).where(lambda b: ~sets.touched(b, lost), keep))
 
 
 def column_products(one: Floats, other: Floats) -> Floats:
@@ -170,12 +171,19 @@ def absorbed(design: Design) -> tuple[PartsSource, Floats]:
     return source.with_columns(x=[rest[:, :width]], y=rest[:, width]), np.sqrt(squares[:width])
 
 
-def recovered(design: Design, columns: list[Any], added: list[Floats]) -> list[Floats]:
-    """As the core's `recover_effects`."""
+def recovered(
+    design: Design, explained: Sequence[Floats], mixes: Floats, added: list[Floats]
+) -> list[Floats]:
+    """As the core's `recover_effects`, for some columns and then some mixes of the design's."""
     sets, whole = PartSets.of(design), PartSets.of(design, may_group=False)
-    source, draws = parts_of(design).with_columns(x=columns, weights=None), -np.vstack(added)
-    source = source.with_columns(x=[source.column(lambda b, _: whole.left(b, b.columns, draws))])
-    table, _ = effects_in(source, sets, sets.zeros(len(columns)))
+    draws = -np.vstack(added)
+
+    def with_draws(block: PartBlock, *own: Floats) -> Floats:
+        return whole.left(replace(block, weights=None), [*own, *map(block.combine, mixes.T)], draws)
+
+    source = parts_of(design)
+    source = source.with_columns(x=[derived(with_draws, source.blocks, *explained)], weights=None)
+    table, _ = effects_in(source, sets, sets.zeros(draws.shape[1]))
     found = dict(zip(sets.names, sets.by_set(table), strict=True))
     if sets.grouped:
         groups = PartSets((sets.grouped,), (whole.sizes[whole.names.index(sets.grouped)],))

@@ -73,6 +73,8 @@ class _PartPasses:
             if design.effects:
                 columns = parts_of(plain).view(lambda block, _: block.x[0])
                 self._source = source.with_columns(x=[columns])
+        self._step: Any = None
+        self._values: Any = None
         self.index = source.view(lambda b, _: np.zeros(len(b)) if b.offset is None else b.offset)
         if is_near:
             return
@@ -92,6 +94,7 @@ class _PartPasses:
 
     def _regress(self, working_values: Callable[[Any], WorkingValues]) -> bool:
         sets, basis, source = self._sets, self._basis, self._source.with_columns(index=self.index)
+        self._step = self._values = None  # the last ones would be kept beside the new
         values = source.column(lambda block, _: np.stack(working_values(block)))
         working = self._source.with_columns(weights=values[0], y=values[1], offset=values[1])
         self._table[:, -1] = 0
