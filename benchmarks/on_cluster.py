@@ -104,6 +104,29 @@ def cluster(settings: Settings) -> Iterator[Figure]:
     yield Figure(case, "temporary files, MB", runs[1]["files"] / 1e6, "about 0")
 
 
+def slopes_of(folder: str, streamed: bool) -> dict[str, Any]:
+    rows = dyadreg.scan(f"{folder}/*.parquet")
+    with warnings.catch_warnings(action="ignore"):
+        fit = dyadreg.poisson(f"y ~ {workloads.GRAVITY}", rows, dyad=DYAD)
+        with watching_peaks() as peaks:
+            seconds, table = timed(lambda: fit.avg_slopes(rows if streamed else folder))
+    return {"seconds": seconds, "figures": [*table.estimate, *table.std_error], **peaks}
+
+
+def stream_averages(settings: Settings) -> Iterator[Figure]:
+    """`avg_slopes` of three terms in a three-way Poisson, from `scan` and in memory."""
+    frame = workloads.gravity(12, 3) if settings.tiny else workloads.gravity(200, 150)
+    with tempfile.TemporaryDirectory() as folder:
+        case = f"{write_panel(folder, frame):,} rows"
+        whole, streamed = (in_new_process(slopes_of, folder, way) for way in (False, True))
+    require_agreement("The stream", streamed["figures"], whole["figures"], 2e-3)
+    yield Figure(case, "seconds in memory", whole["seconds"])
+    yield Figure(case, "scan over memory", streamed["seconds"] / whole["seconds"])
+    yield Figure(case, "private MB in memory", whole["private"] / 1e6)
+    yield Figure(case, "private MB of the stream", streamed["private"] / 1e6)
+    yield Figure(case, "temporary bytes a row", streamed["files"] / len(frame))
+
+
 def sparse_stream(settings: Settings) -> Iterator[Figure]:
     """The jackknife with three sets of effects on a sparse network, from `scan` and in memory."""
     rng, periods = np.random.default_rng(0), 10

@@ -69,6 +69,7 @@ SECTIONS = {
         streams.graph,
         on_cluster.cluster,
         on_cluster.sparse_stream,
+        on_cluster.stream_averages,
     )
 }
 

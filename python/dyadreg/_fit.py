@@ -192,7 +192,7 @@ class Fit(Frozen):
         Parameters
         ----------
         data
-            The rows that the model was fitted on.
+            The rows that the model was fitted on, in memory or as a stream.
         variables : str, list of str or dict, optional
             Columns of the data; by default, all that are in the terms. For a column of 0 and 1 or
             a category, the effect is the change from the reference. With {"x": [0, 2]}, it is the
@@ -223,7 +223,7 @@ class Fit(Frozen):
         Parameters
         ----------
         data
-            The rows that the model was fitted on.
+            The rows that the model was fitted on, in memory or as a stream.
         at : dict, optional
             Values to give every row, such as {"x": [0, 1]}. Each combination gets a row.
         where : str, optional

@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 from distributed import Client
 from dyadreg import DyadregWarning, InputError
+from dyadreg._cli import main
 from dyadreg._design import routes
 from dyadreg._read import datafile
 from dyadreg._stream.disk_parts import DiskParts
@@ -149,6 +150,13 @@ def test_too_many_rows_to_load_are_refused(scanned):
 def test_a_small_stream_is_loaded_without_a_word(scanned):
     with mock.patch.object(routes, "LEAST_ROWS", 10**6):
         compare(scanned(DATA), "ols", "y ~ z | i | x ~ shifter", {}, {})
+
+
+def test_the_command_line_takes_them_from_a_stream(tmp_path, capsys):
+    DATA.to_parquet(path := tmp_path / "rows.parquet", index=False)
+    command = ["fit", str(path), "y ~ x * g | t", "--dyad", "i", "j", "--slopes", "x", "g"]
+    printed = [(main(command + more), capsys.readouterr().out) for more in ([], ["--stream"])]
+    assert printed[0] == printed[1] and "g: c - a" in printed[0][1]
 
 
 def test_other_rows_and_terms_across_rows_are_refused(scanned):

@@ -20,11 +20,11 @@ from dyadreg import InputError
 from dyadreg._design import routes
 from dyadreg._stream import dask_tasks, workers
 from formula.flows import DYAD
+from streams.panel import DATA
 from streams.sources import assert_agree
-from streams.test_streams_on_workers import DATA
 
 pytestmark = pytest.mark.filterwarnings(
-    "ignore::dyadreg.DyadregWarning", "error:This fit cannot stay"
+    "ignore::dyadreg.DyadregWarning", "error:This fit cannot stay", "error:These averages cannot"
 )
 KINDS = ["calibrated", "jackknife", "dyadic"]
 KILL = getattr(signal, "SIGKILL", signal.SIGTERM)
@@ -114,6 +114,14 @@ def test_a_killed_worker_changes_nothing(client, is_scattered, monkeypatch):
     assert not pids
     pd.testing.assert_frame_equal(fit.tidy(), expected.tidy(), check_exact=True)
     assert_right(fit)
+
+
+def test_nor_does_it_change_an_average(client):
+    fit, pids = fit_of(DATA.copy()), list(client.run(os.getpid).values())
+    with before_passes(lambda: os.kill(pids.pop(), KILL), 70):
+        found = fit.avg_slopes(dd.from_pandas(DATA, npartitions=3, sort=False), by="g")
+    assert len(pids) == 1
+    pd.testing.assert_frame_equal(found, fit.avg_slopes(DATA, by="g"), rtol=2e-5)
 
 
 @pytest.mark.parametrize("number", [2, 25])

@@ -14,9 +14,10 @@ import pandas as pd
 import pytest
 from dyadreg import InputError
 from dyadreg import _native as native
-from dyadreg._design import copied
+from dyadreg._design import copied, routes
 from dyadreg._read import FileSet, datafile
 from dyadreg._rows import disk
+from dyadreg._stream.disk_parts import DiskParts
 from formula.flows import DYAD, panel, quietly
 from streams.sources import cut, mapped_files, stream, write
 
@@ -75,6 +76,21 @@ def test_an_interrupt_frees_the_files_though_it_is_kept(step, call, folder, rows
     with pytest.raises(KeyboardInterrupt) as kept:
         dyadreg.poisson(FORMULA, rows, dyad=DYAD)
     assert kept.value.__traceback__ and not mapped_files(folder)
+
+
+@pytest.mark.parametrize("step", [None, "bytes_in", "sweep_part", "jackknife_from"])
+def test_an_average_frees_its_parts_however_it_ends(step, folder, rows, monkeypatch, files_made):
+    monkeypatch.setattr(routes, "LEAST_ROWS", 0)
+    fit, kept = dyadreg.poisson("count ~ x | j", DATA, dyad=DYAD), None
+    if step:
+        monkeypatch.setattr(native, step, mock.Mock(side_effect=KeyboardInterrupt))
+        with pytest.raises(KeyboardInterrupt) as kept:
+            fit.avg_slopes(rows)
+        getattr(native, step).reset_mock()  # it holds its arguments
+    else:
+        kept = fit.avg_slopes(rows)
+        assert files_made()
+    assert kept is not None and not mapped_files(folder)
 
 
 def test_a_missing_tmpdir_is_refused_before_any_pass(rows, monkeypatch, tmp_path):
@@ -156,3 +172,23 @@ def test_numpy_never_holds_a_whole_column(model, formula, options, monkeypatch, 
 
     peak(1)  # imports
     assert peak(32) - peak(2) < 3 * 30 * len(few)
+
+
+def test_nor_does_it_for_an_average(monkeypatch, tmp_path):
+    monkeypatch.setattr(routes, "LEAST_ROWS", 0)
+    monkeypatch.setattr(datafile, "BATCH_ROWS", 10_000)
+    few = panel(70)
+
+    def peak(files):
+        (own := Path(tmp_path, str(files))).mkdir()
+        rows = dyadreg.scan(write([few] * files, own))
+        monkeypatch.setattr(DiskParts, "part_count", lambda *_: -(-files // 2))
+        fit = dyadreg.ols("y ~ x * z | year", rows, dyad=DYAD, threads=1)
+        tracemalloc.start()
+        fit.avg_slopes(rows, by="g")
+        most = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return most
+
+    peak(1)
+    assert peak(24) - peak(4) < 8 * 20 * len(few)

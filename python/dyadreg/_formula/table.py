@@ -151,8 +151,10 @@ class Table:
 
     def with_values(self, columns: Mapping[str, pd.Series]) -> Table:
         """All the rows given, as if these columns had other values. Lags follow them."""
-        other = self.with_columns({name: one.copy for name, one in columns.items()})
-        other._find_dates = lambda name: (other._own_dates if name in columns else self.dates)(name)
+        plain = self.with_columns({name: one.copy for name, one in columns.items()})
+        other = replace(  # two tables, since one that refers to itself is freed late
+            plain, _find_dates=lambda one: (plain._own_dates if one in columns else self.dates)(one)
+        )
         other.other_rows = self.other_rows and replace(self.other_rows, table=other)
         other.changed = self.changed.union(columns)
         return other

@@ -6,9 +6,12 @@ import contextlib
 import functools
 import itertools
 import math
+import pickle
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
+
+import numpy as np
 
 from dyadreg._progress import progress_bar
 from dyadreg._rows.disk import Disk
@@ -30,7 +33,8 @@ class DiskParts:
         return math.ceil(size / _PART_BYTES)
 
     def each(self, task: Callable[..., Any], *stored: Sequence[Any]) -> list[Any]:
-        return list(map(_writer(self._disk), self._results(task, stored)))
+        spool = Spool(self._disk)
+        return [[*map(spool.copy, packed(found))] for found in self._results(task, stored)]
 
     def merged(
         self, task: Callable[..., Any], merge: Callable[[Any, Any], Any], *stored: Sequence[Any]
@@ -45,11 +49,19 @@ class DiskParts:
         join: Callable[..., Any],
         count: int,
     ) -> list[Any]:
-        by_batch, write = list[list[Any]](), _writer(self._disk)
-        source.collect(
-            lambda batch, _: deal(batch), lambda own: by_batch.append([*map(write, own)])
-        )
-        return self.each(lambda *pieces: join(pieces), *by_batch)
+        spool, by_batch = Spool(self._disk), list[tuple[Any, Any]]()
+
+        def keep(pieces: list[Any]) -> None:
+            """In one array, since there are as many pieces as batches times parts."""
+            own = [pickle.dumps(piece, protocol=5) for piece in pieces]
+            ends = np.cumsum([0, *map(len, own)])
+            by_batch.append((spool.copy(np.frombuffer(b"".join(own), np.uint8)), ends))
+
+        def part(at: int) -> Any:
+            return join([pickle.loads(own[ends[at] : ends[at + 1]]) for own, ends in by_batch])
+
+        source.collect(lambda batch, _: deal(batch), keep)
+        return self.each(part, [*map(packed, range(count))])
 
     def _results(self, task: Callable[..., Any], stored: Sequence[Sequence[Any]]) -> Iterator[Any]:
         """In order, and with no more in memory than one for each thread."""
@@ -58,11 +70,6 @@ class DiskParts:
             for at in range(0, len(parts), self._threads):
                 some = parts[at : at + self._threads]
                 yield from pool.map(lambda own: task(*map(unpacked, own)), some)
-
-
-def _writer(disk: Disk) -> Callable[[Any], list[Any]]:
-    spool = Spool(disk)
-    return lambda value: [*map(spool.copy, packed(value))]
 
 
 @contextlib.contextmanager
