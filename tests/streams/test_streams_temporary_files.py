@@ -109,6 +109,14 @@ def test_the_room_is_checked_before_it_is_used(folder, rows, files_made):
             dyadreg.poisson("count ~ x | j", rows, dyad=DYAD, where="year == 2001")
 
 
+def test_so_it_is_for_an_average(folder, rows, files_made, monkeypatch):
+    monkeypatch.setattr(routes, "LEAST_ROWS", 0)
+    monkeypatch.setattr(disk.Disk, "free_bytes", lambda _: 15_000)
+    with pytest.raises(InputError, match=r"need about .* MB, and .*temporary é has .*TMPDIR"):
+        dyadreg.ols("y ~ x | j", DATA, dyad=DYAD).avg_slopes(rows)
+    assert not files_made()
+
+
 PROGRAM = """
 import os, resource, signal, sys, dyadreg
 from dyadreg import _native as native

@@ -30,6 +30,7 @@ from dyadreg._postfit.average_errors import Influences
 from dyadreg._postfit.averaged_rows import Average, AveragedRows, Label
 from dyadreg._postfit.counterfactuals import Changes, NoAverage
 from dyadreg._postfit.predict import Predictor, outcome_sum, require_scale
+from dyadreg._read.paths import Files
 
 At = Mapping[str, Any] | None
 Named = str | Sequence[str] | Mapping[str, Any] | None
@@ -59,7 +60,7 @@ def averaged(
     options = asked.capability, asked.progress, asked.tolerance, inference.request.debias
     request = kinds.request(cast(Any, kind.kinds if isinstance(kind, Request) else kind), *options)
     request = replace(request, asked=kind.asked) if isinstance(kind, Request) else request
-    opened = open_data(data, None if in_batches(data) else spec.threads, asked.progress)[0]
+    opened = open_data(data, spec.threads if isinstance(data, Files) else None, asked.progress)[0]
     listed = by if isinstance(by, list | tuple) else [by]
     labels = [] if by is None else [grouping(one, "by", opened.names) for one in listed]
     conditions = [] if where is None else [expression(where, "condition", "where condition")]

@@ -30,6 +30,8 @@ class DiskParts:
         self._passes = itertools.count(1)
 
     def part_count(self, size: float) -> int:
+        if size > (free := self._disk.free_bytes()):
+            raise self._disk.too_small(size, free)
         return math.ceil(size / _PART_BYTES)
 
     def each(self, task: Callable[..., Any], *stored: Sequence[Any]) -> list[Any]:
