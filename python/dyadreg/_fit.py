@@ -206,7 +206,7 @@ class Fit(Frozen):
         def table(averager: Averager) -> pd.DataFrame:
             return self._joined(averager.slopes(variables, at), level)
 
-        return self._averaged("avg_slopes", table, data, kind, where, by, scale)
+        return self._averaged("avg_slopes", table, data, variables, at, kind, where, by, scale)
 
     def avg_predictions(
         self,
@@ -235,7 +235,7 @@ class Fit(Frozen):
         def table(averager: Averager) -> pd.DataFrame:
             return self._joined(averager.predictions(at), level)
 
-        return self._averaged("avg_predictions", table, data, kind, where, by)
+        return self._averaged("avg_predictions", table, data, None, at, kind, where, by)
 
     def wald(self, hypothesis: Any, *, kind: KindName | None = None) -> WaldTest:
         """Test restrictions on the coefficients.

@@ -1,6 +1,7 @@
 """Averages over a stream, whose rows are in parts on disk or on workers, are those of memory."""
 
 import contextlib
+import re
 import warnings
 from unittest import mock
 
@@ -142,7 +143,7 @@ def test_too_many_rows_to_load_are_refused(scanned):
         fit = dyadreg.ols("y ~ z | i | x ~ shifter", DATA, dyad=DYAD)
     with (
         mock.patch.multiple("dyadreg._limits", memory_limit=lambda: 1e5, _ALWAYS_FITS=0),
-        pytest.raises(InputError, match=r"in parts, since it has instruments\. Loading"),
+        pytest.raises(InputError, match=r"in parts, since the model has instruments\. Loading"),
     ):
         fit.avg_slopes(scanned(DATA))
 
@@ -157,6 +158,22 @@ def test_the_command_line_takes_them_from_a_stream(tmp_path, capsys):
     command = ["fit", str(path), "y ~ x * g | t", "--dyad", "i", "j", "--slopes", "x", "g"]
     printed = [(main(command + more), capsys.readouterr().out) for more in ([], ["--stream"])]
     assert printed[0] == printed[1] and "g: c - a" in printed[0][1]
+
+
+def test_the_command_line_counts_the_dropped_rows_once(tmp_path, capsys):
+    DATA.to_parquet(path := tmp_path / "rows.parquet", index=False)
+    model = ["fit", str(path), "n ~ x | i^t", "--dyad", "i", "j", "--model", "poisson"]
+    main([*model, "--slopes", "x"])
+    assert re.findall(r"Dropped \d+ of (\S+)", capsys.readouterr().err) == [f"{len(DATA):,}"]
+
+
+@pytest.mark.parametrize("call", [{"variables": ["x", "zz"]}, {"at": {"zz": 1}}], ids=str)
+def test_a_misspelt_variable_costs_no_pass(call, scanned, monkeypatch):
+    with quietly():
+        fit = dyadreg.ols("y ~ x + z | i", DATA, dyad=DYAD)
+    monkeypatch.delattr(routes, "Stream")
+    with pytest.raises(InputError, match="zz"):
+        fit.avg_slopes(scanned(DATA), **call)
 
 
 def test_other_rows_and_terms_across_rows_are_refused(scanned):

@@ -1,5 +1,6 @@
 """However a fit on a stream's copy ends, it leaves nothing behind."""
 
+import contextlib
 import itertools
 import signal
 import subprocess
@@ -78,19 +79,29 @@ def test_an_interrupt_frees_the_files_though_it_is_kept(step, call, folder, rows
     assert kept.value.__traceback__ and not mapped_files(folder)
 
 
-@pytest.mark.parametrize("step", [None, "bytes_in", "sweep_part", "jackknife_from"])
-def test_an_average_frees_its_parts_however_it_ends(step, folder, rows, monkeypatch, files_made):
+@pytest.mark.parametrize(
+    ("step", "call"),
+    [
+        *(("bytes_in", call) for call in (1, 4, 9, 20, 0)),
+        ("working_values", 3),
+        ("jackknife_from", 1),
+    ],
+)
+def test_an_average_frees_its_parts_however_it_ends(step, call, folder, rows, monkeypatch):
     monkeypatch.setattr(routes, "LEAST_ROWS", 0)
-    fit, kept = dyadreg.poisson("count ~ x | j", DATA, dyad=DYAD), None
-    if step:
-        monkeypatch.setattr(native, step, mock.Mock(side_effect=KeyboardInterrupt))
-        with pytest.raises(KeyboardInterrupt) as kept:
-            fit.avg_slopes(rows)
-        getattr(native, step).reset_mock()  # it holds its arguments
-    else:
-        kept = fit.avg_slopes(rows)
-        assert files_made()
-    assert kept is not None and not mapped_files(folder)
+    monkeypatch.setattr(DiskParts, "part_count", lambda *_: 4)
+    fit = dyadreg.poisson("count ~ x | j", DATA, dyad=DYAD)
+    real, calls = getattr(native, step), itertools.count(1)
+
+    def interrupted(*arguments):
+        if next(calls) == call:
+            raise KeyboardInterrupt
+        return real(*arguments)
+
+    monkeypatch.setattr(native, step, interrupted)
+    with pytest.raises(KeyboardInterrupt) if call else contextlib.nullcontext(True) as kept:
+        fit.avg_slopes(rows)
+    assert kept and next(calls) > 1 and not mapped_files(folder)
 
 
 def test_a_missing_tmpdir_is_refused_before_any_pass(rows, monkeypatch, tmp_path):

@@ -105,7 +105,7 @@ def _report(fitted: dyadreg.Fit, files: Files, arguments: argparse.Namespace) ->
     (averages, _), *more = fitted._averaged(
         "avg_slopes",
         lambda averager: list(averager.slopes(arguments.slopes, None, together=True)),
-        *(files, fitted._inference.request, *options),
+        *(files, arguments.slopes, None, fitted._inference.request, *options),
     )
     if more:
         raise InputError("--slopes makes too many averages to show. Call avg_slopes in Python.")

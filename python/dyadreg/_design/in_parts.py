@@ -47,7 +47,7 @@ def require_suitable(spec: Spec) -> None:
         "effects with slopes or signs": any(map(slope_of, spec.formula.effects)),
     }
     if found := [name for name, has in features.items() if has]:
-        raise NeedsCopy(f"it has {listing(found)}")
+        raise NeedsCopy(f"the model has {listing(found)}")
 
 
 @dataclass(frozen=True)

@@ -17,11 +17,12 @@ from dyadreg._engine.design import NeedsCopy
 from dyadreg._errors import warn
 from dyadreg._formula.table import Table
 from dyadreg._limits import require_memory
+from dyadreg._progress import progress_bar
 from dyadreg._rows.block import Block
 from dyadreg._stream.batches import StreamSource, concatenated
 from dyadreg._stream.dask import DaskSource
 from dyadreg._stream.dask_tasks import current_client
-from dyadreg._stream.disk_parts import parts_on_disk
+from dyadreg._stream.disk_parts import DiskParts
 from dyadreg._stream.temporary_files import temporary_disk, temporary_folder
 from dyadreg._stream.workers import workers_of
 
@@ -79,7 +80,9 @@ def _client_for(data: Any) -> Any:
 def _in_parts(stream: Stream, work: Work[Result], keeps_tables: bool) -> Result:
     spec, client = stream.coder.spec, _client_for(stream.source)
     in_parts.require_suitable(spec)
-    progress = spec.request.progress
-    keeping = workers_of(client, progress) if client else parts_on_disk(spec.threads, progress)
-    with keeping as keeper:
+    if client:
+        with workers_of(client, spec.request.progress) as workers:
+            return work(build(in_parts.PartRows(stream, workers, keeps_tables)))
+    with temporary_disk() as disk, progress_bar(spec.request.progress, "Fitting", "passes") as show:
+        keeper = DiskParts(disk, spec.threads, show)
         return work(build(in_parts.PartRows(stream, keeper, keeps_tables)))

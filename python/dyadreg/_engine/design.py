@@ -136,7 +136,7 @@ def _is_spanned(effect: Effect, others: Sequence[Effect], disk: Disk | None) -> 
 
 
 class NeedsCopy(Exception):
-    """Passes are not enough for this fit. On workers, the argument says why."""
+    """Passes are not enough for this fit. In parts, the argument says why."""
 
 
 @dataclass(frozen=True)
@@ -210,7 +210,7 @@ class Design:
     @property
     def held(self) -> HeldSource:
         if not isinstance(self.source, HeldSource):
-            raise NeedsCopy("a step of it needs whole columns")
+            raise NeedsCopy("a step needs whole columns")
         return self.source
 
     @property

@@ -255,7 +255,7 @@ def _cancelled(inference: Inference) -> str:
 
 
 def _dropped_rows(inference: Inference) -> str | None:
-    if not inference.dropped.keys() - inference.description.expected_drops:
+    if inference.is_derived or not inference.dropped.keys() - inference.description.expected_drops:
         return None
     sample = inference.sample
     return (

@@ -159,10 +159,10 @@ class Influences:
         self._fitted, self._given = fitted, _with_blocks_of(design, given)
         # The design and the fit of the rows that have a finite index in some average.
         wide, wide_fit = design.only(list(map(design.layout.names.index, fitted.terms))), fitted
-        self._is_wide = bool(summed(len, changed.columns))
-        if self._is_wide:
+        self._refitted = fitted, design
+        if summed(len, changed.columns):
             wide, wide_fit, changed = _with_finite_rows(changed, self._given, design, fitted)
-        self._refitted = (wide_fit, wide) if self._is_wide else (fitted, design)
+            self._refitted = wide_fit, wide
 
         known, outer, inner = wide_fit.by_row, given.kept.blocks, wide.kept.blocks
         index = known.linear_index if known else derived(Block.combine, inner, fitted.coef)
@@ -262,10 +262,8 @@ class Influences:
         rows = self._rows
         if given is not self._given:
             rows = derived(lambda own, block: replace(own, given=block), rows, outer)
-        left, places = (
-            self._total - summed(_by_unit, outer, rows.weights),
-            self._places(given, refitted),
-        )
+        places = self._places(given, refitted)
+        left = self._total - summed(_by_unit, outer, rows.weights)
         left[left < 1e-12 * self._total] = np.nan
         failed, errors = list(fitted.failed_refits), (fitted.tolerance, fitted.jackknife_error)
         found = Refits(values, failed, *errors, fitted.refit_count, values)

@@ -142,9 +142,7 @@ def _groups(rows: Screened, by: list[Expression], within: Mask) -> tuple[list[La
         return pd.DataFrame({at: one[rows.used][within] for at, one in enumerate(columns)})
 
     def distinct(*tables: pd.DataFrame) -> pd.DataFrame:
-        if len(table := concatenated(tables).drop_duplicates()) > _MOST_GROUPS:
-            raise InputError(f"by makes over {_MOST_GROUPS:,} groups, which is the limit.")
-        return table
+        return concatenated(tables).drop_duplicates().head(_MOST_GROUPS + 1)
 
     def numbered(table: pd.DataFrame, sort: bool) -> Any:
         return table.groupby(list(table), dropna=False, observed=True, sort=sort).ngroup()
@@ -155,7 +153,8 @@ def _groups(rows: Screened, by: list[Expression], within: Mask) -> tuple[list[La
         return codes
 
     tables = derived(labels, rows, within)
-    known = summed(distinct, tables, merge=distinct)
+    if len(known := summed(distinct, tables, merge=distinct)) > _MOST_GROUPS:
+        raise InputError(f"by makes over {_MOST_GROUPS:,} groups, which is the limit.")
     known = known.iloc[np.argsort(numbered(known, True))]
     return list(known.itertuples(False, None)), kept(coded, tables, within)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar, cast
 
@@ -28,7 +28,7 @@ from dyadreg._inference.inference import Inference
 from dyadreg._postfit import contrasts
 from dyadreg._postfit.average_errors import Influences
 from dyadreg._postfit.averaged_rows import Average, AveragedRows, Label
-from dyadreg._postfit.counterfactuals import Changes, NoAverage
+from dyadreg._postfit.counterfactuals import Changes, NoAverage, uses_of
 from dyadreg._postfit.predict import Predictor, outcome_sum, require_scale
 from dyadreg._read.paths import Files
 
@@ -46,14 +46,25 @@ def averaged(
     predictor: Predictor,
     ask: Callable[[Averager], Answer],
     data: Any,
+    variables: Named,
+    at: At,
     kind: str | Request | None,
     where: str | None = None,
     by: str | Sequence[str] | None = None,
     scale: str = "response",
 ) -> Answer:
+    """`variables` and `at` are what it will ask for, so that a misspelling costs no pass."""
     spec, asked = predictor.spec, predictor.spec.request
     _require_possible(inference, predictor)
     require_scale(scale)
+    if at is not None and not isinstance(at, Mapping):
+        raise InputError('at must give each variable its values, as in at={"x": [0, 1]}.')
+    uses = uses_of(spec, predictor.model.encoder)
+    for name in itertools.chain(at or (), () if variables is None else _names(variables)):
+        try:
+            contrasts.require_changeable(spec, uses, name)
+        except NoAverage as error:
+            raise InputError(str(error)) from None
     kind = inference.headline if kind is None else kind
     if kind == "all" or not isinstance(kind, str | Request):
         raise InputError(f"An average takes one kind of variance, not {kind!r}.")
@@ -116,11 +127,11 @@ class Averager:
         return self._tables(wanted, list(at or ["term"]), True, False)
 
     def slopes(self, variables: Named, at: At, together: bool = False) -> Tables:
-        named = [variables] if isinstance(variables, str) else variables
+        named = None if variables is None else _names(variables)
         grid, wanted = self._grid(at), list[Average]()
         for name in dict.fromkeys(self._variables.in_terms if named is None else named):
             with self._leaving_out(named is not None):
-                contrasts.require_changeable(self._variables, name)
+                contrasts.require_changeable(self._variables.spec, self._variables.uses, name)
                 if isinstance(named, Mapping):
                     changes = [contrasts.between(self._variables, name, named[name])]
                 else:
@@ -145,8 +156,6 @@ class Averager:
 
     def _grid(self, at: At) -> list[tuple[Label, Changes]]:
         """Each combination of the values in `at`, as they were given and as changes."""
-        if at is not None and not isinstance(at, Mapping):
-            raise InputError('at must give each variable its values, as in at={"x": [0, 1]}.')
         grid = {name: one if np.ndim(one) else [one] for name, one in (at or {}).items()}
         if (count := math.prod(map(len, grid.values()))) > _MOST_POINTS:
             raise InputError(
@@ -155,8 +164,6 @@ class Averager:
             )
         choices = []
         for name, values in grid.items():
-            with self._leaving_out(True):
-                contrasts.require_changeable(self._variables, name)
             if not len(values):
                 raise InputError(f"at gives no value for {name}.")
             choices.append(
@@ -200,6 +207,10 @@ class Averager:
         found = influences.as_fitted(texts, self._request)
         request = replace(self._request, tolerance=self._request.tolerance or found.tolerance)
         return self._inference.about(found, request)
+
+
+def _names(variables: str | Collection[str]) -> Collection[str]:
+    return [variables] if isinstance(variables, str) else variables
 
 
 def _index(labels: list[Label], names: list[str]) -> pd.Index:

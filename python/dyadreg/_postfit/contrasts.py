@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import ast
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from dyadreg._design.spec import Spec
 from dyadreg._errors import InputError, unknown
 from dyadreg._formula import syntax
 from dyadreg._formula.categories import level_index
@@ -26,14 +27,13 @@ _COMPUTED = ast.Compare | ast.Call | ast.BoolOp | ast.BinOp | ast.UnaryOp
 _MANY_VALUES = 1000
 
 
-def require_changeable(variables: Variables, name: str) -> None:
-    spec = variables.spec
+def require_changeable(spec: Spec, uses: Mapping[str, list[Expression]], name: str) -> None:
     absorbed = {one for f in spec.formula.effect_factors for one in (*f.columns, *f.variables)}
     if name in absorbed or (spec.formula.effects and name in spec.dyad.columns):
         raise NoAverage(f"{name} is in the fixed effects, which stay as they were fitted.")
-    if name not in variables.uses:
-        raise unknown("variable of the model", str(name), variables.uses)
-    for used in variables.uses[name]:
+    if name not in uses:
+        raise unknown("variable of the model", str(name), uses)
+    for used in uses[name]:
         if used.has_cohorts:
             raise NoAverage(f"{name} is in {used.text}. For its average effect, use aggregate().")
         if used.uses_pairs:

@@ -52,22 +52,29 @@ class Parts(NamedTuple):
     is_flat: bool = False  # of a slope, if no column has one
 
 
+def uses_of(spec: Spec, encoder: TermEncoder) -> dict[str, list[Expression]]:
+    uses = defaultdict[str, list[Expression]](list)
+    for used in (*encoder.factors(instruments=False), *filter(None, [spec.offset])):
+        for name in dict.fromkeys((*used.variables, *used.columns)):
+            uses[name].append(used)
+    return uses
+
+
 class Variables:
     """Those that an average can change, and the expressions that use each."""
 
     def __init__(self, spec: Spec, encoder: TermEncoder, screened: Screened) -> None:
         """The last two have the separated rows too."""
         self.spec, self.encoder, self.screened = spec, encoder, screened
-        factors = encoder.factors(instruments=False)
+        self.uses, factors = uses_of(spec, encoder), encoder.factors(instruments=False)
         self.in_terms = list(dict.fromkeys(name for one in factors for name in one.variables))
-        self.uses = defaultdict[str, list[Expression]](list)
         # same(a) and the like are variables of their own. A row's reverse is held as it is.
-        self.compound: dict[str, pd.Series] = {}
-        for used in (*factors, *filter(None, [spec.offset])):
-            for name in dict.fromkeys((*used.variables, *used.columns)):
-                self.uses[name].append(used)
-                if whole := used.variables.get(name):
-                    self.compound[name] = as_column(whole.evaluate(self.screened.given))
+        wholes = {name: one.variables.get(name) for name, own in self.uses.items() for one in own}
+        self.compound: dict[str, pd.Series] = {
+            name: as_column(whole.evaluate(screened.given))
+            for name, whole in wholes.items()
+            if whole
+        }
         self._held = {k: one for k, one in self.compound.items() if k.startswith("reverse(")}
 
     def given(self, name: str) -> pd.Series:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import itertools
 import math
@@ -13,11 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from dyadreg._progress import progress_bar
 from dyadreg._rows.disk import Disk
 from dyadreg._stream.batches import StreamSource
 from dyadreg._stream.dask_tasks import packed, unpacked
-from dyadreg._stream.temporary_files import Spool, temporary_disk
+from dyadreg._stream.temporary_files import Spool
 
 _PART_BYTES = 2**28  # with what a pass makes of it
 
@@ -72,9 +70,3 @@ class DiskParts:
             for at in range(0, len(parts), self._threads):
                 some = parts[at : at + self._threads]
                 yield from pool.map(lambda own: task(*map(unpacked, own)), some)
-
-
-@contextlib.contextmanager
-def parts_on_disk(threads: int, progress: bool | None) -> Iterator[DiskParts]:
-    with temporary_disk() as disk, progress_bar(progress, "Fitting", "passes") as show:
-        yield DiskParts(disk, threads, show)

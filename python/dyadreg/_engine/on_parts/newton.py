@@ -23,7 +23,7 @@ from dyadreg._types import Mask
 
 _PRECISION, _MOST_STEPS = 1e-7, 60
 _ROUGH = 1e-3  # the next step mends the error, and it stays in the span
-_SEPARATED = "its terms may separate some rows"
+_SEPARATED = "the terms may separate some rows"
 
 
 def separated_levels(design: Design) -> Mask:
