@@ -29,6 +29,7 @@ class Workers:
     def __init__(self, client: Any, show: Callable[[int], None]) -> None:
         self._client, self._show, self._passes = client, show, itertools.count(1)
         self._futures: weakref.WeakSet[Any] = weakref.WeakSet()
+        self._latest: list[Any] = []
         self._call = dask_tasks.caller()
         self._known = list(client.scheduler_info(n_workers=-1)["workers"].items())
 
@@ -70,6 +71,8 @@ class Workers:
                 runs = [futures[at : at + size] for at in range(0, len(futures), size)]
                 step = dask_tasks.sealed(lambda some: dask_tasks.packed(combine(some)))
                 futures = self._submitted(step, [runs])
+            # The last pass's go only now: Dask holds back a message that closely follows another.
+            self._latest = futures
             return combine(dask_tasks.results(self._client, futures))
 
         self._show(next(self._passes))
