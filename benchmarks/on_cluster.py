@@ -9,6 +9,7 @@ import threading
 import time
 import warnings
 from collections.abc import Iterator
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 from unittest import mock
@@ -22,8 +23,13 @@ from measure import Figure, Settings, in_new_process, race, require_agreement, t
 DYAD = ("i", "j")
 
 
-def fit_on_workers(folder: str, count: int, kill_at: float | None = None) -> dict[str, Any]:
-    """The scheduler is in the caller's process, so its time and memory count as the caller's."""
+def fit_on_workers(
+    folder: str, count: int, kill_at: float | None = None, watches: bool = False
+) -> dict[str, Any]:
+    """The scheduler is in the caller's process, so its time and memory count as the caller's.
+
+    Watching its memory slows that scheduler, so a run that `watches` is not one to time.
+    """
     import dask.dataframe as dd
     from distributed import Client, LocalCluster
     from dyadreg._design import routes
@@ -52,7 +58,7 @@ def fit_on_workers(folder: str, count: int, kill_at: float | None = None) -> dic
             threading.Timer(kill_at, os.kill, (pids[0], signal.SIGKILL)).start()
         call = partial(dyadreg.poisson, f"y ~ {workloads.GRAVITY}", dd.read_parquet(folder))
         ours, theirs = time.process_time(), workers_time()
-        with watching_peaks() as peaks:
+        with watching_peaks() if watches else nullcontext({}) as peaks:
             seconds, fit = timed(partial(call, dyad=DYAD))
         ours, theirs = time.process_time() - ours, workers_time() - theirs
         figures = [*fit.coef, *fit.se()]
@@ -87,8 +93,10 @@ def cluster(settings: Settings) -> Iterator[Figure]:
         yield Figure(case, "caller's share of the CPU", two["share"], "< 0.2")
         if settings.tiny:
             return
-        one = in_new_process(fit_on_workers, folder, 1)
-        yield Figure(case, "two workers over one", two["seconds"] / one["seconds"], "<= 0.65")
+        for turn in range(min(settings.rounds, 3)):
+            both = in_new_process(fit_on_workers, folder, 2) if turn else two
+            ratio = both["seconds"] / in_new_process(fit_on_workers, folder, 1)["seconds"]
+            yield Figure(case, "two workers over one", ratio, "<= 0.65")
         killed = in_new_process(fit_on_workers, folder, 2, two["seconds"] / 2)
         change = np.abs(np.divide(killed["figures"], two["figures"]) - 1).max()
         yield Figure("a worker is killed half way", "largest relative change", change, "0")
@@ -97,7 +105,7 @@ def cluster(settings: Settings) -> Iterator[Figure]:
     for copies in (1, 8):
         with tempfile.TemporaryDirectory() as folder:
             write_panel(folder, frame, copies)
-            runs.append(in_new_process(fit_on_workers, folder, 2))
+            runs.append(in_new_process(fit_on_workers, folder, 2, None, True))
     case = "eight times the rows, the same levels"
     yield Figure(case, "caller's private MB", runs[1]["private"] / 1e6)
     yield Figure(case, "that grows by", runs[1]["private"] / runs[0]["private"], "about 1")

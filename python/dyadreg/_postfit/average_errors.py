@@ -65,7 +65,7 @@ class _InfluenceRows:
 
     @property
     def deviations(self) -> Floats:
-        found = (np.column_stack(self.changed.limits) - self.values) * self.weights
+        found = (self.changed.limits - self.values) * self.weights
         found[self.changed.finite] += self.own.terms
         return found
 
@@ -321,7 +321,7 @@ class Influences:
 def _totals(changed: Changed, given: Block, own: _RowTerms) -> tuple[Any, ...]:
     """The last two are flags, whose sum says whether any part has them."""
     weights = given.prior_weights[:, None] * changed.members
-    sums = (np.column_stack(changed.limits) * weights).sum(axis=0) + own.terms.sum(axis=0)
+    sums = (changed.limits * weights).sum(axis=0) + own.terms.sum(axis=0)
     involves = np.zeros(own.by_coefficient.shape, bool)  # the columns that each average changes
     for part in changed.parts:
         involves[part.average, [*part.move.columns, *part.factor.columns]] = True
@@ -363,7 +363,7 @@ def _row_terms(
     family: Family, block: Block, index: Floats, changed: Changed, *errors: Floats
 ) -> _RowTerms:
     """`errors` are the mean and the variance in `EffectErrors`."""
-    count, weights = len(changed.limits), block.prior_weights
+    count, weights = changed.limits.shape[1], block.prior_weights
     terms, by_index = np.zeros((2, count, len(block)))
     by_coefficient, bias = np.zeros((count, len(block.columns))), np.zeros(count)
     for average, order, move, factor in changed.parts:

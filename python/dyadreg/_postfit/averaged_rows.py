@@ -51,7 +51,7 @@ class Changed(NamedTuple):
     """Some averages on the rows given. The last three are those of `Counterfactuals`."""
 
     parts: list[AveragePart]
-    limits: list[Floats]  # by average, what each row's infinite indices add
+    limits: Floats  # row by average, what its infinite indices add
     members: Mask  # whether each row counts in each; or one column, if all do
     used: Mask
     finite: Mask
@@ -195,4 +195,4 @@ def _chosen(found: Any, codes: Codes, places: list[int], groups: list[int] | Non
     chosen = [found[0][at] for at in places]
     parts = [part._replace(average=at) for at, one in enumerate(chosen) for part in one.parts]
     members = np.ones((len(codes), 1), bool) if groups is None else codes[:, None] == groups
-    return Changed(parts, [one.limits for one in chosen], members, *found[1:])
+    return Changed(parts, np.array([one.limits for one in chosen]).T, members, *found[1:])
