@@ -35,7 +35,7 @@ from dyadreg._native.records import Effect
 from dyadreg._rows.block import Layout
 from dyadreg._rows.source import MemorySource, Source
 from dyadreg._stream import parts
-from dyadreg._stream.batches import ROWS_CHANGED, concatenated
+from dyadreg._stream.batches import ROWS_CHANGED
 from dyadreg._stream.parted import Parted, PartKeeper
 from dyadreg._types import Codes, Mask
 
@@ -84,7 +84,7 @@ class _PartCoder(BatchCoder):
 
     def together(self, looks: Any) -> tuple[Findings, Any]:
         found, tables = zip(*looks, strict=True)
-        rows = concatenated(tables)
+        rows = parts.concatenated(tables)
         return sum(found[1:], found[0]), self.skeleton(rows, self.screen(rows, 1))
 
 

@@ -19,10 +19,11 @@ from dyadreg._formula.table import Table
 from dyadreg._limits import require_memory
 from dyadreg._progress import progress_bar
 from dyadreg._rows.block import Block
-from dyadreg._stream.batches import StreamSource, concatenated
+from dyadreg._stream.batches import StreamSource
 from dyadreg._stream.dask import DaskSource
 from dyadreg._stream.dask_tasks import current_client
 from dyadreg._stream.disk_parts import DiskParts
+from dyadreg._stream.parts import concatenated
 from dyadreg._stream.temporary_files import temporary_disk, temporary_folder
 from dyadreg._stream.workers import workers_of
 

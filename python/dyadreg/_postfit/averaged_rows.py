@@ -30,8 +30,8 @@ from dyadreg._postfit.counterfactuals import (
     scaled,
 )
 from dyadreg._rows.source import add_each
-from dyadreg._stream.batches import concatenated
 from dyadreg._stream.parted import derived, kept, summed
+from dyadreg._stream.parts import concatenated
 from dyadreg._types import Codes, Floats, Mask
 
 Label = tuple[Any, ...]

@@ -1,1 +1,1 @@
-"""Rows that are never all in memory: in batches, from files, on Dask, or in a copy on disk."""
+"""Rows that are never all in memory: in batches, from files or Dask, in a copy, or in parts."""

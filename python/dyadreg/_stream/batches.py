@@ -10,8 +10,6 @@ from dataclasses import dataclass, field
 from typing import Any, Generic, Self, TypeAlias, cast
 
 import numpy as np
-import pandas as pd
-import pyarrow as pa
 
 from dyadreg import _native as native
 from dyadreg._errors import InputError
@@ -226,15 +224,6 @@ class LocalSource(StreamSource):
 
     def _located(self, error: InputError, batch: int) -> InputError:
         return InputError(f"In batch {batch} (counting from 0): {error}")
-
-
-def concatenated(batches: Iterable[Any]) -> Any:
-    """Of pandas or of Arrow. An empty one may have other types."""
-    batches = list(batches)
-    batches = [one for one in batches if len(one)] or batches[:1]
-    if isinstance(batches[0], pd.DataFrame):
-        return pd.concat(batches, ignore_index=True)
-    return pa.concat_tables(batches)
 
 
 def known_codes(known: KnownIds, ids: RowIds, threads: int) -> dict[str, Any]:

@@ -7,18 +7,19 @@ from __future__ import annotations
 
 import copy
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self, TypeAlias
 
 import numpy as np
+import pandas as pd
+import pyarrow as pa
 
 from dyadreg import _native as native
 from dyadreg._native.records import Effect, PairDeletions, PairRecords, TableTotals
 from dyadreg._rows.block import ROW_FIELDS, Block
 from dyadreg._rows.ids import Units
 from dyadreg._rows.source import KeptSource, Merge, State, Step, Transform, add_each
-from dyadreg._stream.batches import concatenated
 from dyadreg._stream.dask_tasks import packed, unpacked
 from dyadreg._stream.parted import Parted, derived, kept, summed
 from dyadreg._types import Codes, Floats, Mask
@@ -203,6 +204,15 @@ def joined(pieces: Sequence[Arrays]) -> Arrays:
         part |= {name: whole(name)} if order is None else _taken({name: whole(name)}, order)
     # Packed once more, so that only a pass that wants the table has to open it.
     return part | {TABLE: packed(part[TABLE])} if TABLE in part else part
+
+
+def concatenated(batches: Iterable[Any]) -> Any:
+    """Of pandas or of Arrow. An empty one may have other types."""
+    batches = list(batches)
+    batches = [one for one in batches if len(one)] or batches[:1]
+    if isinstance(batches[0], pd.DataFrame):
+        return pd.concat(batches, ignore_index=True)
+    return pa.concat_tables(batches)
 
 
 def _taken(arrays: Arrays, rows: Any) -> Arrays:
