@@ -11,6 +11,8 @@ from hypothesis import strategies as st
 
 SANDWICHES = ["dyadic", "pair", "ordered_pair", "twoway", "oneway", "hetero", "iid"]
 EVERY_KIND = ["jackknife", "calibrated", *SANDWICHES]
+# A cluster would give up a worker that happens to be down again 15 seconds after a kill.
+KEEP_RESTARTING = {"distributed.deploy.lost-worker-timeout": "1h"}
 
 
 def cut(frame, cuts):

@@ -5,6 +5,7 @@ import signal
 import sys
 from unittest import mock
 
+import dask
 import dask.dataframe as dd
 import dyadreg
 import numpy as np
@@ -16,7 +17,7 @@ from dyadreg._rows import disk
 from dyadreg._stream import dask as dask_source
 from dyadreg._stream import dask_tasks, temporary_files
 from formula.flows import DYAD, ols, panel
-from streams.sources import EVERY_KIND, SANDWICHES, assert_agree, cut, write
+from streams.sources import EVERY_KIND, KEEP_RESTARTING, SANDWICHES, assert_agree, cut, write
 
 DATA = panel(20)
 
@@ -35,7 +36,7 @@ def client(tmp_path_factory):
     options = cluster.new_spec["options"] | {"env": {"DYADREG_KERNELS": "baseline"}}
     cluster.new_spec = cluster.new_spec | {"options": options}
     cluster.scale(2)
-    with cluster, Client(cluster) as client:
+    with dask.config.set(KEEP_RESTARTING), cluster, Client(cluster) as client:
         client.wait_for_workers(2)
         yield client
 
@@ -148,16 +149,16 @@ def test_a_worker_may_be_lost_while_the_rows_are_copied(client, frame, tmp_path,
     client.wait_for_workers(2)
     monkeypatch.setenv("TMPDIR", str(tmp_path))
     monkeypatch.setattr(disk, "_LEAST_BYTES", 0)
-    add, lost = temporary_files.Spool.add, []
+    copy, lost = temporary_files.Spool.copy, []
 
-    def add_and_kill(spool, part):
-        add(spool, part)
+    def kill_and_copy(spool, values):
         holders = [address for address, keys in client.has_what().items() if keys]
         if holders and not lost:
             lost.append(client.run(os.getpid, workers=holders[:1])[holders[0]])
             os.kill(lost[0], getattr(signal, "SIGKILL", signal.SIGTERM))
+        return copy(spool, values)
 
-    monkeypatch.setattr(temporary_files.Spool, "add", add_and_kill)
+    monkeypatch.setattr(temporary_files.Spool, "copy", kill_and_copy)
     fit, expected = (
         dyadreg.poisson("count ~ x | i + j", rows, dyad=DYAD, vcov=EVERY_KIND)
         for rows in (frame, DATA)

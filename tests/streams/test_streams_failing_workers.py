@@ -21,7 +21,7 @@ from dyadreg._design import routes
 from dyadreg._stream import dask_tasks, workers
 from formula.flows import DYAD
 from streams.panel import DATA
-from streams.sources import assert_agree
+from streams.sources import KEEP_RESTARTING, assert_agree
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::dyadreg.DyadregWarning", "error:This fit cannot stay", "error:These averages cannot"
@@ -33,6 +33,7 @@ KILL = getattr(signal, "SIGKILL", signal.SIGTERM)
 @contextlib.contextmanager
 def started(folder, count, **options):
     with (
+        dask.config.set(KEEP_RESTARTING),
         LocalCluster(
             n_workers=count,
             threads_per_worker=1,
@@ -116,7 +117,17 @@ def test_a_killed_worker_changes_nothing(client, is_scattered, monkeypatch):
     assert_right(fit)
 
 
-def test_nor_does_it_change_an_average(client):
+def test_nor_do_all_the_workers_at_once(client):
+    def kill_all():
+        for pid in client.run(os.getpid).values():
+            os.kill(pid, KILL)
+
+    with before_passes(kill_all, 20):
+        fit = fit_of(DATA)
+    assert_right(fit)
+
+
+def test_an_average_outlives_a_worker(client):
     fit, pids = fit_of(DATA.copy()), list(client.run(os.getpid).values())
     with before_passes(lambda: os.kill(pids.pop(), KILL), 70):
         found = fit.avg_slopes(dd.from_pandas(DATA, npartitions=3, sort=False), by="g")

@@ -156,7 +156,10 @@ def _groups(rows: Screened, by: list[Expression], within: Mask) -> tuple[list[La
     if len(known := summed(distinct, tables, merge=distinct)) > _MOST_GROUPS:
         raise InputError(f"by makes over {_MOST_GROUPS:,} groups, which is the limit.")
     known = known.iloc[np.argsort(numbered(known, True))]
-    return list(known.itertuples(False, None)), kept(coded, tables, within)
+    named = [
+        tuple(np.nan if one is None else one for one in row) for row in known.itertuples(False)
+    ]
+    return named, kept(coded, tables, within)
 
 
 _Evaluated = tuple[list[Parts | str], Mask, Mask, list[Floats]]

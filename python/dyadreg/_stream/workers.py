@@ -87,21 +87,27 @@ class Workers:
     def shuffled(
         self, source: Any, deal: Callable[[Any], list[Any]], join: Callable[..., Any], count: int
     ) -> list[Any]:
-        """The parts go to the threads in turn."""
-        import dask
+        """The parts go to the threads in turn.
 
-        pieces = dask_tasks.mapped(source.frame, lambda partition, _: deal(partition)).to_delayed()
-        sealed = dask_tasks.sealed(lambda own: dask_tasks.packed(join(own)))
-        run = dask.delayed(functools.partial(self._call, sealed), pure=False)
+        Only the joins are given a place, so they are sent apart. A partition's task with a place
+        would draw whole partitions there, and never run again if all the workers were lost at once.
+        """
+        dealt = dask_tasks.mapped(source.frame, lambda partition, _: deal(partition)).to_delayed()
+        self._futures.update(dealt := self._client.compute(dealt, optimize_graph=False))
+        sealed = dask_tasks.sealed(lambda *own: dask_tasks.packed(join(own)))
         places = [address for address, one in self._known for _ in range(one["nthreads"])]
-        parts = []
-        for at in range(count):
-            own = [dask.delayed(operator.getitem)(piece, at) for piece in pieces]
-            place = {"workers": [places[at % len(places)]]} if places else {}
-            with dask.annotate(**place, allow_other_workers=True):
-                parts.append(run(own))
-        futures: list[Any] = self._client.compute(parts, optimize_graph=False)
-        self._futures.update(futures)
+        cut = dask_tasks.sealed(operator.getitem)
+
+        def part(at: int) -> Any:
+            pieces = self._submitted(cut, [dealt, [at] * len(dealt)])
+            place = (
+                {"workers": [places[at % len(places)]], "allow_other_workers": True}
+                if places
+                else {}
+            )
+            return self._client.submit(self._call, sealed, *pieces, pure=False, **place)
+
+        self._futures.update(futures := list(map(part, range(count))))
         return futures
 
     def release(self) -> None:
