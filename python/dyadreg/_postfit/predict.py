@@ -290,9 +290,8 @@ def _without_separated(
         from dyadreg._stream.parted import derived
 
         sets = PartSets.of(given, may_group=False)
-        return without_levels(given, separated, derived), lambda part: sets.touched(
-            part.block, separated
-        )
+        rest = without_levels(given, separated, derived)
+        return rest, lambda part: sets.touched(part.block, separated)
     disk, kept = given.held.disk, ~separated
     source = given.held.with_columns(y=ones(int(kept.sum())), weights=None, offset=None)
     if with_columns:

@@ -175,15 +175,10 @@ class Source(ABC):
         return meats, Downdates(shifts, fragile)
 
     def pair_deletions(
-        self,
-        basis: Floats | None,
-        coef: Floats,
-        gram: Floats,
-        effects: Sequence[Effect],
-        further: Floats | None = None,
+        self, basis: Floats | None, coef: Floats, gram: Floats, effects: Sequence[Effect]
     ) -> PairDeletions:
         """The effects are those that were partialled out of the rows. A stream has none."""
-        assert not effects and further is None
+        assert not effects
         units, zero = len(self.units), np.zeros(len(coef))
 
         def joined(parts: list[CondensedPairs]) -> tuple[native.Rows, native.Dyads]:
@@ -306,17 +301,10 @@ class HeldSource(KeptSource):
         return other
 
     def pair_deletions(
-        self,
-        basis: Floats | None,
-        coef: Floats,
-        gram: Floats,
-        effects: Sequence[Effect],
-        further: Floats | None = None,
+        self, basis: Floats | None, coef: Floats, gram: Floats, effects: Sequence[Effect]
     ) -> PairDeletions:
         rows, dyads = self._for_visits().rows(basis), self.block.dyads()
-        return native.delete_pairs(
-            rows, dyads, coef, gram, effects, further, self.threads, self.disk
-        )
+        return native.delete_pairs(rows, dyads, coef, gram, effects, None, self.threads, self.disk)
 
     def _for_visits(self) -> Block:
         return self.block

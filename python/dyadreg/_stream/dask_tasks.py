@@ -124,7 +124,7 @@ def results(client: Any, futures: list[Any]) -> list[Any]:
             except TimeoutError:
                 idle = idle + 2 if _is_stuck(client) else 0
             else:
-                found, futures = list(client.gather(futures)), []
+                found, futures = list(client.gather(futures)), []  # the caller releases them
                 return found
         raise InputError(f"The Dask workers have paused, with their memory full. {_MORE_MEMORY}")
     except distributed.KilledWorker:

@@ -164,12 +164,7 @@ class PartsSource(KeptSource):
         return table.totals(1)
 
     def pair_deletions(
-        self,
-        basis: Floats | None,
-        coef: Floats,
-        gram: Floats,
-        effects: Sequence[Effect],
-        further: Floats | None = None,
+        self, basis: Floats | None, coef: Floats, gram: Floats, effects: Sequence[Effect]
     ) -> PairDeletions:
         names = [effect.name for effect in effects]
 

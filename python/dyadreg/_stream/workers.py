@@ -46,10 +46,8 @@ class Workers:
     def _submitted(self, sealed: Any, stored: Sequence[Sequence[Any]]) -> list[Any]:
         name, graph = f"dyadreg-{uuid.uuid4().hex}", dict[Any, Any]()
         parts = list(zip(*stored, strict=True))
-        if (
-            isinstance(sealed, np.ndarray) and len(parts) > dask_tasks.FAN_IN
-        ):  # once for each worker
-            graph[name], sealed = sealed, name
+        if isinstance(sealed, np.ndarray) and len(parts) > dask_tasks.FAN_IN:
+            graph[name], sealed = sealed, name  # so that it travels once to each worker
         graph |= {(name, at): (self._call, sealed, *values) for at, values in enumerate(parts)}
         keys = [(name, at) for at in range(len(parts))]
         futures: list[Any] = self._client.get(graph, keys, sync=False)
